@@ -1,0 +1,81 @@
+"""Runs a user's `numba.njit` kernel from inside generated code."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from .staging import Int, Matrix, power_near, span, target, when
+from .staging.arguments import REPORT_WORDS, numpy_matrix
+from .staging.functions import call
+from .staging.integers import word
+from .sweep import Sweep
+from .weights import rebalance, scale_column
+
+
+@cache
+def _entry_point(kernel: Any, weighted: bool, dtype: str) -> Any:
+    import numba
+    from numba.extending import intrinsic
+
+    kernel = kernel.__func__ if isinstance(kernel, staticmethod) else kernel
+    jitted = kernel if numba.extending.is_jitted(kernel) else numba.njit(kernel)
+    run = jitted if weighted else numba.njit(lambda A, w, rows: jitted(A, rows))
+    entry, real = np.dtype(dtype).type, np.finfo(dtype).dtype.type
+
+    @intrinsic
+    def pointer(context: Any, address: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+        return numba.types.voidptr(address), generate
+
+    @numba.cfunc(numba.int64(numba.types.CPointer(numba.int64)))
+    def entry_point(words: Any) -> int:
+        entries, weights, height, width, rows = numba.carray(words, REPORT_WORDS + 5)[REPORT_WORDS:]
+        A = numba.carray(pointer(entries), (height, width), entry)
+        try:
+            run(A, numba.carray(pointer(weights), width, real), rows)
+        except Exception:
+            A[:] = np.nan  # the caller reports the step
+        return 0
+
+    return entry_point
+
+
+def run_jitted(kernel: Any, weighted: bool, sweep: Sweep) -> None:
+    """Hand the kernel the columns that take part, as a dense C-ordered array."""
+    A, w, height = sweep.A[sweep.row :], sweep.w, sweep.A.rows - sweep.row
+    dense = numpy_matrix(height, sweep.width, capacity=sweep.A.rows * sweep.A.columns)
+    weights = Matrix.new(sweep.A.columns, real=True, cold=True)
+    for place, j in sweep.columns():
+        weights[place] = w[j]
+        for i in span(0, height):
+            dense[i, place] = A[i, j]
+    address = Int(word(_entry_point(kernel, weighted, target().dtype).address))
+    call(address, [dense.address, weights.address(), height, sweep.width, sweep.count])
+    for place, j in sweep.columns():
+        for i in span(0, height):
+            A[i, j] = dense[i, place]
+        w[j] = weights[place]
+    _normalise(sweep, weighted)
+
+
+def _normalise(sweep: Sweep, weighted: bool) -> None:
+    """Restore what the library relies on: exact zeros, a real diagonal, moderate weights."""
+    A, w = sweep.A, sweep.w
+    for k in span(0, sweep.count):
+        row, column = sweep.row + k, sweep.pivot + k
+        scaled = A[row, column] * power_near(A[row, column].abs1())[1]
+        scale_column(A, column, scaled.polar()[1].conj())
+        A[row, column] = A[row, column].real
+        for i in span(sweep.row, row):
+            A[i, column] = 0.0
+    if weighted:
+        for _, j in sweep.columns():
+            with when(w[j] == 0.0):
+                scale_column(A, j, 0.0)
+                w[j] = 1.0
+            rebalance(A, w, j, True)

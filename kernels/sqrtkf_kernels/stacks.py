@@ -1,0 +1,167 @@
+"""Kernels over stacks of matrices, as NumPy arrays of shape (outer, inner, rows, columns)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .linalg import multiply
+from .linkage import Link, Rotate, address_of
+from .rotator import Rotator
+from .staging import (
+    Cell,
+    Kernel,
+    Matrix,
+    Size,
+    Stream,
+    Target,
+    integer_argument,
+    maximum,
+    negate,
+    recipe,
+    report,
+    select,
+    span,
+    stop,
+    take_count,
+    when,
+)
+from .sweep import Sweep
+from .weights import UNIT, new_weights, rebalance, scale_column, weight_limit
+
+Array = NDArray[Any]
+
+_WORK_PER_CALL = 1 << 27
+"""Multiplications between returns to Python, which is when Ctrl-C is heard."""
+_NO_WEIGHTS = np.empty((0, 0, 0))
+
+
+def _items(stack: Stream) -> Iterator[tuple[Size, Size]]:
+    for outer in span(0, stack.length(0)):
+        for inner in span(0, stack.length(1)):
+            yield outer, inner
+
+
+def _pieces(arrays: list[Array], work: int) -> Iterator[list[Array]]:
+    """Cut the leading axes so that no call runs for long."""
+    outer, inner = arrays[0].shape[:2]
+    most = max(1, _WORK_PER_CALL // (work + 200))
+    together = max(1, most // max(inner, 1))
+    for i in range(0, outer, together):
+        for j in range(0, inner, most):
+            yield [array[i : i + together, j : j + most] for array in arrays]
+
+
+def _triangularize_each(link: Link, keep_weights: bool) -> None:
+    entries, weights = Stream(0), Stream(1, "real")
+    height, width = entries.length(2), entries.length(3)
+    count, rotate = integer_argument(2), Rotate(link, integer_argument(3))
+    for item in _items(entries):
+        A, w = entries.at(*item, height, width).load(), weights.at(*item, width).load()
+        for j in span(0, width):
+            if link.weighted:
+                _admit_weight(A, w, j)
+            else:
+                _absorb_weight(A, w, j)
+        rotate(Sweep.dense(A, w if link.weighted else UNIT, count))
+        for j in span(count, width):
+            A[:count, j : j + 1].fill(0.0)
+        if link.weighted and not keep_weights:
+            for j in span(0, width):
+                _absorb_weight(A, w, j)
+        entries.at(*item, height, width).assign(A)
+        weights.at(*item, width).assign(w)
+
+
+def _absorb_weight(A: Matrix, w: Matrix, j: Size) -> None:
+    with when((w[j] < 1.0) | (w[j] > 1.0)):
+        scale_column(A, j, w[j].sqrt())
+        w[j] = 1.0
+
+
+def _admit_weight(A: Matrix, w: Matrix, j: Size) -> None:
+    with when((w[j] < 1 / weight_limit()) | (w[j] > weight_limit())):
+        scale_column(A, j, select(w[j] == 0.0, 0.0, 1.0))
+        w[j] = select(w[j] == 0.0, 1.0, w[j])
+        rebalance(A, w, j, True)
+
+
+def triangularize_stack(
+    A: Array, w: Array, rows: int, rotator: Rotator, keep_weights: bool = False
+) -> None:
+    """Rotate each (A, w) in place. The weights come back as ones unless they are to be kept."""
+    layout = Target.general(A.dtype.name)
+    kernel = recipe(_triangularize_each, layout, Link.to(rotator, layout), keep_weights).kernel
+    address = address_of(rotator, layout)
+    for piece in _pieces([A, w], rows * A.shape[2] * A.shape[3]):
+        kernel.bind(*piece, rows, address)()
+
+
+def _gram_each(shape: tuple[int, int] | None) -> None:
+    roots, weights, grams = Stream(0), Stream(1, "real"), Stream(2)
+    height, width = shape or (roots.length(2), roots.length(3))
+    probe = Cell(0.0)
+    for item in _items(roots):
+        L = roots.at(*item, height, width).load()
+        scaled, gram = L.copy(), Matrix.new(height, height)
+        with when(weights.present):
+            w = weights.at(*item, width)
+            for j in span(0, width):
+                scale_column(scaled, j, w[j])
+        multiply(gram, scaled, L.h)
+        out = grams.at(*item, height, height)
+        # One triangle is mirrored, so the result is Hermitian to the last bit.
+        for j in span(0, height):
+            out[j, j] = gram[j, j].real
+            probe.value = maximum(gram[j, j].real, probe.value)
+            for i in span(j + 1, height):
+                out[i, j], out[j, i] = gram[i, j], gram[i, j].conj()
+    with when(negate(probe.value.is_finite())):
+        stop(1)
+
+
+def gram_stack(L: Array, w: Array | None, sized: bool = False) -> tuple[Array, bool]:
+    """L · diag(w) · L' for each L, and whether all are finite. `sized` compiles for this shape."""
+    *lead, height, width = L.shape
+    out = np.empty((*lead, height, height), L.dtype)
+    kernel = _gram_kernel(L.dtype, (height, width) if sized else None)
+    stacks = [np.ascontiguousarray(L).reshape(1, -1, height, width), _NO_WEIGHTS]
+    if w is not None:
+        stacks[1] = np.ascontiguousarray(w).reshape(1, -1, width)
+    stacks.append(out.reshape(1, -1, height, height))
+    return out, not any(kernel.bind(*piece)() for piece in _pieces(stacks, width * height**2))
+
+
+@cache
+def _gram_kernel(dtype: np.dtype, shape: tuple[int, int] | None) -> Kernel:
+    layout = Target.for_rows(dtype.name, shape[0]) if shape else Target.general(dtype.name)
+    return recipe(_gram_each, layout, shape).kernel
+
+
+class Operations(NamedTuple):
+    square_roots: int
+    divisions: int
+
+
+def _count_operations(rotator: Rotator) -> None:
+    entries = Stream(0)
+    A = entries.at(0, 0, entries.length(2), entries.length(3)).load()
+    w = new_weights(rotator.weighted, A.columns)
+    w.fill(1.0)
+    rotator.triangularize(Sweep.dense(A, w, integer_argument(1)))
+    report(take_count("sqrt"), take_count("divide"))
+
+
+def count_operations(A: Array, rows: int, rotator: Rotator) -> Operations:
+    """The scalar square roots and divisions that a staged rotator performs on this matrix."""
+    layout = replace(Target.general(A.dtype.name), sized=True, counting=True)
+    run = recipe(_count_operations, layout, rotator).kernel.bind(
+        np.ascontiguousarray(A)[None, None], rows
+    )
+    run()
+    return Operations(*run.report)

@@ -1,0 +1,46 @@
+"""All vector and compiler plumbing.
+
+A kernel is an ordinary Python function over staged values. numba runs it once, inside an
+intrinsic, and each operation writes the instructions for the `Target` at hand. One source thus
+serves real and complex numbers, both precisions, constant and run-time sizes, vectors down a
+column and one problem in each lane.
+"""
+
+from .arguments import Record, Stream, integer_argument, report, take_count
+from .compiler import Call, Kernel, Recipe, recipe
+from .flow import Cell, Rows, backwards, first_lane, rarely, rolled, span, stop, strips, total, when
+from .functions import routine
+from .integers import (
+    Condition,
+    Int,
+    Size,
+    anywhere,
+    counting_from,
+    if_less,
+    larger,
+    negate,
+    round_up,
+    smaller,
+)
+from .matrix import Matrix, Table
+from .numbers import (
+    Number,
+    as_real,
+    maximum,
+    minimum,
+    power_near,
+    power_near_root,
+    select,
+    split_exponent,
+)
+from .targets import Target, vector_width
+from .trace import target
+
+__all__ = [
+    "Call", "Cell", "Condition", "Int", "Kernel", "Matrix", "Number", "Recipe", "Record", "Rows",
+    "Size", "Stream", "Table", "Target", "anywhere", "as_real", "backwards", "counting_from",
+    "first_lane", "if_less", "integer_argument", "larger", "maximum", "minimum", "negate",
+    "power_near", "power_near_root", "rarely", "recipe", "report", "rolled", "round_up", "routine",
+    "select", "smaller", "span", "split_exponent", "stop", "strips", "take_count", "target",
+    "total", "vector_width", "when",
+]  # fmt: skip

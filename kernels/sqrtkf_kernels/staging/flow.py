@@ -1,0 +1,215 @@
+"""Staged loops, branches and variables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from llvmlite import ir
+
+from .integers import (
+    Condition,
+    Int,
+    Mask,
+    Size,
+    anywhere,
+    flag,
+    larger,
+    negate,
+    round_up,
+    widen,
+    width_of,
+    word,
+)
+from .numbers import Complex, Number, Real, as_complex, as_real
+from .trace import BOUNDS_CHECKED, I1, I32, I64, current, target
+
+
+class Cell:
+    """A variable that keeps its `value` across the passes of a loop and the arms of a branch.
+
+    It has the type of its first value. Numbers are at least as wide as the target's lanes.
+    """
+
+    def __init__(self, initial: Any) -> None:
+        self._kind: type = {bool: Mask, int: Int, float: Real}.get(type(initial), type(initial))
+        if isinstance(initial, Complex):
+            self._kind = Complex
+        refs = self._refs(initial)
+        least = target().lanes if self._kind in (Real, Complex) else 1
+        self._width = max(least, *map(width_of, refs))
+        self._slots = [current().setup.alloca(widen(ref, self._width).type) for ref in refs]
+        self.value = initial
+
+    def _refs(self, value: Any) -> list[ir.Value]:
+        if self._kind is Complex:
+            value = as_complex(value)
+            return [value.real.ref, value.imag.ref]
+        if self._kind is Real:
+            return [as_real(value).ref]
+        return [word(value) if self._kind is Int else flag(value)]
+
+    @property
+    def value(self) -> Any:
+        refs = [current().builder.load(slot) for slot in self._slots]
+        return Complex(*map(Real, refs)) if self._kind is Complex else self._kind(*refs)
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        for slot, ref in zip(self._slots, self._refs(value), strict=True):
+            current().builder.store(widen(ref, self._width), slot)
+
+
+class _LoopHints(ir.values.MDValue):
+    """Tells LLVM to leave a loop's shape alone. Such a node has to name itself first."""
+
+    def __init__(self, module: ir.Module) -> None:
+        hints = [
+            module.add_metadata(["llvm.loop.unroll.disable"]),
+            module.add_metadata(["llvm.loop.isvectorized", I32(1)]),
+        ]
+        super().__init__(module, hints, str(len(module.metadata)))
+        self.operands = (self, *hints)
+
+    def __hash__(self) -> int:
+        return id(self)
+
+
+def span(start: Size, stop: Size, step: int = 1) -> Iterator[Size]:
+    """Like `range`. The body is written out, or written once inside a loop; it cannot `break`."""
+    trace = current()
+    if isinstance(start, int) and isinstance(stop, int):
+        indices = range(start, stop, step)
+        if trace.unrolling or len(indices) <= 1:
+            yield from indices
+            return
+    builder, relation = trace.builder, "<" if step > 0 else ">"
+    before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+    builder.cbranch(builder.icmp_signed(relation, word(start), word(stop)), body, after)
+    builder.position_at_end(body)
+    index = builder.phi(I64)
+    index.add_incoming(word(start), before)
+    yield Int(index)
+    following = builder.add(index, I64(step), flags=("nsw",))
+    index.add_incoming(following, builder.block)
+    again = builder.cbranch(builder.icmp_signed(relation, following, word(stop)), body, after)
+    again.set_metadata("llvm.loop", _LoopHints(builder.module))
+    builder.position_at_end(after)
+
+
+def backwards(start: Size, stop: Size) -> Iterator[Size]:
+    """`span(start, stop)` from its last index to its first."""
+    return span(stop - 1, start - 1, -1)
+
+
+def when(condition: Condition) -> AbstractContextManager[Any]:
+    """Run the block if the condition holds in any lane."""
+    return current().builder.if_then(flag(anywhere(condition)))  # type: ignore[no-any-return]
+
+
+@contextmanager
+def rolled() -> Iterator[None]:
+    """Keep the loops of code that seldom runs short, wherever matrices can be indexed."""
+    trace = current()
+    outer = trace.unrolling
+    trace.unrolling = trace.target.in_registers
+    yield
+    trace.unrolling = outer
+
+
+@contextmanager
+def rarely(condition: Condition) -> Iterator[None]:
+    """`when`, for a block that should stay out of the fast path."""
+    with current().builder.if_then(flag(anywhere(condition)), likely=False), rolled():
+        yield
+
+
+def stop(status: Size) -> None:
+    """Return from the kernel. This ends the enclosing `when` or `rarely` block."""
+    current().leave(word(status))
+
+
+def first_lane(condition: Condition, values: Size) -> Size:
+    """The entry of `values` in the first lane where the condition holds."""
+    if isinstance(values, int) or width_of(values.ref) == 1:
+        return values
+    bits = Mask(widen(flag(condition), width_of(values.ref))).bits()
+    lane = current().builder.cttz(bits, I1(0))
+    return Int(current().builder.extract_element(values.ref, lane))
+
+
+def check_bounds(inside: Callable[[], Condition]) -> None:
+    """With NUMBA_BOUNDSCHECK=1, abort the process unless the condition holds."""
+    if BOUNDS_CHECKED:
+        with when(negate(inside())):
+            current().call("llvm.trap", ir.VoidType())
+
+
+def total(
+    start: Size, stop: Size, term: Callable[[Size], Number], initial: Number, ways: int = 1
+) -> Number:
+    """initial + Σ term(j), summed in `ways` interleaved chains so that they overlap in time.
+
+    `initial` has the type and width of the result.
+    """
+    if current().unrolling and isinstance(start, int) and isinstance(stop, int):
+        ways = max(1, min(ways, (stop - start + 1) // 2))
+        sums = [initial] + [None] * (ways - 1)
+        for j in range(start, stop):
+            chain = (j - start) % ways
+            sums[chain] = term(j) if sums[chain] is None else sums[chain] + term(j)
+    else:
+        cells = [Cell(initial) for _ in range(ways)]
+        for cell in cells[1:]:
+            cell.value = 0.0
+        rest = start
+        if ways > 1:
+            rest = start + larger(stop - start, 0) // ways * ways
+            for index in span(start, rest, ways):
+                for offset, cell in enumerate(cells):
+                    cell.value += term(index + offset)
+        for index in span(rest, stop):
+            cells[0].value += term(index)
+        sums = [cell.value for cell in cells]
+    while len(sums) > 1:
+        sums = [*sums[2:], sums[0] + sums[1]]
+    return sums[0]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Consecutive rows that are loaded, stored and computed on as one number."""
+
+    start: Size
+    count: int
+
+    @property
+    def vectors(self) -> int:
+        return self.count // target().height
+
+    def zero(self, real: bool = False) -> Number:
+        zero = Real(widen(as_real(0.0).ref, self.count * target().lanes))
+        return Complex(zero, zero) if target().is_complex and not real else zero
+
+
+def strips(start: Size, stop: Size, most: int = 4) -> Iterator[Rows]:
+    """Cover rows start..stop with strips of at most `most` vectors, from the bottom up.
+
+    The range grows outwards to whole vectors. Columns are padded, so this stays inside them.
+    """
+    height = target().height
+    top, bottom = start // height * height, round_up(stop, height)
+    if target().in_registers:
+        yield from (Rows(row, 1) for row in span(top, bottom))
+        return
+    tall = most * height
+    for end in span(bottom, top + (tall - 1), -tall):
+        yield Rows(end - tall, tall)
+    left = larger(bottom - top, 0) % tall
+    for count in range(height, tall, height):
+        needed = left == count
+        if needed is not False:
+            with when(needed):
+                yield Rows(top, count)

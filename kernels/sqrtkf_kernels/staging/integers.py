@@ -1,0 +1,200 @@
+"""Staged integers and conditions. Python's own `int` and `bool` stand for known values."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+
+from .trace import I1, I32, I64, current
+
+
+def width_of(ref: ir.Value) -> int:
+    return int(ref.type.count) if isinstance(ref.type, ir.VectorType) else 1
+
+
+def element_of(ref: ir.Value) -> ir.Type:
+    return ref.type.element if isinstance(ref.type, ir.VectorType) else ref.type
+
+
+def vector_of(element: ir.Type, width: int) -> ir.Type:
+    return element if width == 1 else ir.VectorType(element, width)
+
+
+def widen(ref: ir.Value, width: int) -> ir.Value:
+    """Repeat a scalar or a shorter vector until it is `width` long."""
+    have = width_of(ref)
+    if have == width:
+        return ref
+    builder = current().builder
+    if have == 1:
+        ref = builder.insert_element(ir.VectorType(ref.type, 1)(ir.Undefined), ref, I32(0))
+    pattern = None if have == 1 else [i % have for i in range(width)]
+    return builder.shuffle_vector(ref, ref, ir.VectorType(I32, width)(pattern))
+
+
+def matched(*refs: ir.Value) -> list[ir.Value]:
+    width = max(map(width_of, refs))
+    return [widen(ref, width) for ref in refs]
+
+
+class Mask:
+    """A condition known at run time: one flag, or one for each entry of a vector."""
+
+    def __init__(self, ref: ir.Value) -> None:
+        self.ref = ref
+
+    def __bool__(self) -> bool:
+        raise TypeError("this condition is known only at run time; use when() or select()")
+
+    def __and__(self, other: Condition) -> Condition:
+        if isinstance(other, bool):
+            return self if other else False
+        return Mask(current().builder.and_(*matched(self.ref, other.ref)))
+
+    def __or__(self, other: Condition) -> Condition:
+        if isinstance(other, bool):
+            return True if other else self
+        return Mask(current().builder.or_(*matched(self.ref, other.ref)))
+
+    __rand__ = __and__
+    __ror__ = __or__
+
+    def bits(self) -> ir.Value:
+        return current().builder.bitcast(self.ref, ir.IntType(width_of(self.ref)))
+
+
+Condition: TypeAlias = Mask | bool
+
+
+def flag(condition: Condition) -> ir.Value:
+    return I1(condition) if isinstance(condition, bool) else condition.ref
+
+
+def negate(condition: Condition) -> Condition:
+    if isinstance(condition, bool):
+        return not condition
+    return Mask(current().builder.xor(condition.ref, widen(I1(1), width_of(condition.ref))))
+
+
+def anywhere(condition: Condition) -> Condition:
+    """Whether the condition holds in at least one entry."""
+    if isinstance(condition, bool) or width_of(condition.ref) == 1:
+        return condition
+    bits = condition.bits()
+    return Mask(current().builder.icmp_unsigned("!=", bits, bits.type(0)))
+
+
+class Int:
+    """A 64-bit integer known at run time, or a vector of them.
+
+    A `fixed` one depends on the arguments alone. It is computed in the setup block, so it may
+    size a workspace.
+    """
+
+    def __init__(self, ref: ir.Value, fixed: bool = False) -> None:
+        self.ref = ref
+        self.fixed = fixed
+
+    def __add__(self, other: Size) -> Size:
+        return self if is_constant(other, 0) else _arithmetic("add", self, other)
+
+    def __sub__(self, other: Size) -> Size:
+        return self if is_constant(other, 0) else _arithmetic("sub", self, other)
+
+    def __rsub__(self, other: Size) -> Size:
+        return _arithmetic("sub", other, self)
+
+    def __mul__(self, other: Size) -> Size:
+        if is_constant(other, 0):
+            return 0
+        return self if is_constant(other, 1) else _arithmetic("mul", self, other)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Size:
+        return 0 - self
+
+    def __floordiv__(self, divisor: int) -> Size:
+        """For values that are not negative."""
+        return self if divisor == 1 else _arithmetic("udiv", self, divisor)
+
+    def __mod__(self, divisor: int) -> Size:
+        """For values that are not negative."""
+        return 0 if divisor == 1 else _arithmetic("urem", self, divisor)
+
+    def __and__(self, other: Size) -> Size:
+        return _arithmetic("and_", self, other)
+
+    def _compare(self, relation: str, other: Size) -> Mask:
+        return Mask(current().builder.icmp_signed(relation, *matched(self.ref, word(other))))
+
+    def __lt__(self, other: Size) -> Mask:
+        return self._compare("<", other)
+
+    def __le__(self, other: Size) -> Mask:
+        return self._compare("<=", other)
+
+    def __gt__(self, other: Size) -> Mask:
+        return self._compare(">", other)
+
+    def __ge__(self, other: Size) -> Mask:
+        return self._compare(">=", other)
+
+    def __eq__(self, other: Any) -> Mask:  # type: ignore[override]
+        return self._compare("==", other)
+
+    def __ne__(self, other: Any) -> Mask:  # type: ignore[override]
+        return self._compare("!=", other)
+
+
+Size: TypeAlias = Int | int
+
+
+def is_constant(size: Size, value: int) -> bool:
+    return isinstance(size, int) and size == value
+
+
+def is_fixed(size: Size) -> bool:
+    return isinstance(size, int) or size.fixed
+
+
+def word(size: Size) -> ir.Value:
+    return I64(size) if isinstance(size, int) else size.ref
+
+
+def _builder_for(*sizes: Size) -> tuple[ir.IRBuilder, bool]:
+    fixed = all(map(is_fixed, sizes))
+    return current().setup if fixed else current().builder, fixed
+
+
+def _arithmetic(operation: str, left: Size, right: Size) -> Int:
+    builder, fixed = _builder_for(left, right)
+    return Int(getattr(builder, operation)(*matched(word(left), word(right))), fixed)
+
+
+def if_less(left: Size, right: Size, then: Size, otherwise: Size) -> Size:
+    """`then if left < right else otherwise`, which stays fixed when all four are."""
+    if isinstance(left, int) and isinstance(right, int):
+        return then if left < right else otherwise
+    builder, fixed = _builder_for(left, right, then, otherwise)
+    a, b, c, d = matched(*map(word, (left, right, then, otherwise)))
+    return Int(builder.select(builder.icmp_signed("<", a, b), c, d), fixed)
+
+
+def smaller(left: Size, right: Size) -> Size:
+    return if_less(left, right, left, right)
+
+
+def larger(left: Size, right: Size) -> Size:
+    return if_less(left, right, right, left)
+
+
+def round_up(size: Size, multiple: int) -> Size:
+    return (size + (multiple - 1)) // multiple * multiple
+
+
+def counting_from(start: Size, width: int) -> Size:
+    """The vector start, start + 1, ... of `width` entries."""
+    return start if width == 1 else Int(ir.VectorType(I64, width)(list(range(width)))) + start

@@ -1,0 +1,231 @@
+"""Staged matrices: views of the kernel's workspace, stored by padded columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from llvmlite import ir
+
+from .flow import Rows, check_bounds, span, strips
+from .integers import (
+    Int,
+    Size,
+    if_less,
+    is_constant,
+    is_fixed,
+    larger,
+    round_up,
+    vector_of,
+    widen,
+    word,
+)
+from .numbers import Complex, Number, Real, as_complex, as_real, real_type
+from .trace import I8, I64, POINTER, current, target
+
+ALIGNMENT = 64
+
+
+def reserve(size: Size) -> ir.Value:
+    """A pointer to `size` bytes of the workspace."""
+    if not is_fixed(size):
+        raise ValueError("the size of a staged matrix cannot depend on a loop index")
+    trace = current()
+    offset = trace.workspace_bytes
+    trace.workspace_bytes = offset + round_up(size, ALIGNMENT)
+    # Written at the top of the function, so that the pointer is valid in every branch.
+    here = trace.builder.block
+    trace.builder.position_after(trace.workspace)
+    pointer = trace.builder.gep(trace.workspace, [word(offset)], inbounds=True, source_etype=I8)
+    trace.builder.position_at_end(here)
+    return pointer
+
+
+def reserve_shared(size: Size) -> Int:
+    """The address of `size` bytes past the workspace, for a callee to use until it returns."""
+    trace = current()
+    trace.shared_bytes = larger(trace.shared_bytes, size)
+    return Int(trace.builder.ptrtoint(trace.builder.load(trace.shared_slot), I64))
+
+
+def element_bytes() -> int:
+    return target().real_bytes * target().lanes
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """`A[i, j]` is an entry, `A[rows, j]` a strip of a column and `A[a:b, c:d]` a view.
+
+    A vector is a matrix of one column and takes one index. Imaginary parts lie `plane` entries
+    after the real parts.
+    """
+
+    pointer: ir.Value
+    rows: Size
+    columns: Size
+    column_step: Size
+    plane: Size | None
+    offset: Size = 0
+    row_step: Size = 1
+    conjugated: bool = False
+    padded: bool = True
+    """The view starts on a vector boundary and may overwrite the rest of its last vector."""
+    lower: bool = False
+    """Entries above the diagonal are zero, so products may skip them."""
+
+    @classmethod
+    def new(cls, rows: Size, columns: Size = 1, real: bool = False, cold: bool = False) -> Matrix:
+        """A matrix of undefined content; a `cold` one is seldom written and starts as zeros."""
+        height = target().height
+        step = round_up(rows, height)
+        if height > 1:
+            # An odd count of vectors keeps a long row out of a single cache set.
+            step = if_less(step, 8 * height, step, step // (2 * height) * (2 * height) + height)
+        parts = 2 if target().is_complex and not real else 1
+        entries = step * columns
+        if target().in_registers and not cold and isinstance(entries, int):
+            element = vector_of(real_type(), target().lanes)
+            pointer = current().setup.alloca(ir.ArrayType(element, entries * parts))
+            pointer.type = POINTER
+        else:
+            pointer = reserve(entries * (parts * element_bytes()) + ALIGNMENT)
+        return cls(pointer, rows, columns, step, entries if parts == 2 else None)
+
+    @property
+    def is_real(self) -> bool:
+        return self.plane is None
+
+    @property
+    def by_columns(self) -> bool:
+        return is_constant(self.row_step, 1)
+
+    @property
+    def h(self) -> Matrix:
+        """The conjugate transpose, as a view."""
+        return replace(
+            self,
+            rows=self.columns,
+            columns=self.rows,
+            row_step=self.column_step,
+            column_step=self.row_step,
+            conjugated=not self.conjugated and not self.is_real,
+            padded=False,
+            lower=False,
+        )
+
+    def flipped(self, rows: bool, columns: bool) -> Matrix:
+        """A view with the order of its rows, its columns or both reversed."""
+        view = self
+        if rows:
+            last = view.offset + (view.rows - 1) * view.row_step
+            view = replace(view, offset=last, row_step=-view.row_step, padded=False, lower=False)
+        if columns:
+            last = view.offset + (view.columns - 1) * view.column_step
+            view = replace(view, offset=last, column_step=-view.column_step, lower=False)
+        return view
+
+    def marked(self, **properties: bool) -> Matrix:
+        """The same view, with the caller's word on `lower` or `padded`."""
+        return replace(self, **properties)
+
+    def address(self) -> Int:
+        return Int(current().builder.ptrtoint(self._pointer_to(self.offset), I64))
+
+    def _pointer_to(self, entry: Size) -> ir.Value:
+        element = vector_of(real_type(), target().lanes)
+        return current().builder.gep(self.pointer, [word(entry)], True, source_etype=element)
+
+    def _view(self, rows: slice, columns: slice) -> Matrix:
+        top, bottom = _bounds(rows, self.rows)
+        left, right = _bounds(columns, self.columns)
+        check_bounds(
+            lambda: (top >= 0) & (bottom <= self.rows) & (left >= 0) & (right <= self.columns)
+        )
+        return replace(
+            self,
+            offset=self.offset + top * self.row_step + left * self.column_step,
+            rows=bottom - top,
+            columns=right - left,
+            padded=self.padded and rows.start is None and rows.stop is None,
+            lower=False,
+        )
+
+    def _locate(self, index: Any) -> tuple[list[ir.Value], int]:
+        """Pointers to the real and imaginary parts, and how many reals each points to."""
+        row, column = index if isinstance(index, tuple) else (index, 0)
+        count, limit = 1, self.rows
+        if isinstance(row, Rows):
+            if row.count > 1 and not self.by_columns:
+                raise ValueError("strips need a matrix whose columns are contiguous")
+            row, count, limit = row.start, row.count, limit + (target().height - 1)
+        check_bounds(
+            lambda: (row >= 0) & (row + count <= limit) & (column >= 0) & (column < self.columns)
+        )
+        entry = self.offset + row * self.row_step + column * self.column_step
+        entries = [entry] if self.plane is None else [entry, entry + self.plane]
+        return [self._pointer_to(each) for each in entries], count * target().lanes
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return self._view(index, slice(None))
+        if isinstance(index, tuple) and isinstance(index[0], slice):
+            return self._view(*index)
+        pointers, width = self._locate(index)
+        kind, align = vector_of(real_type(), width), target().real_bytes
+        parts = [Real(current().builder.load(p, typ=kind, align=align)) for p in pointers]
+        value = parts[0] if self.is_real else Complex(*parts)
+        return value.conj() if self.conjugated else value
+
+    def __setitem__(self, index: Any, value: Number) -> None:
+        pointers, width = self._locate(index)
+        if self.is_real:
+            parts = [as_real(value)]
+        else:
+            value = as_complex(value).conj() if self.conjugated else as_complex(value)
+            parts = [value.real, value.imag]
+        for pointer, part in zip(pointers, parts, strict=True):
+            current().builder.store(widen(part.ref, width), pointer, align=target().real_bytes)
+
+    def fill(self, value: Number) -> None:
+        for j in span(0, self.columns):
+            for i in strips(0, self.rows, 1) if self.padded else span(0, self.rows):
+                self[i, j] = value
+
+    def assign(self, source: Any) -> None:
+        """Copy a matrix of the same shape, or anything else that is indexed like one."""
+        whole = self.padded and isinstance(source, Matrix) and source.by_columns
+        for j in span(0, self.columns):
+            for i in strips(0, self.rows, 1) if whole else span(0, self.rows):
+                self[i, j] = source[i, j]
+
+    def copy(self) -> Matrix:
+        result = Matrix.new(self.rows, self.columns, self.is_real)
+        result.assign(self)
+        return result.marked(lower=self.lower)
+
+
+def _bounds(part: slice, length: Size) -> tuple[Size, Size]:
+    return 0 if part.start is None else part.start, length if part.stop is None else part.stop
+
+
+class Table:
+    """Tuples of numbers that one loop computes and a later loop looks up by the same index."""
+
+    def __init__(self, length: Size) -> None:
+        self._length = length
+        self._known: dict[int, tuple[Number, ...]] = {}
+        self._vectors: list[Matrix] = []
+
+    def __setitem__(self, index: Size, values: tuple[Number, ...]) -> None:
+        if isinstance(index, int) and current().unrolling:
+            self._known[index] = values
+            return
+        if not self._vectors:
+            self._vectors = [Matrix.new(self._length, real=isinstance(v, Real)) for v in values]
+        for vector, value in zip(self._vectors, values, strict=True):
+            vector[index] = value
+
+    def __getitem__(self, index: Size) -> tuple[Number, ...]:
+        if isinstance(index, int) and index in self._known:
+            return self._known[index]
+        return tuple(vector[index] for vector in self._vectors)

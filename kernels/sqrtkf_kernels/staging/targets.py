@@ -1,0 +1,101 @@
+"""What code is generated for: the element type, the vector layout and the processor."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from functools import cache
+
+import llvmlite.binding as llvm
+import numpy as np
+
+
+@cache
+def cpu_features() -> str:
+    """The instruction sets that numba compiles for, honouring its environment variables."""
+    chosen = os.environ.get("NUMBA_CPU_FEATURES")
+    if chosen is not None:
+        return chosen
+    if os.environ.get("NUMBA_CPU_NAME") == "generic":
+        return ""
+    try:
+        return str(llvm.get_host_cpu_features().flatten())
+    except RuntimeError:
+        return ""
+
+
+@cache
+def _vector_registers() -> tuple[int, int]:
+    """Bytes in a vector register, and how many registers there are."""
+    features = set(cpu_features().split(","))
+    if "+avx512f" in features:
+        return 64, 32
+    if "+avx" in features:
+        return 32, 16
+    return 16, 32 if "+neon" in features else 16
+
+
+def vector_width(dtype: str) -> int:
+    """How many real numbers of this precision fit in one vector register."""
+    return _vector_registers()[0] // np.finfo(dtype).dtype.itemsize
+
+
+@dataclass(frozen=True)
+class Target:
+    """One way of generating code from a kernel's source.
+
+    A vector holds either `height` consecutive rows of one column, or the same entry of
+    `lanes` independent problems. With both at 1 the code is scalar.
+    """
+
+    dtype: str
+    height: int = 1
+    lanes: int = 1
+    sized: bool = False
+    """Sizes are constants, so routines and the rotator are expanded in place."""
+    unrolled: bool = False
+    """Loops with constant bounds are written out."""
+    counting: bool = False
+    """Square roots and divisions are counted as they run."""
+
+    @classmethod
+    def general(cls, dtype: str, batched: bool = False) -> Target:
+        """Code that takes its sizes at run time."""
+        width = vector_width(dtype)
+        return cls(dtype, lanes=width) if batched else cls(dtype, height=width)
+
+    @classmethod
+    def for_rows(cls, dtype: str, rows: int, batched: bool = False) -> Target:
+        """The fastest layout for constant sizes, when `rows` rows are to be triangularised."""
+        width = vector_width(dtype)
+        parts = 2 if np.dtype(dtype).kind == "c" else 1
+        if batched:
+            return cls(dtype, lanes=width, sized=True, unrolled=rows * parts <= 8)
+        height = 1 if rows * parts <= 7 else width
+        return cls(dtype, height=height, sized=True, unrolled=rows * parts <= 24)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.startswith("complex")
+
+    @property
+    def limits(self) -> np.finfo:
+        return np.finfo(self.dtype)
+
+    @property
+    def eps(self) -> float:
+        return float(self.limits.eps)
+
+    @property
+    def real_bytes(self) -> int:
+        return int(self.limits.dtype.itemsize)
+
+    @property
+    def in_registers(self) -> bool:
+        """Whether each entry of a working matrix is a variable of its own."""
+        return self.unrolled and self.height == 1
+
+    @property
+    def accumulators(self) -> int:
+        """How many vectors of elements a loop can hold in registers beside its operands."""
+        return _vector_registers()[1] * 3 // (8 if self.is_complex else 4)

@@ -1,0 +1,143 @@
+"""Lower factors of the covariances that people give. All checks are in each state's own units."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ._errors import ModelError
+from ._numbers import Array, Numbers, adjoint, all_finite, read_finite
+from ._triangularize import lower_factor
+
+_EPS = float(np.finfo(float).eps)
+
+
+class Factor:
+    """The covariance L L', given by a factor of any width that is never squared.
+
+    A scalar stands for that multiple of I and a 1-D array for a diagonal, so both are standard
+    deviations.
+    """
+
+    __slots__ = ("_numbers",)
+
+    def __init__(self, L: Any) -> None:
+        self._numbers = read_finite("Factor", L)
+
+    @property
+    def L(self) -> Array:
+        return self._numbers.values
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"L": self.L, "single": self._numbers.single}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._numbers = read_finite("Factor", Numbers(state["L"], state["single"]))
+
+    def __repr__(self) -> str:
+        return f"Factor({np.array2string(self.L, threshold=16, separator=', ')})"
+
+
+def tolerance_for(*singles: bool | None) -> float:
+    """How far rounding alone may take a correlation matrix from symmetric and semidefinite."""
+    return float(np.finfo("f4" if any(singles) else "f8").eps) ** (2 / 3)
+
+
+def factorise(name: str, covariances: Array, tolerance: float) -> Array:
+    """The lower factor of each positive semidefinite matrix in a stack."""
+    size = covariances.shape[-1]
+    variances = covariances.diagonal(0, -1, -2).real
+    _require(name, variances >= 0, 1, "positive semidefinite", "a negative variance")
+    deviations = np.sqrt(variances)
+    if np.count_nonzero(covariances) == np.count_nonzero(variances) and np.isrealobj(covariances):
+        return deviations[..., None] * np.eye(size)
+    units = np.where(deviations > 0, deviations, 1.0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        correlations = covariances / units[..., :, None] / units[..., None, :]
+        skew = abs(correlations - adjoint(correlations))
+    _require(name, ~(skew > tolerance), 2, "symmetric (Hermitian)", "an asymmetric matrix")
+    varies = (deviations > 0)[..., :, None] & (deviations > 0)[..., None, :]
+    possible = abs(correlations) <= varies * (1 + tolerance)
+    _require(name, possible, 2, "positive semidefinite", "a correlation beyond 1")
+    correlations = (correlations + adjoint(correlations)) / 2
+    correlations[..., range(size), range(size)] = 1.0
+    return deviations[..., None] * _root(name, correlations, tolerance)
+
+
+def _root(name: str, matrices: Array, tolerance: float) -> Array:
+    """For matrices of norm about 1. What is singular to rounding comes out singular."""
+    level = 4 * matrices.shape[-1] * _EPS
+    with suppress(np.linalg.LinAlgError):
+        root = np.linalg.cholesky(matrices)
+        if (root.diagonal(0, -1, -2).real ** 2 > level**0.5).all():
+            return root
+    values, vectors = np.linalg.eigh(matrices)
+    scale = np.maximum(values[..., -1:], 1.0)
+    _require(name, values >= -tolerance * scale, 1, "positive semidefinite", "an indefinite matrix")
+    values[values <= 4 * _EPS * scale] = 0.0
+    return lower_factor(vectors[..., ::-1] * np.sqrt(values[..., None, ::-1]))
+
+
+def _require(name: str, holds: Array, inner_axes: int, needs: str, got: str) -> None:
+    if np.count_nonzero(holds) < holds.size:
+        index = np.argwhere(~holds)[0][:-inner_axes]
+        axes = zip(("series", "step"), index, holds.shape, strict=False)
+        where = " and ".join(f"{axis} {at}" for axis, at, length in axes if length > 1)
+        raise ModelError(f"{name} must be {needs}; got {got}" + (where and f" in {where}"))
+
+
+_JOINT = "the joint covariance of R, S and Q"
+
+
+def joint_of_covariances(R: Array, S: Array, Q: Array, tolerance: float) -> Array:
+    """The lower factor of [[R, S'], [S, Q]]."""
+    return factorise(_JOINT, _two_by_two(R, adjoint(S), S, Q), tolerance)
+
+
+def joint_of_factors(Rh: Array, S: Array, Qh: Array, tolerance: float) -> Array:
+    """The same from factors, by way of the correlation W of the noises in S = Qh W Rh'."""
+    (Rn, R_units), (Qn, Q_units) = unit_rows(Rh), unit_rows(Qh)
+    scaled = S / Q_units / adjoint(R_units)
+    W = np.linalg.pinv(Qn) @ scaled @ adjoint(np.linalg.pinv(Rn))
+    explained = abs(Qn @ W @ adjoint(Rn) - scaled) <= tolerance
+    _require(_JOINT, explained, 2, "positive semidefinite", "an S where R or Q has no variance")
+    rest = _root(_JOINT, np.eye(W.shape[-2]) - W @ adjoint(W), tolerance)
+    return _two_by_two(Rh, np.zeros(adjoint(S).shape[-2:]), Qh @ W, Qh @ rest)
+
+
+def unit_rows(L: Array) -> tuple[Array, Array]:
+    """L with rows whose largest entry has size 1, and the column of sizes that restores it."""
+    sizes = abs(L).max(-1, keepdims=True, initial=0.0)
+    sizes[sizes == 0] = 1.0
+    return L / sizes, sizes
+
+
+def side_by_side(*blocks: Array) -> Array:
+    lead = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    return np.concatenate([np.broadcast_to(b, lead + b.shape[-2:]) for b in blocks], -1)
+
+
+def _two_by_two(*blocks: Array) -> Array:
+    rows = (side_by_side(*pair).swapaxes(-1, -2) for pair in (blocks[:2], blocks[2:]))
+    return side_by_side(*rows).swapaxes(-1, -2)
+
+
+def stationary_factor(F: Array, noise: Array) -> Array:
+    """The factor of P = F P F' + noise · noise', by doubling the number of terms of its series."""
+    radius = abs(np.linalg.eigvals(F)).max(initial=0.0)
+    root, power = lower_factor(noise), F
+    if radius < 1 - 4 * _EPS:
+        for _ in range(64):
+            with np.errstate(all="ignore"):
+                more, power = power @ root, power @ power
+            if not all_finite(more):
+                break
+            root = lower_factor(side_by_side(root, more))
+            if (abs(more).max(-1) <= _EPS * abs(root).max(-1)).all():
+                return root
+    raise ModelError(
+        f'P0="stationary" needs a stable F, and F has an eigenvalue of size {radius:.6g}; '
+        "mark the states that wander as diffuse"
+    )

@@ -1,0 +1,137 @@
+"""Chooses the compiled code for a shape of problem: rotator, vector layout and specialisation."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from sqrtkf_kernels.linkage import Link, address_of
+from sqrtkf_kernels.rotator import Rotator
+from sqrtkf_kernels.staging import Kernel, Recipe, Target, recipe
+
+from ._loop.backward import backward_loop
+from ._loop.driver import time_loop
+from ._loop.plan import Feature, Plan, Role
+from ._registry import ROTATORS
+from ._schedule import step_seconds
+from ._system import FACTORS_VARY, System
+from .arrays import C2, I1, I2, Builder, D, I2q
+
+_MOST_ROWS_IN_LANES = 32
+_MOST_ROWS_WORTH_SPECIALISING = 48
+_SECONDS_THAT_REPAY_COMPILING = 4.0
+
+
+class Traits(NamedTuple):
+    """What the Python side needs to know of a builder."""
+
+    reduced: bool
+    has_root: bool
+    has_inverse: bool
+    has_data: bool
+
+
+@cache
+def traits_of(builder: Builder) -> Traits:
+    uses = builder.uses
+    return Traits(not (uses(I2) or uses(I2q)), uses(C2), uses(I1), uses(D))
+
+
+class Code(NamedTuple):
+    """A kernel, and the values of its first arguments."""
+
+    kernel: Kernel
+    features: int
+    rotator: int
+    lanes: int
+
+
+class Engine:
+    """The kernels for one builder, rotator, type and size."""
+
+    def __init__(
+        self,
+        builder: Builder,
+        rotator: Rotator | None,
+        dtype: np.dtype,
+        sizes: tuple[int, int, int],
+        features: int,
+        correlated: bool,
+        reduced: bool,
+        batched: bool,
+        steady: bool,
+    ) -> None:
+        n, p, m = sizes
+        self.builder, self.traits, self._dtype, self._sizes = builder, traits_of(builder), dtype, sizes
+        self._form = correlated, reduced
+        self._rows = p + n if reduced else p + n + m
+        self._in_lanes = batched and self._rows <= _MOST_ROWS_IN_LANES
+        self.rotator = rotator or _fastest_rotator(n, p, self._in_lanes)
+        self._in_lanes &= self.rotator.is_staged
+        self.lanes = self._layout(False, False).lanes
+        self.step_seconds = step_seconds(n, p)
+        settles = steady and not (self.traits.has_data or self._in_lanes or features & FACTORS_VARY)
+        self._features = features | (int(Feature.STEADY) if settles else 0)
+        self._code: dict[tuple[str, bool, bool, bool], Code] = {}
+        self._seconds_seen: dict[tuple[Role, bool], float] = {}
+
+    def specializes(self, choice: bool | str, role: Role, records: bool, steps: int) -> bool:
+        """Under "auto": once general code has run for as long as compiling would take."""
+        if choice != "auto" or self._rows > _MOST_ROWS_WORTH_SPECIALISING:
+            return choice != "auto" and bool(choice)
+        seen = self._seconds_seen.get((role, records))
+        if seen is None:
+            on_disk = self._recipe(role, records, False, True).is_ready()
+            seen = _SECONDS_THAT_REPAY_COMPILING if on_disk else 0.0
+        seen += steps * self.step_seconds / (2 if self._in_lanes else 1)
+        self._seconds_seen[role, records] = seen
+        return seen >= _SECONDS_THAT_REPAY_COMPILING
+
+    def forward(self, role: Role, records: bool, sized: bool, diffuse: bool = False) -> Code:
+        key = role, records, sized, diffuse
+        if key not in self._code:
+            self._code[key] = self._load(self._recipe(role, records, diffuse, sized), sized, diffuse)
+        return self._code[key]
+
+    def backward(self, sized: bool, diffuse: bool) -> Code:
+        key = "backward", True, sized, diffuse
+        if key not in self._code:
+            layout = self._layout(sized, diffuse)
+            size = self._sizes[0] if layout.sized else None
+            source = recipe(backward_loop, layout, Link.to(self.rotator, layout), diffuse, size)
+            self._code[key] = self._load(source, sized, diffuse)
+        return self._code[key]
+
+    def _layout(self, sized: bool, diffuse: bool) -> Target:
+        if diffuse:
+            return Target.general(self._dtype.name)
+        if sized:
+            return Target.for_rows(self._dtype.name, self._rows, self._in_lanes)
+        return Target.general(self._dtype.name, self._in_lanes)
+
+    def _recipe(self, role: Role, records: bool, diffuse: bool, sized: bool) -> Recipe:
+        layout = self._layout(sized, diffuse)
+        known = (self._sizes, self._features) if layout.sized else (None, None)
+        link = Link.to(self.rotator, layout)
+        plan = Plan(self.builder, link, *self._form, records, role, diffuse, *known)
+        return recipe(time_loop, layout, plan)
+
+    def _load(self, source: Recipe, sized: bool, diffuse: bool) -> Code:
+        layout = self._layout(sized, diffuse)
+        return Code(source.kernel, self._features, address_of(self.rotator, layout), layout.lanes)
+
+
+_engine = cache(Engine)
+
+
+def engine_for(
+    system: System, builder: Builder, rotator: Rotator | None, batched: bool, steady: bool
+) -> Engine:
+    form = system.features, system.correlated, system.reduced
+    return _engine(builder, rotator, system.dtype, system.sizes, *form, batched, steady)
+
+
+def _fastest_rotator(n: int, p: int, in_lanes: bool) -> Rotator:
+    return ROTATORS["householder"]

@@ -1,0 +1,204 @@
+"""The form of every estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sqrtkf_kernels.stacks import gram_stack
+
+from . import _frames, _plots
+from ._covariances import unit_rows
+from ._errors import ModelError, NumericalError, place
+from ._memory import require_memory
+from ._numbers import Array, adjoint, all_finite, converted, read_finite, working_type
+from ._triangularize import lower_factor, unit_lower_factor
+
+
+class Spread(NamedTuple):
+    """The covariance root · diag(weights) · root' + ∞ · flat · flat'.
+
+    A leading axis of length 1 is shared by all series.
+    """
+
+    root: Array
+    weights: Array | None = None
+    flat: Array | None = None
+
+
+class Gaussian:
+    """A mean and a covariance in factored form, with leading axes for series and steps.
+
+    Indexing selects along the leading axes. All but the mean is computed on first use. A state
+    that the data has not determined has infinite variance.
+    """
+
+    mean: Array
+    _source: Spread | Callable[[], Spread]
+    _labels: _frames.Labels | None = None
+    _sized = False
+
+    def __init__(self, mean: Any, factor: Any) -> None:
+        """From a mean (..., n) and any factor (..., n, k) of the covariance."""
+        centre, root = read_finite("mean", mean), read_finite("factor", factor)
+        if centre.values.ndim < 1 or root.values.shape[:-1] != centre.values.shape:
+            raise ModelError(
+                "mean and factor must have shapes (..., n) and (..., n, k); "
+                f"got {centre.values.shape} and {root.values.shape}"
+            )
+        dtype = working_type([centre, root])
+        self.mean = converted("mean", centre.values, dtype).copy()
+        self._source = Spread(converted("factor", root.values, dtype))
+
+    @classmethod
+    def _of(
+        cls,
+        mean: Array,
+        spread: Spread | Callable[[], Spread],
+        labels: _frames.Labels | None = None,
+        sized: bool = False,
+    ) -> Gaussian:
+        self = object.__new__(cls)
+        self.mean, self._source, self._labels, self._sized = mean, spread, labels, sized
+        return self
+
+    @property
+    def _spread(self) -> Spread:
+        if not isinstance(self._source, Spread):
+            self._source = self._source()
+        return self._source
+
+    def _for_all(self, values: Array) -> Array:
+        lead = self.mean.shape[:-1]
+        if values.shape[: len(lead)] == lead:
+            return values
+        return np.broadcast_to(values, lead + values.shape[len(lead) :])
+
+    def _undetermined(self) -> Array | None:
+        """A mask of the states with infinite variance, if there are any."""
+        flat = self._spread.flat
+        return flat.any(-1) if flat is not None and flat.any() else None
+
+    def _with_infinity(self, values: Array) -> Array:
+        if (mask := self._undetermined()) is not None:
+            values[mask] = np.inf
+        return values
+
+    @cached_property
+    def factor(self) -> Array:
+        """The lower factor L of the covariance L L', with a real diagonal that is not negative."""
+        root, weights, _ = self._spread
+        _check_room(3 * root.nbytes, "factor")
+        factor = lower_factor(root, weights)
+        self._with_infinity(np.einsum("...ii->...i", factor))
+        return self._for_all(factor)
+
+    @cached_property
+    def cov(self) -> Array:
+        root, weights, flat = self._spread
+        _check_room(2 * root.nbytes, "cov")
+        cov, is_finite = gram_stack(root, weights, self._sized)
+        if not is_finite:
+            *_, series, step = None, None, *map(int, np.argwhere(~np.isfinite(cov))[0][:-2])
+            message = f"cov overflows {cov.dtype}{place(step, series)}; read factor or std instead"
+            raise NumericalError(message, step, series)
+        if flat is not None and (mask := self._undetermined()) is not None:
+            some = mask.any(-1)
+            cov[some] = with_infinite_part(cov[some], flat[some], flat[some])
+        return self._for_all(cov)
+
+    @cached_property
+    def std(self) -> Array:
+        """The standard deviation of each component."""
+        root, weights, _ = self._spread
+        squares = (root * root.conj()).real if root.dtype.kind == "c" else root
+        with np.errstate(over="ignore", under="ignore"):
+            squares = squares * squares if squares is root else squares
+            variances = (squares if weights is None else squares * weights[..., None, :]).sum(-1)
+        std = np.sqrt(variances)
+        if not all_finite(std) or (variances < np.finfo(std.dtype).tiny ** 0.5).any():
+            scaled, sizes = unit_rows(root if weights is None else root * weights[..., None, :] ** 0.5)
+            std = np.linalg.norm(scaled, axis=-1) * sizes[..., 0]
+        return self._for_all(self._with_infinity(std))
+
+    @cached_property
+    def _unit_form(self) -> tuple[Array, Array]:
+        unit, weights = unit_lower_factor(*self._spread[:2])
+        if not all_finite(weights):
+            raise NumericalError(f"weights overflows {weights.dtype}; read factor instead")
+        return self._for_all(unit), self._for_all(self._with_infinity(weights))
+
+    @property
+    def unit_factor(self) -> Array:
+        """The unit lower triangular U of the covariance U diag(weights) U'. No root is taken."""
+        return self._unit_form[0]
+
+    @property
+    def weights(self) -> Array:
+        """The variance of each component given those before it; see `unit_factor`."""
+        return self._unit_form[1]
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The lower and upper bounds that hold each component with this probability.
+
+        For complex numbers they bound the real and the imaginary part, each on its own.
+        """
+        from statistics import NormalDist
+
+        if not (isinstance(level, Real) and 0 < float(level) < 1):
+            raise ModelError(f"level must lie between 0 and 1; got {level!r}")
+        reach = -NormalDist().inv_cdf((1 - float(level)) / 2) * self.std
+        if self.mean.dtype.kind == "c":
+            reach = np.repeat(reach * 0.5**0.5, 2, -1).view(self.mean.dtype)
+        return self.mean - reach, self.mean + reach
+
+    def __getitem__(self, index: Any) -> Gaussian:
+        index = index if isinstance(index, tuple) else (index,)
+        lead = self.mean.ndim - 1
+
+        def part(values: Array | None) -> Any:
+            if values is None:
+                return None
+            whole = (slice(None),) * (values.ndim - lead)
+            return self._for_all(values)[(*index, *whole)]
+
+        labels = self._labels and self._labels.select(index, self.mean.shape[:-1])
+        return Gaussian._of(part(self.mean), Spread(*map(part, self._spread)), labels)
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame of means and standard deviations, with a row for each step."""
+        return _frames.frame({"mean": self.mean, "std": self.std}, self._labels)
+
+    def plot(self, level: float = 0.95, components: Any = None, ax: Any = None) -> Any:
+        """Draw each component with its band, and give the matplotlib axes."""
+        return _plots.draw({"mean": self}, level, components, ax)
+
+    def __getstate__(self) -> dict[str, Any]:
+        labels = self._labels and tuple(self._labels)
+        return {"mean": self.mean, "spread": tuple(self._spread), "labels": labels}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.mean, self._source = state["mean"], Spread(*state["spread"])
+        self._labels = state["labels"] and _frames.Labels(*state["labels"])
+
+    def __repr__(self) -> str:
+        if self.mean.ndim > 1:
+            return f"Gaussian(shape={self.mean.shape}, dtype={self.mean.dtype})"
+        mean, std = (np.array2string(a, precision=4, threshold=8) for a in (self.mean, self.std))
+        return f"Gaussian(mean={mean}, std={std})"
+
+
+def with_infinite_part(finite: Array, left: Array, right: Array) -> Array:
+    """finite + ∞ · left · right', where a product that cancels counts as zero."""
+    left, right = unit_rows(left)[0], unit_rows(right)[0]
+    product, terms = left @ adjoint(right), abs(left) @ adjoint(abs(right))
+    infinite = abs(product) > np.finfo(finite.dtype).eps ** 0.8 * terms
+    return np.where(infinite, np.copysign(np.inf, product.real), finite)
+
+
+def _check_room(size: int, name: str) -> None:
+    require_memory(size, name, "index the estimate first, as in out.filtered[-1]")

@@ -1,0 +1,1 @@
+"""The compiled time loops. Everything here is staged: it runs once, to write a kernel."""

@@ -1,0 +1,129 @@
+"""A filter kernel's view of its arguments, and of the step that it is in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+from sqrtkf_kernels.linkage import Rotate
+from sqrtkf_kernels.staging import (
+    Condition,
+    Matrix,
+    Record,
+    Size,
+    Stream,
+    counting_from,
+    first_lane,
+    integer_argument,
+    negate,
+    rarely,
+    report,
+    rolled,
+    smaller,
+    span,
+    stop,
+    target,
+    when,
+)
+
+from .algebra import Sources, Term
+from .plan import ARGUMENTS, Failure, Feature, Plan, is_real
+
+_KINDS = {"members": "integer", "loglik": "double"}
+
+
+def stream_at(arguments: tuple[str, ...], name: str) -> Stream:
+    kind = _KINDS.get(name, "real" if is_real(name) else "working")
+    return Stream(arguments.index(name), kind, strided=name == "y")
+
+
+def each_series(members: Stream) -> Iterator[Size]:
+    """The series of each vector in turn. A last, partial vector repeats its final series."""
+    count, lanes = members.length(0), target().lanes
+    for group in span(0, count, lanes):
+        yield members.at(smaller(counting_from(group, lanes), count - 1), 0, 1)[0]
+
+
+class Arguments:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.rotate = Rotate(plan.link, self._integer("rotator"))
+        self._features = self._integer("features") if plan.features is None else plan.features
+        self.d: Size = self._integer("d_count") if plan.diffuse else 0
+        self.n: Size
+        self.p: Size
+        self.m: Size
+        if plan.sizes:
+            self.n, self.p, self.m = plan.sizes
+        else:
+            self.p, self.n = (self.stream("H").length(axis) for axis in (2, 3))
+            self.m = self.n if plan.reduced else self.stream("G").length(3)
+
+    @staticmethod
+    def _integer(name: str) -> Any:
+        return integer_argument(ARGUMENTS.index(name))
+
+    @staticmethod
+    def stream(name: str) -> Stream:
+        return stream_at(ARGUMENTS, name)
+
+    def has(self, features: int) -> Condition:
+        """Whether the run has any of these features."""
+        return (self._features & int(features)) != 0 if features else False
+
+
+@dataclass(eq=False)
+class Step:
+    """One pass of the time loop, for one series or one vector of series."""
+
+    run: Arguments
+    series: Size
+    index: Size
+    gaps_changed: Condition = False
+    settled: Condition = False
+    """The factors of the previous step serve for this one."""
+
+    @property
+    def plan(self) -> Plan:
+        return self.run.plan
+
+    def record(self, name: str, rows: Size, columns: Size = 1) -> Record:
+        return self.run.stream(name).at(self.series, self.index, rows, columns)
+
+    def term(self, matrix: Matrix) -> Term:
+        """A matrix that changes in every step."""
+        return Term(self, matrix)
+
+    @contextmanager
+    def if_changed(self, sources: Sources) -> Iterator[None]:
+        if sources is None:
+            yield
+            return
+        varies = self.run.has(sum(Feature[name] for name in sources - {"gaps"}))
+        changed = varies | (self.index == 0) | ("gaps" in sources and self.gaps_changed)
+        with when(changed), rolled() if varies is False else nullcontext():
+            yield
+
+    def require(self, condition: Condition, failure: Failure) -> None:
+        failed = negate(condition)
+        if failure in (Failure.SINGULAR_INNOVATION, Failure.OVERFLOW, Failure.SINGULAR_P):
+            failed &= negate(self.run.has(Feature.WARMING))
+        with rarely(failed):
+            report(self.index, first_lane(failed, self.series))
+            stop(int(failure))
+
+    def output(self, name: str, value: Any, rows: Size | None = None) -> None:
+        """Store a matrix, or what a function gives, if this output was asked for."""
+        if self.plan.records:
+            with when(self.run.stream(name).present):
+                matrix = value() if callable(value) else value
+                shape = (matrix.rows, matrix.columns) if rows is None else (rows, 1)
+                self.record(name, *shape).assign(matrix)
+
+    def unless_settled(self, work: Callable[[], None]) -> None:
+        """Work on the factors, which a settled run skips and a following run never does."""
+        if self.plan.role != "follow":
+            with when(negate(self.settled)):
+                work()

@@ -1,0 +1,38 @@
+"""An estimate inside the loop, in whichever forms the algorithm carries."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from sqrtkf_kernels.weights import Weights
+
+
+@dataclass(eq=False)
+class State:
+    """P = root · diag(weights) · root', and P⁻¹ = inverse_root · diag(1 / weights) · inverse_root'.
+
+    `data` is root⁻¹ · mean. `flat` holds the directions of infinite variance. A form that the
+    algorithm does not carry is None.
+    """
+
+    weights: Weights
+    mean: Any = None
+    root: Any = None
+    inverse_root: Any = None
+    data: Any = None
+    flat: Any = None
+
+
+@dataclass(eq=False)
+class Innovation:
+    """e = root · whitened, and Re = root · diag(weights) · root'.
+
+    `diffuse` is None, or for each component (g, k): zeros, or the size g · 2^k of the flat
+    direction that it determined.
+    """
+
+    root: Any
+    weights: Weights
+    whitened: Any
+    diffuse: Any = None

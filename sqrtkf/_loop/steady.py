@@ -1,0 +1,73 @@
+"""Notices when the factor of a constant model has stopped changing."""
+
+from __future__ import annotations
+
+import math
+
+from sqrtkf_kernels.staging import (
+    Cell,
+    Condition,
+    Matrix,
+    negate,
+    rolled,
+    select,
+    span,
+    target,
+    when,
+)
+from sqrtkf_kernels.weights import UNIT
+
+from .context import Arguments, Step
+from .plan import Feature
+from .state import State
+from .triangles import rough_root, row_sizes
+
+_INTERVAL = 16
+
+
+class Steadiness:
+    """The factor must match itself across an interval, and then across one step.
+
+    The first test defeats slow creep, the second a cycle whose period divides the interval.
+    """
+
+    def __init__(self, run: Arguments) -> None:
+        self._allowed = run.has(Feature.STEADY)
+        self._matches = Cell(0)
+        self._root = Matrix.new(run.n, run.n, cold=True)
+        self._weights = run.rotate.weights(run.n, cold=True)
+        with when(self._allowed), rolled():
+            self._root.fill(math.nan)
+            self._weights.fill(1.0)
+
+    def holds(self, has_gap: Condition) -> Condition:
+        if self._allowed is False:
+            return False
+        self._matches.value = select(has_gap, 0, self._matches.value)
+        return self._matches.value == 2  # type: ignore[no-any-return]
+
+    def observe(self, step: Step, has_gap: Condition, state: State) -> None:
+        if self._allowed is False:
+            return
+        due = (step.index % _INTERVAL == 0) | (self._matches.value == 1)
+        with when(self._allowed & due & negate(has_gap)), rolled():
+            self._matches.value = select(self._unchanged(state), self._matches.value + 1, 0)
+            self._root.assign(state.root)
+            self._weights.assign(state.weights)
+
+    def _unchanged(self, state: State) -> Condition:
+        L, old, eps = state.root, self._root, target().eps
+        sizes, same = row_sizes(L, state.weights), Cell(True)
+        for j in span(0, L.columns):
+            rescale, unit = 1.0, rough_root(self._weights, j)
+            if state.weights is not UNIT:
+                # One Newton step towards √(w / old w), exact when the column is unchanged.
+                guess = select(L[j, j].real > 0.0, old[j, j].real / L[j, j].real, 1.0)
+                rescale = 0.5 * (guess + state.weights[j] / (guess * self._weights[j]))
+            for i in span(j, L.rows):
+                same.value &= (L[i, j] * rescale - old[i, j]).abs1() * unit <= 4 * eps * sizes[i]
+            # A small conditional variance can still be shrinking below its row's rounding level.
+            pivot = old[j, j].real
+            still = (L[j, j].real * rescale - pivot).abs1() <= eps**0.5 * pivot
+            same.value &= still | (pivot * unit <= eps * sizes[j])
+        return same.value  # type: ignore[no-any-return]

@@ -1,0 +1,73 @@
+"""Tests and solves on weighted lower factors. Every test is relative to a row's own size."""
+
+from __future__ import annotations
+
+from sqrtkf_kernels.linkage import Rotate
+from sqrtkf_kernels.staging import (
+    Cell,
+    Condition,
+    Matrix,
+    Number,
+    Size,
+    as_real,
+    power_near_root,
+    select,
+    span,
+    strips,
+    target,
+    total,
+)
+from sqrtkf_kernels.sweep import Sweep
+from sqrtkf_kernels.weights import UNIT, Weights
+
+ROUNDING_TERMS = 4.0
+
+
+def rounding_level(terms: Size) -> Number:
+    """The relative size below which a result of this many terms may be rounding error alone."""
+    return (as_real(terms) + ROUNDING_TERMS) * target().eps
+
+
+def rough_root(w: Weights, j: Size) -> Number:
+    """The square root of a weight within a factor 2, from its exponent."""
+    return 1.0 if w is UNIT else power_near_root(w[j])[0]
+
+
+def row_sizes(L: Matrix, w: Weights) -> Matrix:
+    """Σ_j |L_ij| √w_j for each row i, roughly."""
+    sizes = Matrix.new(L.rows, real=True)
+    for rows in strips(0, L.rows, 1):
+        sizes[rows] = total(
+            0,
+            L.columns,
+            lambda j, rows=rows: L[rows, j].abs1() * rough_root(w, j),  # type: ignore[misc]
+            rows.zero(real=True),
+        )
+    return sizes
+
+
+def stands_out(L: Matrix, w: Weights, k: Size, size: Number) -> Condition:
+    """Whether diagonal entry k is more than the rounding error of something of this size."""
+    return L[k, k].real * rough_root(w, k) > rounding_level(L.columns) * size  # type: ignore[no-any-return]
+
+
+def is_regular(L: Matrix, w: Weights, start: Size = 0) -> Condition:
+    """Whether no row from `start` on depends on the rows above it."""
+    sizes, regular = row_sizes(L, w), Cell(as_real(1.0))
+    for k in span(start, L.rows):
+        regular.value = select(stands_out(L, w, k, sizes[k]), regular.value, 0.0)
+    return regular.value > 0.0  # type: ignore[no-any-return]
+
+
+def compressed(rotate: Rotate, *parts: tuple[Matrix, Weights]) -> tuple[Matrix, Weights]:
+    """The square lower factor of weighted blocks set side by side."""
+    rows = parts[0][0].rows
+    A = Matrix.new(rows, sum(block.columns for block, _ in parts))
+    w = rotate.weights(A.columns)
+    left: Size = 0
+    for block, weights in parts:
+        A[:, left : left + block.columns].assign(block)
+        w[left : left + block.columns].assign(weights)
+        left += block.columns
+    rotate(Sweep.dense(A, w, rows))
+    return A[:, :rows].marked(lower=True), w[:rows]

@@ -1,0 +1,145 @@
+"""Turns whatever people hold their numbers in into plain arrays."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable
+from numbers import Number
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._errors import ModelError
+
+Array: TypeAlias = NDArray[Any]
+
+_WORKING_TYPES = {
+    (False, False): np.dtype("float64"),
+    (False, True): np.dtype("complex128"),
+    (True, False): np.dtype("float32"),
+    (True, True): np.dtype("complex64"),
+}
+
+
+class Numbers(NamedTuple):
+    """An array with NaN for what is missing. It may share memory with the caller's."""
+
+    values: Array
+    single: bool | None
+    """Whether it came in single precision; None if it has no say in the working type."""
+
+
+def read_numbers(name: str, value: Any) -> Numbers:
+    if isinstance(value, Numbers):
+        return value
+    if type(value) is np.ndarray and value.dtype.kind in "fc":
+        return Numbers(value, _is_single(value.dtype))
+    if is_pandas(value):
+        return _read_pandas(name, value)
+    try:
+        values = np.asarray(value.data if _is_masked(value) else _unmasked(value))
+    except (ValueError, TypeError) as error:
+        raise ModelError(f"{name} must be a rectangular array of numbers: {error}") from None
+    counts = not isinstance(value, list | tuple | float | complex) and values.dtype.kind in "fc"
+    single = _is_single(values.dtype) if counts else None
+    if values.dtype.kind == "O":
+        values = _from_objects(name, values)
+    if values.dtype.kind not in "biufc":
+        got = "text" if values.dtype.kind in "UST" else f"values of type {values.dtype}"
+        raise ModelError(f"{name} must hold numbers; got {got}")
+    if _is_masked(value) and value.mask.any():
+        values = np.where(value.mask, np.nan, values)
+    return Numbers(values, single)
+
+
+def read_finite(name: str, value: Any) -> Numbers:
+    """A private, read-only copy in double precision, with no missing or infinite entry."""
+    values, single = read_numbers(name, value)
+    values = np.array(values, complex if values.dtype.kind == "c" else float, order="C")
+    if not all_finite(values):
+        index = tuple(map(int, np.argwhere(~np.isfinite(values))[0]))
+        where = f" at index {index}" if index else ""
+        raise ModelError(f"{name} must be finite, with no NaN; got {values[index]}{where}")
+    values.flags.writeable = False
+    return Numbers(values, single)
+
+
+def all_finite(values: Array) -> bool:
+    return bool(np.count_nonzero(np.isfinite(values)) == values.size)
+
+
+def working_type(arguments: Iterable[Numbers]) -> np.dtype:
+    precisions, is_complex = set(), False
+    for values, single in arguments:
+        precisions.add(single)
+        is_complex |= values.dtype.kind == "c"
+    return _WORKING_TYPES[True in precisions and False not in precisions, is_complex]
+
+
+def real_type(dtype: np.dtype) -> np.dtype:
+    return _WORKING_TYPES[_is_single(dtype), False]
+
+
+def converted(name: str, values: Array, dtype: np.dtype) -> Array:
+    """Finite values as a contiguous array of the working type, which must be able to hold them."""
+    if not _is_single(dtype):
+        return np.ascontiguousarray(values, dtype)
+    with np.errstate(over="ignore", under="ignore"):
+        result = np.ascontiguousarray(values, dtype)
+    if not all_finite(result) or (values.any() and not result.any()):
+        raise ModelError(f"{name} is out of range for {dtype}; give the arrays as float64")
+    return result
+
+
+def adjoint(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def is_pandas(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(
+        value, pandas.Series | pandas.DataFrame | pandas.Index | pandas.api.extensions.ExtensionArray
+    )
+
+
+def _is_single(dtype: np.dtype) -> bool:
+    return dtype.char in "fF"
+
+
+def _is_masked(value: Any) -> bool:
+    module = sys.modules.get("numpy.ma")
+    return module is not None and isinstance(value, module.MaskedArray)
+
+
+def _unmasked(value: Any) -> Any:
+    """NumPy would drop the masks of arrays inside a list."""
+    if _is_masked(value):
+        return np.where(value.mask, None, value.data)
+    if isinstance(value, list | tuple) and not {*map(type, value)} <= {float, int}:
+        return [_unmasked(entry) for entry in value]
+    return value
+
+
+def _from_objects(name: str, values: Array) -> Array:
+    missing = getattr(sys.modules.get("pandas"), "NA", None)
+    entries = [np.nan if entry is None or entry is missing else entry for entry in values.flat]
+    for entry in entries:
+        if not isinstance(entry, Number | np.bool_):
+            got = "text" if isinstance(entry, str | bytes) else type(entry).__name__
+            raise ModelError(f"{name} must hold numbers; got {got} {entry!r:.40}")
+    is_complex = any(isinstance(entry, complex | np.complexfloating) for entry in entries)
+    try:
+        return np.array(entries, complex if is_complex else float).reshape(values.shape)
+    except OverflowError:
+        raise ModelError(f"{name} holds an integer too large for floating point") from None
+
+
+def _read_pandas(name: str, table: Any) -> Numbers:
+    kinds = list(table.dtypes) if table.ndim == 2 else [table.dtype]
+    if not all(kind.kind in "biufc" for kind in kinds):
+        return Numbers(_from_objects(name, table.to_numpy(object)), None)
+    types = [np.dtype(getattr(kind, "numpy_dtype", getattr(kind, "subtype", kind))) for kind in kinds]
+    precisions = [_is_single(dtype) for dtype in types if dtype.kind in "fc"]
+    dtype = complex if any(dtype.kind == "c" for dtype in types) else float
+    return Numbers(table.to_numpy(dtype, na_value=np.nan), all(precisions) if precisions else None)

@@ -1,0 +1,47 @@
+"""The options that every call shares."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, NamedTuple, TypedDict
+
+from sqrtkf_kernels.rotator import Rotator
+
+from ._errors import ModelError, check_choice, check_count
+from ._registry import find_builder, find_rotator
+from .arrays import Builder
+
+
+class OptionArguments(TypedDict, total=False):
+    algorithm: str | Builder
+    rotator: str | Rotator
+    steady: bool
+    specialize: bool | Literal["auto"]
+    threads: int | None
+    progress: bool | None
+
+
+class Options(NamedTuple):
+    algorithm: Builder = find_builder("auto")
+    rotator: Rotator | None = None
+    steady: bool = True
+    specialize: bool | Literal["auto"] = "auto"
+    threads: int | None = None
+    progress: bool | None = None
+
+
+def read_options(given: OptionArguments) -> Options:
+    options: dict[str, Any] = dict(given)
+    for name, value in options.items():
+        if name == "algorithm":
+            options[name] = find_builder(value)
+        elif name == "rotator":
+            options[name] = find_rotator(value)
+        elif name == "threads":
+            options[name] = None if value is None else check_count(name, value, 1)
+        elif name not in Options._fields:
+            raise ModelError(f"unknown option {name!r}; the options are {', '.join(Options._fields)}")
+        elif name == "progress" and value in (None, "auto"):
+            options[name] = None
+        elif not isinstance(value, bool):
+            check_choice(name, value, ("auto", True, False)[name == "steady" :])
+    return Options(**options)

@@ -1,0 +1,10 @@
+from ._builder import Builder, Stage
+from ._rows import C2, I0, I1, I2, D
+
+
+class Msrif(Builder):
+    """Algorithm III.4, the information filter whose state is a product, by carrying row C2."""
+
+    name = "msrif"
+    stages = (Stage("step", pivots=(I2, I1, I0), carried=(C2, D)),)
+    state_form = 7

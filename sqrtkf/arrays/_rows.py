@@ -1,0 +1,53 @@
+"""The block rows of Park and Kailath's arrays.
+
+Each has a block in the columns of the measurement noise, the state and the process noise, whose
+widths are p, n and m. A split algorithm uses the same rows: its measurement update sees F = I and
+no process noise, and its time update sees no measurement.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+from .._loop.algebra import IDENTITY, ZERO
+
+if TYPE_CHECKING:
+    from .._loop.terms import Terms
+
+Family = Literal["covariance", "information"]
+
+
+@dataclass(frozen=True)
+class Row:
+    """A block row of a pre-array.
+
+    `height` is "p", "n", "m" or "1". `blocks` maps the step's terms (F, G, H, Rh, Qh, Ph, their
+    inverse adjoints Fi, Ri, Qi, Pi, and y) to the row's three blocks, using `@`, `-` and `.h`.
+    """
+
+    name: str
+    family: Family
+    height: str
+    blocks: Callable[[Terms], tuple[Any, Any, Any]] = field(repr=False)
+
+
+C1 = Row("C1", "covariance", "p", lambda t: (t.Rh, t.H @ t.Ph, t.SQi))
+C2 = Row("C2", "covariance", "n", lambda t: (t.G @ t.SRi, t.F @ t.Ph, t.G @ t.Qh))
+I0 = Row("I0", "information", "p", lambda t: (t.Ri, ZERO, ZERO))
+I1 = Row("I1", "information", "n", lambda t: (-t.Fi @ t.H.h @ t.Ri, t.Fi @ t.Pi, ZERO))
+I2 = Row(
+    "I2",
+    "information",
+    "m",
+    lambda t: (t.Qh.h @ t.E.h @ t.Ri, -t.Qh.h @ t.G.h @ t.Fi @ t.Pi, IDENTITY),
+)
+I2q = Row("I2q", "information", "m", lambda t: (t.E.h @ t.Ri, -t.G.h @ t.Fi @ t.Pi, t.Qi))
+D = Row("D", "information", "1", lambda t: (-t.y.h @ t.Ri, t.z.h, t.noise_data.h))
+
+# Rows that the library carries for its own outputs.
+FILTERED = Row("filtered", "covariance", "n", lambda t: (ZERO, t.Ph, ZERO))
+NOISE = Row("noise", "covariance", "m", lambda t: (t.SRi, ZERO, t.Qh))
+LATENT = Row("latent", "covariance", "n", lambda t: (ZERO, IDENTITY, ZERO))
+FLAT = Row("flat", "covariance", "d", lambda t: (ZERO, ZERO, ZERO))

@@ -1,0 +1,108 @@
+"""A slow, obvious filter and smoother in many digits. It shares no code with the product."""
+
+from types import SimpleNamespace
+
+import mpmath
+import numpy as np
+
+KAPPA = mpmath.mpf(10) ** 60
+"""Stands for an infinite variance, to 60 digits."""
+
+
+def exact(values):
+    values = np.asarray(values)
+    values = values.astype(complex if np.iscomplexobj(values) else float)
+    return np.frompyfunc(mpmath.mpmathify, 1, 1)(values.astype(object))
+
+
+def h(matrix):
+    return np.frompyfunc(lambda z: z.conjugate(), 1, 1)(matrix).T
+
+
+def cholesky(matrix):
+    L = np.zeros_like(matrix)
+    for j in range(len(matrix)):
+        rest = matrix[j:, j] - L[j:, :j] @ h(L[j, :j]) if j else matrix[:, 0]
+        L[j:, j] = rest / mpmath.sqrt(mpmath.re(rest[0]))
+    return L
+
+
+def inverse(lower):
+    X = exact(np.eye(len(lower)))
+    for i in range(len(lower)):
+        X[i] = (X[i] - lower[i, :i] @ X[:i] if i else X[i]) / lower[i, i]
+    return X
+
+
+def solve(y, *, F, H, Q, R, P0, x0=None, G=None, S=None, c=None, d=None, diffuse=None, digits=50):
+    """Every field of a result, by name. Matrices are (r, c) or (T, r, c); y is (T, p)."""
+    y = np.asarray(y)
+    (T, p), n, m = y.shape, np.shape(F)[-1], np.shape(Q)[-1]
+    defaults = {"G": np.eye(n), "S": np.zeros((m, p)), "c": np.zeros(n), "d": np.zeros(p)}
+    given = {"F": F, "H": H, "Q": Q, "R": R, "G": G, "S": S, "c": c, "d": d}
+    given = {name: defaults[name] if value is None else value for name, value in given.items()}
+    is_complex = any(np.iscomplexobj(a) for a in (y, P0, x0, *given.values()))
+    with mpmath.workdps(digits + 200 * (diffuse is not None)):
+        given = {name: exact(value) for name, value in given.items()}
+        x, P = exact(np.zeros(n) if x0 is None else x0), exact(P0)
+        if diffuse is not None:
+            known = ~np.asarray(diffuse)
+            P = P * np.outer(known, known) + exact(np.diag(~known)) * KAPPA
+        steps = []
+        for t in range(T):
+            now = {k: a[t] if a.ndim > (1 if k in "cd" else 2) else a for k, a in given.items()}
+            steps.append(_step(SimpleNamespace(**now), x, P, y[t], is_complex))
+            x, P = steps[-1].next_mean, steps[-1].next_cov
+        _smooth(steps, n)
+        fields = {name: [getattr(step, name) for step in steps] for name in _FIELDS}
+        fields["lag_one_cov"] = fields["lag_one_cov"][:-1]
+        fields.update(next_state_mean=x, next_state_cov=P, loglik=sum(fields["logliks"]))
+        return {name: _rounded(value, is_complex) for name, value in fields.items()}
+
+
+_FIELDS = (
+    "predicted_mean", "predicted_cov", "filtered_mean", "filtered_cov", "smoothed_mean",
+    "smoothed_cov", "lag_one_cov", "innovations", "standardized", "gain", "logliks",
+)  # fmt: skip
+
+
+def _step(now, x, P, y, is_complex):
+    seen = ~np.isnan(y)
+    step = SimpleNamespace(predicted_mean=x, predicted_cov=P)
+    H, R, S = now.H[seen], now.R[np.ix_(seen, seen)], now.S[:, seen]
+    e = exact(y[seen]) - H @ x - now.d[seen]
+    root = cholesky(R + H @ P @ h(H))
+    whiten = inverse(root)
+    white, Re_inverse = whiten @ e, h(whiten) @ whiten
+    gain, Kp = P @ h(H) @ Re_inverse, (now.F @ P @ h(H) + now.G @ S) @ Re_inverse
+    step.filtered_mean, step.filtered_cov = x + gain @ e, P - gain @ H @ P
+    step.next_mean = now.F @ x + now.c + Kp @ e
+    step.next_cov = now.F @ P @ h(now.F) + now.G @ now.Q @ h(now.G) - Kp @ root @ h(Kp @ root)
+    step.innovations, step.standardized = (np.full(len(y), np.nan, object) for _ in range(2))
+    step.gain = np.zeros((len(x), len(y)), object)
+    step.innovations[seen], step.standardized[seen], step.gain[:, seen] = e, white, gain
+    share, volume = (1, mpmath.pi) if is_complex else (0.5, 2 * mpmath.pi)
+    variances = [abs(entry) ** 2 for entry in np.diag(root)]
+    variances = [v / KAPPA if v > KAPPA**0.5 else v for v in variances]
+    terms = (mpmath.log(volume * v) + abs(w) ** 2 for v, w in zip(variances, white, strict=True))
+    step.logliks = -share * sum(terms, mpmath.mpf(0))
+    step.closed_loop = now.F - Kp @ H
+    step.score, step.information = h(H) @ Re_inverse @ e, h(H) @ Re_inverse @ H
+    return step
+
+
+def _smooth(steps, n):
+    """Bryson and Frazier's adjoint recursion."""
+    r, N, later_cov = exact(np.zeros(n)), exact(np.zeros((n, n))), None
+    for step in reversed(steps):
+        P, A, later_cov = step.predicted_cov, step.closed_loop, step.next_cov
+        step.lag_one_cov = (exact(np.eye(n)) - later_cov @ N) @ A @ P
+        r, N = step.score + h(A) @ r, step.information + h(A) @ N @ A
+        step.smoothed_mean, step.smoothed_cov = step.predicted_mean + P @ r, P - P @ N @ P
+
+
+def _rounded(value, is_complex):
+    values = np.array(value, object).astype(complex)
+    huge = abs(values) > float(KAPPA) ** 0.75
+    values[huge] = np.copysign(np.inf, values[huge].real)
+    return values if is_complex else values.real
