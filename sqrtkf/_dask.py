@@ -48,7 +48,8 @@ class _Chunks:
         y = y.rechunk(dict.fromkeys(range(y.ndim == 3, y.ndim), -1))
         self.counts = y.chunks[0] if y.ndim == 3 else (job.count,)
         # The cluster runs chunks side by side, and a worker may not know a registered name.
-        options = {"threads": 1, "progress": False, **options, **more, "rotator": job.engine.rotator}
+        options = {"threads": 1, "progress": False, **options, **more}
+        options.update(algorithm=job.builder, rotator=job.engine.rotator)
         self.results, first = [], 0
         for block, count in zip(y.to_delayed().flat, self.counts, strict=True):
             part = model._for_series(slice(first, first + count))
@@ -92,7 +93,7 @@ class LazyResult:
         job = chunks.job
         steps, n, p = job.steps, job.model.n, job.model.p
         self._chunks, self._estimates = chunks, ("filtered", "predicted", "smoothed")[: 2 + smoothed]
-        self.model, self.algorithm = job.model, job.options.algorithm.name
+        self.model, self.algorithm = job.model, job.builder.name
         self.rotator = job.engine.rotator.name
         self._arrays = {
             "innovations": ((steps, p), job.dtype),

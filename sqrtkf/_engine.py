@@ -14,11 +14,13 @@ from sqrtkf_kernels.staging import Kernel, Recipe, Target, recipe
 from ._loop.backward import backward_loop
 from ._loop.driver import time_loop
 from ._loop.plan import Feature, Plan, Role
-from ._registry import ROTATORS
+from ._model import Model
+from ._registry import ALGORITHMS, ROTATORS
 from ._schedule import step_seconds
-from ._system import FACTORS_VARY, System
+from ._system import FACTORS_VARY, System, is_regular
 from .arrays import C2, I1, I2, Builder, D, I2q
 
+SRCF = ALGORITHMS["srcf"]
 _MOST_ROWS_IN_LANES = 32
 _MOST_ROWS_WORTH_SPECIALISING = 48
 _SECONDS_THAT_REPAY_COMPILING = 4.0
@@ -131,6 +133,18 @@ def engine_for(
 ) -> Engine:
     form = system.features, system.correlated, system.reduced
     return _engine(builder, rotator, system.dtype, system.sizes, *form, batched, steady)
+
+
+def best_builder(model: Model) -> Builder:
+    """`srcf`, except for least squares from a flat start.
+
+    There the covariance is enormous just after the start, and the information form keeps more digits.
+    """
+    stacks, known = model._stacks, ~model.diffuse
+    if known.all() or stacks["Q"].any() or (stacks["F"] != np.eye(model.n)).any():
+        return SRCF
+    regular = is_regular(stacks["R"]).all() and is_regular(stacks["P0"])[..., known].all()
+    return ALGORITHMS["srif"] if regular else SRCF
 
 
 def _fastest_rotator(n: int, p: int, in_lanes: bool) -> Rotator:

@@ -30,6 +30,10 @@ class TooLargeError(ModelError, MemoryError):
     """The outputs asked for cannot fit in memory."""
 
 
+class ConvergenceWarning(UserWarning):
+    """`fit` stopped short of a maximum."""
+
+
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not (isinstance(value, str | Integral | np.bool_) and value in choices):
         raise ModelError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")

@@ -17,8 +17,7 @@ from ._gaussian import Gaussian, Spread
 from ._job import Job
 from ._model import Model
 from ._numbers import Array, Numbers
-from ._options import OptionArguments, read_options
-from ._registry import ALGORITHMS, ROTATORS
+from ._options import OptionArguments, read_options, written_options
 from ._state import State
 
 
@@ -144,7 +143,7 @@ class FilterResult:
     @property
     def algorithm(self) -> str:
         """The name of the algorithm that ran."""
-        return self._job.options.algorithm.name
+        return self._job.builder.name
 
     @property
     def rotator(self) -> str:
@@ -173,13 +172,10 @@ class FilterResult:
 
     def __getstate__(self) -> dict[str, Any]:
         job = self._job
-        options = job.options._replace(rotator=job.engine.rotator, specialize=job.was_sized)._asdict()
-        for name, registry in (("algorithm", ALGORITHMS), ("rotator", ROTATORS)):
-            choice = options[name]
-            if type(choice).__module__.startswith("sqrtkf") and registry.get(choice.name) == choice:
-                options[name] = choice.name
+        ran = job.options._replace(algorithm=job.builder, rotator=job.engine.rotator, specialize=job.was_sized)
         given = {"model": job.model, "y": tuple(job.given_data()), "index": job.index}
-        return {**given, "options": options, "outputs": self._outputs, "state": self._state}
+        kept = {"outputs": self._outputs, "state": self._state}
+        return {**given, **kept, "options": written_options(ran)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._job = Job(state["model"], Numbers(*state["y"]), read_options(state["options"]))

@@ -61,7 +61,7 @@ def _has_one_covariance_model(job: Job) -> bool:
     arrays = [job.prior.root, *(job.system.inputs[name] for name in "FGHRQ")]
     if job.prior.flat is not None:
         arrays.append(job.prior.flat)
-    return job.options.algorithm.correlation == "factor" and all(len(a) == 1 for a in arrays)
+    return job.builder.correlation == "factor" and all(len(a) == 1 for a in arrays)
 
 
 def _is_worth(job: Job, members: int) -> bool:

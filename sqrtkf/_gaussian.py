@@ -14,6 +14,7 @@ from sqrtkf_kernels.stacks import gram_stack
 from . import _frames, _plots
 from ._covariances import unit_rows
 from ._errors import ModelError, NumericalError, place
+from ._loop.diffuse import CANCELLATION_POWER
 from ._memory import require_memory
 from ._numbers import Array, adjoint, all_finite, converted, read_finite, working_type
 from ._triangularize import lower_factor, unit_lower_factor
@@ -192,12 +193,16 @@ class Gaussian:
         return f"Gaussian(mean={mean}, std={std})"
 
 
+def without_cancellation(left: Array, right: Array) -> Array:
+    """left @ right, with exact zeros where the terms cancel."""
+    product, level = left @ right, np.finfo(right.dtype).eps ** CANCELLATION_POWER
+    return np.where(abs(product) > level * (abs(left) @ abs(right)), product, 0)
+
+
 def with_infinite_part(finite: Array, left: Array, right: Array) -> Array:
-    """finite + ∞ · left · right', where a product that cancels counts as zero."""
-    left, right = unit_rows(left)[0], unit_rows(right)[0]
-    product, terms = left @ adjoint(right), abs(left) @ adjoint(abs(right))
-    infinite = abs(product) > np.finfo(finite.dtype).eps ** 0.8 * terms
-    return np.where(infinite, np.copysign(np.inf, product.real), finite)
+    """finite + ∞ · left · right'."""
+    product = without_cancellation(unit_rows(left)[0], adjoint(unit_rows(right)[0]))
+    return np.where(product != 0, np.copysign(np.inf, product.real), finite)
 
 
 def _check_room(size: int, name: str) -> None:

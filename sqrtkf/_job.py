@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._engine import Code, engine_for, traits_of
+from ._engine import SRCF, Code, best_builder, engine_for, traits_of
 from ._errors import ModelError
 from ._failures import error_for
 from ._loop.plan import ARGUMENTS, SHAPES, Feature, Role, is_real, sizes_of
@@ -17,12 +17,10 @@ from ._options import Options
 from ._schedule import Workers, time_blocks
 from ._state import State, add_information_form, initial_state, is_diffuse
 from ._system import Prior, system_of
-from .arrays import Srcf
 
 ABSENT = np.empty((0, 0, 0, 0))
 _NOTHING = dict.fromkeys(ARGUMENTS, ABSENT)
-_ONE_SERIES = np.zeros(1, np.int64)
-SRCF = Srcf()
+ONE_SERIES = np.zeros(1, np.int64)
 
 
 class Segment(NamedTuple):
@@ -40,7 +38,7 @@ class Segment(NamedTuple):
 
 
 class Job:
-    def __init__(self, model: Model, y: Any, options: Options, prior: Prior | None = None) -> None:
+    def __init__(self, model: Model, y: Any, options: Options, reduces: bool = True) -> None:
         check_model(model)
         self.model, self.options = model, options
         self.index = y.index if is_pandas(y) and hasattr(y, "index") else None
@@ -53,33 +51,39 @@ class Job:
         series = model._extent.batch_size(series, "y")
         self.batched, self.count = series is not None, 1 if series is None else series
         self.dtype = working_type([data, *model._numbers])
-        builder = options.algorithm
-        self.system = system_of(model, self.dtype, traits_of(builder).reduced, self.steps)
+        self.builder = builder = options.algorithm or best_builder(model)
+        self.system = system_of(model, self.dtype, reduces and traits_of(builder).reduced, self.steps)
         self.engine = engine_for(self.system, builder, options.rotator, self.batched, options.steady)
-        self.prior = prior or self.system.prior
-        self.d = 0 if self.prior.flat is None else self.prior.flat.shape[-1]
+        self.prior = self.system.prior
         self._sized: dict[tuple[Role, bool], bool] = {}
+
+    @property
+    def d(self) -> int:
+        """The number of diffuse directions."""
+        return 0 if self.prior.flat is None else self.prior.flat.shape[-1]
 
     def own_data(self) -> None:
         """Copy y, so that outputs computed later cannot see the caller's changes to it."""
         self.y = _in_working_type(self.y, self.dtype, copy=True)
 
     def given_data(self) -> Numbers:
-        per_series = len(self.y) > 1 or (self.batched and not self.model._extent.series)
+        per_series = len(self.y) != 1 or (self.batched and not self.model._extent.series)
         return Numbers(self.y if per_series else self.y[0], self.dtype.char in "fF")
 
     def with_srcf(self, prior: Prior | None = None) -> Job:
         """The same job for the algorithm that carries the smoother and the diffuse start."""
-        if self.options.algorithm == SRCF and prior is None:
+        if self.builder == SRCF and prior is None:
             return self
         options = self.options._replace(algorithm=SRCF, rotator=self.engine.rotator)
-        return Job(self.model, self.given_data(), options, prior or self.prior)
+        job = Job(self.model, self.given_data(), options)
+        job.prior = prior or self.prior
+        return job
 
     def workers(self, passes: int = 1) -> Workers:
         return Workers(self.options.threads, self.options.progress, passes * self.count * self.steps)
 
     def new_state(self) -> State:
-        return initial_state(self.prior, self.count, self.options.algorithm)
+        return initial_state(self.prior, self.count, self.builder)
 
     def output_type(self, name: str, d: int) -> tuple[tuple[int, ...], np.dtype]:
         """The shape and type of one step's entry."""
@@ -110,7 +114,7 @@ class Job:
         A series leaves the diffuse phase at a step that depends on its own data alone.
         """
         n, p = self.model.n, self.model.p
-        members = _ONE_SERIES if self.count == 1 else np.arange(self.count, dtype=np.int64)
+        members = ONE_SERIES if self.count == 1 else np.arange(self.count, dtype=np.int64)
         start, departures = 0, [] if self.d else [(0, members)]
         while self.d and start < self.steps and len(members):
             stop = min(max(2 * start, -(-self.d // p)), self.steps)
@@ -127,7 +131,7 @@ class Job:
                     yield Segment(*block, members)
 
     def _enter_information_form(self, state: State, past: Segment, workers: Workers) -> None:
-        builder, members = self.options.algorithm, past.members
+        builder, members = self.builder, past.members
         if self.engine.traits.has_root or not past.stop:
             add_information_form(state, members, builder, past.stop, self.batched)
             return
@@ -173,7 +177,7 @@ class Job:
             if status := call():
                 step, series = call.report
                 where = segment.start + step, series if self.batched else None
-                raise error_for(status, *where, self.options.algorithm, system.correlated)
+                raise error_for(status, *where, self.builder, system.correlated)
 
         workers.run(work, segment.members, steps, code.lanes, self.engine.step_seconds)
 

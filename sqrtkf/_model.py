@@ -93,7 +93,7 @@ class Model:
     def _factor_noise(self, numbers: dict[str, Numbers], factors: set[str]) -> None:
         stacks, as_given = self._stacks, dict(self._stacks)
         for name in ("Q", "R"):
-            stacks[name] = _lower(name, stacks[name], name in factors, numbers[name].single)
+            stacks[name] = lower_form(name, stacks[name], name in factors, numbers[name].single)
         if "S" not in stacks or not stacks["S"].any():
             return
         tolerance = tolerance_for(*(numbers[name].single for name in "RSQ"))
@@ -117,7 +117,7 @@ class Model:
             P0 = stacks["P0"]
             if len(known) < self.n:
                 P0 = P0[..., known, :] if "P0" in factors else P0[..., rows, block]
-            root = _lower("P0", P0, "P0" in factors, numbers["P0"].single)
+            root = lower_form("P0", P0, "P0" in factors, numbers["P0"].single)
         elif self._given["P0"] is None:
             raise ModelError('P0 is required unless every state is diffuse; it may be "stationary"')
         else:
@@ -223,7 +223,7 @@ def check_model(model: Any) -> None:
         raise ModelError(f"model must be a sqrtkf.Model; got {type(model).__name__}")
 
 
-def _lower(name: str, stack: Array, is_factor: bool, single: bool | None) -> Array:
+def lower_form(name: str, stack: Array, is_factor: bool, single: bool | None) -> Array:
     return lower_factor(stack) if is_factor else factorise(name, stack, tolerance_for(single))
 
 

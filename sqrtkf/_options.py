@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import Any, Literal, NamedTuple, TypedDict
 
 from sqrtkf_kernels.rotator import Rotator
+from sqrtkf_kernels.rotators import BUILT_IN
 
 from ._errors import ModelError, check_choice, check_count
-from ._registry import find_builder, find_rotator
+from ._registry import ALGORITHMS, find_builder, find_rotator
 from .arrays import Builder
 
 
@@ -21,7 +22,9 @@ class OptionArguments(TypedDict, total=False):
 
 
 class Options(NamedTuple):
-    algorithm: Builder = find_builder("auto")
+    """None stands for "auto"."""
+
+    algorithm: Builder | None = None
     rotator: Rotator | None = None
     steady: bool = True
     specialize: bool | Literal["auto"] = "auto"
@@ -45,3 +48,9 @@ def read_options(given: OptionArguments) -> Options:
         elif not isinstance(value, bool):
             check_choice(name, value, ("auto", True, False)[name == "steady" :])
     return Options(**options)
+
+
+def written_options(options: Options) -> dict[str, Any]:
+    """The arguments that give these options, with names for what is built in."""
+    built_in = (*ALGORITHMS.values(), *BUILT_IN)
+    return {name: v.name if v in built_in else v for name, v in options._asdict().items()}

@@ -70,13 +70,14 @@ def find_rotator(choice: Any) -> Any:
     return _rotators.get(choice)
 
 
-def find_builder(choice: Any) -> Builder:
+def find_builder(choice: Any) -> Builder | None:
+    """The builder for an option's value, or None for "auto"."""
     if isinstance(choice, type) and issubclass(choice, Builder):
         choice = choice()
     if isinstance(choice, Builder):
         return _validated(choice)
     check_choice("algorithm", choice, ("auto", *_builders))
-    return _builders["srcf" if choice == "auto" else choice]
+    return _builders.get(choice)
 
 
 @cache

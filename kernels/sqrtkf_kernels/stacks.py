@@ -143,6 +143,29 @@ def _gram_kernel(dtype: np.dtype, shape: tuple[int, int] | None) -> Kernel:
     return recipe(_gram_each, layout, shape).kernel
 
 
+def _recur_each() -> None:
+    transitions, terms, starts = Stream(0), Stream(1), Stream(2)
+    size, width = terms.length(2), terms.length(3)
+    for outer in span(0, terms.length(0)):
+        S, moved = starts.at(outer, 0, size, width).load(), Matrix.new(size, width)
+        for inner in span(0, terms.length(1)):
+            multiply(moved, transitions.at(outer, inner, size, size).load(), S)
+            term = terms.at(outer, inner, size, width)
+            for j in span(0, width):
+                for i in span(0, size):
+                    term[i, j] = S[i, j] = moved[i, j] + term[i, j]
+
+
+def run_recurrence(A: Array, S: Array, start: Array) -> None:
+    """S[:, k] += A[:, k] · S[:, k - 1] in place, from `start`. An axis of A may have length 1."""
+    kernel = recipe(_recur_each, Target.general(S.dtype.name)).kernel
+    outer, inner, size, width = S.shape
+    most = max(1, _WORK_PER_CALL // (outer * size * size * width + 200))
+    for k in range(0, inner if S.size else 0, most):
+        part, before = slice(k, k + most), S[:, k - 1 : k] if k else start
+        kernel.bind(A if A.shape[1] == 1 else A[:, part], S[:, part], before)()
+
+
 class Operations(NamedTuple):
     square_roots: int
     divisions: int

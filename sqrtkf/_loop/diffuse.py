@@ -35,9 +35,12 @@ from .block_array import BlockArray
 from .terms import Terms
 from .triangles import compressed
 
+CANCELLATION_POWER = 0.8
+"""A sum below ε to this power times its terms has cancelled."""
+
 
 def _unless_cancelled(value: Number, terms: Number) -> Number:
-    return select(value.abs1() <= target().eps ** 0.8 * terms, 0.0, value)
+    return select(value.abs1() <= target().eps ** CANCELLATION_POWER * terms, 0.0, value)
 
 
 @routine

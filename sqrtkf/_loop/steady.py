@@ -33,6 +33,8 @@ class Steadiness:
 
     def __init__(self, run: Arguments) -> None:
         self._allowed = run.has(Feature.STEADY)
+        # The smoother's variables are tied to the scale of the factor's columns.
+        self._may_rescale = run.plan.link.weighted and run.plan.role != "smooth"
         self._matches = Cell(0)
         self._root = Matrix.new(run.n, run.n, cold=True)
         self._weights = run.rotate.weights(run.n, cold=True)
@@ -60,10 +62,12 @@ class Steadiness:
         sizes, same = row_sizes(L, state.weights), Cell(True)
         for j in span(0, L.columns):
             rescale, unit = 1.0, rough_root(self._weights, j)
-            if state.weights is not UNIT:
+            if self._may_rescale:
                 # One Newton step towards √(w / old w), exact when the column is unchanged.
                 guess = select(L[j, j].real > 0.0, old[j, j].real / L[j, j].real, 1.0)
                 rescale = 0.5 * (guess + state.weights[j] / (guess * self._weights[j]))
+            elif state.weights is not UNIT:
+                same.value &= (state.weights[j] - self._weights[j]).abs1() <= 8 * eps * state.weights[j]
             for i in span(j, L.rows):
                 same.value &= (L[i, j] * rescale - old[i, j]).abs1() * unit <= 4 * eps * sizes[i]
             # A small conditional variance can still be shrinking below its row's rounding level.

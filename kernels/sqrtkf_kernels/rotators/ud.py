@@ -47,7 +47,7 @@ class UD(PlaneRotator):
 def _thornton(sweep: Sweep) -> None:
     """Orthogonalise the rows in a copy whose columns are [result | block | pivot columns]."""
     A, w, count = sweep.A, sweep.w, sweep.count
-    copy = Matrix.new(A.rows, count + sweep.width)
+    copy = Matrix.new(A.rows, 2 * A.columns)
     weights = Matrix.new(copy.columns, real=True)
     block_end = count + (sweep.last - sweep.rest)
 

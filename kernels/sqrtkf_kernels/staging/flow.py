@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 from llvmlite import ir
@@ -23,7 +24,7 @@ from .integers import (
     width_of,
     word,
 )
-from .numbers import Complex, Number, Real, as_complex, as_real
+from .numbers import Complex, Number, Real, Strip, as_complex, as_real
 from .trace import BOUNDS_CHECKED, I1, I32, I64, current, target
 
 
@@ -34,8 +35,10 @@ class Cell:
     """
 
     def __init__(self, initial: Any) -> None:
-        self._kind: type = {bool: Mask, int: Int, float: Real}.get(type(initial), type(initial))
-        if isinstance(initial, Complex):
+        self._is_strip = isinstance(initial, Strip)
+        first = initial.parts[0] if self._is_strip else initial
+        self._kind: type = {bool: Mask, int: Int, float: Real}.get(type(first), type(first))
+        if isinstance(first, Complex):
             self._kind = Complex
         refs = self._refs(initial)
         least = target().lanes if self._kind in (Real, Complex) else 1
@@ -44,6 +47,8 @@ class Cell:
         self.value = initial
 
     def _refs(self, value: Any) -> list[ir.Value]:
+        if isinstance(value, Strip):
+            return [ref for part in value.parts for ref in self._refs(part)]
         if self._kind is Complex:
             value = as_complex(value)
             return [value.real.ref, value.imag.ref]
@@ -54,11 +59,16 @@ class Cell:
     @property
     def value(self) -> Any:
         refs = [current().builder.load(slot) for slot in self._slots]
-        return Complex(*map(Real, refs)) if self._kind is Complex else self._kind(*refs)
+        if self._kind is Complex:
+            parts = list(map(Complex, map(Real, refs[::2]), map(Real, refs[1::2])))
+        else:
+            parts = list(map(self._kind, refs))
+        return Strip(parts) if self._is_strip else parts[0]
 
     @value.setter
     def value(self, value: Any) -> None:
-        for slot, ref in zip(self._slots, self._refs(value), strict=True):
+        """One number fills every vector of a strip."""
+        for slot, ref in zip(self._slots, cycle(self._refs(value))):
             current().builder.store(widen(ref, self._width), slot)
 
 
@@ -189,9 +199,14 @@ class Rows:
     def vectors(self) -> int:
         return self.count // target().height
 
+    def split(self) -> list[Rows]:
+        height = target().height
+        return [Rows(self.start + offset, height) for offset in range(0, self.count, height)]
+
     def zero(self, real: bool = False) -> Number:
-        zero = Real(widen(as_real(0.0).ref, self.count * target().lanes))
-        return Complex(zero, zero) if target().is_complex and not real else zero
+        zero = Real(widen(as_real(0.0).ref, target().height * target().lanes))
+        vector = Complex(zero, zero) if target().is_complex and not real else zero
+        return Strip([vector] * self.vectors) if self.vectors > 1 else vector
 
 
 def strips(start: Size, stop: Size, most: int = 4) -> Iterator[Rows]:

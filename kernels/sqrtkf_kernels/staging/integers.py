@@ -195,6 +195,17 @@ def round_up(size: Size, multiple: int) -> Size:
     return (size + (multiple - 1)) // multiple * multiple
 
 
+def opaque(size: Size) -> Size:
+    """A fixed size whose formula LLVM cannot see.
+
+    Its loop analysis takes many seconds over addresses that are long sums of sizes.
+    """
+    if isinstance(size, int):
+        return size
+    identity = ir.FunctionType(I64, [I64])
+    return Int(current().setup.asm(identity, "", "=r,0", [size.ref], side_effect=False), fixed=True)
+
+
 def counting_from(start: Size, width: int) -> Size:
     """The vector start, start + 1, ... of `width` entries."""
     return start if width == 1 else Int(ir.VectorType(I64, width)(list(range(width)))) + start

@@ -15,12 +15,13 @@ from .integers import (
     is_constant,
     is_fixed,
     larger,
+    opaque,
     round_up,
     vector_of,
     widen,
     word,
 )
-from .numbers import Complex, Number, Real, as_complex, as_real, real_type
+from .numbers import Complex, Number, Real, Strip, as_complex, as_real, real_type
 from .trace import I8, I64, POINTER, current, target
 
 ALIGNMENT = 64
@@ -32,7 +33,7 @@ def reserve(size: Size) -> ir.Value:
         raise ValueError("the size of a staged matrix cannot depend on a loop index")
     trace = current()
     offset = trace.workspace_bytes
-    trace.workspace_bytes = offset + round_up(size, ALIGNMENT)
+    trace.workspace_bytes = opaque(offset + round_up(size, ALIGNMENT))
     # Written at the top of the function, so that the pointer is valid in every branch.
     here = trace.builder.block
     trace.builder.position_after(trace.workspace)
@@ -170,6 +171,8 @@ class Matrix:
             return self._view(index, slice(None))
         if isinstance(index, tuple) and isinstance(index[0], slice):
             return self._view(*index)
+        if vectors := _vectors_of(index):
+            return Strip(self[each] for each in vectors)
         pointers, width = self._locate(index)
         kind, align = vector_of(real_type(), width), target().real_bytes
         parts = [Real(current().builder.load(p, typ=kind, align=align)) for p in pointers]
@@ -177,6 +180,10 @@ class Matrix:
         return value.conj() if self.conjugated else value
 
     def __setitem__(self, index: Any, value: Number) -> None:
+        if vectors := _vectors_of(index):
+            for each, part in zip(vectors, value.parts, strict=True):
+                self[each] = part
+            return
         pointers, width = self._locate(index)
         if self.is_real:
             parts = [as_real(value)]
@@ -202,6 +209,13 @@ class Matrix:
         result = Matrix.new(self.rows, self.columns, self.is_real)
         result.assign(self)
         return result.marked(lower=self.lower)
+
+
+def _vectors_of(index: Any) -> list[tuple[Rows, Size]]:
+    """The index of each vector of a strip that has several."""
+    rows, column = index if isinstance(index, tuple) else (index, 0)
+    several = isinstance(rows, Rows) and rows.vectors > 1
+    return [(each, column) for each in rows.split()] if several else []
 
 
 def _bounds(part: slice, length: Size) -> tuple[Size, Size]:

@@ -7,6 +7,9 @@ Both kinds answer to `conj`, `abs2` and `polar`, so a kernel is written once for
 from __future__ import annotations
 
 import math
+import operator
+from collections.abc import Callable, Iterable
+from itertools import repeat
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,7 +31,7 @@ from .integers import (
 from .trace import I32, current, target
 
 Number: TypeAlias = Any
-"""A `Real`, a `Complex` or a Python float; which one depends on the target."""
+"""A `Real`, a `Complex`, a `Strip` of either or a Python float; which one depends on the target."""
 
 _DOUBLE = ir.DoubleType()
 
@@ -178,6 +181,8 @@ class Complex:
     def __mul__(self, other: Number) -> Complex:
         if isinstance(other, Complex):
             return _Product(self, other)
+        if isinstance(other, Strip):
+            return NotImplemented
         return Complex(self.real * other, self.imag * other)
 
     __radd__ = __add__
@@ -234,6 +239,32 @@ class _Product(Complex):
         )
 
 
+class Strip:
+    """Several vectors that are computed on as one number.
+
+    They stay apart because LLVM takes a vector of odd length to pieces in every loop.
+    """
+
+    def __init__(self, parts: Iterable[Number]) -> None:
+        self.parts = list(parts)
+
+    @staticmethod
+    def map(function: Callable[..., Number], *operands: Any) -> Strip:
+        columns = (x.parts if isinstance(x, Strip) else repeat(x) for x in operands)
+        return Strip(map(function, *columns))
+
+    def __add__(self, other: Number) -> Strip:
+        return Strip.map(operator.add, self, other)
+
+    def __sub__(self, other: Number) -> Strip:
+        return Strip.map(operator.sub, self, other)
+
+    def __mul__(self, other: Number) -> Strip:
+        return Strip.map(operator.mul, self, other)
+
+    __rmul__ = __mul__
+
+
 def as_real(value: Real | float | Size) -> Real:
     if isinstance(value, Int):
         return Real(current().builder.sitofp(value.ref, real_type()))
@@ -248,6 +279,8 @@ def select(condition: Condition, then: Any, otherwise: Any) -> Any:
     """`then if condition else otherwise`, entry by entry, for numbers or for integers."""
     if isinstance(condition, bool):
         return then if condition else otherwise
+    if isinstance(then, Strip):
+        return Strip.map(select, condition, then, otherwise)
     choose = current().builder.select
     if isinstance(then, Size) and isinstance(otherwise, Size):
         return Int(choose(*matched(flag(condition), word(then), word(otherwise))))

@@ -1,0 +1,229 @@
+"""The filter for live data."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+
+from sqrtkf_kernels.staging import Call
+
+from . import _storage
+from ._engine import SRCF, engine_for, traits_of
+from ._errors import ModelError
+from ._failures import error_for
+from ._filter import gaussian_of
+from ._gaussian import Gaussian
+from ._halves import Halves, Revealed, complex_in_real_filter
+from ._job import ONE_SERIES, arguments_for
+from ._model import Model, check_model
+from ._numbers import Array, read_numbers, working_type
+from ._options import OptionArguments, read_options, written_options
+from ._state import State, add_information_form, initial_state, is_diffuse
+from ._system import System, system_of
+
+
+class _Trial(NamedTuple):
+    """Where the filter stands, or would stand if a call were accepted."""
+
+    state: State
+    revealed: Revealed | None
+    standardized: Any = None
+
+
+class OnlineFilter:
+    """A filter that takes its data as it comes.
+
+    Call `update` for each sensor that reports in a step and then `predict`, or `step` for the two
+    together. A call that is refused, or raises, leaves the filter as it was. One filter must not
+    be shared between threads.
+    """
+
+    def __init__(self, model: Model, **options: Unpack[OptionArguments]) -> None:
+        check_model(model)
+        if model._extent.series:
+            raise ModelError(f"an OnlineFilter follows one series; got {model!r}")
+        self._model, chosen = model, read_options(options)
+        self._dtype = working_type(model._numbers)
+        self._builder = builder = chosen.algorithm or SRCF
+        horizon = max(model._extent.steps.values(), default=1)
+        self._whole = system_of(model, self._dtype, traits_of(builder).reduced, horizon)
+        rotator = engine_for(self._whole, builder, chosen.rotator, False, False).rotator
+        self._options = chosen._replace(algorithm=builder, rotator=rotator, specialize=chosen.specialize is True)
+        self._halves = {r: Halves(model, self._dtype, r) for r in (True, self._whole.reduced)}
+        self._state = initial_state(self._whole.prior, 1, builder)
+        self._revealed: Revealed | None = None
+        self._time = 0
+        self._y = np.zeros(model.p, self._dtype)
+        self._whole_step: Call | None = None
+        if "flat" not in self._state and traits_of(builder).has_data:
+            add_information_form(self._state, ONE_SERIES, builder, 0, False)
+
+    @property
+    def model(self) -> Model:
+        return self._model
+
+    @property
+    def state(self) -> Gaussian:
+        """A copy of the estimate: filtered after `update`, predicted after `predict` or `step`."""
+        return gaussian_of(self._state)[0]
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood of all the data accepted so far."""
+        return self._state["loglik"].item()  # type: ignore[no-any-return]
+
+    @property
+    def time(self) -> int:
+        """The number of predictions made, which selects the model's per-step matrices."""
+        return self._time
+
+    def innovation(self, y: Any, H: Any = None, R: Any = None, d: Any = None) -> Array:
+        """The standardised innovation that `update` would see. Nothing changes."""
+        return self._updated(y, H, R, d).standardized()  # type: ignore[no-any-return]
+
+    def update(
+        self, y: Any, H: Any = None, R: Any = None, d: Any = None, *, gate: float | None = None
+    ) -> bool:
+        """Take in one sensor, of any size; what is not given comes from the model.
+
+        It is refused, giving False, if the squared norm of its standardised innovation exceeds
+        `gate`. A sensor with an R of its own is uncorrelated with the process noise.
+        """
+        trial = self._updated(y, H, R, d)
+        accepted = _passes(trial, gate)
+        if accepted:
+            self._accept(trial, 0)
+        return accepted
+
+    def predict(self, F: Any = None, Q: Any = None, G: Any = None, c: Any = None) -> None:
+        """Move on to the next step; what is not given comes from the model."""
+        self._accept(self._predicted(_Trial(self._state, self._revealed), F, Q, G, c), 1)
+
+    def step(self, y: Any, *, gate: float | None = None) -> bool:
+        """`update(y)`, then `predict()`. Gives whether the update was accepted."""
+        if gate is None and (call := self._whole_step or self._bind_whole_step()):
+            buffer = self._y
+            if not (type(y) is np.ndarray and y.dtype is buffer.dtype and y.shape == buffer.shape):
+                y = self._read(y, len(buffer))
+            buffer[...] = y
+            if status := call():
+                raise self._error(status, self._whole)
+            self._time += 1
+            return True
+        trial = self._updated(y)
+        accepted = _passes(trial, gate)
+        self._accept(self._predicted(trial if accepted else _Trial(self._state, self._revealed)), 1)
+        return accepted
+
+    def _bind_whole_step(self) -> Call | None:
+        """A constant model steps in one call, on arguments that are bound once."""
+        if not (self._model._extent.steps or self._revealed or "flat" in self._state):
+            self._whole_step = self._bind(self._whole, self._y, self._state)
+        return self._whole_step
+
+    def _updated(self, y: Any, H: Any = None, R: Any = None, d: Any = None) -> _Trial:
+        halves = self._halves_for(self._state)
+        system = halves.measurement(self._time, {"H": H, "R": R, "d": d})
+        values = self._read(y, system.sizes[1])
+        whitened, weights = np.empty_like(values), np.ones_like(values.real)
+        outputs = {"whitened": whitened[None, None], "innovation_weights": weights[None, None]}
+        state = self._run(system, values, self._state, outputs)
+        revealed = halves.revealed(self._time, system, values) if R is None else None
+        if revealed and self._revealed:
+            raise ModelError("S correlates one update in a step with u; give R for the others")
+        return _Trial(state, revealed or self._revealed, lambda: whitened / np.sqrt(weights))
+
+    def _predicted(
+        self, start: _Trial, F: Any = None, Q: Any = None, G: Any = None, c: Any = None
+    ) -> _Trial:
+        given = {"F": F, "Q": Q, "G": G, "c": c}
+        system = self._halves_for(start.state).transition(self._time, given, start.revealed)
+        return _Trial(self._run(system, np.full(1, np.nan, self._dtype), start.state, {}), None)
+
+    def _halves_for(self, state: State) -> Halves:
+        return self._halves["flat" in state or self._whole.reduced]
+
+    def _run(self, system: System, y: Array, start: State, outputs: dict[str, Array]) -> State:
+        state = {name: values.copy() for name, values in start.items()}
+        if status := self._bind(system, y, state | outputs)():
+            raise self._error(status, system)
+        if "flat" in state and not is_diffuse(state, ONE_SERIES).any():
+            del state["flat"]
+            if "data" in state:
+                add_information_form(state, ONE_SERIES, self._builder, self._time, False)
+        return state
+
+    def _bind(self, system: System, y: Array, arrays: dict[str, Array]) -> Call:
+        options, diffuse = self._options, "flat" in arrays
+        builder = SRCF if diffuse else self._builder
+        engine = engine_for(system, builder, options.rotator, False, False)
+        code = engine.forward("filter", True, bool(options.specialize) and not diffuse, diffuse)
+        arrays = {**system.inputs, **arrays, "y": y[None, None], "members": ONE_SERIES[:, None]}
+        d = arrays["flat"].shape[-1] if diffuse else 0
+        return code.kernel.bind(*arguments_for(code, d, arrays).values())
+
+    def _accept(self, trial: _Trial, steps: int) -> None:
+        self._state, self._revealed, self._whole_step = trial.state, trial.revealed, None
+        self._time += steps
+
+    def _error(self, status: int, system: System) -> Exception:
+        return error_for(status, self._time, None, self._builder, system.correlated)
+
+    def _read(self, y: Any, p: int) -> Array:
+        values = np.full(p, np.nan) if y is None else read_numbers("y", y).values
+        if values.shape != (p,) and (values.shape, p) != ((), 1):
+            raise ModelError(f"y must have shape ({p},), one entry for each row of H; got {values.shape}")
+        if values.dtype.kind == "c" and self._dtype.kind != "c":
+            raise complex_in_real_filter("y")
+        if self._dtype.char in "dD":
+            return values.astype(self._dtype).reshape(p)
+        with np.errstate(over="ignore"):  # the kernel reports an infinite y
+            return values.astype(self._dtype).reshape(p)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned .npz file without pickles. It replaces `path` whole or not at all."""
+        _storage.write(path, self.__getstate__())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], **options: Unpack[OptionArguments]) -> OnlineFilter:
+        """Resume a saved filter exactly. Pass `algorithm` or `rotator` if they were your own."""
+        self = object.__new__(cls)
+        _storage.read(path, self.__setstate__, options)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "model": self._model,
+            "options": written_options(self._options),
+            "time": self._time,
+            "state": self._state,
+            "revealed": self._revealed._asdict() if self._revealed else {},
+        }
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        OnlineFilter.__init__(self, saved["model"], **saved["options"])
+        # The kernels trust these arrays' shapes, so the saved values go into fresh ones.
+        if "flat" not in saved["state"]:
+            self._state.pop("flat", None)
+        if saved["state"].keys() != self._state.keys():
+            raise ModelError("the saved state does not suit the algorithm")
+        for name, values in self._state.items():
+            np.copyto(values, saved["state"][name].reshape(values.shape), "no")
+        self._time = saved["time"]
+        self._revealed = Revealed(**saved["revealed"]) if saved["revealed"] else None
+
+    def __repr__(self) -> str:
+        return f"OnlineFilter(time={self._time}, loglik={self.loglik:.7g}, state={self.state})"
+
+
+def _passes(trial: _Trial, gate: Any) -> bool:
+    if gate is None:
+        return True
+    if not (isinstance(gate, Real) and float(gate) >= 0):
+        raise ModelError(f"gate must be a number that is not negative; got {gate!r}")
+    standardized: Callable[[], Array] = trial.standardized
+    return bool(np.nansum(abs(standardized()) ** 2) <= gate)

@@ -1,0 +1,176 @@
+"""Minimises a negative log-likelihood that may be badly scaled, and infinite in places.
+
+Each round measures every parameter's own scale and runs L-BFGS-B in those units. The end is judged
+by what a Newton step could still gain, which depends on no units at all.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from itertools import combinations
+
+import numpy as np
+
+from ._errors import optional_module
+from ._numbers import Array
+
+Cost = Callable[[Array], float]
+
+_ROUNDS = 30
+_GAIN_THAT_COUNTS = 1e-6
+_FLAT = 1e-5
+"""In scaled units, a smaller curvature than this is the error of the differences."""
+
+
+class Neighbourhood:
+    """The cost around a point, from differences over steps that suit each parameter."""
+
+    def __init__(self, cost: Cost, x: Array, box: Array, steps: Array) -> None:
+        self._cost, self.x, self.value = cost, x, cost(x)
+        self.noise = 8 * np.finfo(float).eps * (abs(self.value) + 1)
+        self._bend = max(4e-6, 1e6 * self.noise)
+        self.tolerance = max(_GAIN_THAT_COUNTS, 1e3 * self.noise)
+        self.box = box.copy()
+        """The bounds, drawn in to where the cost turns infinite close by."""
+        self.steps, self.slopes, self.curvatures = steps.copy(), np.zeros(len(x)), np.zeros(len(x))
+        self.free = np.ones(len(x), bool)
+        for k in range(len(x)):
+            self._measure(k)
+        self.scales = abs(self.steps) / math.sqrt(self._bend)
+
+    def _at(self, *moves: tuple[int, float]) -> float:
+        x = self.x.copy()
+        for k, distance in moves:
+            x[k] += distance
+        return self._cost(x) if ((self.box[0] <= x) & (x <= self.box[1])).all() else math.inf
+
+    def _differences(self, k: int, h: float) -> tuple[float, float, float]:
+        """A step to a finite side, and the first and second differences over it."""
+        up, down = self._at((k, h)), self._at((k, -h))
+        if max(up, down) < math.inf:
+            return h, (up - down) / 2, up + down - 2 * self.value
+        h, near = (h, up) if up < down else (-h, down)
+        second = self._at((k, 2 * h)) - 2 * near + self.value
+        return h, near - self.value - second / 2, second
+
+    def _measure(self, k: int) -> None:
+        h, too_long, found = abs(self.steps[k]), math.inf, None
+        for _ in range(12):
+            step, first, second = self._differences(k, h)
+            if not math.isfinite(second):
+                h, too_long = h / 100, h
+                continue
+            found, size = (step, first, second), max(abs(second), 1e-4 * abs(first))
+            change = min(math.sqrt(self._bend / size), 1e3) if size else 1e3
+            if 0.2 < change < 5 or h * change >= too_long:
+                break
+            h, too_long = h * max(change, 1e-3), h if change < 1 else too_long
+        if found is None:
+            self.free[k] = False
+            return
+        step, first, second = found
+        self.steps[k], self.slopes[k], self.curvatures[k] = step, first / step, second / step / step
+        downhill = -math.copysign(step, self.slopes[k])
+        if self._at((k, downhill)) == math.inf:
+            reach = self._reach(k, downhill)
+            self.box[int(downhill > 0), k] = self.x[k] + reach
+            self.free[k] = abs(self.slopes[k] * reach) > self.tolerance
+
+    def _reach(self, k: int, blocked: float) -> float:
+        """How far the cost stays finite on the way to a point where it is not."""
+        reach = self.box[int(blocked > 0), k] - self.x[k]
+        if abs(reach) <= abs(blocked) and self._at((k, reach)) < math.inf:
+            return float(reach)
+        reach = 0.0
+        for _ in range(30):
+            middle = (reach + blocked) / 2
+            reach, blocked = (middle, blocked) if self._at((k, middle)) < math.inf else (reach, middle)
+        return reach
+
+    def _mixed(self, i: int, j: int) -> float:
+        corners = []
+        for side in (1, -1):
+            a, b = (i, side * self.steps[i]), (j, side * self.steps[j])
+            corners.append(self._at(a, b) - self._at(a) - self._at(b) + self.value)
+        usable = [corner for corner in corners if math.isfinite(corner)]
+        return sum(usable) / len(usable) / self.steps[i] / self.steps[j] if usable else 0.0
+
+    def minimum(self) -> tuple[Array, Array] | None:
+        """The minimum and its standard errors, if a Newton step finds nothing left to gain."""
+        free = np.flatnonzero(self.free)
+        scales, x, errors = self.scales[free], self.x.copy(), np.full(len(self.x), np.nan)
+        slopes = self.slopes[free] * scales
+        if not (abs(slopes) <= 30 * math.sqrt(self.tolerance)).all():
+            return None
+        hessian = np.diag(self.curvatures[free])
+        for i, j in combinations(range(len(free)), 2):
+            hessian[i, j] = hessian[j, i] = self._mixed(free[i], free[j])
+        values, vectors = np.linalg.eigh(hessian * scales * scales[:, None])
+        along, curved = vectors.T @ slopes, values > _FLAT
+        newton = along / np.maximum(values, _FLAT)
+        if along @ newton / 2 > self.tolerance or (values < -1e3 * _FLAT).any():
+            return None
+        x[free] -= scales * (vectors[:, curved] @ newton[curved])
+        errors[free] = scales * np.sqrt(vectors[:, curved] ** 2 @ (1 / values[curved]))
+        errors[free[(abs(vectors[:, ~curved]) > 0.01).any(1)]] = math.inf
+        x = x.clip(*self.box)
+        return x if self._cost(x) <= self.value + self.noise else self.x, errors
+
+
+def minimise(cost: Cost, x: Array, box: Array) -> tuple[Array, Array] | None:
+    """The minimum and its standard errors, or None if the search finds none."""
+    steps = np.where(x != 0, abs(x), 1.0) * 1e-3
+    for _ in range(_ROUNDS):
+        near = Neighbourhood(cost, x, box, steps)
+        found, steps = near.minimum(), near.steps
+        if found and (near.box == box).all():
+            return found
+        x = near.x if found else _descend(cost, near)
+        if cost(x) > near.value - near.tolerance:
+            # A saddle, or an edge that runs across the axes, stops a search by gradients.
+            x = _tumble(cost, near, box)
+            if cost(x) > near.value - near.tolerance:
+                return found
+    return None
+
+
+def _descend(cost: Cost, near: Neighbourhood) -> Array:
+    h, best = math.sqrt(near.noise), [near.x]
+    limits = (near.box - near.x) / near.scales
+
+    def scaled(z: Array) -> float:
+        x = (near.x + near.scales * z).clip(*near.box)
+        x = np.where(z <= limits[0], near.box[0], np.where(z >= limits[1], near.box[1], x))
+        best[0] = min(best[0], x, key=cost)
+        return cost(x) - near.value
+
+    def value_and_slopes(z: Array) -> tuple[float, Array]:
+        value, slopes = scaled(z), np.zeros(len(z))
+        if value == math.inf:
+            return 1.0, slopes  # above the start, so the line search turns back
+        for k, unit in enumerate(np.eye(len(z))):
+            for step in (h, -h):
+                inside = limits[0, k] <= z[k] + step <= limits[1, k]
+                if inside and (moved := scaled(z + step * unit)) < math.inf:
+                    slopes[k] = (moved - value) / step
+                    break
+        return value, slopes
+
+    options = {"maxiter": 20 + 10 * len(near.x), "ftol": 0.0, "gtol": 0.1 * near.tolerance**0.5}
+    optional_module("scipy.optimize", "fit").minimize(
+        value_and_slopes, np.zeros(len(near.x)), jac=True, method="L-BFGS-B", bounds=limits.T, options=options
+    )
+    return best[0]
+
+
+def _tumble(cost: Cost, near: Neighbourhood, box: Array) -> Array:
+    def point(z: Array) -> Array:
+        return (near.x + near.scales * z).clip(*box)  # type: ignore[no-any-return]
+
+    simplex = np.vstack([np.zeros(len(near.x)), np.diag(np.sign(near.steps)) / 2])
+    options = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": near.tolerance, "adaptive": True}
+    found = optional_module("scipy.optimize", "fit").minimize(
+        lambda z: cost(point(z)), simplex[0], method="Nelder-Mead", options=options
+    )
+    return point(found.x)
