@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ._errors import ModelError
-from ._numbers import Array, Numbers, adjoint, all_finite, read_finite
+from ._numbers import Array, Numbers, adjoint, all_finite, identity, read_finite
 from ._triangularize import lower_factor
 
-_EPS = float(np.finfo(float).eps)
+_EPS, _SINGLE_EPS = float(np.finfo("f8").eps), float(np.finfo("f4").eps)
 
 
 class Factor:
@@ -42,28 +42,32 @@ class Factor:
 
 def tolerance_for(*singles: bool | None) -> float:
     """How far rounding alone may take a correlation matrix from symmetric and semidefinite."""
-    return float(np.finfo("f4" if any(singles) else "f8").eps) ** (2 / 3)
+    return (_SINGLE_EPS if any(singles) else _EPS) ** (2 / 3)
 
 
 def factorise(name: str, covariances: Array, tolerance: float) -> Array:
     """The lower factor of each positive semidefinite matrix in a stack."""
     size = covariances.shape[-1]
+    if covariances.size == 1 and covariances.dtype.kind == "f" and covariances.item() >= 0:
+        return np.sqrt(covariances)  # type: ignore[no-any-return]
     variances = covariances.diagonal(0, -1, -2).real
     _require(name, variances >= 0, 1, "positive semidefinite", "a negative variance")
-    deviations = np.sqrt(variances)
-    if np.count_nonzero(covariances) == np.count_nonzero(variances) and np.isrealobj(covariances):
-        return deviations[..., None] * np.eye(size)
-    units = np.where(deviations > 0, deviations, 1.0)
+    varying = np.count_nonzero(variances)
+    if covariances.dtype.kind == "f" and np.count_nonzero(covariances) == varying:
+        return np.sqrt(covariances)  # type: ignore[no-any-return]
+    deviations = units = np.sqrt(variances)[..., None]
+    limit = 1 + tolerance
+    if varying < variances.size:
+        varies = deviations > 0
+        units, limit = np.where(varies, deviations, 1.0), limit * (varies & adjoint(varies))
     with np.errstate(over="ignore", invalid="ignore"):
-        correlations = covariances / units[..., :, None] / units[..., None, :]
-        skew = abs(correlations - adjoint(correlations))
-    _require(name, ~(skew > tolerance), 2, "symmetric (Hermitian)", "an asymmetric matrix")
-    varies = (deviations > 0)[..., :, None] & (deviations > 0)[..., None, :]
-    possible = abs(correlations) <= varies * (1 + tolerance)
-    _require(name, possible, 2, "positive semidefinite", "a correlation beyond 1")
-    correlations = (correlations + adjoint(correlations)) / 2
-    correlations[..., range(size), range(size)] = 1.0
-    return deviations[..., None] * _root(name, correlations, tolerance)
+        correlations = covariances / units / units.swapaxes(-1, -2)
+        mirrored = adjoint(correlations)
+        skew = abs(correlations - mirrored) > tolerance
+    _require(name, ~skew, 2, "symmetric (Hermitian)", "an asymmetric matrix")
+    _require(name, abs(correlations) <= limit, 2, "positive semidefinite", "a correlation beyond 1")
+    correlations = np.where(identity(size), 1.0, (correlations + mirrored) / 2)
+    return deviations * _root(name, correlations, tolerance)
 
 
 def _root(name: str, matrices: Array, tolerance: float) -> Array:
@@ -71,7 +75,7 @@ def _root(name: str, matrices: Array, tolerance: float) -> Array:
     level = 4 * matrices.shape[-1] * _EPS
     with suppress(np.linalg.LinAlgError):
         root = np.linalg.cholesky(matrices)
-        if (root.diagonal(0, -1, -2).real ** 2 > level**0.5).all():
+        if not np.count_nonzero(root.diagonal(0, -1, -2).real <= level**0.25):
             return root
     values, vectors = np.linalg.eigh(matrices)
     scale = np.maximum(values[..., -1:], 1.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cache
 from typing import NamedTuple
 
@@ -9,12 +10,13 @@ import numpy as np
 
 from sqrtkf_kernels.linkage import Link, address_of
 from sqrtkf_kernels.rotator import Rotator
-from sqrtkf_kernels.staging import Kernel, Recipe, Target, recipe
+from sqrtkf_kernels.staging import Call, Kernel, Recipe, Target, recipe
 
-from ._loop.backward import backward_loop
+from ._loop.backward import BACKWARD_ARGUMENTS, backward_loop
 from ._loop.driver import time_loop
-from ._loop.plan import Feature, Plan, Role
+from ._loop.plan import ARGUMENTS, Feature, Plan, Role
 from ._model import Model
+from ._numbers import Array
 from ._registry import ALGORITHMS, ROTATORS
 from ._schedule import step_seconds
 from ._system import FACTORS_VARY, System, is_regular
@@ -41,13 +43,19 @@ def traits_of(builder: Builder) -> Traits:
     return Traits(not (uses(I2) or uses(I2q)), uses(C2), uses(I1), uses(D))
 
 
-class Code(NamedTuple):
-    """A kernel, and the values of its first arguments."""
+_ABSENT = np.empty((0, 0, 0, 0))
 
-    kernel: Kernel
-    features: int
-    rotator: int
-    lanes: int
+
+class Code:
+    """A kernel whose array arguments go by name, and are absent unless given."""
+
+    def __init__(self, kernel: Kernel, names: tuple[str, ...], lanes: int, **integers: int) -> None:
+        self.lanes = lanes
+        self._blank = kernel.bind(*(integers.get(name, _ABSENT) for name in names))
+        self.places = {name: place for place, name in enumerate(names)}
+
+    def bind(self, arrays: Mapping[str, Array]) -> Call:
+        return self._blank.replacing(self.places, arrays)
 
 
 class Engine:
@@ -74,7 +82,7 @@ class Engine:
         self._in_lanes &= self.rotator.is_staged
         self.lanes = self._layout(False, False).lanes
         self.step_seconds = step_seconds(n, p)
-        settles = steady and not (self.traits.has_data or self._in_lanes or features & FACTORS_VARY)
+        settles = steady and not features & FACTORS_VARY
         self._features = features | (int(Feature.STEADY) if settles else 0)
         self._code: dict[tuple[str, bool, bool, bool], Code] = {}
         self._seconds_seen: dict[tuple[Role, bool], float] = {}
@@ -94,8 +102,14 @@ class Engine:
     def forward(self, role: Role, records: bool, sized: bool, diffuse: bool = False) -> Code:
         key = role, records, sized, diffuse
         if key not in self._code:
-            self._code[key] = self._load(self._recipe(role, records, diffuse, sized), sized, diffuse)
+            source = self._recipe(role, records, diffuse, sized)
+            self._code[key] = self._load(source, ARGUMENTS, self._features)
         return self._code[key]
+
+    def warming(self) -> Code:
+        """For an information filter that does not yet have an estimate."""
+        source = self._recipe("filter", True, False, False)
+        return self._load(source, ARGUMENTS, self._features | Feature.WARMING.value)
 
     def backward(self, sized: bool, diffuse: bool) -> Code:
         key = "backward", True, sized, diffuse
@@ -103,7 +117,7 @@ class Engine:
             layout = self._layout(sized, diffuse)
             size = self._sizes[0] if layout.sized else None
             source = recipe(backward_loop, layout, Link.to(self.rotator, layout), diffuse, size)
-            self._code[key] = self._load(source, sized, diffuse)
+            self._code[key] = self._load(source, BACKWARD_ARGUMENTS)
         return self._code[key]
 
     def _layout(self, sized: bool, diffuse: bool) -> Target:
@@ -120,9 +134,9 @@ class Engine:
         plan = Plan(self.builder, link, *self._form, records, role, diffuse, *known)
         return recipe(time_loop, layout, plan)
 
-    def _load(self, source: Recipe, sized: bool, diffuse: bool) -> Code:
-        layout = self._layout(sized, diffuse)
-        return Code(source.kernel, self._features, address_of(self.rotator, layout), layout.lanes)
+    def _load(self, source: Recipe, names: tuple[str, ...], features: int = 0) -> Code:
+        address = address_of(self.rotator, source.target)
+        return Code(source.kernel, names, source.target.lanes, features=features, rotator=address)
 
 
 _engine = cache(Engine)
@@ -140,10 +154,10 @@ def best_builder(model: Model) -> Builder:
 
     There the covariance is enormous just after the start, and the information form keeps more digits.
     """
-    stacks, known = model._stacks, ~model.diffuse
-    if known.all() or stacks["Q"].any() or (stacks["F"] != np.eye(model.n)).any():
+    stacks = model._stacks
+    if not model._flat_count or np.count_nonzero(stacks["Q"]) or (stacks["F"] != np.eye(model.n)).any():
         return SRCF
-    regular = is_regular(stacks["R"]).all() and is_regular(stacks["P0"])[..., known].all()
+    regular = is_regular(stacks["R"]).all() and is_regular(stacks["P0"])[..., ~model.diffuse].all()
     return ALGORITHMS["srif"] if regular else SRCF
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Iterable, Sequence
+from functools import cache, partial
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
@@ -15,6 +15,7 @@ from ._forward import check_room, forward
 from ._frames import Labels
 from ._gaussian import Gaussian, Spread
 from ._job import Job
+from ._lazy import lazy
 from ._model import Model
 from ._numbers import Array, Numbers
 from ._options import OptionArguments, read_options, written_options
@@ -24,6 +25,11 @@ from ._state import State
 def _estimate(name: str) -> dict[str, tuple[str, ...]]:
     parts = tuple(f"{name}_{part}" for part in ("mean", "root", "weights", "flat"))
     return {name: parts, f"{name}.mean": parts[:1]}
+
+
+@cache
+def _used(names: tuple[str, ...], unused: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(name for name in names if not name.endswith(unused))
 
 
 class FilterResult:
@@ -45,61 +51,63 @@ class FilterResult:
     def __init__(self, job: Job, keep: str | Iterable[str] | None) -> None:
         self._job = job
         self._outputs: dict[str, Array] = {}
-        names = self._lacking(self._kept(keep))
-        check_room(job, [name for name in names if name.endswith("mean")])
+        names = _used(self._FIELDS[self._MAIN] if keep is None else self._kept(keep), job.unused)
+        check_room(job, names, shared=True)  # before y is copied
         job.own_data()
         self._state = self._run(names)
 
-    def _kept(self, keep: str | Iterable[str] | None) -> Iterable[str]:
-        if keep is None:
-            return self._FIELDS[self._MAIN]
+    def _kept(self, keep: str | Iterable[str]) -> tuple[str, ...]:
         groups = {"all": list(self._FIELDS), "means": [f"{self._MAIN}.mean"]}
         fields = []
         for name in keep if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]:
             check_choice("keep", name, (*groups, *self._FIELDS))
             fields += groups.get(name, [name])
-        return dict.fromkeys(output for field in fields for output in self._FIELDS[field])
+        return tuple(dict.fromkeys(output for field in fields for output in self._FIELDS[field]))
 
-    def _lacking(self, names: Iterable[str]) -> list[str]:
-        job = self._job
-        unused = ("flat",) * (job.d == 0) + ("weights",) * (not job.engine.rotator.weighted)
-        return [name for name in names if name not in self._outputs and not name.endswith(unused)]
-
-    def _run(self, names: list[str]) -> State:
+    def _run(self, names: Sequence[str]) -> State:
         state, outputs = forward(self._job, names)
         self._outputs.update(outputs)
         return state
 
     def _get(self, field: str) -> list[Any]:
         """The outputs behind a field, with None for those that this run has no use for."""
-        names = self._FIELDS[field]
-        if lacking := self._lacking(names):
+        job, names, outputs = self._job, self._FIELDS[field], self._outputs
+        if lacking := [name for name in _used(names, job.unused) if name not in outputs]:
             self._run(lacking)
-        return [self._series(self._outputs.get(name)) for name in names]
+        series = slice(None) if job.batched else 0
+        return [outputs[name][series] if name in outputs else None for name in names]
 
-    def _series(self, values: Any) -> Any:
-        return values if values is None or self._job.batched else values[0]
+    def _spread(self, name: str) -> Spread:
+        return Spread(*self._get(name)[1:])
+
+    def _twin(self) -> FilterResult:
+        """It shares the outputs. An estimate that held this very result would make a cycle."""
+        twin = object.__new__(type(self))
+        twin._job, twin._outputs = self._job, self._outputs
+        return twin
 
     def _gaussian(self, name: str) -> Gaussian:
         job = self._job
-        if f"{name}_mean" not in self._outputs:
-            self._get(f"{name}.mean" if f"{self._MAIN}_root" not in self._outputs else name)
-        mean, labels = self._series(self._outputs[f"{name}_mean"]), Labels(job.index, range(job.steps))
-        if f"{name}_root" in self._outputs:
-            return Gaussian._of(mean, Spread(*self._get(name)[1:]), labels, job.was_sized)
-        return Gaussian._of(mean, lambda: Spread(*self._get(name)[1:]), labels, job.was_sized)
+        if f"{self._MAIN}_root" in self._outputs:
+            mean, *spread = self._get(name)
+            source: Any = Spread(*spread)
+        else:
+            (mean,), source = self._get(f"{name}.mean"), partial(self._twin()._spread, name)
+        estimate = Gaussian._of(mean, source, Labels(job.index, range(job.steps)))
+        estimate._sized, estimate._threads = job.was_sized, job.options.threads if job.batched else 1
+        return estimate
 
-    @cached_property
+    @lazy
     def filtered(self) -> Gaussian:
         """x[t] given y[:t+1]."""
         return self._gaussian("filtered")
 
-    @cached_property
+    @lazy
     def predicted(self) -> Gaussian:
         """x[t] given y[:t]."""
         return self._gaussian("predicted")
 
-    @cached_property
+    @lazy
     def next_state(self) -> Gaussian | None:
         """x[T] given all of y, or None when the model's stacks end before it."""
         job = self._job
@@ -113,13 +121,13 @@ class FilterResult:
         """e = y - H x - d for the predicted x; NaN where y is missing."""
         return self._get("innovations")[0]  # type: ignore[no-any-return]
 
-    @cached_property
+    @lazy
     def standardized(self) -> Array:
         """Reh⁻¹ e over the observed components, which is white with variance 1; NaN elsewhere."""
         whitened, weights = self._get("standardized")
         return whitened if weights is None else whitened / np.sqrt(weights)  # type: ignore[no-any-return]
 
-    @cached_property
+    @lazy
     def gain(self) -> Array:
         """P H' Re⁻¹, with a zero column for a missing component."""
         (gain,) = self._get("gain")

@@ -9,11 +9,11 @@ import numpy as np
 
 from . import _frames, _plots
 from ._covariances import side_by_side
+from ._engine import SRCF
 from ._errors import ModelError, check_count
 from ._filter import FilterResult
 from ._frames import Labels
 from ._gaussian import Gaussian, Spread, without_cancellation
-from ._engine import SRCF
 from ._job import Job
 from ._model import Model, check_model
 from ._numbers import Numbers, converted
@@ -74,7 +74,7 @@ def forecast(
         return converted("state", values.reshape(-1, 1, *values.shape[-rank:]), job.dtype)
 
     flat = stacked(flat, 2) if flat is not None and flat.any() else None
-    job.prior = Prior(stacked(state.mean, 1), stacked(lower_factor(root, weights), 2), flat)
+    job.start_from(Prior(stacked(state.mean, 1), stacked(lower_factor(root, weights), 2), flat))
     states = FilterResult(job, "predicted").predicted
     known = state._labels is not None and isinstance(state._labels.positions, int)
     index, first = state._labels if known and state._labels else (None, 0)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
-from ._job import Job, Segment
+from ._job import ONE_SERIES, Job, Segment, in_working_type
 from ._memory import require_memory
 from ._numbers import Array
 from ._schedule import Workers
@@ -23,17 +24,18 @@ LESS = 'ask for less with keep="means" or loglik(), or pass fewer series or step
 
 def forward(job: Job, names: Collection[str], records: bool = True) -> tuple[State, dict[str, Array]]:
     """The final state, and these outputs. One that all series share has a single series."""
-    can_share = job.count > 1 and _has_one_covariance_model(job)
-    if names:
-        check_room(job, names, shared=can_share)
-    labels = _gap_labels(job.y, job.count) if can_share else None
-    shared = labels is not None and not job.d and not labels.any() and _is_worth(job, job.count)
-    if names and can_share and not shared:
-        check_room(job, names, shared=False)
-    outputs = {
-        name: job.allocate(name, _series(job, name, shared), job.steps, job.d) for name in names
-    }
-    state = job.new_state()
+    if job.is_one_call:
+        key = job.is_sized("filter", records), records, *names
+        call = job.calls.get(key) or job.calls.setdefault(key, _OneCall(job, names, records))
+        return call.run(job)  # type: ignore[no-any-return]
+    labels, shared = None, False
+    if job.count > 1 and _has_one_covariance_model(job):
+        check_room(job, names, shared=True)
+        labels = _gap_labels(job.y, job.count)
+        shared = not job.d and not labels.any() and _is_worth(job, job.count)
+    check_room(job, names, shared)
+    d, state = job.d, job.new_state()
+    outputs = {name: job.allocate(name, _series(job, name, shared), job.steps, d) for name in names}
     with job.workers() as workers:
         for segment in job.segments(state, workers):
             part = {name: segment.of(output) for name, output in outputs.items()}
@@ -44,9 +46,31 @@ def forward(job: Job, names: Collection[str], records: bool = True) -> tuple[Sta
     return state, outputs
 
 
-def check_room(job: Job, names: Iterable[str], shared: bool = False) -> None:
-    size = job.y.size * job.dtype.itemsize
-    if job.count * job.steps * (job.model.n + job.model.p) ** 2 > 1 << 16:
+class _OneCall:
+    """A short series costs less than planning its run, so the plan is kept with the model."""
+
+    def __init__(self, job: Job, names: Collection[str], records: bool) -> None:
+        self._code = job.engine.forward("filter", records, job.is_sized("filter", records))
+        self._call = self._code.bind({**job.system.inputs, "members": ONE_SERIES[:, None]})
+        self._start = job.new_state()
+        self._makers: dict[str, Any] = {name: job.maker(name, 1, job.steps) for name in names}
+
+    def run(self, job: Job) -> tuple[State, dict[str, Array]]:
+        state, outputs = self._start.copy(), self._makers.copy()
+        for name, values in state.items():
+            state[name] = values.copy()
+        for name, make in outputs.items():
+            outputs[name] = make()
+        y = in_working_type(job.y, job.dtype)
+        call = self._call.replacing(self._code.places, {**state, **outputs, "y": y})
+        if status := call():
+            raise job.error(status, call)
+        return state, outputs
+
+
+def check_room(job: Job, names: Collection[str], shared: bool = False) -> None:
+    if names and not job.is_small:
+        size = job.y.size * job.dtype.itemsize
         for name in names:
             shape, dtype = job.output_type(name, job.d)
             size += _series(job, name, shared) * job.steps * math.prod(shape) * dtype.itemsize

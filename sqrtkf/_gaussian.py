@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -14,10 +13,14 @@ from sqrtkf_kernels.stacks import gram_stack
 from . import _frames, _plots
 from ._covariances import unit_rows
 from ._errors import ModelError, NumericalError, place
+from ._lazy import lazy
 from ._loop.diffuse import CANCELLATION_POWER
 from ._memory import require_memory
 from ._numbers import Array, adjoint, all_finite, converted, read_finite, working_type
+from ._schedule import Workers
 from ._triangularize import lower_factor, unit_lower_factor
+
+_SMALL = 1 << 16
 
 
 class Spread(NamedTuple):
@@ -41,19 +44,20 @@ class Gaussian:
     mean: Array
     _source: Spread | Callable[[], Spread]
     _labels: _frames.Labels | None = None
-    _sized = False
+    _sized: bool = False
+    _threads: int | None = 1
 
     def __init__(self, mean: Any, factor: Any) -> None:
         """From a mean (..., n) and any factor (..., n, k) of the covariance."""
         centre, root = read_finite("mean", mean), read_finite("factor", factor)
-        if centre.values.ndim < 1 or root.values.shape[:-1] != centre.values.shape:
+        if centre.values.shape[-1:] in ((), (0,)) or root.values.shape[:-1] != centre.values.shape:
             raise ModelError(
                 "mean and factor must have shapes (..., n) and (..., n, k); "
                 f"got {centre.values.shape} and {root.values.shape}"
             )
         dtype = working_type([centre, root])
         self.mean = converted("mean", centre.values, dtype).copy()
-        self._source = Spread(converted("factor", root.values, dtype))
+        self._source = Spread(lower_factor(converted("factor", root.values, dtype)))
 
     @classmethod
     def _of(
@@ -61,10 +65,9 @@ class Gaussian:
         mean: Array,
         spread: Spread | Callable[[], Spread],
         labels: _frames.Labels | None = None,
-        sized: bool = False,
     ) -> Gaussian:
         self = object.__new__(cls)
-        self.mean, self._source, self._labels, self._sized = mean, spread, labels, sized
+        self.mean, self._source, self._labels = mean, spread, labels
         return self
 
     @property
@@ -74,10 +77,9 @@ class Gaussian:
         return self._source
 
     def _for_all(self, values: Array) -> Array:
-        lead = self.mean.shape[:-1]
-        if values.shape[: len(lead)] == lead:
-            return values
-        return np.broadcast_to(values, lead + values.shape[len(lead) :])
+        mean = self.mean
+        is_shared = mean.ndim > 1 and len(values) != len(mean)
+        return np.broadcast_to(values, (len(mean), *values.shape[1:])) if is_shared else values
 
     def _undetermined(self) -> Array | None:
         """A mask of the states with infinite variance, if there are any."""
@@ -89,7 +91,7 @@ class Gaussian:
             values[mask] = np.inf
         return values
 
-    @cached_property
+    @lazy
     def factor(self) -> Array:
         """The lower factor L of the covariance L L', with a real diagonal that is not negative."""
         root, weights, _ = self._spread
@@ -98,11 +100,15 @@ class Gaussian:
         self._with_infinity(np.einsum("...ii->...i", factor))
         return self._for_all(factor)
 
-    @cached_property
+    @lazy
     def cov(self) -> Array:
         root, weights, flat = self._spread
-        _check_room(2 * root.nbytes, "cov")
-        cov, is_finite = gram_stack(root, weights, self._sized)
+        if root.size <= _SMALL:
+            cov, is_finite = gram_stack(root, weights, self._sized)
+        else:
+            _check_room(2 * root.nbytes, "cov")
+            with Workers(self._threads) as workers:
+                cov, is_finite = gram_stack(root, weights, self._sized, workers.map)
         if not is_finite:
             *_, series, step = None, None, *map(int, np.argwhere(~np.isfinite(cov))[0][:-2])
             message = f"cov overflows {cov.dtype}{place(step, series)}; read factor or std instead"
@@ -112,7 +118,7 @@ class Gaussian:
             cov[some] = with_infinite_part(cov[some], flat[some], flat[some])
         return self._for_all(cov)
 
-    @cached_property
+    @lazy
     def std(self) -> Array:
         """The standard deviation of each component."""
         root, weights, _ = self._spread
@@ -126,7 +132,7 @@ class Gaussian:
             std = np.linalg.norm(scaled, axis=-1) * sizes[..., 0]
         return self._for_all(self._with_infinity(std))
 
-    @cached_property
+    @lazy
     def _unit_form(self) -> tuple[Array, Array]:
         unit, weights = unit_lower_factor(*self._spread[:2])
         if not all_finite(weights):

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sqrtkf_kernels.staging import Call
+
 from ._engine import SRCF, Code, best_builder, engine_for, traits_of
 from ._errors import ModelError
 from ._failures import error_for
-from ._loop.plan import ARGUMENTS, SHAPES, Feature, Role, is_real, sizes_of
+from ._loop.plan import SHAPES, Role, is_by_columns, is_real, sizes_of
 from ._model import Model, check_model
-from ._numbers import Array, Numbers, is_pandas, read_numbers, real_type, working_type
+from ._numbers import Array, Numbers, has_index, read_numbers, real_type, working_type
 from ._options import Options
-from ._schedule import Workers, time_blocks
+from ._schedule import IN_ONE_CALL, Workers, block_length, time_blocks
 from ._state import State, add_information_form, initial_state, is_diffuse
 from ._system import Prior, system_of
 
-ABSENT = np.empty((0, 0, 0, 0))
-_NOTHING = dict.fromkeys(ARGUMENTS, ABSENT)
 ONE_SERIES = np.zeros(1, np.int64)
+_MOST_PREPARED = 16
 
 
 class Segment(NamedTuple):
@@ -40,22 +42,42 @@ class Segment(NamedTuple):
 class Job:
     def __init__(self, model: Model, y: Any, options: Options, reduces: bool = True) -> None:
         check_model(model)
-        self.model, self.options = model, options
-        self.index = y.index if is_pandas(y) and hasattr(y, "index") else None
-        data = read_numbers("y", y)
-        self.y, series = shaped(data.values, model.p), None
-        if data.values.ndim == 3:
-            series = len(self.y)
-        self.steps: int = self.y.shape[1]
+        values, single = data = read_numbers("y", y)
+        # All that follows from the form of y is worked out once for each model.
+        key = values.shape, values.dtype, single, options, reduces
+        if (prepared := model._prepared.get(key)) is None:
+            self._prepare(model, data, options, reduces)
+            if len(model._prepared) >= _MOST_PREPARED:
+                model._prepared.clear()
+            model._prepared[key] = vars(self).copy()
+        else:
+            self.__dict__ = prepared.copy()
+        self.model, self.y = model, values[self._new_axes]
+        self.index = y.index if y is not values and has_index(y) else None
+        self._sized: dict[tuple[Role, bool], bool] = {}
+
+    def _prepare(self, model: Model, data: Numbers, options: Options, reduces: bool) -> None:
+        self.options, self._new_axes = options, _new_axes(data.values.shape, model.p)
+        lead = data.values[self._new_axes].shape
+        self.steps: int = lead[1]
         self.leads_on = model._extent.check_steps(self.steps, "y")
-        series = model._extent.batch_size(series, "y")
+        series = model._extent.batch_size(lead[0] if data.values.ndim == 3 else None, "y")
         self.batched, self.count = series is not None, 1 if series is None else series
         self.dtype = working_type([data, *model._numbers])
         self.builder = builder = options.algorithm or best_builder(model)
         self.system = system_of(model, self.dtype, reduces and traits_of(builder).reduced, self.steps)
         self.engine = engine_for(self.system, builder, options.rotator, self.batched, options.steady)
-        self.prior = self.system.prior
-        self._sized: dict[tuple[Role, bool], bool] = {}
+        is_short = 0 < self.steps <= block_length(model.n, model.p)
+        self.is_small = is_short and self.count == 1 and not options.progress
+        """One series and one block of time, which call for no planning."""
+        self.start_from(self.system.prior)
+
+    def start_from(self, prior: Prior) -> None:
+        is_proper, engine = prior.flat is None, self.engine
+        self.prior, self.is_one_call = prior, self.is_small and is_proper and not engine.traits.has_data
+        self.unused = ("flat",) * is_proper + ("weights",) * (not engine.rotator.weighted)
+        """The endings of the outputs that this job does not have."""
+        self.calls: dict[Any, Any] = {}
 
     @property
     def d(self) -> int:
@@ -64,11 +86,12 @@ class Job:
 
     def own_data(self) -> None:
         """Copy y, so that outputs computed later cannot see the caller's changes to it."""
-        self.y = _in_working_type(self.y, self.dtype, copy=True)
+        self.y = in_working_type(self.y, self.dtype, copy=True)
 
     def given_data(self) -> Numbers:
         per_series = len(self.y) != 1 or (self.batched and not self.model._extent.series)
-        return Numbers(self.y if per_series else self.y[0], self.dtype.char in "fF")
+        y = self.y.reshape(len(self.y), self.steps, self.model.p)
+        return Numbers(y if per_series else y[0], self.dtype.char in "fF")
 
     def with_srcf(self, prior: Prior | None = None) -> Job:
         """The same job for the algorithm that carries the smoother and the diffuse start."""
@@ -76,37 +99,42 @@ class Job:
             return self
         options = self.options._replace(algorithm=SRCF, rotator=self.engine.rotator)
         job = Job(self.model, self.given_data(), options)
-        job.prior = prior or self.prior
+        job.start_from(prior or self.prior)
         return job
 
     def workers(self, passes: int = 1) -> Workers:
+        if self.is_small:
+            return IN_ONE_CALL
         return Workers(self.options.threads, self.options.progress, passes * self.count * self.steps)
 
     def new_state(self) -> State:
-        return initial_state(self.prior, self.count, self.builder)
+        return initial_state(self.prior, self.count, self.engine.traits.has_data)
 
     def output_type(self, name: str, d: int) -> tuple[tuple[int, ...], np.dtype]:
         """The shape and type of one step's entry."""
-        sizes = sizes_of(self.model.n, self.model.p, d)
-        dtype = real_type(self.dtype) if is_real(name) else self.dtype
-        return tuple([sizes[axis] for axis in SHAPES[name]]), dtype
+        return _output_type(name, self.model.n, self.model.p, d, self.dtype)[:2]
+
+    def maker(self, name: str, series: int, steps: int, d: int = 0) -> Callable[[], Array]:
+        shape, dtype, by_columns = _output_type(name, self.model.n, self.model.p, d, self.dtype)
+        if by_columns:
+            return lambda: np.empty((series, steps, *shape[::-1]), dtype).swapaxes(2, 3)
+        # Only the diffuse phase writes flat directions.
+        return partial(np.zeros if name.endswith("flat") else np.empty, (series, steps, *shape), dtype)
 
     def allocate(self, name: str, series: int, steps: int, d: int = 0) -> Array:
-        shape, dtype = self.output_type(name, d)
-        # Only the diffuse phase writes flat directions.
-        return (np.zeros if name.endswith("flat") else np.empty)((series, steps, *shape), dtype)
+        return self.maker(name, series, steps, d)()
 
     def is_sized(self, role: Role, records: bool) -> bool:
         """Settled once, so that a second pass repeats the first to the last bit."""
-        if (role, records) not in self._sized:
-            work = self.count * self.steps
-            sized = self.engine.specializes(self.options.specialize, role, records, work)
-            self._sized[role, records] = sized
-        return self._sized[role, records]
+        sized = self._sized.get((role, records))
+        if sized is None:
+            choice, work = self.options.specialize, self.count * self.steps
+            sized = self._sized[role, records] = self.engine.specializes(choice, role, records, work)
+        return sized
 
     @property
     def was_sized(self) -> bool:
-        return any(self._sized.values())
+        return True in self._sized.values()
 
     def segments(self, state: State, workers: Workers) -> Iterator[Segment]:
         """The segments in an order to advance `state` by; each depends on those before it.
@@ -120,6 +148,9 @@ class Job:
             stop = min(max(2 * start, -(-self.d // p)), self.steps)
             for block in time_blocks(start, stop, n, p):
                 yield Segment(*block, members, diffuse=True)
+            if not np.count_nonzero(state["flat"][..., :n, :]):
+                departures.append((stop, members))
+                break
             remains = is_diffuse(state, members)
             departures.append((stop, members[~remains]))
             start, members = stop, members[remains]
@@ -138,8 +169,7 @@ class Job:
         # A pure information filter starts flat by itself, and more accurately.
         own = self.new_state()
         add_information_form(own, members, builder, 0, self.batched, self.model.diffuse)
-        code = self.engine.forward("filter", True, sized=False)
-        code = code._replace(features=code.features | Feature.WARMING.value)
+        code = self.engine.warming()
         for block in time_blocks(0, past.stop, self.model.n, self.model.p):
             self.launch(code, Segment(*block, members), own, workers)
         for name in own.keys() - {"loglik", "flat"}:
@@ -165,41 +195,43 @@ class Job:
     def launch(
         self, code: Code, segment: Segment, arrays: Mapping[str, Array], workers: Workers
     ) -> None:
-        system, steps = self.system, segment.stop - segment.start
-        inputs, y = system.inputs, self.y
-        if steps < self.steps:
-            inputs, y = {name: segment.of(stream) for name, stream in inputs.items()}, segment.of(y)
-        arguments = arguments_for(code, self.d, {**inputs, **arrays})
-        arguments["y"] = _in_working_type(y, self.dtype)
+        inputs, y, steps = self.system.inputs, self.y, segment.stop - segment.start
+        if steps < self.steps and self.model._extent.steps:
+            inputs = {name: segment.of(stream) for name, stream in inputs.items()}
+        y = in_working_type(segment.of(y), self.dtype)
 
         def work(members: Array) -> None:
-            call = code.kernel.bind(*{**arguments, "members": members[:, None]}.values())
+            call = code.bind({**inputs, **arrays, "y": y, "members": members[:, None]})
             if status := call():
-                step, series = call.report
-                where = segment.start + step, series if self.batched else None
-                raise error_for(status, *where, self.builder, system.correlated)
+                raise self.error(status, call, segment.start)
 
         workers.run(work, segment.members, steps, code.lanes, self.engine.step_seconds)
 
+    def error(self, status: int, call: Call, start: int = 0) -> Exception:
+        step, series = call.report
+        where = start + step, series if self.batched else None
+        return error_for(status, *where, self.builder, self.system.correlated)
 
-def arguments_for(code: Code, d: int, arrays: Mapping[str, Array]) -> dict[str, Any]:
-    """All the arguments of a filter kernel, in order."""
-    return {**_NOTHING, **arrays, "features": code.features, "rotator": code.rotator, "d_count": d}
+
+@lru_cache(1024)
+def _output_type(name: str, n: int, p: int, d: int, dtype: np.dtype) -> tuple[Any, np.dtype, bool]:
+    shape = tuple(sizes_of(n, p, d)[axis] for axis in SHAPES[name])
+    return shape, real_type(dtype) if is_real(name) else dtype, is_by_columns(name)
 
 
-def shaped(y: Any, p: int) -> Any:
-    """y as (series, steps, p)."""
-    if y.ndim == 1 and (p == 1 or y.size == 0):
-        return y.reshape(1, -1, p) if y.size else y.reshape(1, 0, p)
-    if y.ndim in (2, 3) and y.shape[-1] == p:
-        return y[None] if y.ndim == 2 else y
+def _new_axes(shape: tuple[int, ...], p: int) -> tuple[Any, ...]:
+    """The index that makes y (series, steps, p). An empty list stands for no steps of any p."""
+    if len(shape) == 1 and (p == 1 or shape == (0,)):
+        return None, slice(None), None
+    if len(shape) in (2, 3) and shape[-1] == p:
+        return (None,) if len(shape) == 2 else ()
     raise ModelError(
         f"y must have shape {'(T,), ' * (p == 1)}(T, {p}) or (B, T, {p}), "
-        f"since H has {p} row{'s' * (p > 1)}; got {y.shape}"
+        f"since H has {p} row{'s' * (p > 1)}; got {shape}"
     )
 
 
-def _in_working_type(y: Array, dtype: np.dtype, copy: bool = False) -> Array:
+def in_working_type(y: Array, dtype: np.dtype, copy: bool = False) -> Array:
     if y.dtype == dtype and y.flags.aligned:
         return y.copy() if copy else y
     with np.errstate(over="ignore"):  # the kernel reports an infinite y, with its step

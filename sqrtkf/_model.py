@@ -45,7 +45,9 @@ class Model:
     """What was given as (series, steps, ...) arrays, with lower factors for the covariances."""
     _extent: Extent
     _numbers: list[Numbers]
+    _flat_count: int
     _systems: dict[Any, Any]
+    _prepared: dict[Any, Any]
 
     def __init__(
         self,
@@ -83,10 +85,9 @@ class Model:
             for name, value in numbers.items()
         }
         given["diffuse"] = mask = _diffuse_mask(diffuse, sizes["n"])
-        vars(self).update(
-            sizes, diffuse=mask, _given=given, _stacks=stacks, _extent=extent, _systems={}
-        )
-        vars(self)["_numbers"] = list(numbers.values())
+        vars(self).update(sizes, diffuse=mask, _given=given, _stacks=stacks, _extent=extent)
+        vars(self).update(_numbers=[*numbers.values()], _flat_count=np.count_nonzero(mask))
+        vars(self).update(_systems={}, _prepared={})
         self._factor_noise(numbers, factors)
         self._factor_prior(numbers, factors)
 
@@ -109,24 +110,24 @@ class Model:
         stacks["joint"] = join(parts["R"], parts["S"], parts["Q"], tolerance)
 
     def _factor_prior(self, numbers: dict[str, Numbers], factors: set[str]) -> None:
-        stacks, known = self._stacks, np.flatnonzero(~self.diffuse)
-        rows, block = known[:, None], known
-        if not len(known):
-            root = np.zeros((1, 1, 0, 0))
-        elif "P0" in stacks:
-            P0 = stacks["P0"]
-            if len(known) < self.n:
-                P0 = P0[..., known, :] if "P0" in factors else P0[..., rows, block]
+        stacks, n = self._stacks, self.n
+        if "P0" in stacks and not self._flat_count:
+            stacks["P0"] = lower_form("P0", stacks["P0"], "P0" in factors, numbers["P0"].single)
+            return
+        if self._flat_count == n:
+            stacks["P0"] = np.zeros((1, 1, n, n))
+            return
+        known = np.flatnonzero(~self.diffuse)
+        if "P0" in stacks:
+            P0 = stacks["P0"][..., known, :]
+            P0 = P0 if "P0" in factors else P0[..., known]
             root = lower_form("P0", P0, "P0" in factors, numbers["P0"].single)
         elif self._given["P0"] is None:
             raise ModelError('P0 is required unless every state is diffuse; it may be "stationary"')
         else:
             root = self._start_stationary(known)
-        if len(known) < self.n:
-            stacks["P0"] = np.zeros((len(root), 1, self.n, self.n), root.dtype)
-            stacks["P0"][..., rows, block] = root
-        else:
-            stacks["P0"] = root
+        stacks["P0"] = np.zeros((len(root), 1, n, n), root.dtype)
+        stacks["P0"][..., known[:, None], known] = root
 
     def _start_stationary(self, known: Array) -> Array:
         """The long-run factor of the states that are not diffuse. This sets their mean too."""
@@ -213,8 +214,8 @@ class Model:
             facts.append(f"per step: {' '.join(self._extent.steps)}")
         if self._extent.series:
             facts.append(f"per series: {' '.join(self._extent.series)}")
-        if self.diffuse.any():
-            facts.append(f"{self.diffuse.sum()} diffuse")
+        if self._flat_count:
+            facts.append(f"{self._flat_count} diffuse")
         return f"Model({', '.join(facts)})"
 
 
@@ -234,6 +235,6 @@ def _diffuse_mask(diffuse: Any, n: int) -> Array:
             f"diffuse must be True, False or a boolean mask of shape ({n},); "
             f"got {mask.dtype} of shape {mask.shape}"
         )
-    mask = np.full(n, mask)
-    mask.flags.writeable = False
+    mask = mask if mask.ndim else mask.repeat(n)
+    mask.setflags(write=False)
     return mask

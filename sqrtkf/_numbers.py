@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterable
+from functools import lru_cache
 from numbers import Number
 from typing import Any, NamedTuple, TypeAlias
 
@@ -31,10 +32,10 @@ class Numbers(NamedTuple):
 
 
 def read_numbers(name: str, value: Any) -> Numbers:
+    if type(value) is np.ndarray and (code := value.dtype.char) in "dfDF":
+        return Numbers(value, code in "fF")
     if isinstance(value, Numbers):
         return value
-    if type(value) is np.ndarray and value.dtype.kind in "fc":
-        return Numbers(value, _is_single(value.dtype))
     if is_pandas(value):
         return _read_pandas(name, value)
     try:
@@ -55,13 +56,17 @@ def read_numbers(name: str, value: Any) -> Numbers:
 
 def read_finite(name: str, value: Any) -> Numbers:
     """A private, read-only copy in double precision, with no missing or infinite entry."""
-    values, single = read_numbers(name, value)
-    values = np.array(values, complex if values.dtype.kind == "c" else float, order="C")
-    if not all_finite(values):
+    if isinstance(value, float | int) and abs(value) < 1e300:
+        values, single, is_finite = np.array(value, float), None, True
+    else:
+        values, single = read_numbers(name, value)
+        values = np.array(values, complex if values.dtype.kind == "c" else float, order="C")
+        is_finite = all_finite(values)
+    if not is_finite:
         index = tuple(map(int, np.argwhere(~np.isfinite(values))[0]))
         where = f" at index {index}" if index else ""
         raise ModelError(f"{name} must be finite, with no NaN; got {values[index]}{where}")
-    values.flags.writeable = False
+    values.setflags(write=False)
     return Numbers(values, single)
 
 
@@ -83,13 +88,20 @@ def real_type(dtype: np.dtype) -> np.dtype:
 
 def converted(name: str, values: Array, dtype: np.dtype) -> Array:
     """Finite values as a contiguous array of the working type, which must be able to hold them."""
-    if not _is_single(dtype):
+    if dtype.char in "dD":
         return np.ascontiguousarray(values, dtype)
     with np.errstate(over="ignore", under="ignore"):
         result = np.ascontiguousarray(values, dtype)
     if not all_finite(result) or (values.any() and not result.any()):
         raise ModelError(f"{name} is out of range for {dtype}; give the arrays as float64")
     return result
+
+
+@lru_cache(32)
+def identity(size: int) -> Array:
+    matrix = np.eye(size)
+    matrix.setflags(write=False)
+    return matrix
 
 
 def adjoint(matrices: Array) -> Array:
@@ -101,6 +113,10 @@ def is_pandas(value: Any) -> bool:
     return pandas is not None and isinstance(
         value, pandas.Series | pandas.DataFrame | pandas.Index | pandas.api.extensions.ExtensionArray
     )
+
+
+def has_index(value: Any) -> bool:
+    return is_pandas(value) and hasattr(value, "index")
 
 
 def _is_single(dtype: np.dtype) -> bool:

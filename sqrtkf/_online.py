@@ -18,7 +18,7 @@ from ._failures import error_for
 from ._filter import gaussian_of
 from ._gaussian import Gaussian
 from ._halves import Halves, Revealed, complex_in_real_filter
-from ._job import ONE_SERIES, arguments_for
+from ._job import ONE_SERIES
 from ._model import Model, check_model
 from ._numbers import Array, read_numbers, working_type
 from ._options import OptionArguments, read_options, written_options
@@ -54,7 +54,7 @@ class OnlineFilter:
         rotator = engine_for(self._whole, builder, chosen.rotator, False, False).rotator
         self._options = chosen._replace(algorithm=builder, rotator=rotator, specialize=chosen.specialize is True)
         self._halves = {r: Halves(model, self._dtype, r) for r in (True, self._whole.reduced)}
-        self._state = initial_state(self._whole.prior, 1, builder)
+        self._state = initial_state(self._whole.prior, 1, traits_of(builder).has_data)
         self._revealed: Revealed | None = None
         self._time = 0
         self._y = np.zeros(model.p, self._dtype)
@@ -163,8 +163,7 @@ class OnlineFilter:
         engine = engine_for(system, builder, options.rotator, False, False)
         code = engine.forward("filter", True, bool(options.specialize) and not diffuse, diffuse)
         arrays = {**system.inputs, **arrays, "y": y[None, None], "members": ONE_SERIES[:, None]}
-        d = arrays["flat"].shape[-1] if diffuse else 0
-        return code.kernel.bind(*arguments_for(code, d, arrays).values())
+        return code.bind(arrays)
 
     def _accept(self, trial: _Trial, steps: int) -> None:
         self._state, self._revealed, self._whole_step = trial.state, trial.revealed, None

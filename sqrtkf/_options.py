@@ -32,7 +32,12 @@ class Options(NamedTuple):
     progress: bool | None = None
 
 
+_DEFAULTS = Options()
+
+
 def read_options(given: OptionArguments) -> Options:
+    if not given:
+        return _DEFAULTS
     options: dict[str, Any] = dict(given)
     for name, value in options.items():
         if name == "algorithm":

@@ -8,8 +8,9 @@ from __future__ import annotations
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any
 
 from ._numbers import Array
@@ -19,16 +20,21 @@ _SECONDS_PER_PIECE = 0.002
 _SECONDS_BEFORE_BAR = 2.0
 
 
+@cache
 def step_seconds(n: int, p: int) -> float:
     """Roughly what a step of general-size code takes."""
     size = n + p
     return 1e-9 * (200 + 80 * size + 6 * size**2 + 0.12 * size**3)
 
 
-def time_blocks(start: int, stop: int, n: int, p: int) -> Iterator[tuple[int, int]]:
-    """Blocks that are short in time, and whose outputs are small."""
-    length = min(int(_SECONDS_PER_BLOCK / step_seconds(n, p)) + 1, max(2**18 // n**2, 1024))
-    return ((first, min(first + length, stop)) for first in range(start, stop, length))
+def block_length(n: int, p: int) -> int:
+    """Steps that take little time, and whose outputs take little room."""
+    return min(int(_SECONDS_PER_BLOCK / step_seconds(n, p)) + 1, max(2**18 // n**2, 1024))
+
+
+def time_blocks(start: int, stop: int, n: int, p: int) -> list[tuple[int, int]]:
+    length = block_length(n, p)
+    return [(first, min(first + length, stop)) for first in range(start, stop, length)]
 
 
 def all_cores() -> int:
@@ -38,7 +44,7 @@ def all_cores() -> int:
 class Workers:
     """The threads and the progress bar of one call. Neither starts before it is needed."""
 
-    def __init__(self, threads: int | None, progress: bool | None, total: int) -> None:
+    def __init__(self, threads: int | None, progress: bool | None = False, total: int = 0) -> None:
         self._threads, self._progress, self._total = threads, progress, total
         self._pool: ThreadPoolExecutor | None = None
         self._bar: Any = None
@@ -63,12 +69,14 @@ class Workers:
             self._advance(len(members) * steps)
             return
         pieces = [members[first : first + size] for first in range(0, len(members), size)]
-        threads = self._threads or all_cores()
-        if threads > 1 and self._pool is None:
-            self._pool = ThreadPoolExecutor(threads, "sqrtkf")
-        finished = (map if self._pool is None else self._pool.map)(work, pieces)
-        for piece, _ in zip(pieces, finished, strict=True):
+        for piece, _ in zip(pieces, self.map(work, pieces), strict=True):
             self._advance(len(piece) * steps)
+
+    def map(self, work: Callable[[Any], Any], pieces: Iterable[Any]) -> Iterator[Any]:
+        pieces = list(pieces)
+        if self._pool is None and len(pieces) > 1 and (threads := self._threads or all_cores()) > 1:
+            self._pool = ThreadPoolExecutor(threads, "sqrtkf")
+        return map(work, pieces) if self._pool is None else self._pool.map(work, pieces)
 
     def _advance(self, steps: int) -> None:
         self._done += steps
@@ -87,3 +95,13 @@ class Workers:
             return self._progress
         is_long = self._done < self._total and time.monotonic() > self._started + _SECONDS_BEFORE_BAR
         return is_long and sys.stderr is not None and sys.stderr.isatty()
+
+
+class _InOneCall(Workers):
+    def run(
+        self, work: Callable[[Array], None], members: Array, steps: int, lanes: int, seconds: float
+    ) -> None:
+        work(members)
+
+
+IN_ONE_CALL = _InOneCall(1)

@@ -34,16 +34,21 @@ class Neighbourhood:
         self.box = box.copy()
         """The bounds, drawn in to where the cost turns infinite close by."""
         self.steps, self.slopes, self.curvatures = steps.copy(), np.zeros(len(x)), np.zeros(len(x))
-        self.free = np.ones(len(x), bool)
+        self.free, self.scales = np.ones(len(x), bool), abs(steps) / math.sqrt(self._bend)
         for k in range(len(x)):
             self._measure(k)
-        self.scales = abs(self.steps) / math.sqrt(self._bend)
+
+    @property
+    def best_steps(self) -> Array:
+        return self.scales * math.sqrt(self._bend)
 
     def _at(self, *moves: tuple[int, float]) -> float:
         x = self.x.copy()
         for k, distance in moves:
             x[k] += distance
-        return self._cost(x) if ((self.box[0] <= x) & (x <= self.box[1])).all() else math.inf
+            if not self.box[0, k] <= x[k] <= self.box[1, k]:
+                return math.inf
+        return self._cost(x)
 
     def _differences(self, k: int, h: float) -> tuple[float, float, float]:
         """A step to a finite side, and the first and second differences over it."""
@@ -62,8 +67,9 @@ class Neighbourhood:
                 h, too_long = h / 100, h
                 continue
             found, size = (step, first, second), max(abs(second), 1e-4 * abs(first))
+            self.scales[k] = h / math.sqrt(size or self._bend)
             change = min(math.sqrt(self._bend / size), 1e3) if size else 1e3
-            if 0.2 < change < 5 or h * change >= too_long:
+            if 0.1 < change < 10 or h * change >= too_long:
                 break
             h, too_long = h * max(change, 1e-3), h if change < 1 else too_long
         if found is None:
@@ -123,7 +129,7 @@ def minimise(cost: Cost, x: Array, box: Array) -> tuple[Array, Array] | None:
     steps = np.where(x != 0, abs(x), 1.0) * 1e-3
     for _ in range(_ROUNDS):
         near = Neighbourhood(cost, x, box, steps)
-        found, steps = near.minimum(), near.steps
+        found, steps = near.minimum(), near.best_steps
         if found and (near.box == box).all():
             return found
         x = near.x if found else _descend(cost, near)
@@ -136,28 +142,28 @@ def minimise(cost: Cost, x: Array, box: Array) -> tuple[Array, Array] | None:
 
 
 def _descend(cost: Cost, near: Neighbourhood) -> Array:
-    h, best = math.sqrt(near.noise), [near.x]
-    limits = (near.box - near.x) / near.scales
-
-    def scaled(z: Array) -> float:
-        x = (near.x + near.scales * z).clip(*near.box)
-        x = np.where(z <= limits[0], near.box[0], np.where(z >= limits[1], near.box[1], x))
-        best[0] = min(best[0], x, key=cost)
-        return cost(x) - near.value
+    (low, high), best = near.box, [near.x]
+    limits, steps = (near.box - near.x) / near.scales, math.sqrt(near.noise) * near.scales
 
     def value_and_slopes(z: Array) -> tuple[float, Array]:
-        value, slopes = scaled(z), np.zeros(len(z))
+        if not z.any():
+            return 0.0, near.slopes * near.scales
+        x = np.where(z <= limits[0], low, np.where(z >= limits[1], high, near.x + near.scales * z))
+        x = np.minimum(np.maximum(x, low), high)
+        value, slopes = cost(x), np.zeros(len(z))
         if value == math.inf:
             return 1.0, slopes  # above the start, so the line search turns back
-        for k, unit in enumerate(np.eye(len(z))):
-            for step in (h, -h):
-                inside = limits[0, k] <= z[k] + step <= limits[1, k]
-                if inside and (moved := scaled(z + step * unit)) < math.inf:
-                    slopes[k] = (moved - value) / step
+        best[0] = min(best[0], x, key=cost)
+        for k, step in enumerate(steps):
+            for side in (step, -step):
+                moved = x.copy()
+                moved[k] += side
+                if low[k] <= moved[k] <= high[k] and cost(moved) < math.inf:
+                    slopes[k] = (cost(moved) - value) / side
                     break
-        return value, slopes
+        return value - near.value, slopes * near.scales
 
-    options = {"maxiter": 20 + 10 * len(near.x), "ftol": 0.0, "gtol": 0.1 * near.tolerance**0.5}
+    options = {"maxiter": 20 + 10 * len(near.x), "ftol": 0.0, "gtol": 0.3 * near.tolerance**0.5}
     optional_module("scipy.optimize", "fit").minimize(
         value_and_slopes, np.zeros(len(near.x)), jac=True, method="L-BFGS-B", bounds=limits.T, options=options
     )

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ._errors import ModelError
-from ._numbers import Array
+from ._numbers import Array, identity
 
 AXES = {
     "F": "nn", "H": "pn", "Q": "mm", "R": "pp", "P0": "nn", "x0": "n", "G": "nm", "S": "mp",
@@ -72,21 +73,24 @@ def sizes_from(arrays: Mapping[str, Array]) -> dict[str, int]:
 
 def expanded(name: str, values: Array, sizes: Mapping[str, int]) -> Array:
     """The argument with its short forms written out, where they can be."""
-    shape = tuple(sizes[axis] for axis in AXES[name])
-    if values.ndim >= len(shape):
+    if values.ndim >= len(AXES[name]):
         return values
-    if name in ("Q", "R", "P0"):
-        return values * np.eye(shape[0]) if values.shape in ((), shape[:1]) else values
-    if len(shape) == 1:
-        return np.full(shape, values)
-    return values.reshape(shape) if 1 in shape and values.size == max(shape) else values
+    shape = [sizes[axis] for axis in AXES[name]]
+    if values.size == max(shape) == math.prod(shape):
+        return values.reshape(shape)
+    if name in ("Q", "R", "P0") and values.shape in ((), (shape[0],)):
+        return values * identity(shape[0])
+    return np.full(shape, values) if len(shape) == 1 else values
 
 
 def stacked(
     name: str, given: Array, sizes: Mapping[str, int], extent: Extent, any_width: bool = False
 ) -> Array:
     """The argument with axes for series and steps in front. Their lengths go into `extent`."""
-    values, shape = expanded(name, given, sizes), [sizes[axis] for axis in AXES[name]]
+    shape = [sizes[axis] for axis in AXES[name]]
+    if [*given.shape] == shape or (given.ndim == 0 and max(shape) == 1):
+        return given.reshape(1, 1, *shape)
+    values = expanded(name, given, sizes)
     leading, is_prior = values.ndim - len(shape), name in ("x0", "P0")
     checked = slice(0, 1) if any_width else slice(None)
     if not 0 <= leading <= 2 - is_prior or [*values.shape[leading:]][checked] != shape[checked]:

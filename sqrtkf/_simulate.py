@@ -9,9 +9,9 @@ import numpy as np
 from sqrtkf_kernels.stacks import run_recurrence
 
 from ._errors import ModelError, NumericalError, check_count, place
+from ._forward import check_room
 from ._job import Job
 from ._loop.backward import TAPE
-from ._forward import check_room
 from ._memory import require_memory
 from ._model import Model, check_model
 from ._numbers import Array, all_finite, working_type
@@ -34,7 +34,7 @@ def simulate(model: Model, steps: int, rng: Any = None) -> tuple[Array, Array]:
     count, n, p = 1 if series is None else series, model.n, model.p
     require_memory(4 * count * steps * (n + p) * dtype.itemsize, "the draws", "ask for fewer steps")
     system = system_of(model, dtype, True, steps)
-    F, _, H, R, Q, c, d = system.inputs.values()
+    F, H, R, Q, c, d = (system.inputs[name] for name in "FHRQcd")
     start = system.prior.mean[..., None] + system.prior.root @ _normal(rng, (count, 1, n, 1), dtype)
     white = _normal(rng, (count, steps, p + n, 1), dtype)
     if system.correlated:
@@ -75,7 +75,8 @@ def sample(
         if job.engine.rotator.weighted:
             C = C * np.sqrt(weights)[..., None, :]
         eta = shift[..., None] + C @ _normal(rng, (*shift.shape, draws), job.dtype)
-        run_recurrence(B[:, ::-1], eta[:, ::-1], np.ascontiguousarray(latent[members, :, :q]))
+        B, eta, later = map(np.ascontiguousarray, (B, eta, latent[members, :, :q]))
+        run_recurrence(B[:, ::-1], eta[:, ::-1], later)
         latent[members, :, :q] = eta[:, :1]
         basis = np.concatenate([root, flat], -1)
         paths[members, segment.start : segment.stop] = mean[..., None] + basis @ eta

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from functools import cached_property
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
@@ -13,8 +12,9 @@ from ._errors import NumericalError, place
 from ._filter import FilterResult, _estimate
 from ._forward import check_room, forward
 from ._gaussian import Gaussian, with_infinite_part
-from ._job import ABSENT, Job, Segment
-from ._loop.backward import BACKWARD_ARGUMENTS, TAPE
+from ._job import Job, Segment
+from ._lazy import lazy
+from ._loop.backward import TAPE
 from ._model import Model
 from ._numbers import Array, all_finite
 from ._options import OptionArguments, read_options
@@ -98,10 +98,9 @@ def _step_back(
     used = slice(None if segment.diffuse else job.model.n)
     parts = {name: (segment.members, 0, *[used] * (a.ndim - 2)) for name, a in carried.items()}
     state = {name: a[(slice(None), slice(None), *parts[name][2:])].copy() for name, a in carried.items()}
-    arguments = {**dict.fromkeys(BACKWARD_ARGUMENTS, ABSENT), **arrays, **state, "rotator": code.rotator}
 
     def work(members: Array) -> None:
-        code.kernel.bind(*{**arguments, "members": members[:, None]}.values())()
+        code.bind({**arrays, **state, "members": members[:, None]})()
 
     steps = segment.stop - segment.start
     workers.run(work, segment.members, steps, code.lanes, job.engine.step_seconds)
@@ -120,7 +119,7 @@ class SmoothResult(FilterResult):
     _FIELDS: ClassVar = {**FilterResult._FIELDS, **_OWN_FIELDS}
     _MAIN = "smoothed"
 
-    def _run(self, names: list[str]) -> State:
+    def _run(self, names: Sequence[str]) -> State:
         own = [name for name in names if name.startswith(("smoothed", "lag_one"))]
         others = [name for name in names if name not in own]
         if not own:
@@ -132,7 +131,7 @@ class SmoothResult(FilterResult):
         self._outputs.update(outputs)
         return filtered or state
 
-    @cached_property
+    @lazy
     def smoothed(self) -> Gaussian:
         """x[t] given all of y."""
         return self._gaussian("smoothed")

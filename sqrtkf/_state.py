@@ -8,7 +8,7 @@ import numpy as np
 
 from ._engine import traits_of
 from ._failures import unmet_assumption
-from ._numbers import Array, adjoint, real_type
+from ._numbers import Array, adjoint, identity, real_type
 from ._system import Prior, is_regular
 from .arrays import Builder
 
@@ -16,17 +16,18 @@ State: TypeAlias = dict[str, Array]
 """By the names of `plan.STATE`, and "loglik"."""
 
 
-def initial_state(prior: Prior, count: int, builder: Builder) -> State:
-    mean, root = (part.repeat(count // (len(part) or 1), 0) for part in prior[:2])
+def initial_state(prior: Prior, count: int, has_data: bool) -> State:
+    mean = prior.mean.copy() if len(prior.mean) == count else prior.mean.repeat(count, 0)
+    root = prior.root.copy() if len(prior.root) == count else prior.root.repeat(count, 0)
     weights = np.empty(mean.shape, real_type(mean.dtype))
-    weights.fill(1)
+    weights.fill(1.0)
     state = {"mean": mean, "root": root, "weights": weights, "loglik": np.zeros((count, 1))}
-    if traits_of(builder).has_data:
+    if has_data:
         state["inverse_root"], state["data"] = np.zeros_like(root), np.zeros_like(mean)
     if prior.flat is not None:
         n, d = prior.flat.shape[-2:]
         state["flat"] = flat = np.zeros((count, 1, n + d + 1, d), mean.dtype)
-        flat[..., :n, :], flat[..., n:-1, :] = prior.flat, np.eye(d)
+        flat[..., :n, :], flat[..., n:-1, :] = prior.flat, identity(d)
     return state
 
 
@@ -40,16 +41,16 @@ def add_information_form(
 ) -> None:
     """Fill in Pi and Ph⁻¹ x. The states in the mask `flat` start without information."""
     root, mean = state["root"][members, 0], state["mean"][members, 0]
-    identity = np.eye(root.shape[-1], dtype=root.dtype)
+    unit = np.eye(root.shape[-1], dtype=root.dtype)
     if flat is not None:
-        root = root + identity * flat
+        root = root + unit * flat
     singular = ~is_regular(root).all(-1)
     refused = singular & (traits_of(builder).has_inverse | mean.any(-1))
     if refused.any():
         needs = "positive definite" + ("" if traits_of(builder).has_inverse else " unless x0 = 0")
         series = int(members[refused][0]) if batched else None
         raise unmet_assumption(builder, "P" if step else "P0", needs, step, series)
-    root[singular] = identity
+    root[singular] = unit
     # Given an upper triangle, LU factorisation is plain back-substitution.
     inverse = np.linalg.inv(adjoint(root))
     data = np.linalg.solve(root[:, ::-1, ::-1], mean[:, ::-1, None])[:, ::-1, 0]

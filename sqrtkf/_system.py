@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ._shapes import padded
 from ._triangularize import lower_factor
 
 _FEATURES = {name: int(Feature[name]) for name in INPUTS}
+_READ = {*INPUTS, "x0", "P0"}
 FACTORS_VARY = sum(_FEATURES[name] for name in "FGHRQ")
 
 
@@ -62,16 +64,24 @@ def _build(model: Model, dtype: np.dtype, reduced: bool, steps: int) -> System:
         del stacks["G"]
     if joint is not None:
         stacks["R"], stacks["Q"] = joint, np.zeros((1, 1, 0, 0))
-    defaults = {"G": np.eye(n)[None, None], "c": np.zeros((1, 1, n)), "d": np.zeros((1, 1, p))}
-    stacks = {**defaults, "x0": defaults["c"], **stacks}
-    inputs = {name: converted(name, stacks[name], dtype) for name in INPUTS}
-    features = sum(flag for name, flag in _FEATURES.items() if inputs[name].shape[1] > 1)
-    if not is_regular(inputs["R"][..., :p, :p]).all():
-        features |= int(Feature.EXACT)
-    flat = np.eye(n, dtype=dtype)[None, None][..., model.diffuse] if model.diffuse.any() else None
-    prior = Prior(converted("x0", stacks["x0"], dtype), converted("P0", stacks["P0"], dtype), flat)
+    inputs = _defaults(n, p, dtype) | {name: converted(name, a, dtype) for name, a in stacks.items() if name in _READ}
+    features = 0
+    for name in per_step and INPUTS:
+        features |= _FEATURES[name] * (inputs[name].shape[1] > 1)
+    regular = is_regular(inputs["R"][..., :p, :p])
+    if np.count_nonzero(regular) < regular.size:
+        features |= Feature.EXACT.value
+    flat = np.eye(n, dtype=dtype).compress(model.diffuse, 1)[None, None] if model._flat_count else None
+    prior = Prior(inputs.pop("x0"), inputs.pop("P0"), flat)
     sizes = n, p, n if reduced else m
     return System(dtype, sizes, inputs, features, joint is not None, reduced, prior)
+
+
+@lru_cache(32)
+def _defaults(n: int, p: int, dtype: np.dtype) -> dict[str, Array]:
+    shapes = {"c": n, "d": p, "x0": n}
+    zeros = {name: np.zeros((1, 1, size), dtype) for name, size in shapes.items()}
+    return {"G": np.eye(n, dtype=dtype)[None, None], **zeros}
 
 
 def _reduced_joint(joint: Array, G: Array, p: int) -> Array:
@@ -84,5 +94,7 @@ def _reduced_joint(joint: Array, G: Array, p: int) -> Array:
 
 def is_regular(L: Array) -> Array:
     """For each row of a lower factor, whether it is more than a combination of those above."""
+    if L.shape[-1] == 1:
+        return L[..., 0].real > 0  # type: ignore[no-any-return]
     level = (L.shape[-1] + ROUNDING_TERMS) * np.finfo(L.dtype).eps
     return L.diagonal(0, -1, -2).real > level * abs(L).sum(-1)  # type: ignore[no-any-return]

@@ -3,9 +3,9 @@
 from operator import attrgetter
 
 import numpy as np
-import oracle
 
 import sqrtkf
+from sqrtkf_bench import oracle
 
 BUILT_IN_ROTATORS = tuple(sqrtkf.ROTATORS)
 FILTER_FIELDS = (

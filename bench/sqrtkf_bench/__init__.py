@@ -1,0 +1,1 @@
+"""The `sqrtkf-bench` command. Its modules are no public interface."""

@@ -10,6 +10,7 @@ from .staging import (
     Size,
     backwards,
     routine,
+    smaller,
     span,
     strips,
     target,
@@ -21,30 +22,29 @@ _TILE_COLUMNS = 4
 
 @routine
 def multiply(out: Matrix, A: Matrix, B: Matrix) -> None:
-    """out = A · B, where `out` is padded and the columns of A are contiguous."""
-    tiled = 0 if target().unrolled else B.columns // _TILE_COLUMNS * _TILE_COLUMNS
+    """out = A · B, where `out` is padded and the columns of A are contiguous.
+
+    If `out` is marked lower, entries above its diagonal may be left as they were.
+    """
     for rows in strips(0, A.rows, min(4, target().accumulators // _TILE_COLUMNS)):
+        columns = smaller(rows.start + rows.count, B.columns) if out.lower else B.columns
+        tiled = 0 if target().unrolled else columns // _TILE_COLUMNS * _TILE_COLUMNS
+        depth = smaller(rows.start + rows.count, B.rows) if A.lower else B.rows
         for left in span(0, tiled, _TILE_COLUMNS):
             sums = [Cell(rows.zero()) for _ in range(_TILE_COLUMNS)]
-            for k in span(left if B.lower else 0, B.rows):
+            for k in span(left if B.lower else 0, depth):
                 strip = A[rows, k]
                 for offset, cell in enumerate(sums):
                     cell.value += strip * B[k, left + offset]
             for offset, cell in enumerate(sums):
                 out[rows, left + offset] = cell.value
-        for j in span(tiled, B.columns):
-            out[rows, j] = _combination(A, rows, B, j, j if B.lower else 0)
+        for j in span(tiled, columns):
+            out[rows, j] = _combination(A, rows, B[:depth], j, j if B.lower else 0)
 
 
 def _combination(A: Matrix, rows: Rows, B: Matrix, j: Size, start: Size) -> Number:
     ways = 1 if target().in_registers else 2
     return total(start, B.rows, lambda k: A[rows, k] * B[k, j], rows.zero(), ways)
-
-
-def product(A: Matrix, B: Matrix) -> Matrix:
-    out = Matrix.new(A.rows, B.columns)
-    multiply(out, A if A.by_columns and not A.conjugated else A.copy(), B)
-    return out
 
 
 @routine

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -17,9 +18,11 @@ from .staging import (
     Cell,
     Kernel,
     Matrix,
+    Record,
     Size,
     Stream,
     Target,
+    anywhere,
     integer_argument,
     maximum,
     negate,
@@ -28,7 +31,9 @@ from .staging import (
     select,
     span,
     stop,
+    strips,
     take_count,
+    target,
     when,
 )
 from .sweep import Sweep
@@ -36,7 +41,7 @@ from .weights import UNIT, new_weights, rebalance, scale_column, weight_limit
 
 Array = NDArray[Any]
 
-_WORK_PER_CALL = 1 << 27
+_WORK_PER_CALL = 1 << 24
 """Multiplications between returns to Python, which is when Ctrl-C is heard."""
 _NO_WEIGHTS = np.empty((0, 0, 0))
 
@@ -103,38 +108,62 @@ def triangularize_stack(
 
 
 def _gram_each(shape: tuple[int, int] | None) -> None:
-    roots, weights, grams = Stream(0), Stream(1, "real"), Stream(2)
-    height, width = shape or (roots.length(2), roots.length(3))
-    probe = Cell(0.0)
+    roots, weights, grams = Stream(0, by_columns=True), Stream(1, "real"), Stream(2, by_columns=True)
+    height, width = shape or (roots.length(3), roots.length(2))
+    L, scaled, gram = Matrix.new(height, width), Matrix.new(height, width), Matrix.new(height, height)
+    w, largest = Matrix.new(width, real=True), Cell(0.0)
+    L.fill(math.nan)
+    w.fill(1.0)
     for item in _items(roots):
-        L = roots.at(*item, height, width).load()
-        scaled, gram = L.copy(), Matrix.new(height, height)
+        # A filter in its steady state gives the same factor again and again.
+        changed = Cell(target().unrolled)
+        _reload(L, roots.at(*item, height, width), changed)
         with when(weights.present):
-            w = weights.at(*item, width)
+            _reload(w, weights.at(*item, width), changed)
+        with when(changed.value):
             for j in span(0, width):
-                scale_column(scaled, j, w[j])
-        multiply(gram, scaled, L.h)
-        out = grams.at(*item, height, height)
-        # One triangle is mirrored, so the result is Hermitian to the last bit.
-        for j in span(0, height):
-            out[j, j] = gram[j, j].real
-            probe.value = maximum(gram[j, j].real, probe.value)
-            for i in span(j + 1, height):
-                out[i, j], out[j, i] = gram[i, j], gram[i, j].conj()
-    with when(negate(probe.value.is_finite())):
+                for rows in strips(0, height, 1):
+                    scaled[rows, j] = L[rows, j] * w[j]
+            multiply(gram.marked(lower=True), scaled, L.h)
+            # One triangle is mirrored, so the result is Hermitian to the last bit.
+            for j in span(0, height):
+                gram[j, j] = gram[j, j].real
+                largest.value = maximum(gram[j, j].real, largest.value)
+                for i in span(j + 1, height, together=4):
+                    gram[j, i] = gram[i, j].conj()
+        grams.at(*item, height, height).assign(gram)
+    with when(negate(largest.value.is_finite())):
         stop(1)
 
 
-def gram_stack(L: Array, w: Array | None, sized: bool = False) -> tuple[Array, bool]:
-    """L · diag(w) · L' for each L, and whether all are finite. `sized` compiles for this shape."""
-    *lead, height, width = L.shape
-    out = np.empty((*lead, height, height), L.dtype)
-    kernel = _gram_kernel(L.dtype, (height, width) if sized else None)
-    stacks = [np.ascontiguousarray(L).reshape(1, -1, height, width), _NO_WEIGHTS]
-    if w is not None:
-        stacks[1] = np.ascontiguousarray(w).reshape(1, -1, width)
-    stacks.append(out.reshape(1, -1, height, height))
-    return out, not any(kernel.bind(*piece)() for piece in _pieces(stacks, width * height**2))
+def _reload(M: Matrix, record: Record, changed: Cell) -> None:
+    for j in span(0, M.columns):
+        with when(negate(changed.value)):
+            for index in record.indices(M, j):
+                changed.value |= anywhere(negate((M[index] - record[index]).abs1() == 0.0))
+    with when(changed.value):
+        record.load(M)
+
+
+def gram_stack(
+    L: Array, w: Array | None, sized: bool = False, mapper: Callable[..., Iterable[Any]] = map
+) -> tuple[Array, bool]:
+    """L · diag(w) · L' for each L, and whether all are finite.
+
+    `sized` compiles for this very shape, and `mapper` may spread the calls over threads.
+    """
+    height, width = shape = L.shape[-2:]
+    kernel, out = _gram_kernel(L.dtype, shape if sized else None), np.empty((*L.shape[:-1], height), L.dtype)
+    columns = np.ascontiguousarray(L.swapaxes(-1, -2)).reshape(1, -1, width, height)
+    weights = _NO_WEIGHTS if w is None else np.ascontiguousarray(w).reshape(1, -1, width)
+    stacks = [columns, weights, out.reshape(1, -1, height, height)]
+    if L.size * height <= _WORK_PER_CALL:
+        overflows = kernel.bind(*stacks)()
+    else:
+        overflows = any(mapper(lambda piece: kernel.bind(*piece)(), _pieces(stacks, width * height**2)))
+    if out.dtype.kind == "c":  # the kernel wrote it by columns
+        np.conjugate(out, out=out)
+    return out, not overflows
 
 
 @cache

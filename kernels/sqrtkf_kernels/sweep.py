@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -83,8 +83,10 @@ class Sweep:
         dense = self.first == self.pivot
         if dense is not False:
             with when(dense):
+                height = target().height
                 for k in span(1, self.count):
-                    for i in span(0, k):
+                    # `finish` has cleared the diagonal's own vector.
+                    for i in span(0, (self.row + k) // height * height - self.row):
                         self.A[self.row + i, self.pivot + k] = 0.0
 
 
@@ -126,10 +128,10 @@ class PivotRow:
         """In this order, plane rotations keep a triangle among the carried rows triangular."""
         return backwards(self.first, self.last)
 
-    def below(self, stop: Size | None = None) -> Iterator[Rows]:
+    def below(self) -> Iterator[Rows]:
         """Strips over the rows to rotate. The last one may include, and spoil, this row."""
         most = min(4, target().accumulators // 3)
-        return strips(self.index + 1, self.A.rows if stop is None else stop, most)
+        return strips(self.index + 1, self.A.rows, most)
 
     def project(self, rows: Rows) -> Number:
         """The weighted inner products of these rows with the tail."""
@@ -163,21 +165,28 @@ class PivotRow:
     def _norm(self, ways: int = 1) -> Number:
         return total(self.first, self.last, self._energy, self._energy(self.column), ways)
 
-    def guard(self, weak: float, zero_is_weak: bool = True, also: Matrix | None = None) -> None:
-        """A head is weak below `weak` times the norm, in squares. Column swaps reach `also`."""
+    def guard(
+        self, weak: float, zero_is_weak: bool = True, measure: Callable[[], Number] | None = None
+    ) -> None:
+        """A head is weak below `weak` times the norm, in squares.
+
+        `measure` is the rotator's own way to the norm, and runs again whenever the row changes.
+        """
         if self.w is not UNIT and not self._reciprocal:
             self._keep_weights_moderate()
-        norm = Cell(self._norm(ways=4))
+        norm = Cell(measure() if measure else self._norm(ways=4))
         limit = weight_limit() ** (3 if self.w is UNIT else 1)
         outside = negate((norm.value >= 1 / limit) & (norm.value <= limit))
         with rarely(outside):
             self._scale(outside)
-            norm.value = select(outside, self._norm(), norm.value)
+            norm.value = select(outside, (measure or self._norm)(), norm.value)
         self.norm = norm.value
         head = self._energy(self.column)
         is_weak = (head < weak * self.norm) & (zero_is_weak or head > 0.0)
         with rarely(is_weak):
-            self._swap_in_largest(is_weak, also)
+            self._swap_in_largest(is_weak)
+            if measure:
+                measure()
 
     def _keep_weights_moderate(self) -> None:
         """Rotations only ever shrink the weights of the columns they clear."""
@@ -204,7 +213,7 @@ class PivotRow:
         self.A[self.index, self.column] = select(empty, self.head + 1.0, self.head)
         self._unscale.value = select(empty, 0.0, size)
 
-    def _swap_in_largest(self, needed: Condition, also: Matrix | None) -> None:
+    def _swap_in_largest(self, needed: Condition) -> None:
         largest, place = Cell(0.0), Cell(-1.0)
         for j in self.tail():
             energy = self._energy(j)
@@ -215,11 +224,10 @@ class PivotRow:
             with when(chosen):
                 # With one problem, reaching this line settles it.
                 swapped = partial(_swapped, chosen if target().lanes > 1 else True)
-                k, w = self.column, self.w
+                k, w, A = self.column, self.w, self.A
                 w[k], w[j] = swapped(w[k], w[j])
-                for A, top in [(self.A, self.index)] + ([] if also is None else [(also, 0)]):
-                    for rows in strips(top, A.rows, 1):
-                        A[rows, k], A[rows, j] = swapped(A[rows, k], A[rows, j])
+                for rows in strips(self.index, A.rows, 1):
+                    A[rows, k], A[rows, j] = swapped(A[rows, k], A[rows, j])
 
 
 def _swapped(condition: Condition, a: Number, b: Number) -> tuple[Number, Number]:

@@ -52,10 +52,11 @@ def _step_back(
 ) -> None:
     mu, M, weights, later = carried.values()
     basis, B = Matrix.new(n, q), _stream("latent_carry").at(*at, q, q).load()
-    basis[:, :n].assign(_stream("predicted_root").at(*at, n, n))
+    _stream("predicted_root").at(*at, n, n).load(basis[:, :n])
     if diffuse:
-        basis[:, n:].assign(_stream("predicted_flat").at(*at, n, q - n))
+        _stream("predicted_flat").at(*at, n, q - n).load(basis[:, n:])
     A, w = Matrix.new(q, 2 * q), rotate.weights(2 * q)
+    basis = basis.marked(lower=not diffuse)
     multiply(A[:, :q], B, M.marked(lower=True))
     with when(_stream("lag_one_cov").present):
         shared, lag_one = Matrix.new(n, q), Matrix.new(n, n)
@@ -64,7 +65,7 @@ def _step_back(
             scale_column(shared, j, weights[j])
         multiply(lag_one, later, shared.h)
         _stream("lag_one_cov").at(*at, n, n).assign(lag_one)
-    A[:, q:].assign(_stream("latent_root").at(*at, q, q))
+    _stream("latent_root").at(*at, q, q).load(A[:, q:])
     w[:q].assign(weights)
     w[q:].assign(_stream("latent_weights").at(*at, q))
     rotate(Sweep.dense(A, w, q))

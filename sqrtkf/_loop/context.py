@@ -29,14 +29,14 @@ from sqrtkf_kernels.staging import (
 )
 
 from .algebra import Sources, Term
-from .plan import ARGUMENTS, Failure, Feature, Plan, is_real
+from .plan import ARGUMENTS, Failure, Feature, Plan, is_by_columns, is_real
 
 _KINDS = {"members": "integer", "loglik": "double"}
 
 
 def stream_at(arguments: tuple[str, ...], name: str) -> Stream:
     kind = _KINDS.get(name, "real" if is_real(name) else "working")
-    return Stream(arguments.index(name), kind, strided=name == "y")
+    return Stream(arguments.index(name), kind, strided=name == "y", by_columns=is_by_columns(name))
 
 
 def each_series(members: Stream) -> Iterator[Size]:
@@ -51,7 +51,7 @@ class Arguments:
         self.plan = plan
         self.rotate = Rotate(plan.link, self._integer("rotator"))
         self._features = self._integer("features") if plan.features is None else plan.features
-        self.d: Size = self._integer("d_count") if plan.diffuse else 0
+        self.d: Size = self.stream("flat").length(3) if plan.diffuse else 0
         self.n: Size
         self.p: Size
         self.m: Size

@@ -93,7 +93,7 @@ OUTPUTS = {
     "arrays": "rc",
 }
 
-ARGUMENTS = ("y", "members", "loglik", "features", "rotator", "d_count", *INPUTS, *STATE, *OUTPUTS)
+ARGUMENTS = ("y", "members", "loglik", "features", "rotator", *INPUTS, *STATE, *OUTPUTS)
 
 SHAPES = {
     **OUTPUTS,
@@ -108,6 +108,11 @@ SHAPES = {
 
 def is_real(name: str) -> bool:
     return name.endswith(("weights", "logliks"))
+
+
+def is_by_columns(name: str) -> bool:
+    """Factors leave the kernel in its own order, so that they are copied by vectors."""
+    return name in SHAPES and name.endswith(("root", "carry"))
 
 
 def sizes_of(n: int, p: int, d: int) -> dict[str, int]:

@@ -81,7 +81,7 @@ class _Update:
     def _copy_from_leader(self) -> None:
         run, index = self.step.run, self.step.index
         for name, block in self._shared_blocks().items():
-            block.assign(run.stream(name).at(0, index, block.rows, block.columns))
+            run.stream(name).at(0, index, block.rows, block.columns).load(block)
         self.array.weights("p").assign(run.stream("innovation_weights").at(0, index, run.p))
 
     def _read_factors(self) -> None:

@@ -17,12 +17,13 @@ from sqrtkf_kernels.staging import (
 )
 from sqrtkf_kernels.weights import UNIT
 
+from ..arrays import D
 from .context import Arguments, Step
 from .plan import Feature
 from .state import State
 from .triangles import rough_root, row_sizes
 
-_INTERVAL = 16
+_EARLY_STEPS, _EARLY_INTERVAL, _INTERVAL = 128, 4, 16
 
 
 class Steadiness:
@@ -32,7 +33,8 @@ class Steadiness:
     """
 
     def __init__(self, run: Arguments) -> None:
-        self._allowed = run.has(Feature.STEADY)
+        possible = target().lanes == 1 and not (run.plan.diffuse or run.plan.builder.uses(D))
+        self._allowed = possible and run.has(Feature.STEADY)
         # The smoother's variables are tied to the scale of the factor's columns.
         self._may_rescale = run.plan.link.weighted and run.plan.role != "smooth"
         self._matches = Cell(0)
@@ -51,7 +53,8 @@ class Steadiness:
     def observe(self, step: Step, has_gap: Condition, state: State) -> None:
         if self._allowed is False:
             return
-        due = (step.index % _INTERVAL == 0) | (self._matches.value == 1)
+        early = (step.index < _EARLY_STEPS) & (step.index % _EARLY_INTERVAL == 0)
+        due = early | (step.index % _INTERVAL == 0) | (self._matches.value == 1)
         with when(self._allowed & due & negate(has_gap)), rolled():
             self._matches.value = select(self._unchanged(state), self._matches.value + 1, 0)
             self._root.assign(state.root)

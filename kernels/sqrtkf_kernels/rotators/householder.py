@@ -1,4 +1,4 @@
-"""Householder reflections: one square root for each row, in blocks when the array is tall.
+"""Householder reflections: one square root for each row, applied in blocks where they fill a vector.
 
 The row (a1, b) is reflected by I - τ v' v with v = (a1 + phase · r, b), where r is its norm and
 the phase is that of a1, so that the sum cannot cancel.
@@ -6,15 +6,19 @@ the phase is that of a1, so that the sum cannot cancel.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+
 from ..rotator import Rotator
 from ..staging import (
     Cell,
+    Condition,
     Matrix,
     Number,
     Rows,
     Size,
-    if_less,
+    counting_from,
     larger,
+    negate,
     select,
     span,
     strips,
@@ -23,107 +27,120 @@ from ..staging import (
 )
 from ..sweep import PivotRow, Sweep
 
-_FEWEST_BLOCKED_ROWS = 40
+_FEWEST_ROWS_BELOW_PANEL = 12
 
 
 class Householder(Rotator):
     name = "householder"
 
     def triangularize(self, sweep: Sweep) -> None:
-        tall = sweep.A.rows - sweep.row >= _FEWEST_BLOCKED_ROWS
-        panel = _Panel(sweep) if tall is not False and target().height > 1 else None
+        size = target().height
+        tall = size > 1 and sweep.A.rows - sweep.row >= size + _FEWEST_ROWS_BELOW_PANEL
+        panel = None if tall is False else _Panel(sweep)
         for k in span(0, sweep.count):
-            row = sweep.pivot_row(k)
-            # Under a weak head the largest column would be left as a difference of near equals.
-            row.guard(target().eps ** 0.5, zero_is_weak=False, also=panel and panel.V)
-            reflector = _Reflector(row)
-            if panel is None:
-                reflector.apply(sweep.A.rows)
-            else:
-                panel.add(k, reflector)
+            in_panel = panel is not None and panel.holds(k)
+            if panel is not None:
+                with when(in_panel):
+                    panel.eliminate(k)
+            with when(negate(in_panel)):
+                _Reflector(sweep.pivot_row(k)).apply()
         sweep.clear_upper()
 
 
 class _Reflector:
-    def __init__(self, row: PivotRow) -> None:
+    def __init__(self, row: PivotRow, measure: Callable[[], Number] | None = None) -> None:
+        # Under a weak head the largest column would be left as a difference of near equals.
+        row.guard(target().eps ** 0.5, zero_is_weak=False, measure=measure)
         self.row = row
-        self.head = row.head
-        magnitude, self.phase = self.head.polar()
+        magnitude, self.phase = row.head.polar()
         self.r = row.norm.sqrt()
-        self.v1 = self.head + self.phase * self.r
+        self.v1 = row.head + self.phase * self.r
         self.tau = 1.0 / (row.norm + magnitude * self.r)
+        self._cosine, self._reciprocal = row.head.conj() / self.r, 1.0 / self.r
 
-    def apply(self, stop: Size) -> None:
-        """Reflect the rows down to `stop`, and turn the pivot column to a positive diagonal."""
+    def subtract(self, rows: Rows, share: Number, dot: Number) -> None:
+        """Take share · v from these rows, and turn the pivot column to a positive diagonal."""
         row, A = self.row, self.row.A
-        cosine, reciprocal = self.head.conj() / self.r, 1.0 / self.r
-        for rows in row.below(stop):
-            dot = row.project(rows)
-            a = A[rows, row.column]
-            share = (dot + a * self.v1.conj()) * self.tau
-            for j in row.tail():
-                A[rows, j] -= share * row[j]
-            A[rows, row.column] = a * cosine + dot * reciprocal
-        row.finish(self.r)
+        for j in span(row.first, row.last, together=4 // rows.vectors):
+            A[rows, j] -= share * row[j]
+        A[rows, row.column] = A[rows, row.column] * self._cosine + dot * self._reciprocal
+
+    def against(self, rows: Rows, dot: Number) -> Number:
+        """The inner products of these rows with v, from those with its tail."""
+        return dot + self.row.A[rows, self.row.column] * self.v1.conj()
+
+    def apply(self) -> None:
+        for rows in self.row.below():
+            dot = self.row.project(rows)
+            self.subtract(rows, self.against(rows, dot) * self.tau, dot)
+        self.row.finish(self.r)
 
 
 class _Panel:
-    """Holds back the reflectors of one vector of rows, to apply them together to the rows below.
+    """Reflects one vector of pivot rows, and then applies its reflectors together to those below.
 
-    Row i of V is the i-th reflector, indexed by the columns of A.
+    One pass over the vector gives a row's norm, its products with the later rows, and those with
+    the earlier reflectors, which are left in their rows.
     """
 
     def __init__(self, sweep: Sweep) -> None:
-        self.sweep = sweep
-        self.size = max(target().height, 4)
+        self.sweep, self.size = sweep, target().height
         self.V = Matrix.new(self.size, sweep.A.columns)
         self.tau = Matrix.new(self.size, real=True)
         self.turn = Matrix.new(self.size)
         self.overlap = Matrix.new(self.size, self.size)
+        self.whole = Rows(0, self.size)
 
-    def add(self, k: Size, reflector: _Reflector) -> None:
-        sweep, row, size = self.sweep, reflector.row, self.size
+    def holds(self, k: Size) -> Condition:
+        """Whether row k lies in a vector that is all pivot rows, with enough rows below."""
+        sweep = self.sweep
+        first = k - (sweep.row + k) % self.size
+        end = first + self.size
+        below = sweep.A.rows - sweep.row - end
+        return (first >= 0) & (end <= sweep.count) & (below >= _FEWEST_ROWS_BELOW_PANEL)
+
+    def eliminate(self, k: Size) -> None:
+        sweep, row, size = self.sweep, self.sweep.pivot_row(k), self.size
         slot = row.index % size
-        corner, end = row.column - slot, row.index - slot + size
-        fits = (k >= slot) & (k - slot + size <= sweep.count)
-        held = fits & (sweep.A.rows - end >= _FEWEST_BLOCKED_ROWS - size)
-        with when(held):
-            for j in span(corner, corner + size):
-                self.V[slot, j] = 0.0
-            for j in row.tail():
-                self.V[slot, j] = row[j]
-            self.V[slot, row.column] = reflector.v1
-            self.tau[slot], self.turn[slot] = reflector.tau, -reflector.phase.conj()
-        reflector.apply(select(held, end, sweep.A.rows))
-        with when(held & (slot == size - 1)):
-            self._apply(corner, end)
+        own, place = Rows(row.index - slot, size), counting_from(0, size)
+        dot = Cell(own.zero())
 
-    def _apply(self, corner: Size, top: Size) -> None:
-        A, V, size = self.sweep.A, self.V, self.size
-        gap = larger(self.sweep.first - (corner + size), 0)
-        stop = self.sweep.last - gap
+        def measure() -> Number:
+            self.overlap[self.whole, slot] = dot.value = row.project(own)
+            return self.overlap[slot, slot].real + row.head.abs2()
 
-        def column(place: Size) -> Size:
-            """One loop runs over the panel's pivot columns and then over the dense block."""
-            return if_less(place, corner + size, place, place + gap)
+        reflector = _Reflector(row, measure)
+        self.overlap[self.whole, slot] = products = reflector.against(own, dot.value)
+        earlier = select(place < slot, sweep.A[own, row.column], 0.0)
+        self.V[self.whole, row.column] = select(place == slot, reflector.v1, earlier)
+        self.tau[slot], self.turn[slot] = reflector.tau, -reflector.phase.conj()
+        reflector.subtract(own, select(place > slot, products * reflector.tau, 0.0), dot.value)
+        row.finish(reflector.r)
+        with when(slot == size - 1):
+            self._apply(own, row.column - slot)
 
-        def dots(M: Matrix, rows: Rows) -> list[Number]:
+    def _apply(self, own: Rows, corner: Size) -> None:
+        sweep, A, V, size = self.sweep, self.sweep.A, self.V, self.size
+        first = larger(sweep.first, corner + size)
+        for j in span(first, sweep.last, together=4):
+            V[self.whole, j] = A[own, j]
+
+        def columns() -> Iterator[Size]:
+            yield from span(corner, corner + size)
+            yield from span(first, sweep.last)
+
+        for rows in strips(own.start + size, A.rows, max(1, target().accumulators // size)):
             sums = [Cell(rows.zero()) for _ in range(size)]
-            for j in map(column, span(corner, stop)):
-                strip = M[rows, j]
+            for j in columns():
+                strip = A[rows, j]
                 for i, cell in enumerate(sums):
                     cell.value += strip * V[i, j].conj()
-            return [cell.value for cell in sums]
-
-        for i, strip in enumerate(dots(V, Rows(0, size))):
-            self.overlap[Rows(0, size), i] = strip
-        for rows in strips(top, A.rows, max(1, target().accumulators // size)):
-            shares = dots(A, rows)
+            shares = [cell.value for cell in sums]
             for i in range(size):
                 shares[i] *= self.tau[i]
                 for later in range(i + 1, size):
                     shares[later] -= shares[i] * self.overlap[i, later]
-            for j in map(column, span(corner, stop)):
+            for j in columns():
                 strip = A[rows, j]
                 for i, share in enumerate(shares):
                     strip -= share * V[i, j]

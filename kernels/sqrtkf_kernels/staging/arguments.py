@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
 
-from .flow import check_bounds, span
-from .integers import Condition, Int, Size, if_less, vector_of, widen, width_of, word
+from .flow import Rows, check_bounds, span
+from .integers import Condition, Int, Size, if_less, is_constant, vector_of, widen, width_of, word
 from .matrix import Matrix, reserve
-from .numbers import Complex, Number, Real, as_complex, as_real, real_type, type_suffix
-from .trace import I1, I32, I64, POINTER, current, target
+from .numbers import Complex, Number, Real, as_complex, as_real, real_type
+from .trace import I8, I32, I64, POINTER, current, target
 
 REPORT_WORDS = 2
 """The argument block starts with this many words in which a kernel can report details."""
@@ -52,18 +53,24 @@ def take_count(operation: str) -> Int:
     return Int(count)
 
 
-def _access(address: Size, element: ir.Type, value: ir.Value | None = None) -> ir.Value:
-    """Load from an address, or store to it. A vector of addresses gathers or scatters."""
-    trace, width = current(), width_of(word(address))
-    builder, kind = trace.builder, vector_of(element, width)
-    pointer = builder.inttoptr(word(address), vector_of(POINTER, width))
-    if width == 1:
-        return builder.load(pointer, typ=kind) if value is None else builder.store(value, pointer)
-    suffix, every = f"{type_suffix(kind)}.v{width}p0", widen(I1(1), width)
-    if value is None:
-        return trace.call(f"llvm.masked.gather.{suffix}", kind, pointer, I32(1), every, kind(None))
-    name = f"llvm.masked.scatter.{suffix}"
-    return trace.call(name, ir.VoidType(), widen(value, width), pointer, I32(1), every)
+def _access(base: Size, offset: Size, kind: ir.Type, value: ir.Value | None = None) -> ir.Value:
+    """Load from base + offset, or store there. A vector of bases has one for each lane."""
+    builder, lanes = current().builder, width_of(word(base))
+    if lanes == 1:
+        start = builder.inttoptr(word(base), POINTER)
+        pointer = builder.gep(start, [word(offset)], source_etype=I8)
+        if value is None:
+            return builder.load(pointer, typ=kind, align=1)
+        return builder.store(widen(value, width_of(kind(None))), pointer, align=1)
+    # Gather and scatter instructions are no faster, and most processors lack them.
+    result = vector_of(kind, lanes)(ir.Undefined)
+    for lane in map(I32, range(lanes)):
+        own = Int(builder.extract_element(word(base), lane))
+        if value is None:
+            result = builder.insert_element(result, _access(own, offset, kind), lane)
+        else:
+            _access(own, offset, kind, builder.extract_element(widen(value, lanes), lane))
+    return result
 
 
 class _Entry:
@@ -79,17 +86,19 @@ class _Entry:
 class Stream:
     """A NumPy argument of shape (series, steps, ...): one matrix for each series and step.
 
-    A leading axis of length 1 serves every index. The matrices are C-contiguous, except that a
-    `strided` stream holds vectors of any stride. A stream without series is not `present`, and
-    must not be read or written.
+    A leading axis of length 1 serves every index. Each matrix is contiguous, by rows or
+    `by_columns`, except that a `strided` stream holds vectors of any stride. A stream without
+    series is not `present`, and must not be read or written.
     """
 
-    def __init__(self, index: int, kind: str = "working", strided: bool = False) -> None:
+    def __init__(
+        self, index: int, kind: str = "working", strided: bool = False, by_columns: bool = False
+    ) -> None:
         array = argument(index, POINTER)
         self._shape, self._strides = (_read(array, at, POINTER) for at in (_SHAPE, _STRIDES))
         self.data = Int(_read(array, _DATA), fixed=True)
         self.entry = _Entry(kind)
-        self._strided = strided
+        self._strided, self._by_columns = strided, by_columns
 
     def length(self, axis: int) -> Int:
         return Int(_read(self._shape, axis), fixed=True)
@@ -113,9 +122,11 @@ class Stream:
             return verdict & ((held == rows * columns * self.entry.bytes) | (self.length(1) == 1))
 
         check_bounds(inside)
-        row_bytes = self.stride(2) if self._strided else columns * self.entry.bytes
+        size = self.entry.bytes
+        down, across = (size, rows * size) if self._by_columns else (columns * size, size)
         address = self.data + series * self.stride(0) + step * self.stride(1)
-        return Record(self.entry, address, rows, columns, row_bytes)
+        down = self.stride(2) if self._strided else down
+        return Record(self.entry, address, rows, columns, down, across)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,15 +138,19 @@ class Record:
     rows: Size
     columns: Size
     row_bytes: Size
+    column_bytes: Size
 
-    def _addresses(self, index: Any) -> list[Size]:
+    def _locate(self, index: Any) -> tuple[list[Size], ir.Type]:
         i, j = index if isinstance(index, tuple) else (index, 0)
-        check_bounds(lambda: (i >= 0) & (i < self.rows) & (j >= 0) & (j < self.columns))
-        address = self.address + (i * self.row_bytes + j * self.entry.bytes)
-        return [address, address + self.entry.part_bytes] if self.entry.is_complex else [address]
+        i, count = (i.start, i.count) if isinstance(i, Rows) else (i, 1)
+        check_bounds(lambda: (i >= 0) & (i + count <= self.rows) & (j >= 0) & (j < self.columns))
+        offset = i * self.row_bytes + j * self.column_bytes
+        offsets = [offset, offset + self.entry.part_bytes] if self.entry.is_complex else [offset]
+        return offsets, vector_of(self.entry.element, count)
 
     def __getitem__(self, index: Any) -> Any:
-        refs = [_access(address, self.entry.element) for address in self._addresses(index)]
+        offsets, kind = self._locate(index)
+        refs = [_access(self.address, offset, kind) for offset in offsets]
         if self.entry.element == I64:
             return Int(refs[0])
         return Complex(*map(Real, refs)) if self.entry.is_complex else Real(refs[0])
@@ -145,17 +160,29 @@ class Record:
             parts = [as_complex(value).real, as_complex(value).imag]
         else:
             parts = [as_real(value)]
-        for address, part in zip(self._addresses(index), parts, strict=True):
-            _access(address, self.entry.element, part.ref)
+        offsets, kind = self._locate(index)
+        for offset, part in zip(offsets, parts, strict=True):
+            _access(self.address, offset, kind, part.ref)
+
+    def indices(self, other: Any, j: Size) -> Iterator[tuple[Any, Size]]:
+        """The entries of a column, in whole vectors where `other` allows that too."""
+        height = target().height
+        contiguous = is_constant(self.row_bytes, self.entry.part_bytes) and height > 1
+        vectors = contiguous and isinstance(other, Matrix) and other.by_columns
+        whole = self.rows // height * height if vectors else 0
+        yield from ((Rows(i, height), j) for i in span(0, whole, height))
+        yield from ((i, j) for i in span(whole, self.rows))
 
     def assign(self, source: Matrix) -> None:
-        for i in span(0, self.rows):
-            for j in span(0, self.columns):
-                self[i, j] = source[i, j]
+        for j in span(0, self.columns):
+            for index in self.indices(source, j):
+                self[index] = source[index]
 
-    def load(self) -> Matrix:
-        result = Matrix.new(self.rows, self.columns, real=not self.entry.is_complex)
-        result.assign(self)
+    def load(self, into: Matrix | None = None) -> Matrix:
+        result = into or Matrix.new(self.rows, self.columns, real=not self.entry.is_complex)
+        for j in span(0, self.columns):
+            for index in self.indices(result, j):
+                result[index] = self[index]
         return result
 
 
@@ -163,4 +190,4 @@ def numpy_matrix(rows: Size, columns: Size, capacity: Size) -> Record:
     """Workspace for up to `capacity` entries, laid out as a C-ordered NumPy array."""
     entry = _Entry("working")
     address = Int(current().builder.ptrtoint(reserve(capacity * entry.bytes), I64))
-    return Record(entry, address, rows, columns, columns * entry.bytes)
+    return Record(entry, address, rows, columns, columns * entry.bytes, entry.bytes)

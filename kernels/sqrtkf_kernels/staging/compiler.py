@@ -7,7 +7,7 @@ import dataclasses
 import os
 import threading
 from array import array
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import cache as memoize
 from typing import Any
 
@@ -32,14 +32,11 @@ if hasattr(os, "register_at_fork"):
 class Call:
     """A kernel bound to its arguments. Running it again costs only the foreign call."""
 
-    __slots__ = ("_address", "_arguments", "_function", "words")
+    __slots__ = ("_address", "_arguments", "_function", "_words")
 
-    def __init__(self, kernel: Kernel, arguments: Sequence[Any]) -> None:
-        self._function = kernel.function
+    def __init__(self, function: Any, words: array[int], arguments: object) -> None:
+        self._function, self._words, self._address = function, words, words.buffer_info()[0]
         self._arguments = arguments  # the code reads these arrays, so they must stay alive
-        words = [0] * REPORT_WORDS + [x if type(x) is int else id(x) for x in arguments]
-        self.words = array("q", words)
-        self._address = self.words.buffer_info()[0]
 
     def __call__(self) -> int:
         status: int = self._function(self._address)
@@ -47,9 +44,16 @@ class Call:
             raise MemoryError("not enough memory for the kernel's working arrays")
         return status
 
+    def replacing(self, places: Mapping[str, int], arrays: Mapping[str, Any]) -> Call:
+        """The same call with some other arrays, whose names `places` turns into positions."""
+        words = self._words[:]
+        for name, values in arrays.items():
+            words[places[name] + REPORT_WORDS] = id(values)
+        return Call(self._function, words, (self._arguments, arrays))
+
     @property
     def report(self) -> tuple[int, ...]:
-        return tuple(self.words[:REPORT_WORDS])
+        return tuple(self._words[:REPORT_WORDS])
 
 
 class Kernel:
@@ -57,11 +61,12 @@ class Kernel:
 
     def __init__(self, address: int, owner: object = None) -> None:
         self.address = address
-        self.function = _PROTOTYPE(address)
+        self._function = _PROTOTYPE(address)
         self._owner = owner
 
     def bind(self, *arguments: Any) -> Call:
-        return Call(self, arguments)
+        words = [0] * REPORT_WORDS + [x if type(x) is int else id(x) for x in arguments]
+        return Call(self._function, array("q", words), arguments)
 
 
 def _modules(value: Any) -> Iterator[str]:
@@ -81,7 +86,7 @@ class Recipe:
     """
 
     def __init__(self, source: Callable[..., None], target: Target, *choices: Hashable) -> None:
-        self._source, self._target, self._choices = source, target, choices
+        self._source, self.target, self._choices = source, target, choices
         modules = {source.__module__, *_modules(choices)} - {"builtins"}
         self._storable = all(map(cache.is_watched, modules))
         description = f"{source.__module__}.{source.__qualname__}{target}{choices}"
@@ -118,7 +123,7 @@ class Recipe:
             def body() -> None:
                 self._source(*self._choices)
 
-            function = define(builder.module, self._name, self._target, body)
+            function = define(builder.module, self._name, self.target, body)
             return builder.call(function, [builder.inttoptr(arguments[0], POINTER)])
 
         signature = numba.int64(numba.int64)

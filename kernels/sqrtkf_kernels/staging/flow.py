@@ -75,9 +75,10 @@ class Cell:
 class _LoopHints(ir.values.MDValue):
     """Tells LLVM to leave a loop's shape alone. Such a node has to name itself first."""
 
-    def __init__(self, module: ir.Module) -> None:
+    def __init__(self, module: ir.Module, together: int) -> None:
+        unroll = ["llvm.loop.unroll.count", I32(together)]
         hints = [
-            module.add_metadata(["llvm.loop.unroll.disable"]),
+            module.add_metadata(unroll if together > 1 else ["llvm.loop.unroll.disable"]),
             module.add_metadata(["llvm.loop.isvectorized", I32(1)]),
         ]
         super().__init__(module, hints, str(len(module.metadata)))
@@ -87,8 +88,11 @@ class _LoopHints(ir.values.MDValue):
         return id(self)
 
 
-def span(start: Size, stop: Size, step: int = 1) -> Iterator[Size]:
-    """Like `range`. The body is written out, or written once inside a loop; it cannot `break`."""
+def span(start: Size, stop: Size, step: int = 1, together: int = 1) -> Iterator[Size]:
+    """Like `range`. The body is written out, or written once inside a loop; it cannot `break`.
+
+    A very short body runs faster with several passes `together`.
+    """
     trace = current()
     if isinstance(start, int) and isinstance(stop, int):
         indices = range(start, stop, step)
@@ -105,7 +109,7 @@ def span(start: Size, stop: Size, step: int = 1) -> Iterator[Size]:
     following = builder.add(index, I64(step), flags=("nsw",))
     index.add_incoming(following, builder.block)
     again = builder.cbranch(builder.icmp_signed(relation, following, word(stop)), body, after)
-    again.set_metadata("llvm.loop", _LoopHints(builder.module))
+    again.set_metadata("llvm.loop", _LoopHints(builder.module, together))
     builder.position_at_end(after)
 
 

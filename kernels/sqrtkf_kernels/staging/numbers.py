@@ -40,7 +40,7 @@ def real_type() -> ir.Type:
     return _DOUBLE if target().real_bytes == 8 else ir.FloatType()
 
 
-def type_suffix(kind: ir.Type) -> str:
+def _type_suffix(kind: ir.Type) -> str:
     if isinstance(kind, ir.VectorType):
         return f"v{kind.count}{kind.element.intrinsic_name}"
     return str(kind.intrinsic_name)
@@ -107,7 +107,7 @@ class Real:
 
     def _intrinsic(self, name: str, *others: ir.Value) -> Real:
         kind = self.ref.type
-        return Real(current().call(f"llvm.{name}.{type_suffix(kind)}", kind, self.ref, *others))
+        return Real(current().call(f"llvm.{name}.{_type_suffix(kind)}", kind, self.ref, *others))
 
     @property
     def real(self) -> Real:

@@ -71,8 +71,8 @@ class Target:
         parts = 2 if np.dtype(dtype).kind == "c" else 1
         if batched:
             return cls(dtype, lanes=width, sized=True, unrolled=rows * parts <= 8)
-        height = 1 if rows * parts <= 7 else width
-        return cls(dtype, height=height, sized=True, unrolled=rows * parts <= 24)
+        height = 1 if rows * parts <= 4 else width
+        return cls(dtype, height=height, sized=True, unrolled=rows * parts <= 10)
 
     @property
     def is_complex(self) -> bool:

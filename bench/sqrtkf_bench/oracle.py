@@ -1,6 +1,7 @@
 """A slow, obvious filter and smoother in many digits. It shares no code with the product."""
 
 from types import SimpleNamespace
+from typing import Any
 
 import mpmath
 import numpy as np
@@ -9,17 +10,17 @@ KAPPA = mpmath.mpf(10) ** 60
 """Stands for an infinite variance, to 60 digits."""
 
 
-def exact(values):
+def exact(values: Any) -> Any:
     values = np.asarray(values)
     values = values.astype(complex if np.iscomplexobj(values) else float)
     return np.frompyfunc(mpmath.mpmathify, 1, 1)(values.astype(object))
 
 
-def h(matrix):
+def h(matrix: Any) -> Any:
     return np.frompyfunc(lambda z: z.conjugate(), 1, 1)(matrix).T
 
 
-def cholesky(matrix):
+def cholesky(matrix: Any) -> Any:
     L = np.zeros_like(matrix)
     for j in range(len(matrix)):
         rest = matrix[j:, j] - L[j:, :j] @ h(L[j, :j]) if j else matrix[:, 0]
@@ -27,24 +28,23 @@ def cholesky(matrix):
     return L
 
 
-def inverse(lower):
+def inverse(lower: Any) -> Any:
     X = exact(np.eye(len(lower)))
     for i in range(len(lower)):
         X[i] = (X[i] - lower[i, :i] @ X[:i] if i else X[i]) / lower[i, i]
     return X
 
 
-def solve(y, *, F, H, Q, R, P0, x0=None, G=None, S=None, c=None, d=None, diffuse=None, digits=50):
+def solve(y: Any, digits: int = 50, diffuse: Any = None, **model: Any) -> dict[str, Any]:
     """Every field of a result, by name. Matrices are (r, c) or (T, r, c); y is (T, p)."""
     y = np.asarray(y)
-    (T, p), n, m = y.shape, np.shape(F)[-1], np.shape(Q)[-1]
-    defaults = {"G": np.eye(n), "S": np.zeros((m, p)), "c": np.zeros(n), "d": np.zeros(p)}
-    given = {"F": F, "H": H, "Q": Q, "R": R, "G": G, "S": S, "c": c, "d": d}
-    given = {name: defaults[name] if value is None else value for name, value in given.items()}
-    is_complex = any(np.iscomplexobj(a) for a in (y, P0, x0, *given.values()))
+    (T, p), n, m = y.shape, np.shape(model["F"])[-1], np.shape(model["Q"])[-1]
+    zeros = {"S": (m, p), "c": n, "d": p, "x0": n}
+    given = {"G": np.eye(n), **{name: np.zeros(shape) for name, shape in zeros.items()}, **model}
+    is_complex = any(np.iscomplexobj(a) for a in (y, *given.values()))
     with mpmath.workdps(digits + 200 * (diffuse is not None)):
         given = {name: exact(value) for name, value in given.items()}
-        x, P = exact(np.zeros(n) if x0 is None else x0), exact(P0)
+        x, P = given.pop("x0"), given.pop("P0")
         if diffuse is not None:
             known = ~np.asarray(diffuse)
             P = P * np.outer(known, known) + exact(np.diag(~known)) * KAPPA
@@ -66,7 +66,7 @@ _FIELDS = (
 )  # fmt: skip
 
 
-def _step(now, x, P, y, is_complex):
+def _step(now: SimpleNamespace, x: Any, P: Any, y: Any, is_complex: bool) -> SimpleNamespace:
     seen = ~np.isnan(y)
     step = SimpleNamespace(predicted_mean=x, predicted_cov=P)
     H, R, S = now.H[seen], now.R[np.ix_(seen, seen)], now.S[:, seen]
@@ -91,9 +91,9 @@ def _step(now, x, P, y, is_complex):
     return step
 
 
-def _smooth(steps, n):
+def _smooth(steps: list[SimpleNamespace], n: int) -> None:
     """Bryson and Frazier's adjoint recursion."""
-    r, N, later_cov = exact(np.zeros(n)), exact(np.zeros((n, n))), None
+    r, N = exact(np.zeros(n)), exact(np.zeros((n, n)))
     for step in reversed(steps):
         P, A, later_cov = step.predicted_cov, step.closed_loop, step.next_cov
         step.lag_one_cov = (exact(np.eye(n)) - later_cov @ N) @ A @ P
@@ -101,7 +101,7 @@ def _smooth(steps, n):
         step.smoothed_mean, step.smoothed_cov = step.predicted_mean + P @ r, P - P @ N @ P
 
 
-def _rounded(value, is_complex):
+def _rounded(value: Any, is_complex: bool) -> Any:
     values = np.array(value, object).astype(complex)
     huge = abs(values) > float(KAPPA) ** 0.75
     values[huge] = np.copysign(np.inf, values[huge].real)

@@ -1,0 +1,67 @@
+"""`sqrtkf-bench kernels`: each rotator beside LAPACK's QR."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+import sqrtkf
+from sqrtkf_kernels.stacks import count_operations
+
+from .report import Report, Row, bars, progress
+from .timing import best_times
+from .workloads import normal
+
+SHAPES = ("3,5", "6,10", "16,28", "40,72", "160,288")
+_LAPACK = "LAPACK QR"
+
+
+def run(arguments: Namespace) -> Report:
+    rows = []
+    for shape, dtype in progress(list(product(arguments.sizes or SHAPES, arguments.types))):
+        rows += _measure(shape, dtype, arguments)
+    notes = [
+        "Times are for one matrix of a stack, copies and checks included. Gflop/s counts the "
+        "operations of Householder's method for all. Error is that of A A', in units of ε."
+    ]
+
+    def draw(figure: Any) -> None:
+        panels = figure.subplots(len(arguments.types), squeeze=False).flat
+        for axes, dtype in zip(panels, arguments.types, strict=True):
+            bars(axes, [row for row in rows if row["type"] == dtype], "shape", "rotator", "Gflop/s")
+            axes.set(title=f"Triangularising a dense {dtype} array", xlabel="rows,columns")
+
+    return Report({"Rotation kernels": rows}, notes, draw)
+
+
+def _measure(shape: str, dtype: str, arguments: Namespace) -> list[Row]:
+    height, width = map(int, shape.split(","))
+    count, pivots = max(2, 100_000 // (height * width)), min(height, width)
+    A = normal(np.random.default_rng(0), (count, height, width), dtype)
+    runners: dict[str, Callable[[], Any]] = {
+        name: partial(sqrtkf.triangularize, A, rotator=name) for name in arguments.rotators
+    }
+    runners[_LAPACK] = lambda: np.linalg.qr(A.swapaxes(1, 2), mode="r").swapaxes(1, 2)
+    errors = {name: _gram_error(A[0], run()[0]) for name, run in runners.items()}
+    flops = sum(4 * (height - k) * (width - k) for k in range(pivots)) * (4 if "complex" in dtype else 1)
+    rows = []
+    for name, seconds in best_times(runners, arguments.rounds).items():
+        rotator = sqrtkf.ROTATORS.get(name)
+        counted = rotator is not None and rotator.is_staged
+        roots, divisions = count_operations(A[0], pivots, rotator) if counted else (None, None)  # type: ignore[arg-type]
+        rows.append({
+            "shape": shape, "type": dtype, "rotator": name, "µs": seconds / count * 1e6,
+            "Gflop/s": flops * count / seconds / 1e9, "square roots": roots, "divisions": divisions,
+            "error/ε": errors[name],
+        })  # fmt: skip
+    return rows
+
+
+def _gram_error(A: Any, B: Any) -> float:
+    before, after = (M.astype(np.clongdouble) @ M.conj().T for M in (A, B))
+    return float(abs(after - before).max() / abs(before).max() / np.finfo(A.dtype).eps)

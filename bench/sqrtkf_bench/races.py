@@ -1,0 +1,134 @@
+"""`sqrtkf-bench peers`: sqrtkf beside the other libraries that are installed."""
+
+from __future__ import annotations
+
+import warnings
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import ours, peers, workloads
+from .peers import Peer, Runner
+from .report import Report, Row, bars, progress
+from .timing import best_times, timed
+
+_AGREEMENT = 1e-5
+"""dynamax adds 1e-9 to diagonals, and fits stop at slightly different points."""
+
+
+class Race(NamedTuple):
+    workload: str
+    job: str
+    options: str = "full"
+    """"full" is steady=False and specialize=True, with no shortcut on either side."""
+
+
+TARGETS = {
+    Race("2,1", "filter"): 6, Race("2,1", "loglik"): 7,
+    Race("4,2", "filter"): 6, Race("4,2", "loglik"): 8,
+    Race("12,4", "filter"): 3, Race("12,4", "loglik"): 4,
+    Race("32,8", "filter"): 1.3, Race("32,8", "loglik"): 1.5,
+    Race("128,32", "filter"): 1.0, Race("128,32", "loglik"): 1.2,
+    Race("gappy", "filter"): 4, Race("gappy", "loglik"): 4,
+    Race("batch", "filter"): 8, Race("batch", "loglik"): 30,
+    Race("4,2", "smooth"): 4, Race("12,4", "smooth"): 2.5,
+    Race("4,2", "online", "default"): 6, Race("nile", "fit", "default"): 1,
+    **{
+        Race(workload, job, "default"): 1
+        for workload in (*workloads.SIZES, "seasonal")
+        for job in ("filter", "loglik")
+    },
+}  # fmt: skip
+"""The multiple of the fastest peer that each race aims at."""
+
+
+def chosen_races(arguments: Namespace) -> list[Race]:
+    races = list(TARGETS)
+    if arguments.sizes:
+        known = {race.workload for race in races}
+        races = [race for race in races if race.workload in arguments.sizes]
+        jobs = arguments.jobs or ("filter", "loglik")
+        extra = [Race(size, job) for size in arguments.sizes if size not in known for job in jobs]
+        races += [race for race in extra if race.job != "fit"]
+    return [race for race in races if not arguments.jobs or race.job in arguments.jobs]
+
+
+def run(arguments: Namespace) -> Report:
+    installed, notes = peers.choose(arguments.peers)
+    rows: list[Row] = []
+    for race in progress(chosen_races(arguments)):
+        if race.job == "fit" and "statsmodels" not in installed:
+            continue
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            rows += _race(race, installed, arguments, notes)
+    summary = [_summary(row, rows) for row in rows if row["runner"] == "sqrtkf"]
+    return Report(
+        {"Every runner": rows, "sqrtkf against the fastest peer": summary},
+        notes,
+        lambda figure: _draw(figure, summary),
+    )
+
+
+def _race(race: Race, installed: dict[str, Peer], arguments: Namespace, notes: list[str]) -> list[Row]:
+    makers: dict[str, Any]
+    if race.job == "fit":
+        makers, steps = {name: lambda r=r: r for name, r in ours.nile_fits().items()}, 1
+    else:
+        w, full = workloads.named(race.workload, arguments.steps), race.options == "full"
+        options = {"rotator": arguments.rotator, **({"steady": False, "specialize": True} if full else {})}
+        makers, steps = {"sqrtkf": lambda: ours.runner(w, race.job, **options)}, w.steps
+        for name, peer in installed.items():
+            makers[name] = lambda peer=peer: peer.adapter(w, race.job, not full)
+    runners: dict[str, Runner] = {}
+    first, answers, label = {}, {}, " ".join(race)
+    for name, make in makers.items():
+        try:
+            if (runner := make()) is None:
+                continue
+            first[name], result = timed(runner.run)
+            answers[name] = runner.answer(result)
+        except Exception as error:
+            if name == "sqrtkf":
+                raise
+            notes.append(f"{name} failed on {label}: {error!r:.120}")
+            continue
+        if (gap := disagreement(answers["sqrtkf"], answers[name])) <= _AGREEMENT:
+            runners[name] = runner
+        else:
+            notes.append(f"{name} was not timed on {label}: its answer differs by {gap:.1e}.")
+    best = best_times({name: runner.run for name, runner in runners.items()}, arguments.rounds)
+    return [
+        {**race._asdict(), "runner": name, "ns/step": seconds / steps * 1e9}
+        | {"compile s": max(first[name] - seconds, 0.0)}
+        for name, seconds in best.items()
+    ]
+
+
+def disagreement(ours: dict[str, Any], theirs: dict[str, Any]) -> float:
+    shared = ours.keys() & theirs.keys()
+    return float(np.max([np.max(abs(ours[k] - theirs[k])) / np.max(abs(ours[k])) for k in shared]))
+
+
+def _summary(own: Row, rows: list[Row]) -> Row:
+    race = Race(*(own[field] for field in Race._fields))
+    others = [row for row in rows if row is not own and tuple(row.values())[:3] == race]
+    fastest = min(others, key=lambda row: row["ns/step"], default=None)
+    return race._asdict() | {
+        "ns/step": own["ns/step"],
+        "fastest peer": fastest and fastest["runner"],
+        "its ns/step": fastest and fastest["ns/step"],
+        "multiple": fastest and fastest["ns/step"] / own["ns/step"],
+        "target": TARGETS.get(race),
+    }
+
+
+def _draw(figure: Any, summary: list[Row]) -> None:
+    modes = dict.fromkeys(row["options"] for row in summary)
+    titles = {"full": "Full recursion in every step", "default": "Default options on both sides"}
+    for axes, mode in zip(figure.subplots(max(len(modes), 1), squeeze=False).flat, modes, strict=False):
+        rows = [row for row in summary if row["options"] == mode]
+        bars(axes, rows, "workload", "job", "multiple", palette=dict.fromkeys(r["job"] for r in summary))
+        axes.axhline(1, color="black", linewidth=0.8)
+        axes.set(title=titles[mode], ylabel="speed as a multiple of the fastest peer", xlabel="n,p")

@@ -1,0 +1,108 @@
+"""Shows measurements as tables, JSON and plots."""
+
+from __future__ import annotations
+
+import json
+import os
+import platform
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import llvmlite.binding as llvm
+from rich import box
+from rich.console import Console
+from rich.progress import track
+from rich.table import Table
+
+Row = dict[str, Any]
+Item = TypeVar("Item")
+
+_PACKAGES = ("sqrtkf", "numpy", "numba", "statsmodels", "jax", "dynamax", "kalman-py", "cuthbert")
+
+
+class Report(NamedTuple):
+    tables: dict[str, list[Row]]
+    notes: list[str]
+    draw: Callable[[Any], None]
+
+    def show(self) -> None:
+        console = Console(markup=False, highlight=False)
+        if not console.is_terminal:
+            console.width = 200
+        for title, rows in self.tables.items():
+            table = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
+            for name in rows[0] if rows else ():
+                is_text = any(isinstance(row[name], str) for row in rows)
+                heading = name if is_text or len(rows[0]) < 10 else name.replace(" ", "\n")
+                table.add_column(heading, justify="left" if is_text else "right", overflow="fold")
+            for row in rows:
+                table.add_row(*map(_cell, row.values()))
+            console.print(table)
+        for note in self.notes:
+            console.print(note)
+
+    def write_json(self, path: Path) -> None:
+        content = {"machine": machine(), "tables": self.tables, "notes": self.notes}
+        path.write_text(json.dumps(content, indent=1) + "\n")
+
+    def write_plot(self, path: Path) -> None:
+        from matplotlib.figure import Figure
+
+        figure = Figure(layout="constrained")
+        default = tuple(figure.get_size_inches())
+        self.draw(figure)
+        if tuple(figure.get_size_inches()) == default:
+            figure.set_size_inches(10, 3.8 * len(figure.axes))
+        figure.savefig(path, dpi=90)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 3 else f"{value:.2f}"
+    return "–" if value is None else str(value)
+
+
+def machine() -> dict[str, Any]:
+    facts = {"cpu": llvm.get_host_cpu_name(), "cores": os.cpu_count(), "python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            facts[package] = metadata.version(package)
+    return facts
+
+
+def progress(items: Sequence[Item]) -> Iterable[Item]:
+    console = Console(stderr=True)
+    if console.is_terminal:
+        # Redrawing from a thread would disturb the timings.
+        yield from track(items, "measuring", console=console, transient=True, auto_refresh=False)
+        return
+    for done, item in enumerate(items):
+        console.print(f"measuring {done + 1} of {len(items)}")
+        yield item
+
+
+def bars(
+    axes: Any, rows: list[Row], group: str, kind: str, value: str, palette: Iterable[str] = ()
+) -> None:
+    """A bar for each kind in each group, on a logarithmic scale."""
+    rows = [row for row in rows if row[value]]
+    groups = list(dict.fromkeys(row[group] for row in rows))
+    kinds = list(dict.fromkeys([*palette, *(row[kind] for row in rows)]))
+    members = {name: [row for row in rows if row[group] == name] for name in groups}
+    width, labelled = 0.85 / max(map(len, members.values()), default=1), set()
+    for place, some in enumerate(members.values()):
+        for k, row in enumerate(some):
+            label = None if row[kind] in labelled else row[kind]
+            x, colour = place + (k - (len(some) - 1) / 2) * width, f"C{kinds.index(row[kind])}"
+            drawn = axes.bar(x, row[value], width, color=colour, label=label, log=True)
+            labelled.add(row[kind])
+            if len(rows) <= 40:
+                axes.bar_label(drawn, [f"{row[value]:.{0 if row[value] >= 10 else 1}f}"], fontsize=8)
+    axes.set_xticks(range(len(groups)), groups)
+    axes.set_ylabel(value)
+    axes.margins(y=0.1)
+    if rows:
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

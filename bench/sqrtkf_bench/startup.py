@@ -1,0 +1,68 @@
+"""`sqrtkf-bench startup`: what a call costs beyond its loop, and how the cost grows."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+import tempfile
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+import sqrtkf
+
+from .report import Report, Row, bars, progress
+from .timing import best_times, timed
+from .workloads import dense
+
+_YARDSTICK = "import numba; numba.njit(lambda x: x + 1)(1)"
+_FIRST_CALL = """
+import sqrtkf
+model = sqrtkf.Model(F=[[1, 1], [0, 1]], H=[1, 0], Q=0.1, R=1, P0=1)
+sqrtkf.filter(model, [1.0, 2.0, 3.0]).filtered.cov
+"""
+
+
+def run(arguments: Namespace) -> Report:
+    rows = [row for part in progress([_processes, _overhead, _growth]) for row in part(arguments.rounds)]
+
+    def draw(figure: Any) -> None:
+        shares = [{**row, "share of the limit": row["value"] / row["limit"]} for row in rows]
+        bars(figure.subplots(), shares, "measure", "unit", "share of the limit")
+
+    return Report({"Fixed costs and growth": rows}, [f'The yardstick is python -c "{_YARDSTICK}".'], draw)
+
+
+def _row(measure: str, value: float, unit: str, limit: float) -> Row:
+    return {"measure": measure, "value": value, "unit": unit, "limit": limit}
+
+
+def _processes(rounds: int) -> list[Row]:
+    with tempfile.TemporaryDirectory() as cache:
+        python = partial(subprocess.run, check=True, env={**os.environ, "SQRTKF_CACHE_DIR": cache})
+        ours, yardstick = (partial(python, [sys.executable, "-c", c]) for c in (_FIRST_CALL, _YARDSTICK))
+        cold, best = timed(ours)[0], best_times({"ours": ours, "yardstick": yardstick}, rounds)
+    return [
+        _row("first process", cold / best["yardstick"], "yardsticks", 15),
+        _row("later process", best["ours"] / best["yardstick"], "yardsticks", 1.5),
+    ]
+
+
+def _overhead(rounds: int) -> list[Row]:
+    """A call on one step is all overhead, and a longer series adds none."""
+    w = dense(4, 2, steps=1)
+    calls = {call.__name__: partial(call, w.model(), w.y) for call in (sqrtkf.filter, sqrtkf.loglik)}
+    return [_row(f"{name} call", t * 1e6, "µs", 30) for name, t in best_times(calls, rounds + 1).items()]
+
+
+def _growth(rounds: int) -> list[Row]:
+    shapes = {"steps": lambda k: (50_000 * k, None), "series": lambda k: (200, 1024 * k)}
+    rows = []
+    for name, shape in shapes.items():
+        sized = {str(k): dense(4, 2, *shape(k)) for k in (1, 10)}
+        options: Any = {"steady": False, "specialize": False}
+        calls = {k: partial(sqrtkf.filter, w.model(), w.y, **options) for k, w in sized.items()}
+        best = best_times(calls, rounds + 1)
+        rows.append(_row(f"10 × the {name}", best["10"] / best["1"], "times", 12))
+    return rows
