@@ -78,7 +78,7 @@ class Engine:
         self._form = correlated, reduced
         self._rows = p + n if reduced else p + n + m
         self._in_lanes = batched and self._rows <= _MOST_ROWS_IN_LANES
-        self.rotator = rotator or _fastest_rotator(n, p, self._in_lanes)
+        self.rotator = rotator or _fastest_rotator(n + p)
         self._in_lanes &= self.rotator.is_staged
         self.lanes = self._layout(False, False).lanes
         self.step_seconds = step_seconds(n, p)
@@ -161,5 +161,6 @@ def best_builder(model: Model) -> Builder:
     return ALGORITHMS["srif"] if regular else SRCF
 
 
-def _fastest_rotator(n: int, p: int, in_lanes: bool) -> Rotator:
-    return ROTATORS["householder"]
+def _fastest_rotator(rows: int) -> Rotator:
+    """The smallest arrays wait on their square roots; docs/speed.md has the measurements."""
+    return ROTATORS["sqrt_free" if rows <= 4 else "householder"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -17,10 +18,8 @@ from ._lazy import lazy
 from ._loop.diffuse import CANCELLATION_POWER
 from ._memory import require_memory
 from ._numbers import Array, adjoint, all_finite, converted, read_finite, working_type
-from ._schedule import Workers
+from ._schedule import in_threads
 from ._triangularize import lower_factor, unit_lower_factor
-
-_SMALL = 1 << 16
 
 
 class Spread(NamedTuple):
@@ -103,12 +102,9 @@ class Gaussian:
     @lazy
     def cov(self) -> Array:
         root, weights, flat = self._spread
-        if root.size <= _SMALL:
-            cov, is_finite = gram_stack(root, weights, self._sized)
-        else:
-            _check_room(2 * root.nbytes, "cov")
-            with Workers(self._threads) as workers:
-                cov, is_finite = gram_stack(root, weights, self._sized, workers.map)
+        _check_room(2 * root.nbytes, "cov")
+        mapper = partial(in_threads, threads=self._threads)
+        cov, is_finite = gram_stack(root, weights, self._sized, mapper)
         if not is_finite:
             *_, series, step = None, None, *map(int, np.argwhere(~np.isfinite(cov))[0][:-2])
             message = f"cov overflows {cov.dtype}{place(step, series)}; read factor or std instead"

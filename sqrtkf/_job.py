@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sqrtkf_kernels import pages
 from sqrtkf_kernels.staging import Call
 
 from ._engine import SRCF, Code, best_builder, engine_for, traits_of
@@ -117,9 +118,9 @@ class Job:
     def maker(self, name: str, series: int, steps: int, d: int = 0) -> Callable[[], Array]:
         shape, dtype, by_columns = _output_type(name, self.model.n, self.model.p, d, self.dtype)
         if by_columns:
-            return lambda: np.empty((series, steps, *shape[::-1]), dtype).swapaxes(2, 3)
+            return lambda: pages.empty((series, steps, *shape[::-1]), dtype).swapaxes(2, 3)
         # Only the diffuse phase writes flat directions.
-        return partial(np.zeros if name.endswith("flat") else np.empty, (series, steps, *shape), dtype)
+        return partial(np.zeros if name.endswith("flat") else pages.empty, (series, steps, *shape), dtype)
 
     def allocate(self, name: str, series: int, steps: int, d: int = 0) -> Array:
         return self.maker(name, series, steps, d)()

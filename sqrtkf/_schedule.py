@@ -8,15 +8,16 @@ from __future__ import annotations
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable
 from functools import cache
+from threading import Lock, Thread
 from typing import Any
 
 from ._numbers import Array
 
 _SECONDS_PER_BLOCK = 0.1
-_SECONDS_PER_PIECE = 0.002
+_SECONDS_PER_PIECE = 0.004
 _SECONDS_BEFORE_BAR = 2.0
 
 
@@ -41,21 +42,57 @@ def all_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def in_threads(
+    work: Callable[[Any], Any],
+    pieces: Iterable[Any],
+    threads: int | None,
+    done: Callable[[Any], None] = lambda piece: None,
+) -> list[Any]:
+    """Map `work` over the pieces. If some fail, the error of the first of them is raised."""
+    queue = deque(enumerate(pieces))
+    results: list[Any] = [None] * len(queue)
+    errors: dict[int, Exception] = {}
+
+    def drain() -> None:
+        while True:
+            try:
+                place, piece = queue.popleft()
+            except IndexError:
+                return
+            try:
+                results[place] = work(piece)
+                done(piece)
+            except Exception as error:
+                errors[place] = error
+                queue.clear()
+
+    # The caller works too, so nobody is woken to collect results, and no pool outlives a fork.
+    helpers = [Thread(target=drain) for _ in range(min(threads or all_cores(), len(queue)) - 1)]
+    try:
+        for helper in helpers:
+            helper.start()
+        drain()
+    finally:
+        queue.clear()
+        for helper in filter(Thread.is_alive, helpers):
+            helper.join()
+    if errors:
+        raise errors[min(errors)]
+    return results
+
+
 class Workers:
     """The threads and the progress bar of one call. Neither starts before it is needed."""
 
     def __init__(self, threads: int | None, progress: bool | None = False, total: int = 0) -> None:
         self._threads, self._progress, self._total = threads, progress, total
-        self._pool: ThreadPoolExecutor | None = None
         self._bar: Any = None
-        self._done, self._started = 0, time.monotonic()
+        self._done, self._started, self._lock = 0, time.monotonic(), Lock()
 
     def __enter__(self) -> Workers:
         return self
 
     def __exit__(self, *error: object) -> None:
-        if self._pool is not None:
-            self._pool.shutdown(cancel_futures=True)
         if self._bar is not None:
             self._bar.stop()
 
@@ -63,20 +100,14 @@ class Workers:
         self, work: Callable[[Array], None], members: Array, steps: int, lanes: int, seconds: float
     ) -> None:
         """Call `work` on pieces of `members`, given the `seconds` of one step of one vector."""
-        size = lanes * (int(_SECONDS_PER_PIECE / (seconds * steps)) + 1)
-        if len(members) <= size:
-            work(members)
-            self._advance(len(members) * steps)
-            return
-        pieces = [members[first : first + size] for first in range(0, len(members), size)]
-        for piece, _ in zip(pieces, self.map(work, pieces), strict=True):
-            self._advance(len(piece) * steps)
 
-    def map(self, work: Callable[[Any], Any], pieces: Iterable[Any]) -> Iterator[Any]:
-        pieces = list(pieces)
-        if self._pool is None and len(pieces) > 1 and (threads := self._threads or all_cores()) > 1:
-            self._pool = ThreadPoolExecutor(threads, "sqrtkf")
-        return map(work, pieces) if self._pool is None else self._pool.map(work, pieces)
+        def done(piece: Array) -> None:
+            with self._lock:
+                self._advance(len(piece) * steps)
+
+        size = lanes * (int(_SECONDS_PER_PIECE / (seconds * steps)) + 1)
+        pieces = (members[first : first + size] for first in range(0, len(members), size))
+        in_threads(work, pieces, self._threads, done)
 
     def _advance(self, steps: int) -> None:
         self._done += steps

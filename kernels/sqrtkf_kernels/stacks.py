@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from . import pages
 from .linalg import multiply
 from .linkage import Link, Rotate, address_of
 from .rotator import Rotator
@@ -31,7 +31,6 @@ from .staging import (
     select,
     span,
     stop,
-    strips,
     take_count,
     target,
     when,
@@ -110,39 +109,43 @@ def triangularize_stack(
 def _gram_each(shape: tuple[int, int] | None) -> None:
     roots, weights, grams = Stream(0, by_columns=True), Stream(1, "real"), Stream(2, by_columns=True)
     height, width = shape or (roots.length(3), roots.length(2))
-    L, scaled, gram = Matrix.new(height, width), Matrix.new(height, width), Matrix.new(height, height)
-    w, largest = Matrix.new(width, real=True), Cell(0.0)
-    L.fill(math.nan)
-    w.fill(1.0)
-    for item in _items(roots):
+    L, w, gram = Matrix.new(height, width), Matrix.new(width, real=True), Matrix.new(height, height)
+    largest = Cell(0.0)
+    for outer, inner in _items(roots):
+        root = partial(roots.at, outer, rows=height, columns=width)
+        weight = partial(weights.at, outer, rows=width)
         # A filter in its steady state gives the same factor again and again.
-        changed = Cell(target().unrolled)
-        _reload(L, roots.at(*item, height, width), changed)
+        repeated = Cell(not target().unrolled and inner > 0)
+        _compare(root, inner, L, repeated)
         with when(weights.present):
-            _reload(w, weights.at(*item, width), changed)
-        with when(changed.value):
-            for j in span(0, width):
-                for rows in strips(0, height, 1):
-                    scaled[rows, j] = L[rows, j] * w[j]
+            _compare(weight, inner, w, repeated)
+        with when(negate(repeated.value)):
+            root(inner).load(L)
+            scaled = L.copy()
+            with when(weights.present):
+                for j in span(0, width):
+                    scale_column(scaled, j, weight(inner)[j])
             multiply(gram.marked(lower=True), scaled, L.h)
-            # One triangle is mirrored, so the result is Hermitian to the last bit.
-            for j in span(0, height):
-                gram[j, j] = gram[j, j].real
-                largest.value = maximum(gram[j, j].real, largest.value)
-                for i in span(j + 1, height, together=4):
-                    gram[j, i] = gram[i, j].conj()
-        grams.at(*item, height, height).assign(gram)
+        out = grams.at(outer, inner, height, height)
+        out.assign(gram)
+        # One triangle is mirrored, so the result is Hermitian to the last bit.
+        for j in span(0, height):
+            out[j, j] = gram[j, j].real
+            largest.value = maximum(gram[j, j].real, largest.value)
+            for i in span(0, j, together=4):
+                out[i, j] = gram[j, i].conj()
     with when(negate(largest.value.is_finite())):
         stop(1)
 
 
-def _reload(M: Matrix, record: Record, changed: Cell) -> None:
-    for j in span(0, M.columns):
-        with when(negate(changed.value)):
-            for index in record.indices(M, j):
-                changed.value |= anywhere(negate((M[index] - record[index]).abs1() == 0.0))
-    with when(changed.value):
-        record.load(M)
+def _compare(record: Callable[[Size], Record], inner: Size, like: Matrix, same: Cell) -> None:
+    """Clear `same` unless this item equals the one before."""
+    with when(same.value):
+        now, before = record(inner), record(inner - 1)
+        same.value = (now[0, 0] - before[0, 0]).abs1() == 0.0
+        for j in span(0, select(same.value, now.columns, 0)):
+            for index in now.indices(like, j):
+                same.value &= negate(anywhere((now[index] - before[index]).abs1() > 0.0))
 
 
 def gram_stack(
@@ -153,7 +156,7 @@ def gram_stack(
     `sized` compiles for this very shape, and `mapper` may spread the calls over threads.
     """
     height, width = shape = L.shape[-2:]
-    kernel, out = _gram_kernel(L.dtype, shape if sized else None), np.empty((*L.shape[:-1], height), L.dtype)
+    kernel, out = _gram_kernel(L.dtype, shape if sized else None), pages.empty((*L.shape[:-1], height), L.dtype)
     columns = np.ascontiguousarray(L.swapaxes(-1, -2)).reshape(1, -1, width, height)
     weights = _NO_WEIGHTS if w is None else np.ascontiguousarray(w).reshape(1, -1, width)
     stacks = [columns, weights, out.reshape(1, -1, height, height)]

@@ -176,17 +176,21 @@ class PivotRow:
             self._keep_weights_moderate()
         norm = Cell(measure() if measure else self._norm(ways=4))
         limit = weight_limit() ** (3 if self.w is UNIT else 1)
+
+        def is_weak() -> Condition:
+            head = self._energy(self.column)
+            return (head < weak * norm.value) & (zero_is_weak or head > 0.0)  # type: ignore[no-any-return]
+
         outside = negate((norm.value >= 1 / limit) & (norm.value <= limit))
-        with rarely(outside):
-            self._scale(outside)
-            norm.value = select(outside, (measure or self._norm)(), norm.value)
+        with rarely(outside | is_weak()):
+            with when(outside):
+                self._scale(outside)
+                norm.value = select(outside, (measure or self._norm)(), norm.value)
+            with when(swaps := is_weak()):
+                self._swap_in_largest(swaps)
+                if measure:
+                    measure()
         self.norm = norm.value
-        head = self._energy(self.column)
-        is_weak = (head < weak * self.norm) & (zero_is_weak or head > 0.0)
-        with rarely(is_weak):
-            self._swap_in_largest(is_weak)
-            if measure:
-                measure()
 
     def _keep_weights_moderate(self) -> None:
         """Rotations only ever shrink the weights of the columns they clear."""

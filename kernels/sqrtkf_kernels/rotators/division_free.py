@@ -18,8 +18,7 @@ class DivisionFree(PlaneRotator):
         a1, ka = pivot
         r = kb * a1 * a1 + ka * b1.abs2()
         new_kb, b_scale = _moderate(r)
-        new_ka, a_scale = _moderate(ka * kb * new_kb)
-        a_scale = a_scale * b_scale
+        new_ka, a_scale = _moderate(ka * kb * r)
         rotation = kb * a1 * a_scale, ka * a_scale * b1.conj(), a1 * b_scale, b1 * b_scale
         return rotation, (r * a_scale, new_ka), new_kb
 

@@ -70,7 +70,10 @@ class Target:
         width = vector_width(dtype)
         parts = 2 if np.dtype(dtype).kind == "c" else 1
         if batched:
-            return cls(dtype, lanes=width, sized=True, unrolled=rows * parts <= 8)
+            # Small problems wait on their square roots, so two short vectors overlap well.
+            unrolled = rows * parts <= 8
+            lanes = 2 * width if unrolled and width <= 4 else width
+            return cls(dtype, lanes=lanes, sized=True, unrolled=unrolled)
         height = 1 if rows * parts <= 4 else width
         return cls(dtype, height=height, sized=True, unrolled=rows * parts <= 10)
 
