@@ -78,7 +78,7 @@ class Engine:
         self._form = correlated, reduced
         self._rows = p + n if reduced else p + n + m
         self._in_lanes = batched and self._rows <= _MOST_ROWS_IN_LANES
-        self.rotator = rotator or _fastest_rotator(n + p)
+        self.rotator = rotator or _best_rotator(builder, n + p)
         self._in_lanes &= self.rotator.is_staged
         self.lanes = self._layout(False, False).lanes
         self.step_seconds = step_seconds(n, p)
@@ -161,6 +161,11 @@ def best_builder(model: Model) -> Builder:
     return ALGORITHMS["srif"] if regular else SRCF
 
 
-def _fastest_rotator(rows: int) -> Rotator:
-    """The smallest arrays wait on their square roots; docs/speed.md has the measurements."""
-    return ROTATORS["sqrt_free" if rows <= 4 else "householder"]
+def _best_rotator(builder: Builder, rows: int) -> Rotator:
+    """The fastest accurate one, by the measurements in docs/choosing.md.
+
+    The smallest arrays wait on their square roots. Under covariance pivots, row D needs rotations
+    that keep the factor triangular.
+    """
+    is_delicate = builder.uses(D) and builder.stages[0].family == "covariance"
+    return ROTATORS["sqrt_free" if rows <= 4 or is_delicate else "householder"]

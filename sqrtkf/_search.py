@@ -69,7 +69,8 @@ class Neighbourhood:
             found, size = (step, first, second), max(abs(second), 1e-4 * abs(first))
             self.scales[k] = h / math.sqrt(size or self._bend)
             change = min(math.sqrt(self._bend / size), 1e3) if size else 1e3
-            if 0.1 < change < 10 or h * change >= too_long:
+            slack = 3 if abs(first) < 10 * abs(second) else 10  # the end needs precision
+            if 1 / slack < change < slack or h * change >= too_long:
                 break
             h, too_long = h * max(change, 1e-3), h if change < 1 else too_long
         if found is None:

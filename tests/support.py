@@ -1,13 +1,22 @@
 """Random models, and comparisons of whole results."""
 
+import os
+import subprocess
+import sys
+from functools import cache
 from operator import attrgetter
+from pathlib import Path
 
 import numpy as np
 
 import sqrtkf
 from sqrtkf_bench import oracle
+from sqrtkf_bench.workloads import covariance, normal
 
-BUILT_IN_ROTATORS = tuple(sqrtkf.ROTATORS)
+ROOT = Path(__file__).parents[1]
+ROTATORS, ALGORITHMS = tuple(sqrtkf.ROTATORS), tuple(sqrtkf.ALGORITHMS)
+BOTH_KINDS = ("householder", "sqrt_free")
+"""One rotator without weights and one with."""
 FILTER_FIELDS = (
     "predicted.mean", "predicted.cov", "filtered.mean", "filtered.cov", "next_state.mean",
     "next_state.cov", "innovations", "standardized", "gain", "logliks", "loglik",
@@ -15,37 +24,36 @@ FILTER_FIELDS = (
 SMOOTH_FIELDS = (*FILTER_FIELDS, "smoothed.mean", "smoothed.cov", "lag_one_cov")
 
 
-def normal(rng, shape, is_complex=False):
-    return rng.normal(size=shape) + (1j * rng.normal(size=shape) if is_complex else 0)
-
-
-def covariance(rng, size, lead=(), is_complex=False):
-    root = normal(rng, (*lead, size, size), is_complex)
-    return root @ root.conj().swapaxes(-1, -2) / size + 0.5 * np.eye(size)
-
-
 def problem(n=3, p=2, m=2, steps=8, *, seed=0, is_complex=False, correlated=False, varying=True, gaps=True):
     """The arguments of a model that suits every algorithm, and data for it."""
     rng, lead = np.random.default_rng(seed), (steps,) if varying else ()
-    noise = covariance(rng, p + m, lead, is_complex)
-    F = 0.9 * np.linalg.qr(normal(rng, (*lead, n, n), is_complex))[0]
-    arguments = {
-        "F": F + 0.05 / n**0.5 * normal(rng, F.shape, is_complex),
-        "G": normal(rng, (*lead, n, m), is_complex),
-        "H": normal(rng, (*lead, p, n), is_complex),
-        "Q": noise[..., p:, p:],
-        "R": noise[..., :p, :p],
-        "c": normal(rng, (*lead, n), is_complex),
-        "d": normal(rng, (*lead, p), is_complex),
-        "x0": normal(rng, n, is_complex),
-        "P0": covariance(rng, n, (), is_complex),
-    }
+    dtype = complex if is_complex else float
+    noise, F = covariance(rng, (*lead, p + m), dtype), normal(rng, (*lead, n, n), dtype)
+    shapes = {"G": (*lead, n, m), "H": (*lead, p, n), "c": (*lead, n), "d": (*lead, p), "x0": (n,)}
+    arguments = {name: normal(rng, shape, dtype) for name, shape in shapes.items()}
+    arguments["F"] = 0.9 * np.linalg.qr(F)[0] + 0.02 / n**0.5 * F
+    arguments.update(Q=noise[..., p:, p:], R=noise[..., :p, :p], P0=covariance(rng, (n,), dtype))
     if correlated:
         arguments["S"] = noise[..., p:, :p]
-    y = normal(rng, (steps, p), is_complex)
+    y = normal(rng, (steps, p), dtype)
     if gaps:
         y[1::5, 0] = y[3::7] = y[4::6, -1] = np.nan
     return arguments, y
+
+
+@cache
+def solved(*sizes, **choices):
+    """A model, its data and the oracle's answer."""
+    arguments, y = problem(*sizes, **choices)
+    return sqrtkf.Model(**arguments), y, expected(arguments, y)
+
+
+def run_python(code, check=True, **environment):
+    """Run a script in a new process. A variable set to None is removed."""
+    env = {name: str(v) for name, v in {**os.environ, **environment}.items() if v is not None}
+    done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
+    assert not (check and done.returncode), done.stderr
+    return done
 
 
 def expected(arguments, y):
@@ -70,3 +78,12 @@ def assert_close(got, want, tolerance=1e-9, name=""):
 def assert_fields(result, want, tolerance=1e-9, names=None):
     for name, got in fields_of(result, names).items():
         assert_close(got, want[name], tolerance, name)
+
+
+def assert_identical(result, other, series=..., names=None):
+    for name, got in fields_of(result, names).items():
+        np.testing.assert_array_equal(got, np.asarray(attrgetter(name)(other))[series], name)
+
+
+def series_of(result, index, names=None):
+    return {name: values[index] for name, values in fields_of(result, names).items()}

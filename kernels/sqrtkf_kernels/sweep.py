@@ -165,9 +165,7 @@ class PivotRow:
     def _norm(self, ways: int = 1) -> Number:
         return total(self.first, self.last, self._energy, self._energy(self.column), ways)
 
-    def guard(
-        self, weak: float, zero_is_weak: bool = True, measure: Callable[[], Number] | None = None
-    ) -> None:
+    def guard(self, weak: float, measure: Callable[[], Number] | None = None) -> None:
         """A head is weak below `weak` times the norm, in squares.
 
         `measure` is the rotator's own way to the norm, and runs again whenever the row changes.
@@ -178,8 +176,7 @@ class PivotRow:
         limit = weight_limit() ** (3 if self.w is UNIT else 1)
 
         def is_weak() -> Condition:
-            head = self._energy(self.column)
-            return (head < weak * norm.value) & (zero_is_weak or head > 0.0)  # type: ignore[no-any-return]
+            return self._energy(self.column) < weak * norm.value  # type: ignore[no-any-return]
 
         outside = negate((norm.value >= 1 / limit) & (norm.value <= limit))
         with rarely(outside | is_weak()):

@@ -50,7 +50,7 @@ class Householder(Rotator):
 class _Reflector:
     def __init__(self, row: PivotRow, measure: Callable[[], Number] | None = None) -> None:
         # Under a weak head the largest column would be left as a difference of near equals.
-        row.guard(target().eps ** 0.5, zero_is_weak=False, measure=measure)
+        row.guard(target().eps ** 0.5, measure=measure)
         self.row = row
         magnitude, self.phase = row.head.polar()
         self.r = row.norm.sqrt()

@@ -1,0 +1,7 @@
+import os
+from pathlib import Path
+
+# Set before anything is imported, and inherited by the processes that tests start.
+os.environ.setdefault("SQRTKF_CACHE_DIR", str(Path(__file__).parents[1] / ".kernel_cache"))
+os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

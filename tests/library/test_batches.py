@@ -1,0 +1,127 @@
+"""Many series: lanes, threads, shared covariances and dask."""
+
+import dask
+import dask.array
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from support import (
+    BOTH_KINDS, ROTATORS, assert_close, assert_fields, assert_identical, fields_of, problem, series_of,
+)
+
+import sqrtkf
+from sqrtkf._job import Job
+
+
+def batch(count, own=("F", "Q", "x0"), gaps=0.2, **choices):
+    """A model with these arguments for each series, the data, and each series' own model."""
+    problems = [problem(seed=seed, **choices) for seed in range(count)]
+    singles = [problems[0][0] | {name: a[name] for name in own} for a, _ in problems]
+    stacked = {name: np.stack([a[name] for a in singles]) for name in own}
+    y = np.nan_to_num(np.stack([y for _, y in problems]))
+    y[np.random.default_rng(0).random(y.shape) < gaps] = np.nan
+    return sqrtkf.Model(**singles[0] | stacked), y, [sqrtkf.Model(**a) for a in singles]
+
+
+def assert_matches_loop(call, model, y, singles, some=None, **options):
+    out = call(model, y, **options)
+    for index in some or range(len(y)):
+        assert_fields(call(singles[index], y[index], **options), series_of(out, index), 1e-11)
+
+
+@pytest.mark.parametrize("rotator", ROTATORS)
+def test_each_series_has_its_own_model_and_gaps(rotator):
+    assert_matches_loop(sqrtkf.smooth, *batch(11), rotator=rotator, specialize=False)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "choices"),
+    [
+        ("srcf", {"is_complex": True, "correlated": True}),
+        ("srcf_split", {}),
+        ("srif", {"correlated": True}),
+        ("csrf", {}),
+        ("srcf", {"n": 30, "p": 5}),
+    ],
+)
+def test_other_algorithms_types_and_sizes(algorithm, choices):
+    assert_matches_loop(sqrtkf.filter, *batch(3, ("F", "H", "P0"), **choices), algorithm=algorithm)
+
+
+@pytest.mark.parametrize("rotator", BOTH_KINDS)
+def test_diffuse_phases_of_different_lengths(rotator):
+    model, y, singles = batch(7, gaps=0.5, steps=20)
+    singles = [single.replace(diffuse=True) for single in singles]
+    assert_matches_loop(sqrtkf.smooth, model.replace(diffuse=True), y, singles, rotator=rotator)
+
+
+@pytest.mark.parametrize("diffuse", [False, True])
+@pytest.mark.parametrize("patterns", [1, 2])
+@pytest.mark.parametrize("rotator", BOTH_KINDS)
+def test_equal_series_share_one_covariance_recursion(rotator, patterns, diffuse, monkeypatch):
+    model, y, singles = batch(600, ("x0", "c"), gaps=0)
+    model, singles = model.replace(diffuse=diffuse), {k: singles[k].replace(diffuse=diffuse) for k in (0, 1, 7, 599)}
+    y[::patterns, 3, 0] = np.nan
+    if patterns > 1:
+        y[7, 5] = np.nan
+    launch, runs = Job.launch, []
+    monkeypatch.setattr(Job, "launch", lambda *a: runs.append(len(a[2].members)) or launch(*a))
+    total = sqrtkf.loglik(model, y, rotator=rotator)
+    assert sorted(runs[diffuse:]) == ([1, 599] if patterns == 1 else [1, 1, 1, 298, 299])
+    assert_matches_loop(sqrtkf.filter, model, y, singles, some=singles, rotator=rotator)
+    assert_close(total, sqrtkf.filter(model, y, rotator=rotator).loglik, 1e-13)
+
+
+@pytest.mark.parametrize("specialize", [False, True])
+@pytest.mark.parametrize("rotator", BOTH_KINDS)
+def test_neither_threads_nor_neighbours_change_a_bit(rotator, specialize):
+    arguments, _ = problem(varying=False)
+    model, rng = sqrtkf.Model(**arguments), np.random.default_rng(0)
+    y = rng.normal(size=(500, 60, 2))
+    y[300:][rng.random((200, 60, 2)) < 0.1] = np.nan
+    y[::7] *= 1e100
+    options, order = {"rotator": rotator, "specialize": specialize}, rng.permutation(500)
+    whole = sqrtkf.filter(model, y, threads=1, **options)
+    assert_identical(sqrtkf.filter(model, y[order], threads=3, **options), whole, order)
+    assert_identical(sqrtkf.filter(model, y[297:302], **options), whole, slice(297, 302))
+
+
+@pytest.mark.parametrize("threads", [1, 4])
+def test_the_first_failing_series_is_named(threads):
+    F = np.ones((900, 1, 1, 1))
+    F[[613, 850]] = 1e200
+    y = np.full((900, 300, 1), np.nan)
+    with pytest.raises(sqrtkf.NumericalError, match="step 1 of series 613") as caught:
+        sqrtkf.filter(sqrtkf.Model(F=F, H=1, Q=1, R=1, P0=1), y, threads=threads)
+    assert (caught.value.step, caught.value.series) == (1, 613)
+
+
+def test_one_series_under_many_models_and_no_series():
+    model, y, singles = batch(3)
+    assert_close(sqrtkf.loglik(model, y[0]), [sqrtkf.loglik(single, y[0]) for single in singles])
+    assert sqrtkf.smooth(singles[0], y[:0]).smoothed.cov.shape == (0, 8, 3, 3)
+
+
+def test_progress_is_shown_on_request_only(capsys):
+    model, y, _ = batch(3)
+    sqrtkf.filter(model, y)
+    assert capsys.readouterr().err == ""
+    sqrtkf.filter(model, y, progress=True)
+    assert "100%" in capsys.readouterr().err
+
+
+def test_a_dask_cluster():
+    model, y, _ = batch(10)
+    lazy = dask.array.from_array(y, chunks=(4, 5, 1))
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, Client(cluster):
+        fields = fields_of(sqrtkf.smooth(model, lazy), list(fields_of(sqrtkf.smooth(model, y))))
+        assert all(isinstance(values, dask.array.Array) for values in fields.values())
+        assert_fields(sqrtkf.smooth(model, y), dask.compute(fields)[0], 1e-12)
+        assert_close(sqrtkf.loglik(model, lazy).compute(), sqrtkf.loglik(model, y))
+        upper = sqrtkf.filter(model, lazy).filtered.interval(0.9)[1]
+        assert_close(upper.compute(), sqrtkf.filter(model, y).filtered.interval(0.9)[1])
+        y[9, 2] = np.inf
+        failing = sqrtkf.loglik(model, dask.array.from_array(y, chunks=4))
+        with pytest.raises(sqrtkf.ModelError, match="step 2 of series 9"):
+            failing.compute()

@@ -1,0 +1,105 @@
+"""Maximum likelihood, mostly on the Nile."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+from statsmodels.datasets import nile
+from support import ROTATORS
+
+import sqrtkf
+
+FLOW = nile.load().data["volume"].to_numpy()
+BEST = pytest.approx([15098.52, 1469.18], rel=2e-5)
+
+
+def level(params):
+    return sqrtkf.Model(F=1, H=1, R=params[0], Q=params[1], diffuse=True)
+
+
+@pytest.mark.parametrize("rotator", ROTATORS)
+def test_nile_likelihood(rotator):
+    model = sqrtkf.Model(F=1, H=1, Q=1469.1, R=15099, x0=0, P0=1e7)
+    assert sqrtkf.loglik(model, FLOW, rotator=rotator) == pytest.approx(-641.5856, abs=5e-5)
+
+
+def test_nile_fit():
+    found = pickle.loads(pickle.dumps(sqrtkf.fit(level, FLOW, (1e4, 1e3), names="RQ")))
+    assert found.converged
+    assert found.params == BEST
+    assert found.loglik == pytest.approx(-633.4646, abs=5e-5)
+    assert found.stderr == pytest.approx([3145.5, 1280.4], rel=2e-3)
+    assert sqrtkf.loglik(found.model, FLOW) == pytest.approx(found.loglik)
+    assert "R               15098.5" in str(found)
+
+
+@pytest.mark.parametrize("bounds", [None, [(0, None), (0, None)]])
+@pytest.mark.parametrize("start", [(1, 1), (1e8, 1e8), (1e6, 1e-2), (1e-2, 1e5), (0, 100)])
+def test_poor_starts(start, bounds):
+    found = sqrtkf.fit(level, FLOW, start, bounds)
+    assert found.converged
+    assert found.params == BEST
+
+
+@pytest.mark.parametrize("scales", [(1e-12, 1e9), (1e15, 1e15)])
+def test_badly_scaled_parameters(scales):
+    found = sqrtkf.fit(lambda p: level(p / scales), FLOW, np.multiply((1e4, 1e3), scales))
+    assert found.params / scales == BEST
+    assert found.stderr / scales == pytest.approx([3145.5, 1280.4], rel=2e-3)
+
+
+def test_transformed_parameters():
+    assert np.exp(sqrtkf.fit(lambda p: level([math.exp(x) for x in p]), FLOW, (5, 5)).params) == BEST
+    assert sqrtkf.fit(lambda p: level(p**2), FLOW, (100, 0)).params ** 2 == BEST  # from a saddle
+
+
+@pytest.mark.parametrize("bounds", [None, [(0, None), (0, None)]])
+def test_a_variance_of_zero(bounds):
+    y = np.resize([1.0, -1.0], 60)
+    found = sqrtkf.fit(level, y, (1, 1), bounds)
+    assert found.converged
+    assert found.params == pytest.approx([60 / 59, 0], abs=1e-4)
+    assert np.isnan(found.stderr).tolist() == [False, True]
+
+
+def test_an_autoregression_in_a_batch():
+    def build(params):
+        return sqrtkf.Model(F=[params[:2], [1, 0]], H=[1, 0], Q=[params[2], 0], R=0, P0="stationary")
+
+    truth = np.array([1.5, -0.6, 2.0])
+    y = np.stack([sqrtkf.simulate(build(truth), 300, rng=seed)[1] for seed in range(3)])
+    found = sqrtkf.fit(build, y, (0, 0, 1))
+    assert found.converged
+    assert (abs(found.params - truth) < 3 * found.stderr).all()
+    assert found.stderr[:2] == pytest.approx((0.64 / 900) ** 0.5, rel=0.15)
+
+
+def test_parameters_that_the_data_does_not_determine():
+    found = sqrtkf.fit(lambda p: level([p[0] + p[1], p[2]]), FLOW, (5e3, 5e3, 1e3, 1))
+    assert found.loglik == pytest.approx(-633.4646, abs=5e-5)
+    assert np.isinf(found.stderr).tolist() == [True, True, False, True]
+
+
+@pytest.mark.parametrize(("y", "limit"), [(FLOW, 10), (np.ones(30), None)], ids=["cut", "unbounded"])
+def test_failure_to_converge_is_reported(y, limit):
+    with pytest.warns(sqrtkf.ConvergenceWarning):
+        found = sqrtkf.fit(level, y, (1e4, 1e3), max_evaluations=limit)
+    assert not found.converged
+    assert "did not converge" in str(found)
+    assert found.loglik >= sqrtkf.loglik(level((1e4, 1e3)), y)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((level, FLOW, (-1, 1)), "R must be positive"),
+        ((level, FLOW, (1, 1), [(2, 3), (0, 1)]), "outside its bounds"),
+        ((level, FLOW, (1, 1), [(0, 3)]), "bounds must be 2"),
+        ((level, FLOW, []), "start must be a vector"),
+        ((lambda params: None, FLOW, [1]), "build must return"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(sqrtkf.ModelError, match=message):
+        sqrtkf.fit(*arguments)
