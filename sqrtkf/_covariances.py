@@ -49,12 +49,12 @@ def factorise(name: str, covariances: Array, tolerance: float) -> Array:
     """The lower factor of each positive semidefinite matrix in a stack."""
     size = covariances.shape[-1]
     if covariances.size == 1 and covariances.dtype.kind == "f" and covariances.item() >= 0:
-        return np.sqrt(covariances)  # type: ignore[no-any-return]
+        return np.sqrt(covariances)
     variances = covariances.diagonal(0, -1, -2).real
     _require(name, variances >= 0, 1, "positive semidefinite", "a negative variance")
     varying = np.count_nonzero(variances)
     if covariances.dtype.kind == "f" and np.count_nonzero(covariances) == varying:
-        return np.sqrt(covariances)  # type: ignore[no-any-return]
+        return np.sqrt(covariances)
     deviations = units = np.sqrt(variances)[..., None]
     limit = 1 + tolerance
     if varying < variances.size:

@@ -39,12 +39,16 @@ def _read(result: Any, path: str, level: float | None) -> Any:
 class _Chunks:
     """The delayed result of each chunk, and a job without data that knows their shapes."""
 
-    def __init__(self, call: Callable[..., Any], model: Model, y: Any, options: Any, more: Any) -> None:
+    def __init__(
+        self, call: Callable[..., Any], model: Model, y: Any, options: Any, more: Any
+    ) -> None:
         import dask
 
         if np.isnan(y.shape).any():
             raise ModelError("y has chunks of unknown size; call y.compute_chunk_sizes() first")
-        self.job = job = Job(model, np.broadcast_to(np.zeros((), y.dtype), y.shape), read_options(options))
+        self.job = job = Job(
+            model, np.broadcast_to(np.zeros((), y.dtype), y.shape), read_options(options)
+        )
         y = y.rechunk(dict.fromkeys(range(y.ndim == 3, y.ndim), -1))
         self.counts = y.chunks[0] if y.ndim == 3 else (job.count,)
         # The cluster runs chunks side by side, and a worker may not know a registered name.
@@ -56,7 +60,9 @@ class _Chunks:
             self.results.append(dask.delayed(_run_chunk)(call, part, block, first, options))
             first += count
 
-    def array(self, path: str, shape: tuple[int, ...], dtype: Any, level: float | None = None) -> Any:
+    def array(
+        self, path: str, shape: tuple[int, ...], dtype: Any, level: float | None = None
+    ) -> Any:
         import dask.array
 
         parts = [
@@ -82,7 +88,9 @@ class LazyGaussian:
         self.unit_factor = chunks.array(f"{name}.unit_factor", square, dtype)
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        both = self._chunks.array(f"{self._name}.interval", (*self._shape, 2), self.mean.dtype, level)
+        both = self._chunks.array(
+            f"{self._name}.interval", (*self._shape, 2), self.mean.dtype, level
+        )
         return both[..., 0], both[..., 1]
 
 
@@ -92,7 +100,10 @@ class LazyResult:
     def __init__(self, chunks: _Chunks, smoothed: bool) -> None:
         job = chunks.job
         steps, n, p = job.steps, job.model.n, job.model.p
-        self._chunks, self._estimates = chunks, ("filtered", "predicted", "smoothed")[: 2 + smoothed]
+        self._chunks, self._estimates = (
+            chunks,
+            ("filtered", "predicted", "smoothed")[: 2 + smoothed],
+        )
         self.model, self.algorithm = job.model, job.builder.name
         self.rotator = job.engine.rotator.name
         self._arrays = {
@@ -120,7 +131,9 @@ class LazyResult:
 
     def __repr__(self) -> str:
         job = self._chunks.job
-        return f"LazyResult(series={job.count}, steps={job.steps}, chunks={len(self._chunks.counts)})"
+        return (
+            f"LazyResult(series={job.count}, steps={job.steps}, chunks={len(self._chunks.counts)})"
+        )
 
 
 def lazily(call: Any, model: Model, y: Any, options: OptionArguments, **more: Any) -> Any:

@@ -74,7 +74,12 @@ class Engine:
         steady: bool,
     ) -> None:
         n, p, m = sizes
-        self.builder, self.traits, self._dtype, self._sizes = builder, traits_of(builder), dtype, sizes
+        self.builder, self.traits, self._dtype, self._sizes = (
+            builder,
+            traits_of(builder),
+            dtype,
+            sizes,
+        )
         self._form = correlated, reduced
         self._rows = p + n if reduced else p + n + m
         self._in_lanes = batched and self._rows <= _MOST_ROWS_IN_LANES
@@ -152,10 +157,14 @@ def engine_for(
 def best_builder(model: Model) -> Builder:
     """`srcf`, except for least squares from a flat start.
 
-    There the covariance is enormous just after the start, and the information form keeps more digits.
+    There the covariance is at first enormous, and the information form keeps more digits.
     """
     stacks = model._stacks
-    if not model._flat_count or np.count_nonzero(stacks["Q"]) or (stacks["F"] != np.eye(model.n)).any():
+    if (
+        not model._flat_count
+        or np.count_nonzero(stacks["Q"])
+        or (stacks["F"] != np.eye(model.n)).any()
+    ):
         return SRCF
     regular = is_regular(stacks["R"]).all() and is_regular(stacks["P0"])[..., ~model.diffuse].all()
     return ALGORITHMS["srif"] if regular else SRCF

@@ -25,7 +25,10 @@ def error_for(
     matrix, needs = {
         Failure.SINGULAR_F: ("F - G S R⁻¹ H" if correlated and not case1 else "F", "invertible"),
         Failure.SINGULAR_R: ("R - S' Q⁻¹ S" if correlated and case1 else "R", "positive definite"),
-        Failure.SINGULAR_Q: ("Q - S R⁻¹ S'" if correlated and not case1 else "Q", "positive definite"),
+        Failure.SINGULAR_Q: (
+            "Q - S R⁻¹ S'" if correlated and not case1 else "Q",
+            "positive definite",
+        ),
         Failure.SINGULAR_P: ("the predicted covariance P", "positive definite to add an offset"),
     }[failure]
     return unmet_assumption(builder, matrix, needs, step, series)

@@ -94,7 +94,10 @@ class FilterResult:
         else:
             (mean,), source = self._get(f"{name}.mean"), partial(self._twin()._spread, name)
         estimate = Gaussian._of(mean, source, Labels(job.index, range(job.steps)))
-        estimate._sized, estimate._threads = job.was_sized, job.options.threads if job.batched else 1
+        estimate._sized, estimate._threads = (
+            job.was_sized,
+            job.options.threads if job.batched else 1,
+        )
         return estimate
 
     @lazy
@@ -119,25 +122,25 @@ class FilterResult:
     @property
     def innovations(self) -> Array:
         """e = y - H x - d for the predicted x; NaN where y is missing."""
-        return self._get("innovations")[0]  # type: ignore[no-any-return]
+        return self._get("innovations")[0]
 
     @lazy
     def standardized(self) -> Array:
         """Reh⁻¹ e over the observed components, which is white with variance 1; NaN elsewhere."""
         whitened, weights = self._get("standardized")
-        return whitened if weights is None else whitened / np.sqrt(weights)  # type: ignore[no-any-return]
+        return whitened if weights is None else whitened / np.sqrt(weights)
 
     @lazy
     def gain(self) -> Array:
         """P H' Re⁻¹, with a zero column for a missing component."""
         (gain,) = self._get("gain")
         shared = self._job.batched and len(gain) < self._job.count
-        return np.broadcast_to(gain, (self._job.count, *gain.shape[1:])) if shared else gain  # type: ignore[no-any-return]
+        return np.broadcast_to(gain, (self._job.count, *gain.shape[1:])) if shared else gain
 
     @property
     def logliks(self) -> Array:
         """log p(y[t] | y[:t])."""
-        return self._get("logliks")[0]  # type: ignore[no-any-return]
+        return self._get("logliks")[0]
 
     @property
     def loglik(self) -> Any:
@@ -180,7 +183,9 @@ class FilterResult:
 
     def __getstate__(self) -> dict[str, Any]:
         job = self._job
-        ran = job.options._replace(algorithm=job.builder, rotator=job.engine.rotator, specialize=job.was_sized)
+        ran = job.options._replace(
+            algorithm=job.builder, rotator=job.engine.rotator, specialize=job.was_sized
+        )
         given = {"model": job.model, "y": tuple(job.given_data()), "index": job.index}
         kept = {"outputs": self._outputs, "state": self._state}
         return {**given, **kept, "options": written_options(ran)}
@@ -224,7 +229,7 @@ def filter(
     means alone, "all", or a list of names such as "predicted.mean".
     """
     if is_dask(y):
-        return lazily(filter, model, y, options, keep=keep)  # type: ignore[no-any-return]
+        return lazily(filter, model, y, options, keep=keep)
     return FilterResult(Job(model, y, read_options(options)), keep)
 
 

@@ -134,7 +134,9 @@ def _box(bounds: Any, start: Array) -> Array:
         bounds = np.transpose(np.broadcast_arrays(bounds.lb, bounds.ub, start)[:2])
     pairs = read_numbers("bounds", [(None, None)] * len(start) if bounds is None else bounds).values
     if pairs.shape != (len(start), 2) or pairs.dtype.kind == "c":
-        raise ModelError(f"bounds must be {len(start)} real (low, high) pairs; got shape {pairs.shape}")
+        raise ModelError(
+            f"bounds must be {len(start)} real (low, high) pairs; got shape {pairs.shape}"
+        )
     box = np.where(np.isnan(pairs), [-np.inf, np.inf], pairs).T
     for k in np.flatnonzero((start < box[0]) | (start > box[1])):
         raise ModelError(f"start[{k}] = {start[k]} lies outside its bounds {box[:, k].tolist()}")

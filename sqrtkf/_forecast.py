@@ -63,7 +63,9 @@ def forecast(
         raise ModelError(f"state must be a sqrtkf.Gaussian; got {type(state).__name__}{hint}")
     lead, (root, weights, flat) = state.mean.shape[:-1], state._spread
     if len(lead) > 1 or state.mean.shape[-1] != model.n:
-        raise ModelError(f"state must have shape ({model.n},) or (B, {model.n}); got {state.mean.shape}")
+        raise ModelError(
+            f"state must have shape ({model.n},) or (B, {model.n}); got {state.mean.shape}"
+        )
     model._extent.check_steps(steps, "the forecast")
     model._extent.batch_size(lead[0] if lead else None, "state")
     nothing = np.broadcast_to(np.array(np.nan, state.mean.dtype), (*lead, steps, model.p))
@@ -76,9 +78,9 @@ def forecast(
     flat = stacked(flat, 2) if flat is not None and flat.any() else None
     job.start_from(Prior(stacked(state.mean, 1), stacked(lower_factor(root, weights), 2), flat))
     states = FilterResult(job, "predicted").predicted
-    known = state._labels is not None and isinstance(state._labels.positions, int)
-    index, first = state._labels if known and state._labels else (None, 0)
-    states._labels = Labels(index, range(first, first + steps))  # type: ignore[arg-type,operator]
+    labels = state._labels
+    if labels is not None and isinstance(labels.positions, int):
+        states._labels = Labels(labels.index, range(labels.positions, labels.positions + steps))
     return Forecast(states, _observed(job, states))
 
 

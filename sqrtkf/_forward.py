@@ -22,12 +22,14 @@ _ENTRIES_PER_SCAN = 1 << 20
 LESS = 'ask for less with keep="means" or loglik(), or pass fewer series or steps at a time'
 
 
-def forward(job: Job, names: Collection[str], records: bool = True) -> tuple[State, dict[str, Array]]:
+def forward(
+    job: Job, names: Collection[str], records: bool = True
+) -> tuple[State, dict[str, Array]]:
     """The final state, and these outputs. One that all series share has a single series."""
     if job.is_one_call:
         key = job.is_sized("filter", records), records, *names
         call = job.calls.get(key) or job.calls.setdefault(key, _OneCall(job, names, records))
-        return call.run(job)  # type: ignore[no-any-return]
+        return call.run(job)
     labels, shared = None, False
     if job.count > 1 and _has_one_covariance_model(job):
         check_room(job, names, shared=True)
@@ -88,7 +90,7 @@ def _has_one_covariance_model(job: Job) -> bool:
     return job.builder.correlation == "factor" and all(len(a) == 1 for a in arrays)
 
 
-def _is_worth(job: Job, members: int) -> bool:
+def _is_worth(job: Job, members: Any) -> Any:
     return members >= _FEWEST_TO_SHARE * job.engine.lanes**2
 
 
@@ -122,8 +124,9 @@ def _advance_groups(
     sized = job.is_sized("filter", records)
     for label in np.flatnonzero(_is_worth(job, sizes)):
         group = members[labels[members] == label]
-        for role, some in (("filter", group[:1]), ("follow", group[1:])):
-            code = job.engine.forward(role, records or role == "filter", sized)
+        leader = job.engine.forward("filter", True, sized)
+        followers = job.engine.forward("follow", records, sized)
+        for code, some in ((leader, group[:1]), (followers, group[1:])):
             job.launch(code, segment._replace(members=some), {**state, **own, **common}, workers)
         for name in outputs.keys() - own.keys():
             outputs[name][group if len(outputs[name]) > 1 else 0] = common[name][0]

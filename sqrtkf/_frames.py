@@ -46,9 +46,15 @@ def _continued(index: Any, length: int) -> Any:
         stride = np.unique(np.diff(index.asi8))
         if len(stride) <= 1:
             ordinals = index.asi8[-1] + (stride[0] if len(stride) else 1) * np.arange(1, extra + 1)
-            return index.append(pandas.PeriodIndex.from_ordinals(ordinals, freq=index.freq, name=index.name))
+            return index.append(
+                pandas.PeriodIndex.from_ordinals(ordinals, freq=index.freq, name=index.name)
+            )
     if len(index) and isinstance(index, pandas.DatetimeIndex | pandas.TimedeltaIndex):
-        step = index.freq or index.inferred_freq or (len(index) == 2 and index[1] - index[0])
+        step = (
+            index.freq
+            or type(index)(index, freq="infer").freq
+            or (len(index) == 2 and index[1] - index[0])
+        )
         if step:
             make = pandas.date_range if index.dtype.kind == "M" else pandas.timedelta_range
             return make(index[0], periods=length, freq=step, name=index.name, unit=index.unit)
@@ -73,7 +79,9 @@ def frame(fields: dict[str, Array], labels: Labels | None) -> Any:
     if labels is not None and (has_steps or not lead):
         index = pandas.Index(labels.values())
     if len(lead) == 2:
-        index = pandas.MultiIndex.from_product([range(lead[0]), index], names=["series", index.name])
+        index = pandas.MultiIndex.from_product(
+            [range(lead[0]), index], names=["series", index.name]
+        )
     columns = {
         f"{name}_{k}": values[..., k].reshape(-1)
         for name, values in fields.items()

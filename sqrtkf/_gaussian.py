@@ -80,7 +80,7 @@ class Gaussian:
         is_shared = mean.ndim > 1 and len(values) != len(mean)
         return np.broadcast_to(values, (len(mean), *values.shape[1:])) if is_shared else values
 
-    def _undetermined(self) -> Array | None:
+    def _undetermined(self) -> Any:
         """A mask of the states with infinite variance, if there are any."""
         flat = self._spread.flat
         return flat.any(-1) if flat is not None and flat.any() else None
@@ -118,13 +118,14 @@ class Gaussian:
     def std(self) -> Array:
         """The standard deviation of each component."""
         root, weights, _ = self._spread
-        squares = (root * root.conj()).real if root.dtype.kind == "c" else root
-        with np.errstate(over="ignore", under="ignore"):
-            squares = squares * squares if squares is root else squares
-            variances = (squares if weights is None else squares * weights[..., None, :]).sum(-1)
+        with np.errstate(all="ignore"):
+            scaled = root if weights is None else root * weights[..., None, :]
+            variances = np.einsum("...ij,...ij->...i", scaled, root.conj()).real
         std = np.sqrt(variances)
         if not all_finite(std) or (variances < np.finfo(std.dtype).tiny ** 0.5).any():
-            scaled, sizes = unit_rows(root if weights is None else root * weights[..., None, :] ** 0.5)
+            scaled, sizes = unit_rows(
+                root if weights is None else root * weights[..., None, :] ** 0.5
+            )
             std = np.linalg.norm(scaled, axis=-1) * sizes[..., 0]
         return self._for_all(self._with_infinity(std))
 

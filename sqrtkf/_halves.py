@@ -80,10 +80,12 @@ class Halves:
             return stack
         model, shape = self._model, tuple(sizes[axis] for axis in AXES[name])
         if name not in model._stacks:
-            return (np.eye(*shape) if name == "G" else np.zeros(shape))[None, None]
+            return (np.eye(model.n) if name == "G" else np.zeros(shape))[None, None]
         stack, steps = model._stacks[name], model._extent.steps.get(name)
         if stack.shape[2:] != shape:
-            raise ModelError(f"{name} must be given too: it needs shape {shape}, unlike the model's")
+            raise ModelError(
+                f"{name} must be given too: it needs shape {shape}, unlike the model's"
+            )
         if steps is not None and step >= steps:
             raise ModelError(f"{name} has {steps} steps in the model; give it for step {step}")
         return stack if steps is None else stack[:, step : step + 1]
@@ -93,7 +95,7 @@ class Halves:
         inputs = self._idle | {name: converted(name, a, dtype) for name, a in stacks.items()}
         exact = "R" in stacks and not is_regular(inputs["R"]).all()
         sizes = self._model.n, inputs["R"].shape[-1], inputs["Q"].shape[-1]
-        return System(dtype, sizes, inputs, Feature.EXACT.value * exact, False, self._reduced, None)  # type: ignore[arg-type]
+        return System(dtype, sizes, inputs, Feature.EXACT.value * exact, False, self._reduced)
 
 
 def complex_in_real_filter(name: str) -> ModelError:

@@ -105,7 +105,7 @@ def inspect_step(
     algorithm: str | Builder = "auto",
     rotator: str | Rotator = "auto",
 ) -> StepArrays:
-    """Filter one series up to `step`, and show the arrays of that step before and after rotation."""
+    """Filter one series up to `step`, and show that step's arrays before and after rotation."""
     options = read_options({"algorithm": algorithm, "rotator": rotator, "specialize": False})
     job = Job(model, y, options)
     if job.batched or check_count("step", step) >= job.steps:
@@ -149,7 +149,10 @@ def _state_at(job: Job, step: int) -> State:
 
 def _slices(lengths: dict[str, int]) -> dict[str, slice]:
     ends = np.cumsum([*lengths.values()]).tolist()
-    return {name: slice(end - size, end) for (name, size), end in zip(lengths.items(), ends, strict=True)}
+    return {
+        name: slice(end - size, end)
+        for (name, size), end in zip(lengths.items(), ends, strict=True)
+    }
 
 
 def _take(recorded: Array, stage: Stage, sizes: dict[str, int]) -> tuple[Blocks, Array]:

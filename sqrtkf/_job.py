@@ -66,8 +66,12 @@ class Job:
         self.batched, self.count = series is not None, 1 if series is None else series
         self.dtype = working_type([data, *model._numbers])
         self.builder = builder = options.algorithm or best_builder(model)
-        self.system = system_of(model, self.dtype, reduces and traits_of(builder).reduced, self.steps)
-        self.engine = engine_for(self.system, builder, options.rotator, self.batched, options.steady)
+        self.system = system_of(
+            model, self.dtype, reduces and traits_of(builder).reduced, self.steps
+        )
+        self.engine = engine_for(
+            self.system, builder, options.rotator, self.batched, options.steady
+        )
         is_short = 0 < self.steps <= block_length(model.n, model.p)
         self.is_small = is_short and self.count == 1 and not options.progress
         """One series and one block of time, which call for no planning."""
@@ -75,7 +79,10 @@ class Job:
 
     def start_from(self, prior: Prior) -> None:
         is_proper, engine = prior.flat is None, self.engine
-        self.prior, self.is_one_call = prior, self.is_small and is_proper and not engine.traits.has_data
+        self.prior, self.is_one_call = (
+            prior,
+            self.is_small and is_proper and not engine.traits.has_data,
+        )
         self.unused = ("flat",) * is_proper + ("weights",) * (not engine.rotator.weighted)
         """The endings of the outputs that this job does not have."""
         self.calls: dict[Any, Any] = {}
@@ -106,7 +113,9 @@ class Job:
     def workers(self, passes: int = 1) -> Workers:
         if self.is_small:
             return IN_ONE_CALL
-        return Workers(self.options.threads, self.options.progress, passes * self.count * self.steps)
+        return Workers(
+            self.options.threads, self.options.progress, passes * self.count * self.steps
+        )
 
     def new_state(self) -> State:
         return initial_state(self.prior, self.count, self.engine.traits.has_data)
@@ -120,7 +129,9 @@ class Job:
         if by_columns:
             return lambda: pages.empty((series, steps, *shape[::-1]), dtype).swapaxes(2, 3)
         # Only the diffuse phase writes flat directions.
-        return partial(np.zeros if name.endswith("flat") else pages.empty, (series, steps, *shape), dtype)
+        return partial(
+            np.zeros if name.endswith("flat") else pages.empty, (series, steps, *shape), dtype
+        )
 
     def allocate(self, name: str, series: int, steps: int, d: int = 0) -> Array:
         return self.maker(name, series, steps, d)()
@@ -130,7 +141,9 @@ class Job:
         sized = self._sized.get((role, records))
         if sized is None:
             choice, work = self.options.specialize, self.count * self.steps
-            sized = self._sized[role, records] = self.engine.specializes(choice, role, records, work)
+            sized = self._sized[role, records] = self.engine.specializes(
+                choice, role, records, work
+            )
         return sized
 
     @property

@@ -79,7 +79,10 @@ class Model:
             elif name in ("F", "H", "Q", "R"):
                 raise ModelError(f"{name} is required; got None")
         factors = {name for name in _COVARIANCES if isinstance(given[name], Factor)}
-        sizes, extent = sizes_from({name: value.values for name, value in numbers.items()}), Extent()
+        sizes, extent = (
+            sizes_from({name: value.values for name, value in numbers.items()}),
+            Extent(),
+        )
         stacks = {
             name: stacked(name, value.values, sizes, extent, name in factors)
             for name, value in numbers.items()
@@ -135,9 +138,13 @@ class Model:
         if any(name in self._extent.steps for name in TRANSITION if name != "S"):
             raise ModelError('P0="stationary" needs F, G, Q and c to be the same in every step')
         if stacks["F"][..., known, :][..., self.diffuse].any():
-            raise ModelError('P0="stationary" needs an F in which no diffuse state drives the others')
+            raise ModelError(
+                'P0="stationary" needs an F in which no diffuse state drives the others'
+            )
         F, noise = stacks["F"][..., known[:, None], known], stacks["Q"]
-        root = stationary_factor(F, (stacks["G"] @ noise if "G" in stacks else noise)[..., known, :])
+        root = stationary_factor(
+            F, (stacks["G"] @ noise if "G" in stacks else noise)[..., known, :]
+        )
         if "c" in stacks and "x0" not in stacks:
             mean = np.linalg.solve(np.eye(len(known)) - F, stacks["c"][..., known, None])[..., 0]
             stacks["x0"] = np.zeros((len(mean), 1, self.n), mean.dtype)

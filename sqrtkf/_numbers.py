@@ -15,7 +15,7 @@ from ._errors import ModelError
 
 Array: TypeAlias = NDArray[Any]
 
-_WORKING_TYPES = {
+_WORKING_TYPES: dict[tuple[bool, bool], np.dtype] = {
     (False, False): np.dtype("float64"),
     (False, True): np.dtype("complex128"),
     (True, False): np.dtype("float32"),
@@ -111,7 +111,8 @@ def adjoint(matrices: Array) -> Array:
 def is_pandas(value: Any) -> bool:
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(
-        value, pandas.Series | pandas.DataFrame | pandas.Index | pandas.api.extensions.ExtensionArray
+        value,
+        pandas.Series | pandas.DataFrame | pandas.Index | pandas.api.extensions.ExtensionArray,
     )
 
 
@@ -155,7 +156,9 @@ def _read_pandas(name: str, table: Any) -> Numbers:
     kinds = list(table.dtypes) if table.ndim == 2 else [table.dtype]
     if not all(kind.kind in "biufc" for kind in kinds):
         return Numbers(_from_objects(name, table.to_numpy(object)), None)
-    types = [np.dtype(getattr(kind, "numpy_dtype", getattr(kind, "subtype", kind))) for kind in kinds]
+    types = [
+        np.dtype(getattr(kind, "numpy_dtype", getattr(kind, "subtype", kind))) for kind in kinds
+    ]
     precisions = [_is_single(dtype) for dtype in types if dtype.kind in "fc"]
     dtype = complex if any(dtype.kind == "c" for dtype in types) else float
     return Numbers(table.to_numpy(dtype, na_value=np.nan), all(precisions) if precisions else None)

@@ -52,7 +52,9 @@ class OnlineFilter:
         horizon = max(model._extent.steps.values(), default=1)
         self._whole = system_of(model, self._dtype, traits_of(builder).reduced, horizon)
         rotator = engine_for(self._whole, builder, chosen.rotator, False, False).rotator
-        self._options = chosen._replace(algorithm=builder, rotator=rotator, specialize=chosen.specialize is True)
+        self._options = chosen._replace(
+            algorithm=builder, rotator=rotator, specialize=chosen.specialize is True
+        )
         self._halves = {r: Halves(model, self._dtype, r) for r in (True, self._whole.reduced)}
         self._state = initial_state(self._whole.prior, 1, traits_of(builder).has_data)
         self._revealed: Revealed | None = None
@@ -74,7 +76,7 @@ class OnlineFilter:
     @property
     def loglik(self) -> float:
         """The log-likelihood of all the data accepted so far."""
-        return self._state["loglik"].item()  # type: ignore[no-any-return]
+        return self._state["loglik"].item()
 
     @property
     def time(self) -> int:
@@ -83,7 +85,7 @@ class OnlineFilter:
 
     def innovation(self, y: Any, H: Any = None, R: Any = None, d: Any = None) -> Array:
         """The standardised innovation that `update` would see. Nothing changes."""
-        return self._updated(y, H, R, d).standardized()  # type: ignore[no-any-return]
+        return self._updated(y, H, R, d).standardized()
 
     def update(
         self, y: Any, H: Any = None, R: Any = None, d: Any = None, *, gate: float | None = None
@@ -175,7 +177,9 @@ class OnlineFilter:
     def _read(self, y: Any, p: int) -> Array:
         values = np.full(p, np.nan) if y is None else read_numbers("y", y).values
         if values.shape != (p,) and (values.shape, p) != ((), 1):
-            raise ModelError(f"y must have shape ({p},), one entry for each row of H; got {values.shape}")
+            raise ModelError(
+                f"y must have shape ({p},), one entry for each row of H; got {values.shape}"
+            )
         if values.dtype.kind == "c" and self._dtype.kind != "c":
             raise complex_in_real_filter("y")
         if self._dtype.char in "dD":

@@ -47,7 +47,9 @@ def read_options(given: OptionArguments) -> Options:
         elif name == "threads":
             options[name] = None if value is None else check_count(name, value, 1)
         elif name not in Options._fields:
-            raise ModelError(f"unknown option {name!r}; the options are {', '.join(Options._fields)}")
+            raise ModelError(
+                f"unknown option {name!r}; the options are {', '.join(Options._fields)}"
+            )
         elif name == "progress" and value in (None, "auto"):
             options[name] = None
         elif not isinstance(value, bool):

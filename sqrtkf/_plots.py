@@ -35,7 +35,9 @@ def draw(
         for panel, k in zip(panels, chosen, strict=True):
             known = np.isfinite(estimate.std[:, k])
             for suffix, part in parts.items():
-                mean, *band = (np.where(known, part(a[:, k]), np.nan) for a in (estimate.mean, lower, upper))
+                mean, *band = (
+                    np.where(known, part(a[:, k]), np.nan) for a in (estimate.mean, lower, upper)
+                )
                 (line,) = panel.plot(steps, mean, label=f"{name}{suffix}, {level:.0%} band")
                 panel.fill_between(steps, *band, color=line.get_color(), alpha=0.2, linewidth=0)
             panel.set_ylabel(f"{what} {k}")

@@ -124,7 +124,9 @@ class Workers:
     def _wants_bar(self) -> bool:
         if self._progress is not None:
             return self._progress
-        is_long = self._done < self._total and time.monotonic() > self._started + _SECONDS_BEFORE_BAR
+        is_long = (
+            self._done < self._total and time.monotonic() > self._started + _SECONDS_BEFORE_BAR
+        )
         return is_long and sys.stderr is not None and sys.stderr.isatty()
 
 

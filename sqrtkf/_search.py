@@ -92,7 +92,9 @@ class Neighbourhood:
         reach = 0.0
         for _ in range(30):
             middle = (reach + blocked) / 2
-            reach, blocked = (middle, blocked) if self._at((k, middle)) < math.inf else (reach, middle)
+            reach, blocked = (
+                (middle, blocked) if self._at((k, middle)) < math.inf else (reach, middle)
+            )
         return reach
 
     def _mixed(self, i: int, j: int) -> float:
@@ -166,14 +168,19 @@ def _descend(cost: Cost, near: Neighbourhood) -> Array:
 
     options = {"maxiter": 20 + 10 * len(near.x), "ftol": 0.0, "gtol": 0.3 * near.tolerance**0.5}
     optional_module("scipy.optimize", "fit").minimize(
-        value_and_slopes, np.zeros(len(near.x)), jac=True, method="L-BFGS-B", bounds=limits.T, options=options
+        value_and_slopes,
+        np.zeros(len(near.x)),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=limits.T,
+        options=options,
     )
     return best[0]
 
 
 def _tumble(cost: Cost, near: Neighbourhood, box: Array) -> Array:
     def point(z: Array) -> Array:
-        return (near.x + near.scales * z).clip(*box)  # type: ignore[no-any-return]
+        return (near.x + near.scales * z).clip(*box)
 
     simplex = np.vstack([np.zeros(len(near.x)), np.diag(np.sign(near.steps)) / 2])
     options = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": near.tolerance, "adaptive": True}

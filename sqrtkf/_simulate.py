@@ -57,7 +57,9 @@ def sample(
     job = Job(model, y, read_options(options)).with_srcf()
     n, shape = model.n, (job.count, job.steps, model.n, draws)
     check_room(job, TAPE)
-    require_memory(4 * int(np.prod(shape, dtype=float)) * job.dtype.itemsize, "the draws", "ask for fewer")
+    require_memory(
+        4 * int(np.prod(shape, dtype=float)) * job.dtype.itemsize, "the draws", "ask for fewer"
+    )
     paths = np.empty(shape, job.dtype)
     with job.workers() as workers:
         tape = Tape(job, workers)
@@ -93,8 +95,8 @@ def _generator(rng: Any) -> Any:
 
 def _normal(rng: Any, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     if dtype.kind == "c":
-        return (rng.standard_normal((*shape, 2)) * 0.5**0.5).view(complex)[..., 0].astype(dtype)  # type: ignore[no-any-return]
-    return rng.standard_normal(shape).astype(dtype, copy=False)  # type: ignore[no-any-return]
+        return (rng.standard_normal((*shape, 2)) * 0.5**0.5).view(complex)[..., 0].astype(dtype)
+    return rng.standard_normal(shape).astype(dtype, copy=False)
 
 
 def _require_finite(draws: Array, batched: bool) -> None:

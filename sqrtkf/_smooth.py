@@ -57,7 +57,7 @@ class Tape:
         job, n = self._job, self._job.model.n
         if job.prior.flat is None or not (basis := self.state["flat"][..., n:-1, :]).any():
             return None
-        return job.prior.flat @ basis  # type: ignore[no-any-return]
+        return job.prior.flat @ basis
 
 
 def _smoothed(job: Job, names: list[str]) -> tuple[State, dict[str, Array]]:
@@ -68,7 +68,9 @@ def _smoothed(job: Job, names: list[str]) -> tuple[State, dict[str, Array]]:
         tape = Tape(job, workers, frugal)
         carried = _backward_start(job, tape.state)
         for segment, arrays in tape.backwards():
-            arrays.update({name: segment.of(outputs[name]) for name in outputs.keys() - {"smoothed_flat"}})
+            arrays.update(
+                {name: segment.of(outputs[name]) for name in outputs.keys() - {"smoothed_flat"}}
+            )
             _step_back(job, segment, arrays, carried, workers)
     if (unseen := tape.undetermined()) is not None:
         again = job.with_srcf(Prior(job.prior.mean, job.prior.root, unseen))
@@ -92,12 +94,17 @@ def _backward_start(job: Job, final: State) -> dict[str, Array]:
 
 
 def _step_back(
-    job: Job, segment: Segment, arrays: dict[str, Array], carried: dict[str, Array], workers: Workers
+    job: Job,
+    segment: Segment,
+    arrays: dict[str, Array],
+    carried: dict[str, Array],
+    workers: Workers,
 ) -> None:
     code = job.engine.backward(job.is_sized("smooth", True), segment.diffuse)
+    # Outside the diffuse phase only the first n latent variables take part.
     used = slice(None if segment.diffuse else job.model.n)
-    parts = {name: (segment.members, 0, *[used] * (a.ndim - 2)) for name, a in carried.items()}
-    state = {name: a[(slice(None), slice(None), *parts[name][2:])].copy() for name, a in carried.items()}
+    parts = {name: a[(..., *[used] * (a.ndim - 2))] for name, a in carried.items()}
+    state = {name: part.copy() for name, part in parts.items()}
 
     def work(members: Array) -> None:
         code.bind({**arrays, **state, "members": members[:, None]})()
@@ -105,7 +112,7 @@ def _step_back(
     steps = segment.stop - segment.start
     workers.run(work, segment.members, steps, code.lanes, job.engine.step_seconds)
     for name, part in parts.items():
-        carried[name][part] = values = state[name][segment.members, 0]
+        part[segment.members] = values = state[name][segment.members]
         if not all_finite(values):
             first = np.argwhere(~np.isfinite(values))[0][0]
             where = segment.start, int(segment.members[first]) if job.batched else None
@@ -139,7 +146,7 @@ class SmoothResult(FilterResult):
     @property
     def lag_one_cov(self) -> Array:
         """cov(x[t+1], x[t]) given all of y, for t up to T - 2."""
-        return self._get("lag_one_cov")[0][..., :-1, :, :]  # type: ignore[no-any-return]
+        return self._get("lag_one_cov")[0][..., :-1, :, :]
 
 
 def smooth(
@@ -154,5 +161,5 @@ def smooth(
     By default "smoothed" is kept; keep="means" keeps the smoothed means alone.
     """
     if is_dask(y):
-        return lazily(smooth, model, y, options, keep=keep)  # type: ignore[no-any-return]
+        return lazily(smooth, model, y, options, keep=keep)
     return SmoothResult(Job(model, y, read_options(options)), keep)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -31,13 +31,18 @@ def initial_state(prior: Prior, count: int, has_data: bool) -> State:
     return state
 
 
-def is_diffuse(state: State, members: Array) -> Array:
+def is_diffuse(state: State, members: Array) -> Any:
     """For each member, whether some direction still has infinite variance."""
-    return state["flat"][members, 0, : state["mean"].shape[-1]].any((-1, -2))  # type: ignore[no-any-return]
+    return state["flat"][members, 0, : state["mean"].shape[-1]].any((-1, -2))
 
 
 def add_information_form(
-    state: State, members: Array, builder: Builder, step: int, batched: bool, flat: Array | None = None
+    state: State,
+    members: Array,
+    builder: Builder,
+    step: int,
+    batched: bool,
+    flat: Array | None = None,
 ) -> None:
     """Fill in Pi and Ph⁻¹ x. The states in the mask `flat` start without information."""
     root, mean = state["root"][members, 0], state["mean"][members, 0]

@@ -24,7 +24,9 @@ FORMAT, VERSION = "sqrtkf.OnlineFilter", 1
 
 
 def write(path: str | os.PathLike[str], saved: dict[str, Any]) -> None:
-    arrays = {f"{group}.{name}": a for group in ("state", "revealed") for name, a in saved[group].items()}
+    arrays = {
+        f"{group}.{name}": a for group in ("state", "revealed") for name, a in saved[group].items()
+    }
     arguments = {}
     for name, value in saved["model"].__getstate__().items():
         if isinstance(value, tuple):
@@ -50,7 +52,9 @@ def write(path: str | os.PathLike[str], saved: dict[str, Any]) -> None:
 
 
 def read(
-    path: str | os.PathLike[str], restore: Callable[[dict[str, Any]], None], options: Mapping[str, Any]
+    path: str | os.PathLike[str],
+    restore: Callable[[dict[str, Any]], None],
+    options: Mapping[str, Any],
 ) -> None:
     content, damaged = Path(path).read_bytes(), f"{path} is damaged, or is no saved OnlineFilter"
     try:
@@ -76,11 +80,15 @@ def read(
 
 def _unpacked(arrays: dict[str, Array], given: Mapping[str, Any]) -> dict[str, Any]:
     def group(prefix: str) -> dict[str, Array]:
-        return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+        return {
+            name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)
+        }
 
     header, model = json.loads(str(arrays["header"])), object.__new__(Model)
     arguments = header["model"]
-    model.__setstate__(arguments | {name: (a, *arguments[name]) for name, a in group("model.").items()})
+    model.__setstate__(
+        arguments | {name: (a, *arguments[name]) for name, a in group("model.").items()}
+    )
     options = {name: _found(name, v) for name, v in header["options"].items() if name not in given}
     saved = {"model": model, "options": {**options, **given}, "time": header["time"]}
     return {**saved, "state": group("state."), "revealed": group("revealed.")}
@@ -100,7 +108,9 @@ def _found(option: str, value: Any) -> Any:
         return replace(ALGORITHMS[value["name"]], **value["choices"])
     if option == "rotator" and value["name"] in ROTATORS:
         return value["name"]
-    raise ModelError(f"the filter was saved with your own {option} {value['name']!r}; pass it to load")
+    raise ModelError(
+        f"the filter was saved with your own {option} {value['name']!r}; pass it to load"
+    )
 
 
 def _checksum(arrays: dict[str, Array]) -> str:

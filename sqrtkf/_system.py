@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,7 +35,8 @@ class System(NamedTuple):
     features: int
     correlated: bool
     reduced: bool
-    prior: Prior
+    prior: Any = None
+    """A `Prior`, if this is a whole model."""
 
 
 def system_of(model: Model, dtype: np.dtype, reduced: bool, steps: int) -> System:
@@ -43,7 +44,7 @@ def system_of(model: Model, dtype: np.dtype, reduced: bool, steps: int) -> Syste
     key = dtype, reduced, steps if model._extent.steps else None
     if key not in model._systems:
         model._systems[key] = _build(model, dtype, reduced, steps)
-    return model._systems[key]  # type: ignore[no-any-return]
+    return model._systems[key]
 
 
 def _build(model: Model, dtype: np.dtype, reduced: bool, steps: int) -> System:
@@ -64,14 +65,18 @@ def _build(model: Model, dtype: np.dtype, reduced: bool, steps: int) -> System:
         del stacks["G"]
     if joint is not None:
         stacks["R"], stacks["Q"] = joint, np.zeros((1, 1, 0, 0))
-    inputs = _defaults(n, p, dtype) | {name: converted(name, a, dtype) for name, a in stacks.items() if name in _READ}
+    inputs = _defaults(n, p, dtype) | {
+        name: converted(name, a, dtype) for name, a in stacks.items() if name in _READ
+    }
     features = 0
     for name in per_step and INPUTS:
         features |= _FEATURES[name] * (inputs[name].shape[1] > 1)
     regular = is_regular(inputs["R"][..., :p, :p])
     if np.count_nonzero(regular) < regular.size:
         features |= Feature.EXACT.value
-    flat = np.eye(n, dtype=dtype).compress(model.diffuse, 1)[None, None] if model._flat_count else None
+    flat = (
+        np.eye(n, dtype=dtype).compress(model.diffuse, 1)[None, None] if model._flat_count else None
+    )
     prior = Prior(inputs.pop("x0"), inputs.pop("P0"), flat)
     sizes = n, p, n if reduced else m
     return System(dtype, sizes, inputs, features, joint is not None, reduced, prior)
@@ -95,6 +100,6 @@ def _reduced_joint(joint: Array, G: Array, p: int) -> Array:
 def is_regular(L: Array) -> Array:
     """For each row of a lower factor, whether it is more than a combination of those above."""
     if L.shape[-1] == 1:
-        return L[..., 0].real > 0  # type: ignore[no-any-return]
+        return L[..., 0].real > 0
     level = (L.shape[-1] + ROUNDING_TERMS) * np.finfo(L.dtype).eps
-    return L.diagonal(0, -1, -2).real > level * abs(L).sum(-1)  # type: ignore[no-any-return]
+    return L.diagonal(0, -1, -2).real > level * abs(L).sum(-1)

@@ -44,9 +44,13 @@ def _checked(A: Any, w: Any, rows: int | None, rotator: Rotator) -> tuple[Array,
         raise ModelError(f"A must be a matrix or a stack of matrices; got shape {shape}")
     count = min(shape[-2:]) if rows is None else check_count("rows", rows)
     if count > min(shape[-2:]):
-        raise ModelError(f"rows must be at most {min(shape[-2:])} for A of shape {shape}; got {rows}")
+        raise ModelError(
+            f"rows must be at most {min(shape[-2:])} for A of shape {shape}; got {rows}"
+        )
     if weights.values.shape not in ((), shape[-1:], shape[:-2] + shape[-1:]):
-        raise ModelError(f"w needs a weight for each column of A {shape}; got {weights.values.shape}")
+        raise ModelError(
+            f"w needs a weight for each column of A {shape}; got {weights.values.shape}"
+        )
     if np.iscomplexobj(weights.values) or (weights.values < 0).any():
         raise ModelError("w must be real and not negative")
     B, new_weights = rotated(

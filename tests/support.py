@@ -24,7 +24,9 @@ FILTER_FIELDS = (
 SMOOTH_FIELDS = (*FILTER_FIELDS, "smoothed.mean", "smoothed.cov", "lag_one_cov")
 
 
-def problem(n=3, p=2, m=2, steps=8, *, seed=0, is_complex=False, correlated=False, varying=True, gaps=True):
+def problem(
+    n=3, p=2, m=2, steps=8, *, seed=0, is_complex=False, correlated=False, varying=True, gaps=True
+):
     """The arguments of a model that suits every algorithm, and data for it."""
     rng, lead = np.random.default_rng(seed), (steps,) if varying else ()
     dtype = complex if is_complex else float
@@ -51,7 +53,8 @@ def solved(*sizes, **choices):
 def run_python(code, check=True, **environment):
     """Run a script in a new process. A variable set to None is removed."""
     env = {name: str(v) for name, v in {**os.environ, **environment}.items() if v is not None}
-    done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=600)
     assert not (check and done.returncode), done.stderr
     return done
 

@@ -48,7 +48,9 @@ def run(arguments: Namespace) -> Report:
         chosen = [p for p in problems(dtype).values() if _is_chosen(p, arguments.problems)]
         digits = {p.name: _digits(p, methods[method, rotator]) for p in chosen}
         if any(value is not None for value in digits.values()):
-            tables[f"Digits kept in {dtype}"].append({"method": method, "rotator": rotator, **digits})
+            tables[f"Digits kept in {dtype}"].append(
+                {"method": method, "rotator": rotator, **digits}
+            )
     return Report(tables, [_NOTE, *notes], lambda figure: _draw(figure, tables))
 
 
@@ -90,9 +92,9 @@ def _draw(figure: Any, tables: dict[str, list[Row]]) -> None:
     panels = figure.subplots(max(len(tables), 1), squeeze=False).flat
     for axes, (title, rows) in zip(panels, tables.items(), strict=False):
         methods, names = list(dict.fromkeys(row["method"] for row in rows)), list(rows[0])[2:]
+        digits = np.array([[row[name] for name in names] for row in rows], float)
         grid = np.array([
-            np.array([[row[name] for name in names] for row in rows if row["method"] == method], float).min(0)
-            for method in methods
+            digits[[row["method"] == method for row in rows]].min(0) for method in methods
         ])  # fmt: skip
         top = 16 if "64" in title else 7
         axes.imshow(grid, cmap="RdYlBu", vmin=0, vmax=top, aspect="auto", alpha=0.75)

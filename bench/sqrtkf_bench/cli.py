@@ -45,7 +45,13 @@ def _file(text: str) -> Path:
 def _parser() -> ArgumentParser:
     def several(choices: Collection[str], default: Any, what: str) -> dict[str, Any]:
         text = f"{what}: {', '.join(choices)}"
-        return {"nargs": "+", "choices": choices, "default": default, "metavar": "NAME", "help": text}
+        return {
+            "nargs": "+",
+            "choices": choices,
+            "default": default,
+            "metavar": "NAME",
+            "help": text,
+        }
 
     rotators, algorithms = list(sqrtkf.ROTATORS), list(sqrtkf.ALGORITHMS)
     sizes = {"nargs": "+", "metavar": "N,P"}
@@ -67,13 +73,18 @@ def _parser() -> ArgumentParser:
             "specialize": {"action": "store_true", "help": "compile each cell for its sizes"},
         },
         "peers": {
-            "sizes": sizes | {"type": _size([*NAMED, "nile"]), "help": f"or {', '.join(NAMED)}, nile"},
+            "sizes": sizes
+            | {"type": _size([*NAMED, "nile"]), "help": f"or {', '.join(NAMED)}, nile"},
             "jobs": several(("filter", "loglik", "smooth", "online", "fit"), None, "some of"),
             "rotator": {"choices": ("auto", *rotators), "default": "auto"},
         },
         "accuracy": {
             "types": several(_REAL, list(_REAL), "by default both of"),
-            "problems": {"nargs": "+", "metavar": "WORD", "help": "those with a word in their name"},
+            "problems": {
+                "nargs": "+",
+                "metavar": "WORD",
+                "help": "those with a word in their name",
+            },
         },
     }
     commands = {
@@ -98,7 +109,10 @@ def _parser() -> ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     arguments = parser.parse_args(argv)
-    needs = {"matplotlib": arguments.plot and "plot", "mpmath": arguments.command == "accuracy" and "bench"}
+    needs = {
+        "matplotlib": arguments.plot and "plot",
+        "mpmath": arguments.command == "accuracy" and "bench",
+    }
     for package, extra in needs.items():
         if extra and importlib.util.find_spec(package) is None:
             parser.error(f"this needs {package}; install it, or sqrtkf with its [{extra}] extra")

@@ -39,16 +39,25 @@ def run(arguments: Namespace) -> Report:
     return Report({"Rotation kernels": rows}, notes, draw)
 
 
-def _measure(shape: str, dtype: str, arguments: Namespace) -> list[Row]:
+def stack_of(shape: str, dtype: str) -> Any:
+    """Enough matrices to hide the cost of a call."""
     height, width = map(int, shape.split(","))
-    count, pivots = max(2, 100_000 // (height * width)), min(height, width)
-    A = normal(np.random.default_rng(0), (count, height, width), dtype)
+    return normal(
+        np.random.default_rng(0), (max(2, 100_000 // (height * width)), height, width), dtype
+    )
+
+
+def _measure(shape: str, dtype: str, arguments: Namespace) -> list[Row]:
+    A = stack_of(shape, dtype)
+    (count, height, width), pivots = A.shape, min(A.shape[1:])
     runners: dict[str, Callable[[], Any]] = {
         name: partial(sqrtkf.triangularize, A, rotator=name) for name in arguments.rotators
     }
-    runners[_LAPACK] = lambda: np.linalg.qr(A.swapaxes(1, 2), mode="r").swapaxes(1, 2)
+    runners[_LAPACK] = lambda: np.swapaxes(np.linalg.qr(A.swapaxes(1, 2), mode="r"), 1, 2)
     errors = {name: _gram_error(A[0], run()[0]) for name, run in runners.items()}
-    flops = sum(4 * (height - k) * (width - k) for k in range(pivots)) * (4 if "complex" in dtype else 1)
+    flops = sum(4 * (height - k) * (width - k) for k in range(pivots)) * (
+        4 if "complex" in dtype else 1
+    )
     rows = []
     for name, seconds in best_times(runners, arguments.rounds).items():
         rotator = sqrtkf.ROTATORS.get(name)

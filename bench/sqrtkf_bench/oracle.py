@@ -54,7 +54,7 @@ def solve(y: Any, digits: int = 50, diffuse: Any = None, **model: Any) -> dict[s
             steps.append(_step(SimpleNamespace(**now), x, P, y[t], is_complex))
             x, P = steps[-1].next_mean, steps[-1].next_cov
         _smooth(steps, n)
-        fields = {name: [getattr(step, name) for step in steps] for name in _FIELDS}
+        fields: dict[str, Any] = {name: [getattr(step, name) for step in steps] for name in _FIELDS}
         fields["lag_one_cov"] = fields["lag_one_cov"][:-1]
         fields.update(next_state_mean=x, next_state_cov=P, loglik=sum(fields["logliks"]))
         return {name: _rounded(value, is_complex) for name, value in fields.items()}

@@ -35,7 +35,9 @@ def runner(w: Workload, job: str, **options: Any) -> Runner:
         return online
 
     if job == "loglik":
-        return Runner(lambda: sqrtkf.loglik(model(), w.y, **options), lambda value: {"loglik": value})
+        return Runner(
+            lambda: sqrtkf.loglik(model(), w.y, **options), lambda value: {"loglik": value}
+        )
     if job == "online":
         return Runner(stream, lambda online: {"next_cov": online.state.cov})
     return Runner(estimate, read)
@@ -56,6 +58,8 @@ def nile_fits() -> dict[str, Runner]:
         return model.fit(start_params=start, disp=False)
 
     return {
-        "sqrtkf": Runner(lambda: sqrtkf.fit(level, flow, start), lambda out: {"loglik": out.loglik}),
+        "sqrtkf": Runner(
+            lambda: sqrtkf.fit(level, flow, start), lambda out: {"loglik": out.loglik}
+        ),
         "statsmodels": Runner(theirs, lambda out: {"loglik": out.llf}),
     }

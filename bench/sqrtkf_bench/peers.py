@@ -93,7 +93,11 @@ def _dynamax(w: Workload, job: str, steady: bool) -> Runner | None:
             out = inference.lgssm_smoother(parameters, y)
             return out.smoothed_means, out.smoothed_covariances
         out = inference.lgssm_filter(parameters, y)
-        return out.marginal_loglik if job == "loglik" else (out.filtered_means, out.filtered_covariances)
+        return (
+            out.marginal_loglik
+            if job == "loglik"
+            else (out.filtered_means, out.filtered_covariances)
+        )
 
     return _on_jax(w, job, one_series) if w.is_constant and job != "online" else None
 
@@ -104,16 +108,23 @@ def _kalman_py(w: Workload, job: str, steady: bool, square_root: bool = False) -
     from kalman_py.backends import jax_backend
 
     def one_series(F: Any, y: Any) -> Any:
-        out = jax_backend._kalman_filter(F, w.H, w.Q, w.R, w.x0, _step_before(w, F, jax.numpy), y, False)
+        out = jax_backend._kalman_filter(
+            F, w.H, w.Q, w.R, w.x0, _step_before(w, F, jax.numpy), y, False
+        )
         return out.log_likelihood if job == "loglik" else (out.means, out.covs)
 
     if w.is_batch:
-        return _on_jax(w, job, one_series) if job in ("filter", "loglik") and not square_root else None
+        return (
+            _on_jax(w, job, one_series) if job in ("filter", "loglik") and not square_root else None
+        )
     if job != "filter" or not w.is_constant:
         return None
     # Other workloads last long enough to forget the extra prediction.
     start = w.P0 if w.Q.any() else _step_before(w, w.F, np)
-    engine, y = KalmanFilter(w.F, w.H, w.Q, w.R, w.x0, start, square_root=square_root), jax.device_put(w.y)
+    engine, y = (
+        KalmanFilter(w.F, w.H, w.Q, w.R, w.x0, start, square_root=square_root),
+        jax.device_put(w.y),
+    )
     return Runner(
         lambda: jax.block_until_ready(engine.filter(y, backend="jax")),
         lambda out: _read(job, (out.means, out.covs)),
@@ -233,8 +244,12 @@ PEERS = {
 
 
 def choose(names: list[str] | None) -> tuple[dict[str, Peer], list[str]]:
-    """The installed peers among those whose names start with one of these, and notes on the rest."""
-    wanted = {name: peer for name, peer in PEERS.items() if names is None or name.split()[0] in names}
-    absent = dict.fromkeys(name.split()[0] for name, peer in wanted.items() if not peer.is_installed)
+    """The installed peers among these libraries, or among all, and a note on the rest."""
+    wanted = {
+        name: peer for name, peer in PEERS.items() if names is None or name.split()[0] in names
+    }
+    absent = dict.fromkeys(
+        name.split()[0] for name, peer in wanted.items() if not peer.is_installed
+    )
     notes = [f"Not installed: {', '.join(absent)}."] if absent else []
     return {name: peer for name, peer in wanted.items() if peer.is_installed}, notes

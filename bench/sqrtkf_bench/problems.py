@@ -40,7 +40,9 @@ class Problem:
         true_mean, true_cov = self.reference
         deviations = np.sqrt(abs(np.diag(true_cov)))
         scale = np.maximum(deviations, deviations.max() * (deviations < 1e-40))
-        gap = np.linalg.norm((mean - true_mean) / self.units) / np.linalg.norm(true_mean / self.units)
+        gap = np.linalg.norm((mean - true_mean) / self.units) / np.linalg.norm(
+            true_mean / self.units
+        )
         worst = np.max(abs(cov - true_cov) / scale / scale[:, None])
         return tuple(np.nan_to_num([gap, worst], nan=np.inf, posinf=np.inf).tolist())
 
@@ -67,20 +69,28 @@ class Problem:
 
 
 def _problem(
-    name: str, dtype: str, steps: int, condition: float, units: Any = 1.0, **given: Any
+    name: str,
+    dtype: str,
+    steps: int,
+    condition: float,
+    units: Any = 1.0,
+    seed: int = 1,
+    **given: Any,
 ) -> Problem:
     """The data comes from the model after rounding, from a state of moderate size."""
     arguments = {key: np.asarray(value, dtype) for key, value in given.items()}
     model = sqrtkf.Model(**{key: value.astype(float) for key, value in arguments.items()})
     start = np.arange(1.0, model.n + 1) * units
-    y = sqrtkf.simulate(model.replace(x0=start, P0=0), steps, rng=1)[1]
+    y = sqrtkf.simulate(model.replace(x0=start, P0=0), steps, rng=seed)[1]
     return Problem(name, arguments, y.astype(dtype), condition, units)
 
 
-def collinear(delta: float, dtype: str = "float64") -> Problem:
+def collinear(delta: float, dtype: str = "float64", seed: int = 1) -> Problem:
     H, R, still = [[1, 1, 1], [1, 1, 1 + delta]], delta**2 * np.eye(2), np.zeros((3, 3))
     name = f"collinear {delta:.0e}"
-    return _problem(name, dtype, 20, 1 / delta, F=np.eye(3), H=H, Q=still, R=R, P0=np.eye(3))
+    return _problem(
+        name, dtype, 20, 1 / delta, seed=seed, F=np.eye(3), H=H, Q=still, R=R, P0=np.eye(3)
+    )
 
 
 def _problems(dtype: str) -> Iterator[Problem]:
@@ -88,10 +98,12 @@ def _problems(dtype: str) -> Iterator[Problem]:
     for power in range(2, 15, 2) if is_double else (2, 4):
         yield collinear(10.0**-power, dtype)
     tiny = 1e-9 if is_double else 1e-4  # 1 + tiny² rounds to 1
-    still = {"F": eye, "Q": 0 * eye, "R": [[1]]}
-    yield _problem("Bierman", dtype, 2, 1 / tiny, H=[[[1, tiny]], [[1, 1]]], P0=eye / tiny**2, **still)
+    still: dict[str, Any] = {"F": eye, "Q": 0 * eye, "R": [[1]]}
+    yield _problem(
+        "Bierman", dtype, 2, 1 / tiny, H=[[[1, tiny]], [[1, 1]]], P0=eye / tiny**2, **still
+    )
     vague, precise = (1e12, 1e-6) if is_double else (1e5, 1e-3)
-    moving = {"F": [[1, 1], [0, 1]], "H": [[1, 0]], "Q": 0 * eye, "R": [[precise]]}
+    moving: dict[str, Any] = {"F": [[1, 1], [0, 1]], "H": [[1, 0]], "Q": 0 * eye, "R": [[precise]]}
     yield _problem("vague prior", dtype, 10, (vague / precise) ** 0.5, P0=vague * eye, **moving)
     turn, noise = np.array([[0.8, -0.6], [0.6, 0.8]]), np.array([[1, 0.3], [0.3, 0.5]])
     plain = {"F": 0.9 * turn, "H": np.array([[1, 0.5]]), "Q": noise, "R": [[1]], "P0": eye}
@@ -102,7 +114,10 @@ def _problems(dtype: str) -> Iterator[Problem]:
     rescaled = {"F": plain["F"] * units[:, None] / units, "H": plain["H"] / units, "R": [[1]]}
     rescaled.update(Q=noise * units * units[:, None], P0=np.diag(units**2))
     yield _problem("units 1e20 apart", dtype, 30, 10, units, **rescaled)
-    two_sensors = {"F": np.diag([0.9, 0.8, 0.7]) + np.eye(3, k=1), "H": [[1, 1, 0], [0, 1, 2]]}
+    two_sensors: dict[str, Any] = {
+        "F": np.diag([0.9, 0.8, 0.7]) + np.eye(3, k=1),
+        "H": [[1, 1, 0], [0, 1, 2]],
+    }
     two_sensors.update(Q=1e-2 * np.eye(3), R=np.diag([0, 1]), P0=np.eye(3))
     yield _problem("exact sensor", dtype, 30, 10, **two_sensors)
     yield _problem("million steps", dtype, 10**6, 10, **plain)

@@ -21,9 +21,10 @@ class Race(NamedTuple):
     workload: str
     job: str
     options: str = "full"
-    """"full" is steady=False and specialize=True, with no shortcut on either side."""
+    """Under "full" neither side takes a steady-state shortcut."""
 
 
+OPTIONS: dict[str, Any] = {"full": {"steady": False, "specialize": True}, "default": {}}
 TARGETS = {
     Race("2,1", "filter"): 6, Race("2,1", "loglik"): 7,
     Race("4,2", "filter"): 6, Race("4,2", "loglik"): 8,
@@ -71,13 +72,15 @@ def run(arguments: Namespace) -> Report:
     )
 
 
-def _race(race: Race, installed: dict[str, Peer], arguments: Namespace, notes: list[str]) -> list[Row]:
+def _race(
+    race: Race, installed: dict[str, Peer], arguments: Namespace, notes: list[str]
+) -> list[Row]:
     makers: dict[str, Any]
     if race.job == "fit":
         makers, steps = {name: lambda r=r: r for name, r in ours.nile_fits().items()}, 1
     else:
         w, full = workloads.named(race.workload, arguments.steps), race.options == "full"
-        options = {"rotator": arguments.rotator, **({"steady": False, "specialize": True} if full else {})}
+        options = {"rotator": arguments.rotator, **OPTIONS[race.options]}
         makers, steps = {"sqrtkf": lambda: ours.runner(w, race.job, **options)}, w.steps
         for name, peer in installed.items():
             makers[name] = lambda peer=peer: peer.adapter(w, race.job, not full)
@@ -127,8 +130,17 @@ def _summary(own: Row, rows: list[Row]) -> Row:
 def _draw(figure: Any, summary: list[Row]) -> None:
     modes = dict.fromkeys(row["options"] for row in summary)
     titles = {"full": "Full recursion in every step", "default": "Default options on both sides"}
-    for axes, mode in zip(figure.subplots(max(len(modes), 1), squeeze=False).flat, modes, strict=False):
+    for axes, mode in zip(
+        figure.subplots(max(len(modes), 1), squeeze=False).flat, modes, strict=False
+    ):
         rows = [row for row in summary if row["options"] == mode]
-        bars(axes, rows, "workload", "job", "multiple", palette=dict.fromkeys(r["job"] for r in summary))
+        bars(
+            axes,
+            rows,
+            "workload",
+            "job",
+            "multiple",
+            palette=dict.fromkeys(r["job"] for r in summary),
+        )
         axes.axhline(1, color="black", linewidth=0.8)
         axes.set(title=titles[mode], ylabel="speed as a multiple of the fastest peer", xlabel="n,p")

@@ -66,7 +66,11 @@ def _cell(value: Any) -> str:
 
 
 def machine() -> dict[str, Any]:
-    facts = {"cpu": llvm.get_host_cpu_name(), "cores": os.cpu_count(), "python": platform.python_version()}
+    facts = {
+        "cpu": llvm.get_host_cpu_name(),
+        "cores": os.cpu_count(),
+        "python": platform.python_version(),
+    }
     for package in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):
             facts[package] = metadata.version(package)
@@ -100,7 +104,9 @@ def bars(
             drawn = axes.bar(x, row[value], width, color=colour, label=label, log=True)
             labelled.add(row[kind])
             if len(rows) <= 40:
-                axes.bar_label(drawn, [f"{row[value]:.{0 if row[value] >= 10 else 1}f}"], fontsize=8)
+                axes.bar_label(
+                    drawn, [f"{row[value]:.{0 if row[value] >= 10 else 1}f}"], fontsize=8
+                )
     axes.set_xticks(range(len(groups)), groups)
     axes.set_ylabel(value)
     axes.margins(y=0.1)

@@ -25,13 +25,17 @@ sqrtkf.filter(model, [1.0, 2.0, 3.0]).filtered.cov
 
 
 def run(arguments: Namespace) -> Report:
-    rows = [row for part in progress([_processes, _overhead, _growth]) for row in part(arguments.rounds)]
+    rows = [
+        row for part in progress([_processes, _overhead, _growth]) for row in part(arguments.rounds)
+    ]
 
     def draw(figure: Any) -> None:
         shares = [{**row, "share of the limit": row["value"] / row["limit"]} for row in rows]
         bars(figure.subplots(), shares, "measure", "unit", "share of the limit")
 
-    return Report({"Fixed costs and growth": rows}, [f'The yardstick is python -c "{_YARDSTICK}".'], draw)
+    return Report(
+        {"Fixed costs and growth": rows}, [f'The yardstick is python -c "{_YARDSTICK}".'], draw
+    )
 
 
 def _row(measure: str, value: float, unit: str, limit: float) -> Row:
@@ -41,7 +45,9 @@ def _row(measure: str, value: float, unit: str, limit: float) -> Row:
 def _processes(rounds: int) -> list[Row]:
     with tempfile.TemporaryDirectory() as cache:
         python = partial(subprocess.run, check=True, env={**os.environ, "SQRTKF_CACHE_DIR": cache})
-        ours, yardstick = (partial(python, [sys.executable, "-c", c]) for c in (_FIRST_CALL, _YARDSTICK))
+        ours, yardstick = (
+            partial(python, [sys.executable, "-c", c]) for c in (_FIRST_CALL, _YARDSTICK)
+        )
         cold, best = timed(ours)[0], best_times({"ours": ours, "yardstick": yardstick}, rounds)
     return [
         _row("first process", cold / best["yardstick"], "yardsticks", 15),
@@ -52,8 +58,12 @@ def _processes(rounds: int) -> list[Row]:
 def _overhead(rounds: int) -> list[Row]:
     """A call on one step is all overhead, and a longer series adds none."""
     w = dense(4, 2, steps=1)
-    calls = {call.__name__: partial(call, w.model(), w.y) for call in (sqrtkf.filter, sqrtkf.loglik)}
-    return [_row(f"{name} call", t * 1e6, "µs", 30) for name, t in best_times(calls, rounds + 1).items()]
+    calls = {
+        call.__name__: partial(call, w.model(), w.y) for call in (sqrtkf.filter, sqrtkf.loglik)
+    }
+    return [
+        _row(f"{name} call", t * 1e6, "µs", 30) for name, t in best_times(calls, rounds + 1).items()
+    ]
 
 
 def _growth(rounds: int) -> list[Row]:

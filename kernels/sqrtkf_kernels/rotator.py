@@ -63,9 +63,7 @@ class PlaneRotator(Rotator, ABC):
         """A factor to apply to a beforehand, and the state of the pivot."""
 
     @abstractmethod
-    def plan(
-        self, pivot: Numbers, b1: Number, wb: Number
-    ) -> tuple[Numbers, Numbers, Number]:
+    def plan(self, pivot: Numbers, b1: Number, wb: Number) -> tuple[Numbers, Numbers, Number]:
         """The rotation that clears b1, the new state of the pivot, and the new weight of b."""
 
     @abstractmethod

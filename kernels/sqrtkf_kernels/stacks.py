@@ -107,7 +107,11 @@ def triangularize_stack(
 
 
 def _gram_each(shape: tuple[int, int] | None) -> None:
-    roots, weights, grams = Stream(0, by_columns=True), Stream(1, "real"), Stream(2, by_columns=True)
+    roots, weights, grams = (
+        Stream(0, by_columns=True),
+        Stream(1, "real"),
+        Stream(2, by_columns=True),
+    )
     height, width = shape or (roots.length(3), roots.length(2))
     L, w, gram = Matrix.new(height, width), Matrix.new(width, real=True), Matrix.new(height, height)
     largest = Cell(0.0)
@@ -156,14 +160,19 @@ def gram_stack(
     `sized` compiles for this very shape, and `mapper` may spread the calls over threads.
     """
     height, width = shape = L.shape[-2:]
-    kernel, out = _gram_kernel(L.dtype, shape if sized else None), pages.empty((*L.shape[:-1], height), L.dtype)
+    kernel, out = (
+        _gram_kernel(L.dtype, shape if sized else None),
+        pages.empty((*L.shape[:-1], height), L.dtype),
+    )
     columns = np.ascontiguousarray(L.swapaxes(-1, -2)).reshape(1, -1, width, height)
     weights = _NO_WEIGHTS if w is None else np.ascontiguousarray(w).reshape(1, -1, width)
     stacks = [columns, weights, out.reshape(1, -1, height, height)]
     if L.size * height <= _WORK_PER_CALL:
         overflows = kernel.bind(*stacks)()
     else:
-        overflows = any(mapper(lambda piece: kernel.bind(*piece)(), _pieces(stacks, width * height**2)))
+        overflows = any(
+            mapper(lambda piece: kernel.bind(*piece)(), _pieces(stacks, width * height**2))
+        )
     if out.dtype.kind == "c":  # the kernel wrote it by columns
         np.conjugate(out, out=out)
     return out, not overflows

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 from .staging import (
     Cell,
@@ -176,7 +175,7 @@ class PivotRow:
         limit = weight_limit() ** (3 if self.w is UNIT else 1)
 
         def is_weak() -> Condition:
-            return self._energy(self.column) < weak * norm.value  # type: ignore[no-any-return]
+            return self._energy(self.column) < weak * norm.value
 
         outside = negate((norm.value >= 1 / limit) & (norm.value <= limit))
         with rarely(outside | is_weak()):
@@ -215,21 +214,25 @@ class PivotRow:
         self._unscale.value = select(empty, 0.0, size)
 
     def _swap_in_largest(self, needed: Condition) -> None:
-        largest, place = Cell(0.0), Cell(-1.0)
+        largest, place = Cell(0.0), Cell(as_real(self.column))
         for j in self.tail():
             energy = self._energy(j)
             place.value = select(needed & (energy > largest.value), as_real(j), place.value)
             largest.value = maximum(energy, largest.value)
+        if target().lanes == 1 and not target().unrolled:
+            self._swap(place.value.to_int(), True)
+            return
+        # Each lane may want another column, and values in registers cannot be indexed.
         for j in self.tail():
             chosen = place.value == as_real(j)
             with when(chosen):
-                # With one problem, reaching this line settles it.
-                swapped = partial(_swapped, chosen if target().lanes > 1 else True)
-                k, w, A = self.column, self.w, self.A
-                w[k], w[j] = swapped(w[k], w[j])
-                for rows in strips(self.index, A.rows, 1):
-                    A[rows, k], A[rows, j] = swapped(A[rows, k], A[rows, j])
+                self._swap(j, chosen if target().lanes > 1 else True)
 
+    def _swap(self, j: Size, wanted: Condition) -> None:
+        def swapped(a: Number, b: Number) -> tuple[Number, Number]:
+            return select(wanted, b, a), select(wanted, a, b)
 
-def _swapped(condition: Condition, a: Number, b: Number) -> tuple[Number, Number]:
-    return select(condition, b, a), select(condition, a, b)
+        A, w, k = self.A, self.w, self.column
+        w[k], w[j] = swapped(w[k], w[j])
+        for rows in strips(self.index, A.rows, 1):
+            A[rows, k], A[rows, j] = swapped(A[rows, k], A[rows, j])

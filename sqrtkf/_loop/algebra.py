@@ -18,6 +18,10 @@ Sources = frozenset[str] | None
 """The inputs that a term depends on; None for one that changes in every step."""
 
 
+def combined(parts: list[Sources]) -> Sources:
+    return None if None in parts else frozenset().union(*filter(None, parts))
+
+
 class Clock(Protocol):
     def if_changed(self, sources: Sources) -> AbstractContextManager[Any]: ...
 
@@ -88,17 +92,23 @@ class Term:
 
     @classmethod
     def computed(
-        cls, clock: Clock, sources: Sources, rows: Size, columns: Size, fill: Callable[[Matrix], Any]
+        cls,
+        clock: Clock,
+        sources: Sources,
+        rows: Size,
+        columns: Size,
+        fill: Callable[[Matrix], Any],
     ) -> Term:
         matrix = Matrix.new(rows, columns, cold=sources is not None)
         with clock.if_changed(sources):
             fill(matrix)
         return cls(clock, matrix, sources)
 
-    def derive(self, rows: Size, columns: Size, fill: Callable[[Matrix], Any], *others: Term) -> Term:
+    def derive(
+        self, rows: Size, columns: Size, fill: Callable[[Matrix], Any], *others: Term
+    ) -> Term:
         """A term that `fill` computes from this one and the others."""
-        parts = [term.sources for term in (self, *others)]
-        sources = None if None in parts else frozenset().union(*filter(None, parts))
+        sources = combined([term.sources for term in (self, *others)])
         return Term.computed(self.clock, sources, rows, columns, fill)
 
     def viewing(self, matrix: Matrix) -> Term:

@@ -48,7 +48,12 @@ def backward_loop(link: Link, diffuse: bool, size: int | None) -> None:
 
 
 def _step_back(
-    rotate: Rotate, at: tuple[Size, Size], n: Size, q: Size, diffuse: bool, carried: dict[str, Matrix]
+    rotate: Rotate,
+    at: tuple[Size, Size],
+    n: Size,
+    q: Size,
+    diffuse: bool,
+    carried: dict[str, Matrix],
 ) -> None:
     mu, M, weights, later = carried.values()
     basis, B = Matrix.new(n, q), _stream("latent_carry").at(*at, q, q).load()
@@ -85,5 +90,5 @@ def _step_back(
     with when(_stream("smoothed_root").present):
         root, root_weights = compressed(rotate, (later, weights)) if diffuse else (later, weights)
         _stream("smoothed_root").at(*at, n, n).assign(root)
-        if rotate.is_weighted:
+        if isinstance(root_weights, Matrix):
             _stream("smoothed_weights").at(*at, n).assign(root_weights)

@@ -8,19 +8,20 @@ from __future__ import annotations
 
 from typing import Any
 
-from sqrtkf_kernels.linalg import multiply
+from sqrtkf_kernels.linalg import find_band, multiply
 from sqrtkf_kernels.staging import Matrix, Size, round_up, span, target
 from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import UNIT, Weights
 
 from ..arrays import C1, C2, I1, Row, Stage
 from ..arrays._rows import FILTERED, LATENT
-from .algebra import IDENTITY, ZERO, Scaled
+from .algebra import IDENTITY, ZERO, Scaled, combined
 from .terms import Terms
 from .triangles import compressed
 
 COLUMNS = {"step": "pnm", "measurement": "pn", "time": "nm"}
 """Block columns go by their widths: measurement noise, state and process noise."""
+_FEWEST_BANDED_STATES = 20
 
 
 class BlockArray:
@@ -47,6 +48,8 @@ class BlockArray:
         self.w = run.rotate.weights(self._width)
         self._template = Matrix.new(self._height, self._width, cold=True)
         self._coefficients = Matrix.new(self._product_height, run.n, cold=True)
+        is_small = target().height == 1 or (run.n < _FEWEST_BANDED_STATES) is True
+        self._band = None if is_small else Matrix.new(self._product_height, 2, real=True)
         self._rotated = False
         self._filtered: tuple[Matrix, Weights] | None = None
         self._fill_constant_parts()
@@ -84,7 +87,7 @@ class BlockArray:
     @property
     def _root(self) -> Matrix:
         state = self._terms.state
-        return state.root if self._covariance else state.inverse_root  # type: ignore[no-any-return]
+        return state.root if self._covariance else state.inverse_root
 
     def rows_of(self, M: Matrix, row: Row) -> Matrix:
         """The part of M, whose rows match the array's, that belongs to a block row."""
@@ -110,16 +113,23 @@ class BlockArray:
         return column != "n" and block.sources is not None
 
     def _fill_constant_parts(self) -> None:
+        sources = []
         for row, blocks in self._blocks.items():
             for column in self._left:
                 block = blocks[column]
                 if self._is_constant(block, column) and block is not ZERO:
                     with self.step.if_changed(block.sources):
-                        block.write_to(self.rows_of(self._block_column(self._template, column), row))
+                        block.write_to(
+                            self.rows_of(self._block_column(self._template, column), row)
+                        )
             if self._in_product(row):
                 coefficient = blocks["n"].coefficient
                 with self.step.if_changed(coefficient.sources):
                     coefficient.write_to(self.rows_of(self._coefficients, row))
+                sources.append(coefficient.sources)
+        if self._band is not None:
+            with self.step.if_changed(combined(sources)):
+                find_band(self._band, self._coefficients)
 
     def times(self, X: Matrix, multiply: Any = multiply) -> Matrix:
         """The state's block column of the covariance rows, with X in the place of Ph."""
@@ -134,10 +144,12 @@ class BlockArray:
     def assemble(self) -> None:
         terms, state_column = self._terms, self._block_column(self.A, "n")
         product = state_column[: self._product_height].marked(padded=True)
-        multiply(product, self._coefficients, self._root)
+        multiply(product, self._coefficients, self._root, self._band)
         for column in self._left:
             if column != "n":
-                self._block_column(self.A, column).assign(self._block_column(self._template, column))
+                self._block_column(self.A, column).assign(
+                    self._block_column(self._template, column)
+                )
             for row, blocks in self._blocks.items():
                 done = self._in_product(row) and column == "n"
                 if not done and not self._is_constant(blocks[column], column):

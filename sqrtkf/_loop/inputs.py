@@ -72,7 +72,7 @@ class Inputs:
         self.noise = self._load_noise()
 
     def is_observed(self, k: Size) -> Condition:
-        return self._observed[k] > 0.0  # type: ignore[no-any-return]
+        return self._observed[k] > 0.0
 
     def _matrix(self, name: str, rows: Size, columns: Size) -> Term:
         def load(out: Matrix) -> None:

@@ -42,7 +42,9 @@ class _Update:
         self.terms, self.stage, self.prior = terms, stage, terms.state
         self.step = step = terms.step
         self.measures = stage.kind != "time"
-        self.array = (DiffuseArray if step.plan.diffuse else BlockArray)(terms, stage, self._extra())
+        self.array = (DiffuseArray if step.plan.diffuse else BlockArray)(
+            terms, stage, self._extra()
+        )
         self.result = State(self.prior.weights)
 
         def rotate() -> None:
@@ -127,7 +129,9 @@ class _Update:
         form = self.step.plan.builder.state_form
         if self.measures:
             whitened = -term(array[D, "p"]).h
-            self.innovation = Innovation(self._innovation_root(), array.weights("p"), whitened.matrix)
+            self.innovation = Innovation(
+                self._innovation_root(), array.weights("p"), whitened.matrix
+            )
             if form == 8:
                 correction = term(array[C2, "p"]) @ whitened
         result.data = array[D, "n"].h.copy()
@@ -205,7 +209,7 @@ class _Update:
             self._store_latent()
 
     def _store_latent(self) -> None:
-        """The error is root · η. Store a, B and C of η = a + B η+ + C ν, ν being unseen for ever."""
+        """The error is root · η. Store a, B and C of η = a + B η+ + C ν; no data sees ν."""
         step, array = self.step, self.array
         carry, root, weights = array.latent_blocks()
         step.output("latent_shift", array.latent_rows(self.means))

@@ -48,7 +48,7 @@ class Steadiness:
         if self._allowed is False:
             return False
         self._matches.value = select(has_gap, 0, self._matches.value)
-        return self._matches.value == 2  # type: ignore[no-any-return]
+        return self._matches.value == 2
 
     def observe(self, step: Step, has_gap: Condition, state: State) -> None:
         if self._allowed is False:
@@ -70,11 +70,13 @@ class Steadiness:
                 guess = select(L[j, j].real > 0.0, old[j, j].real / L[j, j].real, 1.0)
                 rescale = 0.5 * (guess + state.weights[j] / (guess * self._weights[j]))
             elif state.weights is not UNIT:
-                same.value &= (state.weights[j] - self._weights[j]).abs1() <= 8 * eps * state.weights[j]
+                same.value &= (
+                    state.weights[j] - self._weights[j]
+                ).abs1() <= 8 * eps * state.weights[j]
             for i in span(j, L.rows):
                 same.value &= (L[i, j] * rescale - old[i, j]).abs1() * unit <= 4 * eps * sizes[i]
             # A small conditional variance can still be shrinking below its row's rounding level.
             pivot = old[j, j].real
             still = (L[j, j].real * rescale - pivot).abs1() <= eps**0.5 * pivot
             same.value &= still | (pivot * unit <= eps * sizes[j])
-        return same.value  # type: ignore[no-any-return]
+        return same.value

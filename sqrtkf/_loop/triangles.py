@@ -48,7 +48,7 @@ def row_sizes(L: Matrix, w: Weights) -> Matrix:
 
 def stands_out(L: Matrix, w: Weights, k: Size, size: Number) -> Condition:
     """Whether diagonal entry k is more than the rounding error of something of this size."""
-    return L[k, k].real * rough_root(w, k) > rounding_level(L.columns) * size  # type: ignore[no-any-return]
+    return L[k, k].real * rough_root(w, k) > rounding_level(L.columns) * size
 
 
 def is_regular(L: Matrix, w: Weights, start: Size = 0) -> Condition:
@@ -56,7 +56,7 @@ def is_regular(L: Matrix, w: Weights, start: Size = 0) -> Condition:
     sizes, regular = row_sizes(L, w), Cell(as_real(1.0))
     for k in span(start, L.rows):
         regular.value = select(stands_out(L, w, k, sizes[k]), regular.value, 0.0)
-    return regular.value > 0.0  # type: ignore[no-any-return]
+    return regular.value > 0.0
 
 
 def compressed(rotate: Rotate, *parts: tuple[Matrix, Weights]) -> tuple[Matrix, Weights]:

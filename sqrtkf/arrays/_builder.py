@@ -12,7 +12,7 @@ from ._rows import C1, C2, I0, I1, I2, D, Family, I2q, Row
 StateForm = Literal["gain", "solve", 7, 8]
 Correlation = Literal["factor", "case1", "case2", "substitute"]
 
-_PIVOT_ORDERS = {
+_PIVOT_ORDERS: dict[str, list[tuple[Row, ...]]] = {
     "step": [(C1, C2)] + [(noise, I1, last) for noise in (I2, I2q) for last in (I0, C1)],
     "measurement": [(C1,), (I1, I0), (I1, C1)],
     "time": [(C2,), (I2, I1), (I2q, I1)],

@@ -9,12 +9,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 from .._loop.algebra import IDENTITY, ZERO
-
-if TYPE_CHECKING:
-    from .._loop.terms import Terms
 
 Family = Literal["covariance", "information"]
 
@@ -30,7 +27,7 @@ class Row:
     name: str
     family: Family
     height: str
-    blocks: Callable[[Terms], tuple[Any, Any, Any]] = field(repr=False)
+    blocks: Callable[[Any], tuple[Any, Any, Any]] = field(repr=False)
 
 
 C1 = Row("C1", "covariance", "p", lambda t: (t.Rh, t.H @ t.Ph, t.SQi))

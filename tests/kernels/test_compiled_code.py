@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 import pytest
-from support import ROOT, ROTATORS, run_python
 
 import sqrtkf
 from sqrtkf._job import Job
@@ -13,6 +12,7 @@ from sqrtkf_bench.workloads import dense, normal
 from sqrtkf_kernels.linkage import rotator_recipe
 from sqrtkf_kernels.stacks import count_operations
 from sqrtkf_kernels.staging import Target, vector_width
+from support import ROOT, ROTATORS, run_python
 
 WEIGHTED = [name for name in ROTATORS if sqrtkf.ROTATORS[name].weighted]
 

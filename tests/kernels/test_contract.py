@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from support import ROTATORS
 
 import sqrtkf
 from sqrtkf_bench.workloads import normal
+from support import ROTATORS
 
 TYPES = ("float64", "complex128", "float32", "complex64")
 
@@ -47,7 +47,9 @@ def assert_contract(A, w, B, new_w, rows, label):
     before, after = (M / np.where(sizes > 0, sizes, 1) for M in (before, after))
     norms = np.linalg.norm(before, axis=1)
     error = abs(before @ before.conj().T - after @ after.conj().T)
-    assert (error <= 30 * np.finfo(A.dtype).eps * max(A.shape) * np.outer(norms, norms)).all(), label
+    assert (error <= 30 * np.finfo(A.dtype).eps * max(A.shape) * np.outer(norms, norms)).all(), (
+        label
+    )
 
 
 @pytest.mark.parametrize("dtype", TYPES)

@@ -2,10 +2,19 @@
 
 import numpy as np
 import pytest
-from support import ALGORITHMS, BOTH_KINDS, ROTATORS, assert_close, assert_fields, expected, problem, solved
 
 import sqrtkf
 from sqrtkf import arrays
+from support import (
+    ALGORITHMS,
+    BOTH_KINDS,
+    ROTATORS,
+    assert_close,
+    assert_fields,
+    expected,
+    problem,
+    solved,
+)
 
 
 @pytest.mark.parametrize("correlated", [False, True], ids=["plain", "S"])
@@ -13,7 +22,9 @@ from sqrtkf import arrays
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_agrees_with_the_oracle(algorithm, is_complex, correlated):
     for sizes, varying in [((3, 2, 2), True), ((5, 3, 6), False), ((1, 3, 1), True)]:
-        model, y, want = solved(*sizes, is_complex=is_complex, correlated=correlated, varying=varying)
+        model, y, want = solved(
+            *sizes, is_complex=is_complex, correlated=correlated, varying=varying
+        )
         for rotator in ROTATORS:
             out = sqrtkf.filter(model, y, algorithm=algorithm, rotator=rotator, specialize=False)
             assert (out.algorithm, out.rotator) == (algorithm, rotator)
@@ -79,7 +90,9 @@ def test_singular_models(algorithm, names):
     arguments.update({name: SINGULAR[name](arguments) for name in names.split()})
     want = expected(arguments, y)
     for rotator in ROTATORS:
-        assert_fields(sqrtkf.smooth(sqrtkf.Model(**arguments), y, algorithm=algorithm, rotator=rotator), want)
+        assert_fields(
+            sqrtkf.smooth(sqrtkf.Model(**arguments), y, algorithm=algorithm, rotator=rotator), want
+        )
 
 
 def test_noises_that_are_one_and_the_same():
@@ -88,7 +101,9 @@ def test_noises_that_are_one_and_the_same():
     arguments["Q"] = arguments["S"] = arguments["R"]
     arguments["G"] = 0.1 * arguments["G"]
     for rotator in BOTH_KINDS:
-        assert_fields(sqrtkf.smooth(sqrtkf.Model(**arguments), y, rotator=rotator), expected(arguments, y))
+        assert_fields(
+            sqrtkf.smooth(sqrtkf.Model(**arguments), y, rotator=rotator), expected(arguments, y)
+        )
 
 
 @pytest.mark.parametrize(
@@ -112,17 +127,23 @@ def test_a_broken_assumption_is_named(algorithm, name):
 def test_esrcf_starts_from_a_known_zero():
     arguments, y = problem(m=3)
     arguments.update(P0=np.zeros((3, 3)), x0=np.zeros(3))
-    assert_fields(sqrtkf.filter(sqrtkf.Model(**arguments), y, algorithm="esrcf"), expected(arguments, y))
+    assert_fields(
+        sqrtkf.filter(sqrtkf.Model(**arguments), y, algorithm="esrcf"), expected(arguments, y)
+    )
 
 
 @pytest.mark.parametrize("algorithm", ["srcf", "srcf_split", "srif"])
 @pytest.mark.parametrize("rotator", [name for name in ROTATORS if sqrtkf.ROTATORS[name].weighted])
 def test_weights_neither_overflow_nor_drift(rotator, algorithm):
     arguments, y = problem(steps=100_000, varying=False, gaps=False)
-    out = sqrtkf.filter(sqrtkf.Model(**arguments), y, algorithm=algorithm, rotator=rotator, steady=False)
+    out = sqrtkf.filter(
+        sqrtkf.Model(**arguments), y, algorithm=algorithm, rotator=rotator, steady=False
+    )
     want = expected(arguments, y[-100:])  # by then the start is forgotten
     assert_close(out.filtered.mean[-1], want["filtered.mean"][-1], 1e-13)
-    assert_close(out.filtered.cov[100:], np.broadcast_to(want["filtered.cov"][-1], (99_900, 3, 3)), 1e-13)
+    assert_close(
+        out.filtered.cov[100:], np.broadcast_to(want["filtered.cov"][-1], (99_900, 3, 3)), 1e-13
+    )
 
 
 @pytest.mark.parametrize("rotator", ROTATORS)

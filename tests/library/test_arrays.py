@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 import pytest
-from support import ALGORITHMS, BOTH_KINDS, assert_close, assert_fields, problem, series_of, solved
 
 import sqrtkf
 from sqrtkf import arrays
+from support import ALGORITHMS, BOTH_KINDS, assert_close, assert_fields, problem, series_of, solved
 
 inv, root = np.linalg.inv, np.linalg.cholesky
 
@@ -50,14 +50,23 @@ def closed_forms(a, y, kind):
         "I1": ([-Fi @ h(H) @ i(R), Fi @ i(P), 0], [0, i(Pn), -h(Kb) @ i(Qt)]),
         "I2": ([h(root(Q)) @ block for block in I2q], [0, 0, h(root(Q)) @ i(Qt)]),
         "I2q": (I2q, [0, 0, i(Qt)]),
-        "D": ([-h(y) @ i(R), h(x) @ i(P), 0], [-h(e) @ i(Re), h(xn) @ i(Pn), -h(xn) @ h(Kb) @ i(Qt)]),
+        "D": (
+            [-h(y) @ i(R), h(x) @ i(P), 0],
+            [-h(e) @ i(Re), h(xn) @ i(Pn), -h(xn) @ h(Kb) @ i(Qt)],
+        ),
     }
-    return {name: [blocks[kind == "time" :] for blocks in pair] for name, pair in rows.items()}, Kb, Qt
+    return (
+        {name: [blocks[kind == "time" :] for blocks in pair] for name, pair in rows.items()},
+        Kb,
+        Qt,
+    )
 
 
 def assert_blocks(array, row, blocks):
     for column, want in enumerate(blocks):
-        np.testing.assert_allclose(array[row, column], want, rtol=0, atol=1e-11, err_msg=f"{row} {column}")
+        np.testing.assert_allclose(
+            array[row, column], want, rtol=0, atol=1e-11, err_msg=f"{row} {column}"
+        )
 
 
 ROWS = {
@@ -104,7 +113,10 @@ def test_correlated_arrays(algorithm):
     del a["c"], a["d"]
     F, G, H, Q, R, S, P = (a[name] for name in (*"FGHQRS", "P0"))
     model, Re = sqrtkf.Model(**a), R + H @ P @ H.T
-    shown, after = sqrtkf.inspect_step(model, y, algorithm=algorithm), sqrtkf.filter(model, y).predicted[1]
+    shown, after = (
+        sqrtkf.inspect_step(model, y, algorithm=algorithm),
+        sqrtkf.filter(model, y).predicted[1],
+    )
     if algorithm == "csrf_case1":
         K, Rhat = F @ P @ H.T + G @ S, R - S.T @ inv(Q) @ S
         assert_blocks(shown.pre, "C1", [root(Rhat), H @ root(P), S.T @ i(Q)])
@@ -116,7 +128,9 @@ def test_correlated_arrays(algorithm):
         assert_close(shown.pre["D", "m"], y[:1] @ inv(R) @ S.T @ i(Qhat))
     assert_blocks(shown.post, "C1", [root(Re), 0, 0])
     assert_blocks(shown.post, "C2", [K @ i(Re), after.factor, 0])
-    assert_blocks(shown.post, "D", [-(y[:1] - a["x0"] @ H.T) @ i(Re), after.mean[None] @ i(after.cov)])
+    assert_blocks(
+        shown.post, "D", [-(y[:1] - a["x0"] @ H.T) @ i(Re), after.mean[None] @ i(after.cov)]
+    )
 
 
 def test_a_later_step_shows_the_carried_weights():

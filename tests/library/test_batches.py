@@ -5,12 +5,19 @@ import dask.array
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from support import (
-    BOTH_KINDS, ROTATORS, assert_close, assert_fields, assert_identical, fields_of, problem, series_of,
-)
 
 import sqrtkf
 from sqrtkf._job import Job
+from support import (
+    BOTH_KINDS,
+    ROTATORS,
+    assert_close,
+    assert_fields,
+    assert_identical,
+    fields_of,
+    problem,
+    series_of,
+)
 
 
 def batch(count, own=("F", "Q", "x0"), gaps=0.2, **choices):
@@ -60,7 +67,10 @@ def test_diffuse_phases_of_different_lengths(rotator):
 @pytest.mark.parametrize("rotator", BOTH_KINDS)
 def test_equal_series_share_one_covariance_recursion(rotator, patterns, diffuse, monkeypatch):
     model, y, singles = batch(600, ("x0", "c"), gaps=0)
-    model, singles = model.replace(diffuse=diffuse), {k: singles[k].replace(diffuse=diffuse) for k in (0, 1, 7, 599)}
+    model, singles = (
+        model.replace(diffuse=diffuse),
+        {k: singles[k].replace(diffuse=diffuse) for k in (0, 1, 7, 599)},
+    )
     y[::patterns, 3, 0] = np.nan
     if patterns > 1:
         y[7, 5] = np.nan
@@ -113,7 +123,9 @@ def test_progress_is_shown_on_request_only(capsys):
 def test_a_dask_cluster():
     model, y, _ = batch(10)
     lazy = dask.array.from_array(y, chunks=(4, 5, 1))
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
     with cluster, Client(cluster):
         fields = fields_of(sqrtkf.smooth(model, lazy), list(fields_of(sqrtkf.smooth(model, y))))
         assert all(isinstance(values, dask.array.Array) for values in fields.values())

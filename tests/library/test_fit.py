@@ -6,9 +6,9 @@ import pickle
 import numpy as np
 import pytest
 from statsmodels.datasets import nile
-from support import ROTATORS
 
 import sqrtkf
+from support import ROTATORS
 
 FLOW = nile.load().data["volume"].to_numpy()
 BEST = pytest.approx([15098.52, 1469.18], rel=2e-5)
@@ -50,7 +50,9 @@ def test_badly_scaled_parameters(scales):
 
 
 def test_transformed_parameters():
-    assert np.exp(sqrtkf.fit(lambda p: level([math.exp(x) for x in p]), FLOW, (5, 5)).params) == BEST
+    assert (
+        np.exp(sqrtkf.fit(lambda p: level([math.exp(x) for x in p]), FLOW, (5, 5)).params) == BEST
+    )
     assert sqrtkf.fit(lambda p: level(p**2), FLOW, (100, 0)).params ** 2 == BEST  # from a saddle
 
 
@@ -65,7 +67,9 @@ def test_a_variance_of_zero(bounds):
 
 def test_an_autoregression_in_a_batch():
     def build(params):
-        return sqrtkf.Model(F=[params[:2], [1, 0]], H=[1, 0], Q=[params[2], 0], R=0, P0="stationary")
+        return sqrtkf.Model(
+            F=[params[:2], [1, 0]], H=[1, 0], Q=[params[2], 0], R=0, P0="stationary"
+        )
 
     truth = np.array([1.5, -0.6, 2.0])
     y = np.stack([sqrtkf.simulate(build(truth), 300, rng=seed)[1] for seed in range(3)])
@@ -81,7 +85,9 @@ def test_parameters_that_the_data_does_not_determine():
     assert np.isinf(found.stderr).tolist() == [True, True, False, True]
 
 
-@pytest.mark.parametrize(("y", "limit"), [(FLOW, 10), (np.ones(30), None)], ids=["cut", "unbounded"])
+@pytest.mark.parametrize(
+    ("y", "limit"), [(FLOW, 10), (np.ones(30), None)], ids=["cut", "unbounded"]
+)
 def test_failure_to_converge_is_reported(y, limit):
     with pytest.warns(sqrtkf.ConvergenceWarning):
         found = sqrtkf.fit(level, y, (1e4, 1e3), max_evaluations=limit)

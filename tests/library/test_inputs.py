@@ -8,11 +8,17 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_close, assert_fields, assert_identical, expected, fields_of, problem
 
 import sqrtkf
+from support import assert_close, assert_fields, assert_identical, expected, fields_of, problem
 
-PLAIN = {"F": [[1, 1], [0, 1]], "H": [[1, 0], [1, 2]], "Q": np.eye(2), "R": [[2, 1], [1, 3]], "P0": np.eye(2)}
+PLAIN = {
+    "F": [[1, 1], [0, 1]],
+    "H": [[1, 0], [1, 2]],
+    "Q": np.eye(2),
+    "R": [[2, 1], [1, 3]],
+    "P0": np.eye(2),
+}
 MODEL = sqrtkf.Model(**PLAIN)
 Y = np.array([[1, 2], [np.nan, 4], [5, 6], [np.nan, np.nan], [9, 10]])
 LISTED = [[None if np.isnan(value) else int(value) for value in row] for row in Y]
@@ -81,7 +87,9 @@ def test_memory_mapped_and_integer_data(tmp_path):
 @pytest.mark.parametrize("y", [Y[:1], Y * np.nan], ids=["one step", "all missing"])
 def test_little_data(y):
     want = expected(PLAIN, y)
-    assert_fields(sqrtkf.smooth(MODEL, y), want | {"lag_one_cov": want["lag_one_cov"].reshape(-1, 2, 2)})
+    assert_fields(
+        sqrtkf.smooth(MODEL, y), want | {"lag_one_cov": want["lag_one_cov"].reshape(-1, 2, 2)}
+    )
 
 
 @pytest.mark.parametrize("diffuse", [False, True])
@@ -97,7 +105,9 @@ def test_no_steps(y, diffuse):
 def test_short_forms():
     short = sqrtkf.Model(F=PLAIN["F"], H=[1, 0], Q=0.5, R=2, P0=[3, 4], G=[0.5, 1], d=1)
     full = {"F": PLAIN["F"], "H": [[1, 0]], "Q": [[0.5]], "R": [[2]], "P0": np.diag([3, 4])}
-    assert_fields(sqrtkf.filter(short, Y[:, 1]), expected(full | {"G": [[0.5], [1]], "d": [1]}, Y[:, 1:]))
+    assert_fields(
+        sqrtkf.filter(short, Y[:, 1]), expected(full | {"G": [[0.5], [1]], "d": [1]}, Y[:, 1:])
+    )
     assert (short.n, short.p, short.m, short.H.shape, short.S.shape) == (2, 1, 1, (1, 2), (1, 1))
 
 
@@ -112,7 +122,9 @@ def test_shapes_are_read_by_rank():
 @pytest.mark.parametrize("steps", [1, 2, 8])
 def test_stacks_may_stop_one_step_short(names, steps):
     arguments, y = problem(steps=steps, correlated=True, gaps=False)
-    out = sqrtkf.smooth(sqrtkf.Model(**arguments | {name: arguments[name][:-1] for name in names}), y)
+    out = sqrtkf.smooth(
+        sqrtkf.Model(**arguments | {name: arguments[name][:-1] for name in names}), y
+    )
     assert out.next_state is None
     assert_fields(out, expected(arguments, y), names=("filtered.cov", "smoothed.mean", "loglik"))
 
@@ -121,7 +133,9 @@ def test_stacks_may_stop_one_step_short(names, steps):
 def test_factors_of_any_width(correlated):
     arguments, y = problem(correlated=correlated)
     wide = {name: np.linalg.cholesky(arguments[name]) for name in ("Q", "R", "P0")}
-    factors = {name: sqrtkf.Factor(np.concatenate([-0.6 * L, 0.8 * L], -1)) for name, L in wide.items()}
+    factors = {
+        name: sqrtkf.Factor(np.concatenate([-0.6 * L, 0.8 * L], -1)) for name, L in wide.items()
+    }
     assert_fields(sqrtkf.filter(sqrtkf.Model(**arguments | factors), y), expected(arguments, y))
 
 
@@ -159,7 +173,9 @@ def test_the_stationary_prior():
     prior = sqrtkf.filter(model, np.full((2, 2), np.nan)).predicted
     assert_close(prior.mean[1], prior.mean[0], 1e-13)
     assert_close(prior.cov[1], prior.cov[0], 1e-13)
-    mixed = sqrtkf.Model(F=np.diag([1, 0.999]), H=[1, 1], Q=1, R=1, P0="stationary", diffuse=[True, False])
+    mixed = sqrtkf.Model(
+        F=np.diag([1, 0.999]), H=[1, 1], Q=1, R=1, P0="stationary", diffuse=[True, False]
+    )
     assert_close(sqrtkf.filter(mixed, []).next_state.std, [np.inf, (1 - 0.999**2) ** -0.5], 1e-12)
 
 
@@ -182,7 +198,9 @@ def test_rounding_alone_spoils_no_covariance(dtype):
     for _ in range(20):
         L = (rng.normal(size=(6, 2)) * 10 ** rng.uniform(-8, 8, (6, 1))).astype(dtype)
         P0 = L @ L.T * (1 + np.finfo(dtype).eps * rng.integers(-3, 4, (6, 6))).astype(dtype)
-        cov = sqrtkf.filter(sqrtkf.Model(F=np.eye(6), H=np.ones(6), Q=1, R=1, P0=P0), []).next_state.cov
+        cov = sqrtkf.filter(
+            sqrtkf.Model(F=np.eye(6), H=np.ones(6), Q=1, R=1, P0=P0), []
+        ).next_state.cov
         std = np.sqrt(np.diag(P0), dtype=float)
         assert (abs(cov - P0) <= 100 * np.finfo(dtype).eps * np.outer(std, std)).all()
 
@@ -260,9 +278,17 @@ def test_bad_calls(y, options, message):
     [
         ({"R": 0, "P0": 0}, 0, "singular"),
         ({"R": 0, "H": [[0.1, 0.7], [0.3, 2.1]]}, 0, "singular"),
-        ({"R": 0, "Q": 0, "F": [[0.6, 0.3], [0.1, 0.7]], "H": [[0.1, 0.7], [0.3, 0.2]]}, 1, "singular"),
+        (
+            {"R": 0, "Q": 0, "F": [[0.6, 0.3], [0.1, 0.7]], "H": [[0.1, 0.7], [0.3, 0.2]]},
+            1,
+            "singular",
+        ),
         ({"F": 1e160 * np.eye(2), "H": np.zeros((2, 2))}, 1, "overflows"),
-        ({"F": 1e160 * np.eye(2), "H": np.zeros((2, 2)), "Q": 0, "P0": 0, "x0": [1, 1]}, 1, "overflows"),
+        (
+            {"F": 1e160 * np.eye(2), "H": np.zeros((2, 2)), "Q": 0, "P0": 0, "x0": [1, 1]},
+            1,
+            "overflows",
+        ),
     ],
 )
 def test_breakdowns_name_their_step(changes, step, message, rotator):

@@ -6,9 +6,9 @@ import zipfile
 
 import numpy as np
 import pytest
-from support import ALGORITHMS, ROOT, ROTATORS, assert_close, problem, solved
 
 import sqrtkf
+from support import ALGORITHMS, ROOT, ROTATORS, assert_close, problem, solved
 
 
 @pytest.mark.parametrize("varying", [False, True])
@@ -45,7 +45,9 @@ def test_sensors_of_different_sizes_and_matrices_for_each_call():
     a, y = problem(p=3, gaps=False)
     a["R"][:, 0, 1:] = a["R"][:, 1:, 0] = 0
     out = sqrtkf.filter(sqrtkf.Model(**a), y)
-    online = sqrtkf.OnlineFilter(sqrtkf.Model(F=np.eye(3), H=[1, 0, 0], Q=1, R=1, x0=a["x0"], P0=a["P0"]))
+    online = sqrtkf.OnlineFilter(
+        sqrtkf.Model(F=np.eye(3), H=[1, 0, 0], Q=1, R=1, x0=a["x0"], P0=a["P0"])
+    )
     for t, measured in enumerate(y):
         H, R, d = a["H"][t], a["R"][t], a["d"][t]
         online.update(measured[0], H=H[0], R=R[0, 0], d=d[0])
@@ -103,7 +105,10 @@ def test_gating():
         *[({}, {"rotator": rotator}) for rotator in ROTATORS],
         ({"diffuse": True}, {}),
         ({"P0": "stationary", "x0": [1j, 0, 0]}, {}),
-        ({"P0": sqrtkf.Factor(np.ones((3, 4)) + np.eye(3, 4))}, {"algorithm": sqrtkf.arrays.Esrcf(state=8)}),
+        (
+            {"P0": sqrtkf.Factor(np.ones((3, 4)) + np.eye(3, 4))},
+            {"algorithm": sqrtkf.arrays.Esrcf(state=8)},
+        ),
     ],
 )
 def test_a_saved_filter_resumes_exactly(changes, options, tmp_path):
@@ -136,7 +141,9 @@ def saved(tmp_path):
 
 def test_damage_is_refused_or_harmless(saved):
     content, before = saved.read_bytes(), snapshot(sqrtkf.OnlineFilter.load(saved))
-    flipped = (content[:k] + bytes([content[k] ^ 4]) + content[k + 1 :] for k in range(0, len(content), 37))
+    flipped = (
+        content[:k] + bytes([content[k] ^ 4]) + content[k + 1 :] for k in range(0, len(content), 37)
+    )
     refusals = []
     for damaged in (b"", b"text", content[:100], content[:-30], *flipped):
         saved.write_bytes(damaged)

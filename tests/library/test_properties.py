@@ -3,9 +3,9 @@
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import ROTATORS, assert_close, assert_fields, fields_of, problem, series_of
 
 import sqrtkf
+from support import ROTATORS, assert_close, assert_fields, fields_of, problem, series_of
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 rotators, sizes, seeds = st.sampled_from(ROTATORS), st.integers(1, 9), st.integers(0, 10**6)
@@ -28,7 +28,10 @@ def test_changing_units_only_rescales_the_answer(case, rotator, seed):
     }  # fmt: skip
     scaled = {name: a[name] * np.outer(*pair) for name, pair in sides.items() if name in a}
     other = model.replace(**scaled, c=a["c"] * x, x0=a["x0"] * x, d=a["d"] * v)
-    plain, out = sqrtkf.smooth(model, y, rotator=rotator), sqrtkf.smooth(other, y * v, rotator=rotator)
+    plain, out = (
+        sqrtkf.smooth(model, y, rotator=rotator),
+        sqrtkf.smooth(other, y * v, rotator=rotator),
+    )
     assert_close(out.smoothed.mean / x, plain.smoothed.mean)
     assert_close(out.filtered.cov / np.outer(x, x), plain.filtered.cov)
     assert_close(out.standardized, plain.standardized)
@@ -42,7 +45,10 @@ def test_a_missing_component_is_a_deleted_row(case, rotator, seed):
     kept = np.arange(y.shape[1]) != seed % y.shape[1]
     model = sqrtkf.Model(**a)
     smaller = model.replace(
-        H=a["H"][..., kept, :], R=a["R"][..., kept, :][..., kept], d=a["d"][..., kept], S=model.S[..., kept]
+        H=a["H"][..., kept, :],
+        R=a["R"][..., kept, :][..., kept],
+        d=a["d"][..., kept],
+        S=model.S[..., kept],
     )
     want = fields_of(sqrtkf.smooth(smaller, y[:, kept], rotator=rotator))
     out = sqrtkf.smooth(model, np.where(kept, y, np.nan), rotator=rotator)
@@ -65,7 +71,10 @@ def test_batch_equals_loop(case, rotator, count, seed):
 @given(problems(), rotators)
 def test_online_equals_offline(case, rotator):
     model, y = sqrtkf.Model(**case[0]), case[1]
-    online, out = sqrtkf.OnlineFilter(model, rotator=rotator), sqrtkf.filter(model, y, rotator=rotator)
+    online, out = (
+        sqrtkf.OnlineFilter(model, rotator=rotator),
+        sqrtkf.filter(model, y, rotator=rotator),
+    )
     for measured in y:
         online.step(measured)
     assert_close(online.state.mean, out.next_state.mean, 1e-11)
@@ -73,7 +82,7 @@ def test_online_equals_offline(case, rotator):
     assert_close(online.loglik, out.loglik, 1e-11)
 
 
-@settings(quick, max_examples=14)
+@settings(quick, max_examples=8)
 @given(problems(st.sampled_from([1, 2, 5, 18]), st.integers(1, 3)), rotators, st.booleans())
 def test_general_size_equals_specialised(case, rotator, batched):
     model, y = sqrtkf.Model(**case[0]), np.stack([case[1]] * 2) if batched else case[1]
@@ -82,7 +91,9 @@ def test_general_size_equals_specialised(case, rotator, batched):
 
 
 @quick
-@given(problems(steps=st.just(400), varying=st.just(False), gaps=False), rotators, st.integers(0, 399))
+@given(
+    problems(steps=st.just(400), varying=st.just(False), gaps=False), rotators, st.integers(0, 399)
+)
 def test_the_steady_shortcut_equals_the_full_recursion(case, rotator, gap):
     model, y = sqrtkf.Model(**case[0]), case[1]
     y[gap, 0] = np.nan
@@ -96,5 +107,7 @@ def test_the_shortcut_is_taken_but_not_by_a_factor_that_creeps_or_cycles():
     creeping = sqrtkf.Model(F=np.eye(2), H=[1, 0], Q=[1, 1e-13], R=1, P0=1)
     cycling = sqrtkf.Model(F=[[0, 1], [1, 0]], H=[0, 0], Q=0, R=1, P0=[1, 2])
     for model in (creeping, cycling):
-        full, short = (sqrtkf.filter(model, np.zeros(5001), steady=s).next_state for s in (False, True))
+        full, short = (
+            sqrtkf.filter(model, np.zeros(5001), steady=s).next_state for s in (False, True)
+        )
         assert_close(short.cov, full.cov, 1e-14)

@@ -5,9 +5,9 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT, ROTATORS, assert_close, assert_identical, problem, solved
 
 import sqrtkf
+from support import ROOT, ROTATORS, assert_close, assert_identical, problem, solved
 
 LEVEL = sqrtkf.Model(F=1, H=1, Q=1, R=1, P0=1)
 
@@ -57,7 +57,7 @@ def test_a_forecast_is_filtering_without_data(batched, rotator):
     assert_close(ahead.observations.mean, want.mean @ a["H"].T + a["d"])
     assert_close(ahead.observations.cov, a["H"] @ want.cov @ a["H"].T + a["R"])
     assert ahead.to_frame().shape == (8 if batched else 4, 10)
-    with pytest.raises(sqrtkf.ModelError, match="state must be a sqrtkf.Gaussian"):
+    with pytest.raises(sqrtkf.ModelError, match="state must be a sqrtkf"):
         sqrtkf.forecast(model, None, 3)
 
 

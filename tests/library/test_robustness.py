@@ -2,17 +2,14 @@
 
 import os
 import shutil
-import signal
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from support import ROOT, assert_identical, run_python, solved
 
 import sqrtkf
 import sqrtkf_kernels
+from support import ROOT, assert_identical, run_python, solved
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork, signals and permissions")
 FILTER = """
@@ -57,7 +54,12 @@ def test_a_read_only_install_without_a_home(install):
         path.chmod(0o555)
     before = files_in(install)
     unset = dict.fromkeys(["SQRTKF_CACHE_DIR", "NUMBA_CACHE_DIR", "XDG_CACHE_HOME"])
-    environment = {"PYTHONPATH": install, "PYTHONSAFEPATH": 1, "PYTHONDONTWRITEBYTECODE": 1, **unset}
+    environment = {
+        "PYTHONPATH": install,
+        "PYTHONSAFEPATH": 1,
+        "PYTHONDONTWRITEBYTECODE": 1,
+        **unset,
+    }
     done = run_python(FILTER + "print(sqrtkf.__file__)", HOME=install / "nobody", **environment)
     assert done.stdout.split() == [ANSWER, str(install / "sqrtkf" / "__init__.py")]
     assert files_in(install) == before  # the superuser could have written there
@@ -67,7 +69,10 @@ def test_eight_processes_start_cold_together(tmp_path):
     with ThreadPoolExecutor(8) as pool:
         runs = list(pool.map(lambda _: run_python(FILTER, SQRTKF_CACHE_DIR=tmp_path), range(8)))
     assert {(run.stdout.strip(), run.stderr) for run in runs} == {(ANSWER, "")}
-    assert run_python(FILTER + COMPILED, SQRTKF_CACHE_DIR=tmp_path).stdout.split() == [ANSWER, "False"]
+    assert run_python(FILTER + COMPILED, SQRTKF_CACHE_DIR=tmp_path).stdout.split() == [
+        ANSWER,
+        "False",
+    ]
 
 
 def test_edited_kernels_leave_no_stale_code(install, tmp_path):
@@ -121,25 +126,27 @@ list(ThreadPoolExecutor(4).map(lambda _: exec({FILTER!r}, {{}}), range(4)))
 
 
 @posix
-@pytest.mark.parametrize(("n", "lead"), [(2, "10**10,"), (150, "10**8,"), (4, "64, 10**8")])
+@pytest.mark.parametrize(("n", "lead"), [(2, "10**10"), (150, "10**8"), (4, "64, 10**8")])
 def test_ctrl_c_is_heard_within_a_second(n, lead):
     """The second is processor time, which a busy machine does not stretch."""
     script = f"""
 import os, signal, threading, time, numpy as np, sqrtkf
 signal.signal(signal.SIGINT, signal.default_int_handler)
 model = sqrtkf.Model(F=np.eye({n}), H=np.ones({n}), Q=1, R=1, P0=1)
-y = np.broadcast_to(0.0, ({lead.rstrip(",")}, 1))
+y = np.broadcast_to(0.0, ({lead}, 1))
 options = dict(steady=False, specialize=False, threads=2, algorithm="srcf_split")
 sqrtkf.loglik(model, y[..., :2, :], **options)
 sent = []
-threading.Timer(0.5, lambda: (sent.append(time.process_time()), os.kill(os.getpid(), {signal.SIGINT}))).start()
+def interrupt():
+    sent.append(time.process_time())
+    os.kill(os.getpid(), signal.SIGINT)
+threading.Timer(0.5, interrupt).start()
 try:
     sqrtkf.loglik(model, y, **options)
 except KeyboardInterrupt:
     print(time.process_time() - sent[0] < 1)
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300)
-    assert done.stdout.strip() == "True", done.stderr
+    assert run_python(script).stdout.strip() == "True"
 
 
 CHECKED = {
@@ -170,7 +177,9 @@ sqrtkf.sample(model, y, 3), sqrtkf.simulate(model, 4), sqrtkf.OnlineFilter(model
 
 @pytest.mark.parametrize("part", CHECKED)
 def test_with_bounds_checks(part):
-    run_python("from support import *" + CHECKED[part], NUMBA_BOUNDSCHECK=1, PYTHONPATH=ROOT / "tests")
+    run_python(
+        "from support import *" + CHECKED[part], NUMBA_BOUNDSCHECK=1, PYTHONPATH=ROOT / "tests"
+    )
 
 
 def test_the_bounds_checks_can_fail(tmp_path):

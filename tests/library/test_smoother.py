@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from support import BOTH_KINDS, ROTATORS, assert_close, assert_fields, expected, problem, solved
 
 import sqrtkf
+from support import BOTH_KINDS, ROTATORS, assert_close, assert_fields, expected, problem, solved
 
 
 @pytest.mark.parametrize("correlated", [False, True], ids=["plain", "S"])
@@ -24,7 +24,9 @@ def test_through_the_steady_state(rotator):
 def test_across_blocks_of_time_and_with_means_alone():
     arguments, y = problem(steps=70_000, varying=False)
     model = sqrtkf.Model(**arguments)
-    whole, frugal = (sqrtkf.smooth(model, y, keep=keep, specialize=False) for keep in (None, "means"))
+    whole, frugal = (
+        sqrtkf.smooth(model, y, keep=keep, specialize=False) for keep in (None, "means")
+    )
     np.testing.assert_array_equal(frugal.smoothed.mean, whole.smoothed.mean)
     seam = 2**18 // 9
     want = expected(arguments, y[seam - 70 : seam + 70])
@@ -67,7 +69,9 @@ def test_diffuse_start(kind, mask):
 def test_diffuse_start_in_other_algorithms(algorithm):
     arguments, y = problem(4, steps=12)
     for mask in ([True] * 4, [False, True, True, False]):
-        assert_diffuse({**arguments, "diffuse": np.array(mask)}, y, algorithm=algorithm, rotator="sqrt_free")
+        assert_diffuse(
+            {**arguments, "diffuse": np.array(mask)}, y, algorithm=algorithm, rotator="sqrt_free"
+        )
 
 
 def test_a_seasonal_model_from_a_flat_start():
@@ -106,11 +110,19 @@ def test_a_state_that_is_never_seen_stays_infinite():
 def test_least_squares_keeps_the_digits_of_qr():
     x = np.linspace(-9, -3, 80)
     X, beta = x[:, None] ** np.arange(9), np.arange(1.0, 10) / 9.0 ** np.arange(9)
-    arguments = {"F": np.eye(9), "H": X[:, None], "Q": np.zeros((9, 9)), "R": [[1]], "P0": np.eye(9)}
+    arguments = {
+        "F": np.eye(9),
+        "H": X[:, None],
+        "Q": np.zeros((9, 9)),
+        "R": [[1]],
+        "P0": np.eye(9),
+    }
     y = (X @ beta)[:, None]
     Q, R = np.linalg.qr(X)
     out = sqrtkf.filter(sqrtkf.Model(**arguments, diffuse=True), y)
-    ours, theirs = (abs(b / beta - 1).max() for b in (out.filtered.mean[-1], np.linalg.solve(R, Q.T @ y)[:, 0]))
+    ours, theirs = (
+        abs(b / beta - 1).max() for b in (out.filtered.mean[-1], np.linalg.solve(R, Q.T @ y)[:, 0])
+    )
     assert out.algorithm == "srif"
     assert ours < 10**1.5 * theirs
 

@@ -1,4 +1,4 @@
-"""Householder reflections: one square root for each row, applied in blocks where they fill a vector.
+"""Householder reflections: one square root for each row, in blocks when the array is tall.
 
 The row (a1, b) is reflected by I - τ v' v with v = (a1 + phase · r, b), where r is its norm and
 the phase is that of a1, so that the sum cannot cancel.

@@ -9,7 +9,18 @@ from typing import Any
 from llvmlite import ir
 
 from .flow import Rows, check_bounds, span
-from .integers import Condition, Int, Size, if_less, is_constant, vector_of, widen, width_of, word
+from .integers import (
+    Condition,
+    Int,
+    Size,
+    if_less,
+    is_constant,
+    larger,
+    vector_of,
+    widen,
+    width_of,
+    word,
+)
 from .matrix import Matrix, reserve
 from .numbers import Complex, Number, Real, as_complex, as_real, real_type
 from .trace import I8, I32, I64, POINTER, current, target
@@ -118,8 +129,8 @@ class Stream:
                 verdict &= (index >= 0) & ((index < length) | (length == 1))
             if self._strided:
                 return verdict & (self.length(2) == rows)
-            held = Int(_read(self._strides, 1), fixed=True)
-            return verdict & ((held == rows * columns * self.entry.bytes) | (self.length(1) == 1))
+            held, size = larger(self.stride(1), -self.stride(1)), rows * columns * self.entry.bytes
+            return verdict & ((held == size) | (self.length(1) == 1))
 
         check_bounds(inside)
         size = self.entry.bytes

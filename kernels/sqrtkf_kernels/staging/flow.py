@@ -120,7 +120,7 @@ def backwards(start: Size, stop: Size) -> Iterator[Size]:
 
 def when(condition: Condition) -> AbstractContextManager[Any]:
     """Run the block if the condition holds in any lane."""
-    return current().builder.if_then(flag(anywhere(condition)))  # type: ignore[no-any-return]
+    return current().builder.if_then(flag(anywhere(condition)))
 
 
 @contextmanager

@@ -158,7 +158,8 @@ class Matrix:
         if isinstance(row, Rows):
             if row.count > 1 and not self.by_columns:
                 raise ValueError("strips need a matrix whose columns are contiguous")
-            row, count, limit = row.start, row.count, limit + (target().height - 1)
+            count, limit = row.count, limit + (target().height - 1)
+            row = row.start
         check_bounds(
             lambda: (row >= 0) & (row + count <= limit) & (column >= 0) & (column < self.columns)
         )

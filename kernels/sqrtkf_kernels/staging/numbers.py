@@ -28,7 +28,7 @@ from .integers import (
     width_of,
     word,
 )
-from .trace import I32, current, target
+from .trace import I32, I64, current, target
 
 Number: TypeAlias = Any
 """A `Real`, a `Complex`, a `Strip` of either or a Python float; which one depends on the target."""
@@ -155,6 +155,9 @@ class Real:
 
     def to_double(self) -> Real:
         return self._converted(_DOUBLE)
+
+    def to_int(self) -> Int:
+        return Int(current().builder.fptosi(self.ref, I64))
 
     def to_working(self) -> Real:
         return self._converted(real_type())
@@ -339,6 +342,8 @@ def split_exponent(number: Real) -> tuple[Real, Real]:
     """(m, e) with number = m · 2^e and 1 <= m < 2, for a positive normal number."""
     bits, builder = _Bits(number), current().builder
     fraction = bits.apply("and_", bits.pattern, (1 << bits.shift) - 1)
-    exponent = builder.trunc(bits.apply("sub", bits.exponent, bits.bias), vector_of(I32, bits.width))
+    exponent = builder.trunc(
+        bits.apply("sub", bits.exponent, bits.bias), vector_of(I32, bits.width)
+    )
     mantissa = bits.number(bits.apply("or_", fraction, bits.bias << bits.shift))
     return mantissa, Real(builder.sitofp(exponent, bits.kind))

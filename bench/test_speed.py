@@ -1,0 +1,31 @@
+"""The workloads of `sqrtkf-bench` under pytest-benchmark, for `make bench`."""
+
+import numpy as np
+import pytest
+
+import sqrtkf
+from sqrtkf_bench import kernels, ours, races, workloads
+
+
+@pytest.mark.parametrize("race", races.TARGETS, ids="-".join)
+def test_race(benchmark, race):
+    if race.job == "fit":
+        runner = ours.nile_fits()["sqrtkf"]
+    else:
+        runner = ours.runner(
+            workloads.named(race.workload), race.job, **races.OPTIONS[race.options]
+        )
+    runner.run()
+    benchmark.group = race.job
+    assert all(
+        np.isfinite(values).all() for values in runner.answer(benchmark(runner.run)).values()
+    )
+
+
+@pytest.mark.parametrize("rotator", sqrtkf.ROTATORS)
+@pytest.mark.parametrize("shape", kernels.SHAPES)
+def test_kernel(benchmark, shape, rotator):
+    A = kernels.stack_of(shape, "float64")
+    sqrtkf.triangularize(A, rotator=rotator)
+    benchmark.group = f"triangularize {shape}"
+    assert not np.triu(benchmark(sqrtkf.triangularize, A, rotator=rotator), 1).any()

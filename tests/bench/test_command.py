@@ -1,0 +1,79 @@
+"""The benchmark command works; what it measures is not asserted."""
+
+import json
+
+import pytest
+
+from sqrtkf_bench import peers
+from sqrtkf_bench.cli import main
+from support import run_python
+
+
+@pytest.fixture
+def bench(tmp_path, capsys):
+    def run(arguments):
+        files = tmp_path / "out.json", tmp_path / "out.png"
+        assert main([*arguments.split(), "--json", str(files[0]), "--plot", str(files[1])]) == 0
+        assert files[1].read_bytes().startswith(b"\x89PNG")
+        content = json.loads(files[0].read_text())
+        return *content["tables"].values(), capsys.readouterr().out
+
+    return run
+
+
+def test_kernels(bench):
+    rows, text = bench("kernels --sizes 3,5 --rotators givens division_free --rounds 1")
+    counts = {row["rotator"]: (row["square roots"], row["divisions"]) for row in rows}
+    assert counts == {"givens": (9, 9), "division_free": (0, 0), "LAPACK QR": (None, None)}
+    assert all(row["error/ε"] < 30 for row in rows)
+    assert "Gflop/s" in text
+
+
+def test_kernels_needs_no_extras():
+    script = """
+import sys
+sys.modules.update(dict.fromkeys("scipy matplotlib mpmath pandas statsmodels jax dask".split()))
+from sqrtkf_bench.cli import main
+main("kernels --sizes 2,3 --rotators givens --rounds 1".split())
+"""
+    assert "LAPACK QR" in run_python(script).stdout
+
+
+def test_filters(bench):
+    rows, _ = bench("filters --sizes 3,2 --steps 50 --algorithms srcf srif --rotators ud sqrt_free")
+    assert [row["algorithm"] for row in rows] == ["srcf", "srif"]
+    assert {"ud", "sqrt_free"} < rows[0].keys()
+
+
+def test_peers_are_checked_before_they_are_timed(bench, monkeypatch):
+    wrong = peers.Runner(lambda: None, lambda _: {"loglik": 1.0})
+    monkeypatch.setitem(peers.PEERS, "dynamax", peers.Peer("numpy", lambda *_: wrong))
+    monkeypatch.setitem(peers.PEERS, "filterpy", peers.Peer("no_such_package", None))
+    options = "--steps 50 --rounds 1 --jobs loglik fit --peers statsmodels dynamax filterpy"
+    rows, summary, text = bench(f"peers --sizes 1,1 nile {options}")
+    assert {row["runner"] for row in rows} == {"sqrtkf", "statsmodels", "statsmodels univariate"}
+    assert [row["job"] for row in summary] == ["fit", "loglik"]
+    assert "dynamax was not timed" in text
+    assert "Not installed: filterpy" in text
+
+
+def test_accuracy(bench):
+    options = "--algorithms srcf --rotators givens --types float64 --peers statsmodels"
+    rows, _ = bench(f"accuracy {options} --problems 1e-08")
+    digits = {row["method"]: row["collinear 1e-08"] for row in rows}
+    assert digits["srcf"] > 7
+    assert max(digits["textbook"], digits["statsmodels"]) < 3
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("kernels --sizes 3", "two positive numbers"),
+        ("filters --rotators qr", "invalid choice"),
+        ("peers --json no/such/folder.json", "a folder that exists"),
+    ],
+)
+def test_bad_options(arguments, message, capsys):
+    with pytest.raises(SystemExit):
+        main(arguments.split())
+    assert message in capsys.readouterr().err

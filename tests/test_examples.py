@@ -1,0 +1,65 @@
+"""The examples and the code in the manual run, and show what they claim."""
+
+import re
+import runpy
+import sys
+
+import numpy as np
+import pytest
+
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def example(name, *arguments):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "argv", [name, *map(str, arguments)])
+        return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+
+
+def test_demo(capsys):
+    example("demo")
+    assert capsys.readouterr().out.count("-641.5856") >= 6
+
+
+def test_nile(tmp_path):
+    names = example("nile", tmp_path / "nile.png")
+    assert names["found"].params == pytest.approx([15098.5, 1469.2], abs=0.1)
+    assert names["ahead"].to_frame().index[0] == 1971
+    assert (tmp_path / "nile.png").stat().st_size > 10_000
+
+
+def test_tracking():
+    names = example("tracking")
+    assert names["refused"] >= names["outliers"] > 0
+    assert (abs(names["error"]) < 4 * names["tracker"].state.std).all()
+
+
+def test_least_squares():
+    names = example("least_squares")
+    np.testing.assert_allclose(names["estimate"].mean, names["batch_solution"], rtol=1e-9)
+
+
+def test_channel():
+    names = example("channel")
+    assert names["errors"]["smoothed"] < names["errors"]["filtered"] < 0.05
+
+
+@pytest.mark.parametrize("name", ["own_rotator", "own_builder"])
+def test_own_parts(name):
+    names = example(name)
+    np.testing.assert_allclose(
+        names["own"].filtered.cov, names["built_in"].filtered.cov, rtol=1e-10
+    )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manual(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {"__name__": "__main__"}
+    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(code, names)
+    assert text.startswith("# ")
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / link).exists(), link
