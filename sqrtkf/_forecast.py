@@ -16,7 +16,7 @@ from ._frames import Labels
 from ._gaussian import Gaussian, Spread, without_cancellation
 from ._job import Job
 from ._model import Model, check_model
-from ._numbers import Numbers, converted
+from ._numbers import converted, no_data
 from ._options import OptionArguments, read_options
 from ._system import Prior
 from ._triangularize import lower_factor
@@ -68,9 +68,8 @@ def forecast(
         )
     model._extent.check_steps(steps, "the forecast")
     model._extent.batch_size(lead[0] if lead else None, "state")
-    nothing = np.broadcast_to(np.array(np.nan, state.mean.dtype), (*lead, steps, model.p))
-    chosen = read_options(options)._replace(algorithm=SRCF)
-    job = Job(model, Numbers(nothing, nothing.dtype.char in "fF"), chosen)
+    nothing = no_data((*lead, steps, model.p), state.mean.dtype)
+    job = Job(model, nothing, read_options(options)._replace(algorithm=SRCF))
 
     def stacked(values: Any, rank: int) -> Any:
         return converted("state", values.reshape(-1, 1, *values.shape[-rank:]), job.dtype)

@@ -101,14 +101,12 @@ class Job:
         y = self.y.reshape(len(self.y), self.steps, self.model.p)
         return Numbers(y if per_series else y[0], self.dtype.char in "fF")
 
-    def with_srcf(self, prior: Prior | None = None) -> Job:
+    def with_srcf(self) -> Job:
         """The same job for the algorithm that carries the smoother and the diffuse start."""
-        if self.builder == SRCF and prior is None:
+        if self.builder == SRCF:
             return self
         options = self.options._replace(algorithm=SRCF, rotator=self.engine.rotator)
-        job = Job(self.model, self.given_data(), options)
-        job.start_from(prior or self.prior)
-        return job
+        return Job(self.model, self.given_data(), options)
 
     def workers(self, passes: int = 1) -> Workers:
         if self.is_small:

@@ -39,9 +39,10 @@ def read_numbers(name: str, value: Any) -> Numbers:
     if is_pandas(value):
         return _read_pandas(name, value)
     try:
-        values = np.asarray(value.data if _is_masked(value) else _unmasked(value))
+        held = np.asanyarray(value if _is_masked(value) else _unmasked(value))
     except (ValueError, TypeError) as error:
         raise ModelError(f"{name} must be a rectangular array of numbers: {error}") from None
+    values = np.asarray(held)
     counts = not isinstance(value, list | tuple | float | complex) and values.dtype.kind in "fc"
     single = _is_single(values.dtype) if counts else None
     if values.dtype.kind == "O":
@@ -49,8 +50,8 @@ def read_numbers(name: str, value: Any) -> Numbers:
     if values.dtype.kind not in "biufc":
         got = "text" if values.dtype.kind in "UST" else f"values of type {values.dtype}"
         raise ModelError(f"{name} must hold numbers; got {got}")
-    if _is_masked(value) and value.mask.any():
-        values = np.where(value.mask, np.nan, values)
+    if _is_masked(held) and np.ma.is_masked(held):
+        values = np.where(np.ma.getmask(held), np.nan, values)
     return Numbers(values, single)
 
 
@@ -68,6 +69,11 @@ def read_finite(name: str, value: Any) -> Numbers:
         raise ModelError(f"{name} must be finite, with no NaN; got {values[index]}{where}")
     values.setflags(write=False)
     return Numbers(values, single)
+
+
+def no_data(shape: tuple[int, ...], dtype: np.dtype) -> Numbers:
+    """Data that is all missing, and takes no memory."""
+    return Numbers(np.broadcast_to(np.array(np.nan, dtype), shape), _is_single(dtype))
 
 
 def all_finite(values: Array) -> bool:

@@ -50,7 +50,7 @@ def read_options(given: OptionArguments) -> Options:
             raise ModelError(
                 f"unknown option {name!r}; the options are {', '.join(Options._fields)}"
             )
-        elif name == "progress" and value in (None, "auto"):
+        elif name == "progress" and (value is None or str(value) == "auto"):
             options[name] = None
         elif not isinstance(value, bool):
             check_choice(name, value, ("auto", True, False)[name == "steady" :])

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Unpack
 import numpy as np
 
 from ._dask import is_dask, lazily
+from ._engine import SRCF
 from ._errors import NumericalError, place
 from ._filter import FilterResult, _estimate
 from ._forward import check_room, forward
@@ -16,7 +17,7 @@ from ._job import Job, Segment
 from ._lazy import lazy
 from ._loop.backward import TAPE
 from ._model import Model
-from ._numbers import Array, all_finite
+from ._numbers import Array, all_finite, no_data
 from ._options import OptionArguments, read_options
 from ._schedule import Workers
 from ._state import State
@@ -73,14 +74,24 @@ def _smoothed(job: Job, names: list[str]) -> tuple[State, dict[str, Array]]:
             )
             _step_back(job, segment, arrays, carried, workers)
     if (unseen := tape.undetermined()) is not None:
-        again = job.with_srcf(Prior(job.prior.mean, job.prior.root, unseen))
-        flat = forward(again, ["predicted_flat"])[1]["predicted_flat"]
+        flat = _carried_forward(job, unseen)
         if "smoothed_flat" in outputs:
             outputs["smoothed_flat"] = flat
         if "lag_one_cov" in outputs:
             finite = outputs["lag_one_cov"][:, :-1]
             finite[...] = with_infinite_part(finite, flat[:, 1:], flat[:, :-1])
     return tape.state, outputs
+
+
+def _carried_forward(job: Job, directions: Array) -> Array:
+    """Where F takes these directions of x[0], step by step."""
+    bare = job.model.replace(Q=0, S=None, c=None, P0=0)
+    lead = (job.count,) * job.batched
+    again = Job(
+        bare, no_data((*lead, job.steps, bare.p), job.dtype), job.options._replace(algorithm=SRCF)
+    )
+    again.start_from(Prior(np.zeros_like(job.prior.mean), again.prior.root, directions))
+    return forward(again, ["predicted_flat"])[1]["predicted_flat"]
 
 
 def _backward_start(job: Job, final: State) -> dict[str, Array]:

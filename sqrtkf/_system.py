@@ -74,9 +74,7 @@ def _build(model: Model, dtype: np.dtype, reduced: bool, steps: int) -> System:
     regular = is_regular(inputs["R"][..., :p, :p])
     if np.count_nonzero(regular) < regular.size:
         features |= Feature.EXACT.value
-    flat = (
-        np.eye(n, dtype=dtype).compress(model.diffuse, 1)[None, None] if model._flat_count else None
-    )
+    flat = _defaults(n, p, dtype)["G"].compress(model.diffuse, -1) if model._flat_count else None
     prior = Prior(inputs.pop("x0"), inputs.pop("P0"), flat)
     sizes = n, p, n if reduced else m
     return System(dtype, sizes, inputs, features, joint is not None, reduced, prior)

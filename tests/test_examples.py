@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from support import ROOT
+from support import ROOT, assert_close
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -49,9 +49,7 @@ def test_channel():
 @pytest.mark.parametrize("name", ["own_rotator", "own_builder"])
 def test_own_parts(name):
     names = example(name)
-    np.testing.assert_allclose(
-        names["own"].filtered.cov, names["built_in"].filtered.cov, rtol=1e-10
-    )
+    assert_close(names["own"].filtered.cov, names["built_in"].filtered.cov, 1e-12)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -169,8 +169,9 @@ class PivotRow:
 
         `measure` is the rotator's own way to the norm, and runs again whenever the row changes.
         """
-        if self.w is not UNIT and not self._reciprocal:
-            self._keep_weights_moderate()
+        rebalances = self.w is not UNIT and not self._reciprocal
+        if rebalances:
+            self._raise_small_weights()
         norm = Cell(measure() if measure else self._norm(ways=4))
         limit = weight_limit() ** (3 if self.w is UNIT else 1)
 
@@ -180,6 +181,8 @@ class PivotRow:
         outside = negate((norm.value >= 1 / limit) & (norm.value <= limit))
         with rarely(outside | is_weak()):
             with when(outside):
+                for j in self._whole() if rebalances else ():
+                    self._rebalance(j, outside & (self.w[j] > limit))
                 self._scale(outside)
                 norm.value = select(outside, (measure or self._norm)(), norm.value)
             with when(swaps := is_weak()):
@@ -188,15 +191,18 @@ class PivotRow:
                     measure()
         self.norm = norm.value
 
-    def _keep_weights_moderate(self) -> None:
+    def _raise_small_weights(self) -> None:
         """Rotations only ever shrink the weights of the columns they clear."""
         floor, least = 1 / weight_limit(), Cell(self.w[self.column])
         for j in self.tail():
             least.value = minimum(self.w[j], least.value)
         with rarely(least.value < floor):
             for j in self._whole():
-                with when(self.w[j] < floor):
-                    rebalance(self.A, self.w, j, self.w[j] < floor)
+                self._rebalance(j, self.w[j] < floor)
+
+    def _rebalance(self, j: Size, needed: Condition) -> None:
+        with when(needed):
+            rebalance(self.A, self.w, j, needed)
 
     def _scale(self, needed: Condition) -> None:
         """Scaling a pivot row changes its diagonal entry and nothing else.

@@ -90,5 +90,5 @@ def _step_back(
     with when(_stream("smoothed_root").present):
         root, root_weights = compressed(rotate, (later, weights)) if diffuse else (later, weights)
         _stream("smoothed_root").at(*at, n, n).assign(root)
-        if isinstance(root_weights, Matrix):
+        with when(_stream("smoothed_weights").present):
             _stream("smoothed_weights").at(*at, n).assign(root_weights)

@@ -146,6 +146,14 @@ def test_weights_neither_overflow_nor_drift(rotator, algorithm):
     )
 
 
+@pytest.mark.parametrize("rate", [1.5, 1 / 1.5])
+@pytest.mark.parametrize("rotator", ROTATORS)
+def test_a_factor_outlasts_the_range_of_its_variance(rotator, rate):
+    model = sqrtkf.Model(F=np.diag([1, rate]), H=[1, 0], Q=[1, 0], R=1, P0=1)
+    std = sqrtkf.filter(model, np.zeros(1500), rotator=rotator).next_state.std
+    assert std[1] == pytest.approx(rate**1500, rel=1e-12, abs=0)
+
+
 @pytest.mark.parametrize("rotator", ROTATORS)
 def test_a_state_that_is_never_measured_keeps_its_variance(rotator):
     model = sqrtkf.Model(F=np.eye(2), H=[1, 0], Q=[1, 0], R=1, P0=[1, 0.3])

@@ -5,6 +5,7 @@ import tracemalloc
 import warnings
 from decimal import Decimal
 
+import dask.array
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,6 +58,7 @@ GAPPY = {
     "None": LISTED,
     "pd.NA": [[pd.NA if value is None else Decimal(value) for value in row] for row in LISTED],
     "masked integers": np.ma.array(np.nan_to_num(Y).astype(int), mask=np.isnan(Y)),
+    "masked dask array": dask.array.ma.masked_equal(np.nan_to_num(Y), 0),
     "masked rows": list(np.ma.array(np.nan_to_num(Y), mask=np.isnan(Y))),
     "Int64": pd.DataFrame(LISTED, dtype="Int64"),
     "Float64": pd.DataFrame(LISTED, dtype="Float64"),
@@ -74,6 +76,8 @@ def test_forms_of_arrays(form):
 @pytest.mark.parametrize("form", GAPPY)
 def test_forms_of_gaps(form):
     assert_identical(sqrtkf.filter(MODEL, GAPPY[form]), sqrtkf.filter(MODEL, Y))
+    draws = [sqrtkf.sample(MODEL, y, 1, rng=0) for y in (GAPPY[form], Y)]
+    np.testing.assert_array_equal(*draws)
 
 
 def test_memory_mapped_and_integer_data(tmp_path):

@@ -107,6 +107,12 @@ def test_a_state_that_is_never_seen_stays_infinite():
         sqrtkf.sample(out.model, y, 1)
 
 
+def test_an_exact_measurement_beside_a_state_that_is_never_seen():
+    arguments = {"F": np.eye(2), "H": [[2, 0]], "Q": np.eye(2), "R": [[0]], "P0": np.eye(2)}
+    out = assert_diffuse({**arguments, "diffuse": np.ones(2, bool)}, np.array([[1.0], [3]]))
+    assert out.smoothed.std.tolist() == [[0, np.inf]] * 2
+
+
 def test_least_squares_keeps_the_digits_of_qr():
     x = np.linspace(-9, -3, 80)
     X, beta = x[:, None] ** np.arange(9), np.arange(1.0, 10) / 9.0 ** np.arange(9)

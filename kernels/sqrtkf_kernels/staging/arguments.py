@@ -184,7 +184,7 @@ class Record:
         yield from ((Rows(i, height), j) for i in span(0, whole, height))
         yield from ((i, j) for i in span(whole, self.rows))
 
-    def assign(self, source: Matrix) -> None:
+    def assign(self, source: Any) -> None:
         for j in span(0, self.columns):
             for index in self.indices(source, j):
                 self[index] = source[index]
