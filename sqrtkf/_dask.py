@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
 from operator import attrgetter
 from typing import Any
@@ -14,11 +13,6 @@ from ._job import Job
 from ._model import Model
 from ._numbers import Array, real_type
 from ._options import OptionArguments, read_options
-
-
-def is_dask(y: Any) -> bool:
-    module = sys.modules.get("dask.array")
-    return module is not None and isinstance(y, module.Array)
 
 
 def _run_chunk(call: Callable[..., Any], model: Model, y: Array, first: int, options: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Unpack
 import numpy as np
 
 from . import _frames, _plots
-from ._dask import is_dask, lazily
+from ._dask import lazily
 from ._errors import check_choice
 from ._forward import check_room, forward
 from ._frames import Labels
@@ -17,7 +17,7 @@ from ._gaussian import Gaussian, Spread
 from ._job import Job
 from ._lazy import lazy
 from ._model import Model
-from ._numbers import Array, Numbers
+from ._numbers import Array, Numbers, is_dask
 from ._options import OptionArguments, read_options, written_options
 from ._state import State
 
@@ -94,10 +94,7 @@ class FilterResult:
         else:
             (mean,), source = self._get(f"{name}.mean"), partial(self._twin()._spread, name)
         estimate = Gaussian._of(mean, source, Labels(job.index, range(job.steps)))
-        estimate._sized, estimate._threads = (
-            job.was_sized,
-            job.options.threads if job.batched else 1,
-        )
+        estimate._sized, estimate._threads = job.was_sized, job.options.threads
         return estimate
 
     @lazy

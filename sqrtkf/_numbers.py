@@ -39,7 +39,8 @@ def read_numbers(name: str, value: Any) -> Numbers:
     if is_pandas(value):
         return _read_pandas(name, value)
     try:
-        held = np.asanyarray(value if _is_masked(value) else _unmasked(value))
+        held = value.compute() if is_dask(value) else value
+        held = held if _is_masked(held) else np.asarray(_unmasked(held))
     except (ValueError, TypeError) as error:
         raise ModelError(f"{name} must be a rectangular array of numbers: {error}") from None
     values = np.asarray(held)
@@ -120,6 +121,11 @@ def is_pandas(value: Any) -> bool:
         value,
         pandas.Series | pandas.DataFrame | pandas.Index | pandas.api.extensions.ExtensionArray,
     )
+
+
+def is_dask(value: Any) -> bool:
+    module = sys.modules.get("dask.array")
+    return module is not None and isinstance(value, module.Array)
 
 
 def has_index(value: Any) -> bool:

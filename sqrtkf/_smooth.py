@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
-from ._dask import is_dask, lazily
+from ._dask import lazily
 from ._engine import SRCF
 from ._errors import NumericalError, place
 from ._filter import FilterResult, _estimate
@@ -17,7 +17,7 @@ from ._job import Job, Segment
 from ._lazy import lazy
 from ._loop.backward import TAPE
 from ._model import Model
-from ._numbers import Array, all_finite, no_data
+from ._numbers import Array, all_finite, is_dask, no_data
 from ._options import OptionArguments, read_options
 from ._schedule import Workers
 from ._state import State
@@ -27,10 +27,14 @@ from ._system import Prior
 class Tape:
     """The forward pass of `srcf`, with what the backward pass needs of each step.
 
-    A `frugal` tape keeps only the state at the start of each segment, and runs it again.
+    A `frugal` tape keeps only the state at the start of each segment, and runs it again. Arrays
+    in `room`, which cover all steps, are used instead of new ones.
     """
 
-    def __init__(self, job: Job, workers: Workers, frugal: bool = False) -> None:
+    def __init__(
+        self, job: Job, workers: Workers, frugal: bool = False, room: dict[str, Array] | None = None
+    ) -> None:
+        self._room = room or {}
         self._job, self._workers, self._frugal = job, workers, frugal
         self.state = job.new_state()
         self._entries: list[tuple[Segment, dict[str, Array]]] = []
@@ -44,7 +48,8 @@ class Tape:
     def _record(self, segment: Segment, state: State) -> dict[str, Array]:
         job, steps = self._job, segment.stop - segment.start
         d = job.d if segment.diffuse else 0
-        arrays = {name: job.allocate(name, job.count, steps, d) for name in TAPE}
+        arrays = {name: segment.of(whole) for name, whole in self._room.items()}
+        arrays |= {name: job.allocate(name, job.count, steps, d) for name in TAPE - arrays.keys()}
         job.advance(segment, state, arrays, self._workers, "smooth")
         return arrays
 
@@ -66,7 +71,10 @@ def _smoothed(job: Job, names: list[str]) -> tuple[State, dict[str, Array]]:
     check_room(job, names if frugal else [*names, *TAPE])
     outputs = {name: job.allocate(name, job.count, job.steps, job.d) for name in names}
     with job.workers(passes=2 + frugal) as workers:
-        tape = Tape(job, workers, frugal)
+        # The backward pass turns each prediction into its smoothed estimate, in place.
+        parts = [part for part in ("mean", "root") if f"smoothed_{part}" in outputs]
+        room = {f"predicted_{part}": outputs[f"smoothed_{part}"] for part in parts}
+        tape = Tape(job, workers, frugal, room)
         carried = _backward_start(job, tape.state)
         for segment, arrays in tape.backwards():
             arrays.update(

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -70,9 +71,17 @@ def _growth(rounds: int) -> list[Row]:
     shapes = {"steps": lambda k: (50_000 * k, None), "series": lambda k: (200, 1024 * k)}
     rows = []
     for name, shape in shapes.items():
-        sized = {str(k): dense(4, 2, *shape(k)) for k in (1, 10)}
         options: Any = {"steady": False, "specialize": False}
-        calls = {k: partial(sqrtkf.filter, w.model(), w.y, **options) for k, w in sized.items()}
-        best = best_times(calls, rounds + 1)
-        rows.append(_row(f"10 × the {name}", best["10"] / best["1"], "times", 12))
+        short, long = (
+            partial(sqrtkf.filter, w.model(), w.y, **options)
+            for w in (dense(4, 2, *shape(k)) for k in (1, 10))
+        )
+        # Turns of equal length meet the same noise.
+        best = best_times({"short": partial(_ten_times, short), "long": long}, rounds + 1)
+        rows.append(_row(f"10 × the {name}", 10 * best["long"] / best["short"], "times", 12))
     return rows
+
+
+def _ten_times(run: Callable[[], Any]) -> None:
+    for _ in range(10):
+        run()

@@ -40,7 +40,7 @@ from .weights import UNIT, new_weights, rebalance, scale_column, weight_limit
 
 Array = NDArray[Any]
 
-_WORK_PER_CALL = 1 << 24
+_WORK_PER_CALL = 1 << 21
 """Multiplications between returns to Python, which is when Ctrl-C is heard."""
 _NO_WEIGHTS = np.empty((0, 0, 0))
 

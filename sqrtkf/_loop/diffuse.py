@@ -93,12 +93,13 @@ class DiffuseArray(BlockArray):
                 self._spend(k, lead, measurement.first)
             with when(lead < 0):
                 run.rotate(replace(measurement, row=k, count=1, pivot=k))
-        if self.step.plan.records:
+        filtered = None
+        if FILTERED in self._top:
             columns = slice(measurement.first, None)
             root = self.rows_of(self.A[:, columns], FILTERED)
             filtered = compressed(run.rotate, (root, self.w[columns]))
         self.triangularize(C2)
-        self._filtered = filtered if self.step.plan.records else None
+        self._filtered = filtered
         self._tidy()
 
     def _gather(self, row: Size, free: Matrix | None = None) -> Any:

@@ -30,7 +30,9 @@ def advance(step: Step, inputs: Inputs, prior: State) -> tuple[State, Innovation
         state = update.result
         if stage.kind != "time":
             innovations.append(update.innovation)
-            if step.plan.records:
+            if step.plan.role == "smooth":
+                update.store_latent()
+            elif step.plan.records:
                 update.store_outputs()
     return state, innovations[0]
 
@@ -69,6 +71,7 @@ class _Update:
             LATENT: plan.role == "smooth",
             NOISE: plan.role == "inspect" and kind != "measurement",
             FILTERED: plan.records
+            and plan.role != "smooth"
             and (kind == "step" or (kind == "measurement" and C2 not in self.stage.rows)),
         }
         return tuple(row for row, needed in wanted.items() if needed)
@@ -205,10 +208,8 @@ class _Update:
             step.output("gain_root", gain_root)
         if isinstance(array, DiffuseArray):
             step.output("filtered_flat", array.rows_of(array.flat, FILTERED))
-        if step.plan.role == "smooth":
-            self._store_latent()
 
-    def _store_latent(self) -> None:
+    def store_latent(self) -> None:
         """The error is root · η. Store a, B and C of η = a + B η+ + C ν; no data sees ν."""
         step, array = self.step, self.array
         carry, root, weights = array.latent_blocks()
