@@ -49,6 +49,16 @@ class Problem:
     def digits(self, mean: Any, cov: Any) -> float:
         return float(np.clip(-np.log10(max(*self.errors(mean, cov), self.eps)), 0, None) + 0.0)
 
+    @cached_property
+    def variants(self) -> list[Problem]:
+        """This problem and five like it that round differently. Their worst is repeatable."""
+        steps, others = min(len(self.y), _STEPS_TO_FORGET), []
+        for k in range(1, 6):
+            scaled = {name: self.arguments[name] * (1 + k / 7) for name in ("Q", "R", "P0")}
+            facts = self.name, self.y.dtype.name, steps, self.condition, self.units
+            others.append(_problem(*facts, seed=1 + k, **self.arguments | scaled))
+        return [self, *others]
+
     def solved(self, algorithm: Any, rotator: str) -> tuple[Any, Any]:
         model = sqrtkf.Model(**self.arguments)
         options: Any = {"algorithm": algorithm, "rotator": rotator, "specialize": False}

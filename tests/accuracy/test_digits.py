@@ -5,6 +5,7 @@ After a change that gains digits, run this file as a script to store the new tab
 
 import csv
 from functools import cache
+from operator import methodcaller
 from pathlib import Path
 
 import numpy as np
@@ -48,10 +49,14 @@ def stored():
         }
 
 
-def assert_holds(problem, answer, algorithm="srcf", rotator="givens"):
-    cell = problem.y.dtype.name, algorithm, problem.name
-    assert max(problem.errors(*answer)) <= bound(problem, algorithm, rotator), (*cell, rotator)
-    assert problem.digits(*answer) > float(stored()[cell][rotator]) - 1, (*cell, rotator)
+def least_digits(problem, solve):
+    return min(variant.digits(*solve(variant)) for variant in problem.variants)
+
+
+def assert_holds(problem, solve, algorithm="srcf", rotator="givens"):
+    cell, digits = (problem.y.dtype.name, algorithm, problem.name), least_digits(problem, solve)
+    assert digits >= -np.log10(bound(problem, algorithm, rotator)), (*cell, rotator)
+    assert digits > float(stored()[cell][rotator]) - 1, (*cell, rotator)
 
 
 @pytest.mark.parametrize("dtype", TYPES)
@@ -63,7 +68,9 @@ def test_digits(algorithm, dtype):
                 with pytest.raises(sqrtkf.ModelError, match="'srcf' would work"):
                     problem.solved(algorithm, rotator)
             else:
-                assert_holds(problem, problem.solved(algorithm, rotator), algorithm, rotator)
+                assert_holds(
+                    problem, methodcaller("solved", algorithm, rotator), algorithm, rotator
+                )
 
 
 @pytest.mark.parametrize("dtype", TYPES)
@@ -71,14 +78,18 @@ def test_digits(algorithm, dtype):
 def test_the_textbook_filter_fails(name, dtype):
     problem = problems(dtype)[name]
     with pytest.raises(AssertionError):
-        assert_holds(problem, problem.solved_by_textbook())
+        assert_holds(problem, methodcaller("solved_by_textbook"))
 
 
 def test_losing_one_digit_fails():
     problem = problems("float64")["vague prior"]
-    mean, cov = problem.solved("srcf", "givens")
-    spoiled = mean * (1 + 1e-13), cov
-    assert max(problem.errors(*spoiled)) <= bound(problem)
+    error = 13 * 10 ** -float(stored()["float64", "srcf", problem.name]["givens"])
+
+    def spoiled(variant):
+        mean, cov = variant.reference
+        return mean * (1 + error), cov
+
+    assert max(problem.errors(*spoiled(problem))) <= bound(problem)
     with pytest.raises(AssertionError):
         assert_holds(problem, spoiled)
 
@@ -113,7 +124,7 @@ if __name__ == "__main__":
                 dtype,
                 algorithm,
                 name,
-                *(f"{p.digits(*p.solved(algorithm, r)):.1f}" for r in ROTATORS),
+                *(f"{least_digits(p, methodcaller('solved', algorithm, r)):.1f}" for r in ROTATORS),
             ]
             for dtype in TYPES
             for algorithm in ALGORITHMS
