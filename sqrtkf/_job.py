@@ -94,7 +94,8 @@ class Job:
 
     def own_data(self) -> None:
         """Copy y, so that outputs computed later cannot see the caller's changes to it."""
-        self.y = in_working_type(self.y, self.dtype, copy=True)
+        given, self.y = self.y, pages.empty(self.y.shape, self.dtype)
+        self.y[...] = in_working_type(given, self.dtype)
 
     def given_data(self) -> Numbers:
         per_series = len(self.y) != 1 or (self.batched and not self.model._extent.series)
@@ -243,8 +244,8 @@ def _new_axes(shape: tuple[int, ...], p: int) -> tuple[Any, ...]:
     )
 
 
-def in_working_type(y: Array, dtype: np.dtype, copy: bool = False) -> Array:
+def in_working_type(y: Array, dtype: np.dtype) -> Array:
     if y.dtype == dtype and y.flags.aligned:
-        return y.copy() if copy else y
+        return y
     with np.errstate(over="ignore"):  # the kernel reports an infinite y, with its step
         return y.astype(dtype, order="C")

@@ -30,7 +30,7 @@ def step_seconds(n: int, p: int) -> float:
 
 def block_length(n: int, p: int) -> int:
     """Steps that take little time, and whose outputs take little room."""
-    return min(int(_SECONDS_PER_BLOCK / step_seconds(n, p)) + 1, max(2**18 // n**2, 1024))
+    return min(int(_SECONDS_PER_BLOCK / step_seconds(n, p)) + 1, max(2**20 // n**2, 1024))
 
 
 def time_blocks(start: int, stop: int, n: int, p: int) -> list[tuple[int, int]]:

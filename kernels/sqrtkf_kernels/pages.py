@@ -1,25 +1,67 @@
-"""Room for large outputs."""
+"""Room for large outputs.
+
+The first touch of fresh memory can cost more than filtering. So large arrays lie on huge pages,
+and the pages of one that has been dropped serve again, unless the system has wanted them meanwhile.
+"""
 
 from __future__ import annotations
 
 import math
+import mmap
+import weakref
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-_HUGE_PAGE = 1 << 21
+_SMALLEST_BLOCK, _HUGE_PAGE = 1 << 17, 1 << 21
+_MOST_SPARES, _MOST_SPARE_BYTES = 32, 1 << 28
+
+_spares: list[mmap.mmap] = []
+"""Oldest first. A lock could deadlock in a finalizer, so each change is one list operation."""
 
 
 def empty(shape: tuple[int, ...], dtype: np.dtype) -> NDArray[Any]:
-    """`np.empty`, on whole huge pages when large.
-
-    NumPy asks Linux for them, but gets them only for the aligned middle of an array. Faulting the
-    ends in by small pages can cost more than filtering.
-    """
+    """`np.empty`, on pages that were used before if there are any."""
     size = math.prod(shape) * dtype.itemsize
-    if size < _HUGE_PAGE // 2:
+    if size < _SMALLEST_BLOCK or not hasattr(mmap, "MADV_FREE"):
         return np.empty(shape, dtype)
-    room = np.empty(size + 2 * _HUGE_PAGE, np.uint8)
-    start = -room.ctypes.data % _HUGE_PAGE
-    return room[start : start + size].view(dtype).reshape(shape)
+    # Only the aligned part of a block gets huge pages.
+    alignment = _HUGE_PAGE if size >= _HUGE_PAGE // 2 else _SMALLEST_BLOCK
+    length = size + -size % alignment + alignment
+    try:
+        block = _spare(length) or _fresh(length)
+    except (OSError, OverflowError):
+        _spares.clear()
+        return np.empty(shape, dtype)
+    whole = np.frombuffer(block, np.uint8)  # the base of every view, so it dies with the last
+    weakref.finalize(whole, _keep, block).atexit = False
+    return np.ndarray(shape, dtype, whole, -whole.ctypes.data % alignment)
+
+
+def _spare(length: int) -> mmap.mmap | None:
+    for block in _spares[::-1]:
+        if len(block) == length:
+            with suppress(ValueError):  # another thread was first
+                _spares.remove(block)
+                return block
+    return None
+
+
+def _fresh(length: int) -> mmap.mmap:
+    block = mmap.mmap(-1, length, mmap.MAP_PRIVATE)
+    with suppress(AttributeError, OSError):
+        block.madvise(mmap.MADV_HUGEPAGE)
+    return block
+
+
+def _keep(block: mmap.mmap) -> None:
+    if len(block) > _MOST_SPARE_BYTES:
+        return
+    with suppress(OSError, IndexError):
+        if len(block) > _HUGE_PAGE:  # on small pages this costs much of what reuse saves
+            block.madvise(mmap.MADV_FREE)
+        _spares.append(block)
+        while len(_spares) > _MOST_SPARES or sum(map(len, _spares[:])) > _MOST_SPARE_BYTES:
+            del _spares[0]

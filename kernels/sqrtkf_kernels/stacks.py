@@ -42,7 +42,6 @@ Array = NDArray[Any]
 
 _WORK_PER_CALL = 1 << 21
 """Multiplications between returns to Python, which is when Ctrl-C is heard."""
-_NO_WEIGHTS = np.empty((0, 0, 0))
 
 
 def _items(stack: Stream) -> Iterator[tuple[Size, Size]]:
@@ -106,12 +105,9 @@ def triangularize_stack(
         kernel.bind(*piece, rows, address)()
 
 
-def _gram_each(shape: tuple[int, int] | None) -> None:
-    roots, weights, grams = (
-        Stream(0, by_columns=True),
-        Stream(1, "real"),
-        Stream(2, by_columns=True),
-    )
+def _gram_each(shape: tuple[int, int] | None, weighted: bool) -> None:
+    roots, grams = Stream(0, by_columns=True), Stream(1, by_columns=True)
+    weights = Stream(2 if weighted else 0, "real")
     height, width = shape or (roots.length(3), roots.length(2))
     L, w, gram = Matrix.new(height, width), Matrix.new(width, real=True), Matrix.new(height, height)
     largest = Cell(0.0)
@@ -121,12 +117,12 @@ def _gram_each(shape: tuple[int, int] | None) -> None:
         # A filter in its steady state gives the same factor again and again.
         repeated = Cell(not target().unrolled and inner > 0)
         _compare(root, inner, L, repeated)
-        with when(weights.present):
+        if weighted:
             _compare(weight, inner, w, repeated)
         with when(negate(repeated.value)):
-            root(inner).load(L)
-            scaled = L.copy()
-            with when(weights.present):
+            scaled = root(inner).load(L)
+            if weighted:
+                scaled = L.copy()
                 for j in span(0, width):
                     scale_column(scaled, j, weight(inner)[j])
             multiply(gram.marked(lower=True), scaled, L.h)
@@ -160,13 +156,12 @@ def gram_stack(
     `sized` compiles for this very shape, and `mapper` may spread the calls over threads.
     """
     height, width = shape = L.shape[-2:]
-    kernel, out = (
-        _gram_kernel(L.dtype, shape if sized else None),
-        pages.empty((*L.shape[:-1], height), L.dtype),
-    )
+    kernel = _gram_kernel(L.dtype, shape if sized else None, w is not None)
+    out = pages.empty((*L.shape[:-1], height), L.dtype)
     columns = np.ascontiguousarray(L.swapaxes(-1, -2)).reshape(1, -1, width, height)
-    weights = _NO_WEIGHTS if w is None else np.ascontiguousarray(w).reshape(1, -1, width)
-    stacks = [columns, weights, out.reshape(1, -1, height, height)]
+    stacks = [columns, out.reshape(1, -1, height, height)]
+    if w is not None:
+        stacks.append(np.ascontiguousarray(w).reshape(1, -1, width))
     if L.size * height <= _WORK_PER_CALL:
         overflows = kernel.bind(*stacks)()
     else:
@@ -179,9 +174,9 @@ def gram_stack(
 
 
 @cache
-def _gram_kernel(dtype: np.dtype, shape: tuple[int, int] | None) -> Kernel:
+def _gram_kernel(dtype: np.dtype, shape: tuple[int, int] | None, weighted: bool) -> Kernel:
     layout = Target.for_rows(dtype.name, shape[0]) if shape else Target.general(dtype.name)
-    return recipe(_gram_each, layout, shape).kernel
+    return recipe(_gram_each, layout, shape, weighted).kernel
 
 
 def _recur_each() -> None:

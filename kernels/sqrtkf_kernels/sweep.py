@@ -74,7 +74,8 @@ class Sweep:
 
     def pivot_row(self, k: Size, reciprocal: bool = False) -> PivotRow:
         column = self.pivot + k
-        first = larger(self.first, column + 1)
+        is_beside = (self.first >= self.pivot + self.count) is True  # keeps a constant constant
+        first = self.first if is_beside else larger(self.first, column + 1)
         return PivotRow(self.A, self.w, self.row + k, column, first, self.last, reciprocal)
 
     def clear_upper(self) -> None:
@@ -149,9 +150,10 @@ class PivotRow:
             A[self.index, self.column] = diagonal
             return
         rows = Rows(self.index // height * height, height)
-        place = counting_from(rows.start, height)
-        upper = select(place == self.index, diagonal, 0.0)
-        A[rows, self.column] = select(place > self.index, A[rows, self.column], upper)
+        place, slot = counting_from(0, height), self.index % height
+        # In the other order LLVM sees a masked store, which is slow on AMD processors.
+        lower = select(place > slot, A[rows, self.column], 0.0)
+        A[rows, self.column] = select(place == slot, diagonal, lower)
 
     def _whole(self) -> Iterator[Size]:
         yield self.column

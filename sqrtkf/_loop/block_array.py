@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import Any
 
 from sqrtkf_kernels.linalg import find_band, multiply
-from sqrtkf_kernels.staging import Matrix, Size, round_up, span, target
+from sqrtkf_kernels.staging import Matrix, Size, round_up, span, strips, target
 from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import UNIT, Weights
 
@@ -147,9 +147,7 @@ class BlockArray:
         multiply(product, self._coefficients, self._root, self._band)
         for column in self._left:
             if column != "n":
-                self._block_column(self.A, column).assign(
-                    self._block_column(self._template, column)
-                )
+                self._copy_constant_blocks(column)
             for row, blocks in self._blocks.items():
                 done = self._in_product(row) and column == "n"
                 if not done and not self._is_constant(blocks[column], column):
@@ -158,6 +156,28 @@ class BlockArray:
             self.weights(column).assign(given[column])
         self.A[:, self.spare_start :].fill(0.0)
         self.w[self.spare_start :].fill(1.0)
+
+    def _copy_constant_blocks(self, column: str) -> None:
+        """Zeros are written and not copied, so that a large array has less to keep in cache."""
+        A, template = (M[:, self._columns_of(column)] for M in (self.A, self._template))
+        if column == "m" and self._noise_is_triangle:
+            A = self._without_filtered(A)
+        ends = [
+            top + self._sizes[row.height]
+            for row, top in self._top.items()
+            if self._blocks[row][column] is not ZERO
+        ]
+        copied = round_up(ends[-1], target().height) if ends else 0
+        for j in span(0, A.columns):
+            for rows in strips(0, copied, 1):
+                A[rows, j] = template[rows, j]
+            for rows in strips(copied, A.rows, 1):
+                A[rows, j] = 0.0
+
+    def _without_filtered(self, A: Matrix) -> Matrix:
+        """The rows that the time update needs."""
+        is_final = FILTERED in self._top and self._filters_early
+        return A[: self._top[FILTERED]].marked(padded=True) if is_final else A
 
     def rotate(self) -> None:
         self._exchange_weights(before=True)
@@ -197,8 +217,8 @@ class BlockArray:
                 last = first + self._sizes["n"]
         elif row.height == "m" or (row is I1 and self.stage.kind == "measurement"):
             first = pivot + count
-        if row is C2 and FILTERED in self._top and self._filters_early:
-            A = A[: self._top[FILTERED]].marked(padded=True)
+        if row is C2:
+            A = self._without_filtered(A)
         return Sweep(A, self.w, top, count, pivot, first, last)
 
     def triangularize(self, row: Row) -> None:

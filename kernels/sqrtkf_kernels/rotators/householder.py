@@ -27,7 +27,7 @@ from ..staging import (
 )
 from ..sweep import PivotRow, Sweep
 
-_FEWEST_ROWS_BELOW_PANEL = 12
+_FEWEST_ROWS_BELOW_PANEL = 16
 
 
 class Householder(Rotator):
@@ -55,8 +55,11 @@ class _Reflector:
         magnitude, self.phase = row.head.polar()
         self.r = row.norm.sqrt()
         self.v1 = row.head + self.phase * self.r
-        self.tau = 1.0 / (row.norm + magnitude * self.r)
-        self._cosine, self._reciprocal = row.head.conj() / self.r, 1.0 / self.r
+        half_square = row.norm + magnitude * self.r
+        self.tau = 1.0 / half_square
+        # The next pivot waits for τ alone, so the other two divisions must queue behind it.
+        r = self.r + 0.0 * half_square
+        self._cosine, self._reciprocal = row.head.conj() / r, 1.0 / r
 
     def subtract(self, rows: Rows, share: Number, dot: Number) -> None:
         """Take share · v from these rows, and turn the pivot column to a positive diagonal."""

@@ -27,6 +27,9 @@ from .integers import (
 from .numbers import Complex, Number, Real, Strip, as_complex, as_real
 from .trace import BOUNDS_CHECKED, I1, I32, I64, current, target
 
+_MOST_WORK_WITHOUT_LOOP = 40
+"""Loads, stores and products. With more, a step outgrows the cache of decoded instructions."""
+
 
 class Cell:
     """A variable that keeps its `value` across the passes of a loop and the arms of a branch.
@@ -91,9 +94,10 @@ class _LoopHints(ir.values.MDValue):
 def span(start: Size, stop: Size, step: int = 1, together: int = 1) -> Iterator[Size]:
     """Like `range`. The body is written out, or written once inside a loop; it cannot `break`.
 
-    A very short body runs faster with several passes `together`.
+    A very short body runs faster with several passes `together`. A short innermost loop of constant
+    length has all its passes together.
     """
-    trace = current()
+    trace, indices = current(), None
     if isinstance(start, int) and isinstance(stop, int):
         indices = range(start, stop, step)
         if trace.unrolling or len(indices) <= 1:
@@ -106,6 +110,9 @@ def span(start: Size, stop: Size, step: int = 1, together: int = 1) -> Iterator[
     index = builder.phi(I64)
     index.add_incoming(word(start), before)
     yield Int(index)
+    if indices and builder.block is body and not trace.is_cold:
+        work = sum(each.opname in ("load", "store", "fmul") for each in body.instructions)
+        together = len(indices) if len(indices) * work <= _MOST_WORK_WITHOUT_LOOP else together
     following = builder.add(index, I64(step), flags=("nsw",))
     index.add_incoming(following, builder.block)
     again = builder.cbranch(builder.icmp_signed(relation, following, word(stop)), body, after)
@@ -127,10 +134,10 @@ def when(condition: Condition) -> AbstractContextManager[Any]:
 def rolled() -> Iterator[None]:
     """Keep the loops of code that seldom runs short, wherever matrices can be indexed."""
     trace = current()
-    outer = trace.unrolling
-    trace.unrolling = trace.target.in_registers
+    outer = trace.unrolling, trace.is_cold
+    trace.unrolling, trace.is_cold = trace.target.in_registers, True
     yield
-    trace.unrolling = outer
+    trace.unrolling, trace.is_cold = outer
 
 
 @contextmanager
@@ -223,6 +230,8 @@ def strips(start: Size, stop: Size, most: int = 4) -> Iterator[Rows]:
     if target().in_registers:
         yield from (Rows(row, 1) for row in span(top, bottom))
         return
+    if isinstance(vectors := (bottom - top) // height, int) and vectors == most + 1 > 2:
+        most = (vectors + 1) // 2  # a lone vector would wait on its own sums
     tall = most * height
     for end in span(bottom, top + (tall - 1), -tall):
         yield Rows(end - tall, tall)

@@ -38,6 +38,7 @@ class Trace:
         self.exit = ir.IRBuilder(function.append_basic_block("exit"))
         self.status = self.exit.phi(I64)
         self.unrolling = target.unrolled
+        self.is_cold = False
         self.workspace_slot = self.setup.alloca(POINTER)
         self.workspace = self.builder.load(self.workspace_slot)
         self.workspace_bytes: Any = 0
