@@ -94,10 +94,8 @@ class LazyResult:
     def __init__(self, chunks: _Chunks, smoothed: bool) -> None:
         job = chunks.job
         steps, n, p = job.steps, job.model.n, job.model.p
-        self._chunks, self._estimates = (
-            chunks,
-            ("filtered", "predicted", "smoothed")[: 2 + smoothed],
-        )
+        self._chunks = chunks
+        self._estimates = ("filtered", "predicted", "smoothed")[: 2 + smoothed]
         self.model, self.algorithm = job.model, job.builder.name
         self.rotator = job.engine.rotator.name
         self._arrays = {

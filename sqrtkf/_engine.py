@@ -25,6 +25,7 @@ from .arrays import C2, I1, I2, Builder, D, I2q
 SRCF = ALGORITHMS["srcf"]
 _MOST_ROWS_IN_LANES = 32
 _MOST_ROWS_WORTH_SPECIALISING = 48
+_FEWEST_STATES_TO_SPLIT = 64
 _SECONDS_THAT_REPAY_COMPILING = 4.0
 
 
@@ -74,12 +75,8 @@ class Engine:
         steady: bool,
     ) -> None:
         n, p, m = sizes
-        self.builder, self.traits, self._dtype, self._sizes = (
-            builder,
-            traits_of(builder),
-            dtype,
-            sizes,
-        )
+        self.builder, self.traits = builder, traits_of(builder)
+        self._dtype, self._sizes = dtype, sizes
         self._form = correlated, reduced
         self._rows = p + n if reduced else p + n + m
         self._in_lanes = batched and self._rows <= _MOST_ROWS_IN_LANES
@@ -154,20 +151,23 @@ def engine_for(
     return _engine(builder, rotator, system.dtype, system.sizes, *form, batched, steady)
 
 
-def best_builder(model: Model) -> Builder:
-    """`srcf`, except for least squares from a flat start.
+def best_builder(model: Model, filters_one_series: bool) -> Builder:
+    """`srcf`, with the two exceptions that docs/choosing.md explains."""
+    if _is_flat_least_squares(model):
+        return ALGORITHMS["srif"]
+    splits = filters_one_series and model.n >= _FEWEST_STATES_TO_SPLIT
+    return ALGORITHMS["srcf_split"] if splits and "joint" not in model._stacks else SRCF
 
-    There the covariance is at first enormous, and the information form keeps more digits.
-    """
+
+def _is_flat_least_squares(model: Model) -> bool:
     stacks = model._stacks
-    if (
-        not model._flat_count
-        or np.count_nonzero(stacks["Q"])
-        or (stacks["F"] != np.eye(model.n)).any()
-    ):
-        return SRCF
-    regular = is_regular(stacks["R"]).all() and is_regular(stacks["P0"])[..., ~model.diffuse].all()
-    return ALGORITHMS["srif"] if regular else SRCF
+    return bool(
+        model._flat_count
+        and not np.count_nonzero(stacks["Q"])
+        and (stacks["F"] == np.eye(model.n)).all()
+        and is_regular(stacks["R"]).all()
+        and is_regular(stacks["P0"])[..., ~model.diffuse].all()
+    )
 
 
 def _best_rotator(builder: Builder, rows: int) -> Rotator:

@@ -227,7 +227,7 @@ def filter(
     """
     if is_dask(y):
         return lazily(filter, model, y, options, keep=keep)
-    return FilterResult(Job(model, y, read_options(options)), keep)
+    return FilterResult(Job(model, y, read_options(options), "filter"), keep)
 
 
 def loglik(model: Model, y: Any, **options: Unpack[OptionArguments]) -> Any:

@@ -113,7 +113,7 @@ def inspect_step(
     stages, sizes = job.builder.stages, {"p": model.p, "n": model.n, "m": model.m, "1": 1}
     height = sum(2 + 2 * sum(sizes[row.height] for row in shown_rows(stage)) for stage in stages)
     recorded = np.zeros((height, model.p + model.n + model.m), job.dtype)
-    whole = Job(model, y, options._replace(rotator=job.engine.rotator), reduces=False)
+    whole = Job(model, y, options._replace(rotator=job.engine.rotator), "show")
     with job.workers() as workers:
         state, this = _state_at(job, step), Segment(step, step + 1, np.zeros(1, np.int64))
         code = whole.engine.forward("inspect", True, sized=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -18,12 +18,15 @@ from ._loop.plan import SHAPES, Role, is_by_columns, is_real, sizes_of
 from ._model import Model, check_model
 from ._numbers import Array, Numbers, has_index, read_numbers, real_type, working_type
 from ._options import Options
-from ._schedule import IN_ONE_CALL, Workers, block_length, time_blocks
+from ._schedule import Workers, block_length
 from ._state import State, add_information_form, initial_state, is_diffuse
 from ._system import Prior, system_of
 
 ONE_SERIES = np.zeros(1, np.int64)
 _MOST_PREPARED = 16
+
+Purpose = Literal["filter", "show", "other"]
+"""To "filter" is to keep filtered estimates; to "show" is to keep the arrays as in the paper."""
 
 
 class Segment(NamedTuple):
@@ -41,13 +44,13 @@ class Segment(NamedTuple):
 
 
 class Job:
-    def __init__(self, model: Model, y: Any, options: Options, reduces: bool = True) -> None:
+    def __init__(self, model: Model, y: Any, options: Options, purpose: Purpose = "other") -> None:
         check_model(model)
         values, single = data = read_numbers("y", y)
         # All that follows from the form of y is worked out once for each model.
-        key = values.shape, values.dtype, single, options, reduces
+        key = values.shape, values.dtype, single, options, purpose
         if (prepared := model._prepared.get(key)) is None:
-            self._prepare(model, data, options, reduces)
+            self._prepare(model, data, options, purpose)
             if len(model._prepared) >= _MOST_PREPARED:
                 model._prepared.clear()
             model._prepared[key] = vars(self).copy()
@@ -57,7 +60,7 @@ class Job:
         self.index = y.index if y is not values and has_index(y) else None
         self._sized: dict[tuple[Role, bool], bool] = {}
 
-    def _prepare(self, model: Model, data: Numbers, options: Options, reduces: bool) -> None:
+    def _prepare(self, model: Model, data: Numbers, options: Options, purpose: Purpose) -> None:
         self.options, self._new_axes = options, _new_axes(data.values.shape, model.p)
         lead = data.values[self._new_axes].shape
         self.steps: int = lead[1]
@@ -65,24 +68,21 @@ class Job:
         series = model._extent.batch_size(lead[0] if data.values.ndim == 3 else None, "y")
         self.batched, self.count = series is not None, 1 if series is None else series
         self.dtype = working_type([data, *model._numbers])
-        self.builder = builder = options.algorithm or best_builder(model)
-        self.system = system_of(
-            model, self.dtype, reduces and traits_of(builder).reduced, self.steps
-        )
+        builder = options.algorithm or best_builder(model, purpose == "filter" and not self.batched)
+        reduced = purpose != "show" and traits_of(builder).reduced
+        self.builder, self.system = builder, system_of(model, self.dtype, reduced, self.steps)
         self.engine = engine_for(
             self.system, builder, options.rotator, self.batched, options.steady
         )
-        is_short = 0 < self.steps <= block_length(model.n, model.p)
+        self._block_length = block_length(model.n, model.p, self.batched)
+        is_short = 0 < self.steps <= self._block_length
         self.is_small = is_short and self.count == 1 and not options.progress
         """One series and one block of time, which call for no planning."""
         self.start_from(self.system.prior)
 
     def start_from(self, prior: Prior) -> None:
-        is_proper, engine = prior.flat is None, self.engine
-        self.prior, self.is_one_call = (
-            prior,
-            self.is_small and is_proper and not engine.traits.has_data,
-        )
+        self.prior, is_proper, engine = prior, prior.flat is None, self.engine
+        self.is_one_call = self.is_small and is_proper and not engine.traits.has_data
         self.unused = ("flat",) * is_proper + ("weights",) * (not engine.rotator.weighted)
         """The endings of the outputs that this job does not have."""
         self.calls: dict[Any, Any] = {}
@@ -110,11 +110,8 @@ class Job:
         return Job(self.model, self.given_data(), options)
 
     def workers(self, passes: int = 1) -> Workers:
-        if self.is_small:
-            return IN_ONE_CALL
-        return Workers(
-            self.options.threads, self.options.progress, passes * self.count * self.steps
-        )
+        steps = passes * self.count * self.steps
+        return Workers(self.options.threads, self.options.progress, steps)
 
     def new_state(self) -> State:
         return initial_state(self.prior, self.count, self.engine.traits.has_data)
@@ -159,8 +156,7 @@ class Job:
         start, departures = 0, [] if self.d else [(0, members)]
         while self.d and start < self.steps and len(members):
             stop = min(max(2 * start, -(-self.d // p)), self.steps)
-            for block in time_blocks(start, stop, n, p):
-                yield Segment(*block, members, diffuse=True)
+            yield from self.blocks(Segment(start, stop, members, diffuse=True))
             if not np.count_nonzero(state["flat"][..., :n, :]):
                 departures.append((stop, members))
                 break
@@ -171,8 +167,13 @@ class Job:
             if len(members) and start < self.steps:
                 if self.engine.traits.has_data:
                     self._enter_information_form(state, Segment(0, start, members), workers)
-                for block in time_blocks(start, self.steps, n, p):
-                    yield Segment(*block, members)
+                yield from self.blocks(Segment(start, self.steps, members))
+
+    def blocks(self, whole: Segment) -> Iterator[Segment]:
+        """The same steps, cut into calls."""
+        start, stop, members, diffuse = whole
+        for first in range(start, stop, self._block_length):
+            yield Segment(first, min(first + self._block_length, stop), members, diffuse)
 
     def _enter_information_form(self, state: State, past: Segment, workers: Workers) -> None:
         builder, members = self.builder, past.members
@@ -183,8 +184,8 @@ class Job:
         own = self.new_state()
         add_information_form(own, members, builder, 0, self.batched, self.model.diffuse)
         code = self.engine.warming()
-        for block in time_blocks(0, past.stop, self.model.n, self.model.p):
-            self.launch(code, Segment(*block, members), own, workers)
+        for block in self.blocks(past):
+            self.launch(code, block, own, workers)
         for name in own.keys() - {"loglik", "flat"}:
             state[name][members] = own[name][members]
 

@@ -79,10 +79,8 @@ class Model:
             elif name in ("F", "H", "Q", "R"):
                 raise ModelError(f"{name} is required; got None")
         factors = {name for name in _COVARIANCES if isinstance(given[name], Factor)}
-        sizes, extent = (
-            sizes_from({name: value.values for name, value in numbers.items()}),
-            Extent(),
-        )
+        sizes = sizes_from({name: value.values for name, value in numbers.items()})
+        extent = Extent()
         stacks = {
             name: stacked(name, value.values, sizes, extent, name in factors)
             for name, value in numbers.items()

@@ -28,26 +28,18 @@ def step_seconds(n: int, p: int) -> float:
     return 1e-9 * (200 + 80 * size + 6 * size**2 + 0.12 * size**3)
 
 
-def block_length(n: int, p: int) -> int:
+@cache
+def block_length(n: int, p: int, batched: bool) -> int:
     """Steps that take little time, and whose outputs take little room."""
-    return min(int(_SECONDS_PER_BLOCK / step_seconds(n, p)) + 1, max(2**20 // n**2, 1024))
-
-
-def time_blocks(start: int, stop: int, n: int, p: int) -> list[tuple[int, int]]:
-    length = block_length(n, p)
-    return [(first, min(first + length, stop)) for first in range(start, stop, length)]
+    entries = 2**18 if batched else 2**20
+    return min(int(_SECONDS_PER_BLOCK / step_seconds(n, p)) + 1, max(entries // n**2, 1024))
 
 
 def all_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_threads(
-    work: Callable[[Any], Any],
-    pieces: Iterable[Any],
-    threads: int | None,
-    done: Callable[[Any], None] = lambda piece: None,
-) -> list[Any]:
+def in_threads(work: Callable[[Any], Any], pieces: Iterable[Any], threads: int | None) -> list[Any]:
     """Map `work` over the pieces. If some fail, the error of the first of them is raised."""
     queue = deque(enumerate(pieces))
     results: list[Any] = [None] * len(queue)
@@ -61,7 +53,6 @@ def in_threads(
                 return
             try:
                 results[place] = work(piece)
-                done(piece)
             except Exception as error:
                 errors[place] = error
                 queue.clear()
@@ -84,7 +75,7 @@ def in_threads(
 class Workers:
     """The threads and the progress bar of one call. Neither starts before it is needed."""
 
-    def __init__(self, threads: int | None, progress: bool | None = False, total: int = 0) -> None:
+    def __init__(self, threads: int | None, progress: bool | None, total: int) -> None:
         self._threads, self._progress, self._total = threads, progress, total
         self._bar: Any = None
         self._done, self._started, self._lock = 0, time.monotonic(), Lock()
@@ -100,14 +91,19 @@ class Workers:
         self, work: Callable[[Array], None], members: Array, steps: int, lanes: int, seconds: float
     ) -> None:
         """Call `work` on pieces of `members`, given the `seconds` of one step of one vector."""
+        if len(members) == 1:
+            work(members)
+            self._advance(steps)
+            return
 
-        def done(piece: Array) -> None:
+        def work_and_count(piece: Array) -> None:
+            work(piece)
             with self._lock:
                 self._advance(len(piece) * steps)
 
         size = lanes * (int(_SECONDS_PER_PIECE / (seconds * steps)) + 1)
         pieces = (members[first : first + size] for first in range(0, len(members), size))
-        in_threads(work, pieces, self._threads, done)
+        in_threads(work_and_count, pieces, self._threads)
 
     def _advance(self, steps: int) -> None:
         self._done += steps
@@ -128,13 +124,3 @@ class Workers:
             self._done < self._total and time.monotonic() > self._started + _SECONDS_BEFORE_BAR
         )
         return is_long and sys.stderr is not None and sys.stderr.isatty()
-
-
-class _InOneCall(Workers):
-    def run(
-        self, work: Callable[[Array], None], members: Array, steps: int, lanes: int, seconds: float
-    ) -> None:
-        work(members)
-
-
-IN_ONE_CALL = _InOneCall(1)

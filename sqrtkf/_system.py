@@ -69,8 +69,8 @@ def _build(model: Model, dtype: np.dtype, reduced: bool, steps: int) -> System:
         name: converted(name, a, dtype) for name, a in stacks.items() if name in _READ
     }
     features = 0
-    for name in per_step and INPUTS:
-        features |= _FEATURES[name] * (inputs[name].shape[1] > 1)
+    if per_step:
+        features = sum(_FEATURES[name] for name in INPUTS if inputs[name].shape[1] > 1)
     regular = is_regular(inputs["R"][..., :p, :p])
     if np.count_nonzero(regular) < regular.size:
         features |= Feature.EXACT.value

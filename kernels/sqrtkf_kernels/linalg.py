@@ -14,6 +14,7 @@ from .staging import (
     as_real,
     backwards,
     larger,
+    round_up,
     routine,
     select,
     smaller,
@@ -24,35 +25,48 @@ from .staging import (
 )
 
 _TILE_COLUMNS = 4
+_FEWEST_BANDED_COLUMNS = 20
 
 
 @routine
-def multiply(out: Matrix, A: Matrix, B: Matrix, band: Matrix | None = None) -> None:
+def multiply(
+    out: Matrix, A: Matrix, B: Matrix, band: Matrix | None = None, upper: bool = False
+) -> None:
     """out = A · B, where `out` is padded and the columns of A are contiguous.
 
-    If `out` is marked lower, entries above its diagonal may be left as they were. The `band` of A
-    lets the product skip its zeros.
+    The `band` of A lets the product skip its zeros. If only the `upper` triangle is wanted, entries
+    below the diagonal may be left as they were.
     """
     for rows in strips(0, A.rows, min(4, target().accumulators // _TILE_COLUMNS)):
-        columns = smaller(rows.start + rows.count, B.columns) if out.lower else B.columns
-        tiled = 0 if target().unrolled else columns // _TILE_COLUMNS * _TILE_COLUMNS
+        start = rows.start if upper else 0
+        tiles = 0 if target().unrolled else (B.columns - start) // _TILE_COLUMNS
+        tiled = start + tiles * _TILE_COLUMNS
         first: Size = 0
-        last = smaller(rows.start + rows.count, B.rows) if A.lower else B.rows
+        last = smaller(round_up(rows.start + rows.count, A.lower), B.rows) if A.lower else B.rows
         if band is not None:
             first = reduce(smaller, (band[each.start, 0].to_int() for each in rows.split()))
             last = reduce(larger, (band[each.start, 1].to_int() for each in rows.split()))
-        for left in span(0, tiled, _TILE_COLUMNS):
+        for left in span(start, tiled, _TILE_COLUMNS):
             sums = [Cell(rows.zero()) for _ in range(_TILE_COLUMNS)]
-            for k in span(larger(left, first) if B.lower else first, last):
+            for k in span(_first_row(B, left, first), last):
                 strip = A[rows, k]
                 for offset, cell in enumerate(sums):
                     cell.value += strip * B[k, left + offset]
             for offset, cell in enumerate(sums):
                 out[rows, left + offset] = cell.value
-        for j in span(tiled, columns):
-            out[rows, j] = _combination(
-                A, rows, B[:last], j, larger(j, first) if B.lower else first
-            )
+        for j in span(tiled, B.columns):
+            out[rows, j] = _combination(A, rows, B[:last], j, _first_row(B, j, first))
+
+
+def _first_row(B: Matrix, column: Size, least: Size) -> Size:
+    """The first row from `least` on in which this column need not be zero."""
+    return larger(column // B.lower * B.lower, least) if B.lower else least
+
+
+def new_band(rows: Size, columns: Size) -> Matrix | None:
+    """Room for the band of a matrix, unless it is too small for its zeros to matter."""
+    is_small = target().height == 1 or (columns < _FEWEST_BANDED_COLUMNS) is True
+    return None if is_small else Matrix.new(rows, 2, real=True)
 
 
 @routine

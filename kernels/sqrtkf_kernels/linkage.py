@@ -60,7 +60,7 @@ class Rotate:
         size = entries * (element_bytes() * (2 if target().is_complex else 1))
         words = [A.address(), A.rows, A.columns, A.column_step, 0 if A.plane is None else A.plane]
         words += [w.address() if isinstance(w, Matrix) else 0]
-        words += [sweep.row, sweep.count, sweep.pivot, sweep.first, sweep.last]
+        words += [sweep.row, sweep.count, sweep.pivot, sweep.first, sweep.last, sweep.resume]
         call(self._address, [*words, reserve_shared(size), size])
 
 
@@ -79,5 +79,5 @@ def _rotator_function(rotator: Rotator) -> None:
     rows, columns, step, plane = map(integer_argument, range(1, 5))
     A = Matrix(argument(0, POINTER), rows, columns, step, plane if target().is_complex else None)
     w = Matrix(argument(5, POINTER), columns, 1, 0, None) if rotator.weighted else UNIT
-    sweep = Sweep(A, w, *map(integer_argument, range(6, 11)))
-    borrow_workspace(11, lambda: _run(rotator, sweep))
+    sweep = Sweep(A, w, *map(integer_argument, range(6, 12)))
+    borrow_workspace(12, lambda: _run(rotator, sweep))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import pages
-from .linalg import multiply
+from .linalg import find_band, multiply, new_band
 from .linkage import Link, Rotate, address_of
 from .rotator import Rotator
 from .staging import (
@@ -110,7 +110,7 @@ def _gram_each(shape: tuple[int, int] | None, weighted: bool) -> None:
     weights = Stream(2 if weighted else 0, "real")
     height, width = shape or (roots.length(3), roots.length(2))
     L, w, gram = Matrix.new(height, width), Matrix.new(width, real=True), Matrix.new(height, height)
-    largest = Cell(0.0)
+    largest, band = Cell(0.0), new_band(height, width)
     for outer, inner in _items(roots):
         root = partial(roots.at, outer, rows=height, columns=width)
         weight = partial(weights.at, outer, rows=width)
@@ -125,14 +125,16 @@ def _gram_each(shape: tuple[int, int] | None, weighted: bool) -> None:
                 scaled = L.copy()
                 for j in span(0, width):
                     scale_column(scaled, j, weight(inner)[j])
-            multiply(gram.marked(lower=True), scaled, L.h)
+            if band is not None:
+                find_band(band, L)
+            multiply(gram, scaled, L.h, band, True)
         out = grams.at(outer, inner, height, height)
         out.assign(gram)
         # One triangle is mirrored, so the result is Hermitian to the last bit.
         for j in span(0, height):
             out[j, j] = gram[j, j].real
             largest.value = maximum(gram[j, j].real, largest.value)
-            for i in span(0, j, together=4):
+            for i in span(j + 1, height, together=4):
                 out[i, j] = gram[j, i].conj()
     with when(negate(largest.value.is_finite())):
         stop(1)
@@ -159,7 +161,7 @@ def gram_stack(
     kernel = _gram_kernel(L.dtype, shape if sized else None, w is not None)
     out = pages.empty((*L.shape[:-1], height), L.dtype)
     columns = np.ascontiguousarray(L.swapaxes(-1, -2)).reshape(1, -1, width, height)
-    stacks = [columns, out.reshape(1, -1, height, height)]
+    stacks: list[Array] = [columns, out.reshape(1, -1, height, height)]
     if w is not None:
         stacks.append(np.ascontiguousarray(w).reshape(1, -1, width))
     if L.size * height <= _WORK_PER_CALL:

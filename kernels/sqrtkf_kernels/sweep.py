@@ -50,6 +50,8 @@ class Sweep:
     pivot: Size
     first: Size
     last: Size
+    resume: Size = 0
+    """Carried rows above this one are zero in all these columns, so they may be skipped."""
 
     @classmethod
     def dense(cls, A: Matrix, w: Weights, count: Size, row: Size = 0, pivot: Size = 0) -> Sweep:
@@ -77,6 +79,12 @@ class Sweep:
         is_beside = (self.first >= self.pivot + self.count) is True  # keeps a constant constant
         first = self.first if is_beside else larger(self.first, column + 1)
         return PivotRow(self.A, self.w, self.row + k, column, first, self.last, reciprocal)
+
+    def changes(self, rows: Rows) -> Condition:
+        """Whether any of these rows is a pivot row, or is carried and may not be skipped."""
+        if (self.resume == 0) is True:
+            return True
+        return (rows.start < self.row + self.count) | (rows.start + rows.count > self.resume)
 
     def clear_upper(self) -> None:
         """Write the zeros above the diagonal, if the pivot columns were dense."""

@@ -6,10 +6,12 @@ right edge, so for them the rows and columns are stored in reverse; the views un
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
-from sqrtkf_kernels.linalg import find_band, multiply
-from sqrtkf_kernels.staging import Matrix, Size, round_up, span, strips, target
+from sqrtkf_kernels.linalg import find_band, multiply, new_band
+from sqrtkf_kernels.staging import Matrix, Size, round_up, smaller, span, strips, target
 from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import UNIT, Weights
 
@@ -21,7 +23,7 @@ from .triangles import compressed
 
 COLUMNS = {"step": "pnm", "measurement": "pn", "time": "nm"}
 """Block columns go by their widths: measurement noise, state and process noise."""
-_FEWEST_BANDED_STATES = 20
+_STAIR = 32
 
 
 class BlockArray:
@@ -48,8 +50,8 @@ class BlockArray:
         self.w = run.rotate.weights(self._width)
         self._template = Matrix.new(self._height, self._width, cold=True)
         self._coefficients = Matrix.new(self._product_height, run.n, cold=True)
-        is_small = target().height == 1 or (run.n < _FEWEST_BANDED_STATES) is True
-        self._band = None if is_small else Matrix.new(self._product_height, 2, real=True)
+        self._band = new_band(self._product_height, run.n)
+        self._keeps_stairs = stage.kind == "measurement" and stage.rows[:2] == (C1, C2)
         self._rotated = False
         self._filtered: tuple[Matrix, Weights] | None = None
         self._fill_constant_parts()
@@ -224,8 +226,23 @@ class BlockArray:
     def triangularize(self, row: Row) -> None:
         if row is C2 and FILTERED in self._top and self._filters_early:
             self._filtered = self[FILTERED, "n"], self.weights("n").copy()
-        self.step.run.rotate(self.sweep(row))
+        for sweep in self._stairs() if self._keeps_stairs else [self.sweep(row)]:
+            self.step.run.rotate(sweep)
         self._rotated = row is self.stage.pivots[-1]
+
+    def _stairs(self) -> Iterator[Sweep]:
+        """A measurement update by blocks of columns, from the right, keeps Ph lower in blocks.
+
+        That nearly halves the products with the filtered factor of a large state.
+        """
+        whole, n = self.sweep(C1), self.step.run.n
+        for left in span((n - 1) // _STAIR * _STAIR, -1, -_STAIR):
+            first, last = (whole.first + j for j in (left, smaller(left + _STAIR, n)))
+            yield replace(whole, first=first, last=last, resume=self._top[C2] + left)
+
+    def root(self) -> Matrix:
+        """The state's factor in the post-array, marked with the zeros that it has."""
+        return self[C2, "n"].marked(lower=_STAIR if self._keeps_stairs else C2 in self.stage.pivots)
 
     def filtered_root(self) -> tuple[Matrix, Weights]:
         """The square factor of the filtered covariance, from the row FILTERED."""

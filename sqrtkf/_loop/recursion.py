@@ -98,7 +98,7 @@ class _Update:
         array, stage, result = self.array, self.stage, self.result
         result.weights = array.weights("n")
         if C2 in stage.rows:
-            result.root = array[C2, "n"].marked(lower=C2 in stage.pivots)
+            result.root = array.root()
         if I1 in stage.rows:
             result.inverse_root = array[I1, "n"]
         self.carried = State(result.weights, root=result.root, inverse_root=result.inverse_root)

@@ -58,6 +58,9 @@ for sizes, specialize in [((3, 2, 2), True), ((27, 9, 27), False)]:
     model, y, want = solved(*sizes, 3)
     for rotator in BOTH_KINDS:
         assert_fields(sqrtkf.filter(model, y, rotator=rotator, specialize=specialize), want)
+arguments, y = problem(70, 9, 70, 3)
+model = sqrtkf.Model(**arguments)
+assert_fields(sqrtkf.filter(model, y), fields_of(sqrtkf.filter(model, y, algorithm="srcf")))
 model, y, want = solved(3, 2, 2, 3)
 for name, got in series_of(sqrtkf.filter(model, [y] * 3), 2).items():
     assert_close(got, want[name])

@@ -12,6 +12,7 @@ from support import (
     assert_close,
     assert_fields,
     expected,
+    fields_of,
     problem,
     solved,
 )
@@ -62,6 +63,47 @@ def test_blocked_sizes(algorithm):
     model, y, want = solved(26, 9, 5, steps=4, varying=False)
     for rotator in ROTATORS:
         assert_fields(sqrtkf.filter(model, y, algorithm=algorithm, rotator=rotator), want)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("sizes", [(33, 2, 3), (70, 9, 70), (64, 37, 5)], ids=str)
+def test_split_updates_by_blocks_of_columns(sizes, is_complex):
+    arguments, y = problem(*sizes, is_complex=is_complex)
+    model = sqrtkf.Model(**arguments)
+    want = fields_of(sqrtkf.filter(model, y, algorithm="srcf"))
+    for rotator in ROTATORS:
+        assert_fields(sqrtkf.filter(model, y, algorithm="srcf_split", rotator=rotator), want)
+    if not is_complex:
+        builder = arrays.CsrfSplit(pivot="covariance", state=8)
+        assert_fields(sqrtkf.filter(model, y, algorithm=builder), want)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"R": np.diag([0.0, 1, 0, 1, 1])},
+        {"P0": 0},
+        {"H": np.eye(5, 70)},
+        {"H": np.eye(5, 70, 65), "R": 0},
+        {"diffuse": np.arange(70) % 9 == 0},
+    ],
+    ids=lambda changes: " ".join(changes),
+)
+def test_a_large_filter_is_split_by_default(changes):
+    arguments, y = problem(70, 5, 70, steps=150, varying=False, gaps=False)
+    model, y[120:122, 1] = sqrtkf.Model(**{**arguments, **changes}), np.nan
+    out = sqrtkf.filter(model, y)
+    assert out.algorithm == "srcf_split"
+    assert_fields(out, fields_of(sqrtkf.filter(model, y, algorithm="srcf", steady=False)))
+    assert sqrtkf.smooth(model, y[:2]).algorithm == "srcf"
+    assert sqrtkf.filter(model, [y[:2]] * 2).algorithm == "srcf"
+
+
+def test_correlated_noise_is_not_split():
+    """The split form would need R > 0."""
+    arguments, y = problem(70, 2, 2, varying=False, correlated=True)
+    assert sqrtkf.filter(sqrtkf.Model(**arguments), y).algorithm == "srcf"
 
 
 @pytest.mark.parametrize("is_complex", [False, True])

@@ -4,6 +4,7 @@ import pickle
 import tracemalloc
 import warnings
 from decimal import Decimal
+from unittest import mock
 
 import dask.array
 import numpy as np
@@ -313,7 +314,8 @@ def test_what_cannot_fit_is_refused_at_once(call, shape):
 def peak_bytes(run):
     run()
     tracemalloc.start()
-    run()
+    with mock.patch("sqrtkf_kernels.pages.empty", np.empty):  # tracemalloc sees no mapped pages
+        run()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak

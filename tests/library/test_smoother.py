@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import sqrtkf
+from sqrtkf._schedule import block_length
 from support import BOTH_KINDS, ROTATORS, assert_close, assert_fields, expected, problem, solved
 
 
@@ -22,13 +23,14 @@ def test_through_the_steady_state(rotator):
 
 
 def test_across_blocks_of_time_and_with_means_alone():
-    arguments, y = problem(steps=70_000, varying=False)
+    arguments, y = problem(steps=250_000, varying=False)
     model = sqrtkf.Model(**arguments)
     whole, frugal = (
         sqrtkf.smooth(model, y, keep=keep, specialize=False) for keep in (None, "means")
     )
     np.testing.assert_array_equal(frugal.smoothed.mean, whole.smoothed.mean)
-    seam = 2**18 // 9
+    seam = block_length(3, 2, batched=False)
+    assert seam < len(y) / 2
     want = expected(arguments, y[seam - 70 : seam + 70])
     assert_close(frugal.smoothed.cov[seam - 2 : seam + 2], want["smoothed.cov"][68:72])
     assert_close(whole.smoothed.mean[seam - 2 : seam + 2], want["smoothed.mean"][68:72])

@@ -128,25 +128,31 @@ class _Panel:
         for j in span(first, sweep.last, together=4):
             V[self.whole, j] = A[own, j]
 
+        for rows in strips(own.start + size, A.rows, max(1, target().accumulators // size)):
+            with when(sweep.changes(rows)):
+                self._reflect(rows, corner, first)
+
+    def _reflect(self, rows: Rows, corner: Size, first: Size) -> None:
+        A, V, size = self.sweep.A, self.V, self.size
+
         def columns() -> Iterator[Size]:
             yield from span(corner, corner + size)
-            yield from span(first, sweep.last)
+            yield from span(first, self.sweep.last)
 
-        for rows in strips(own.start + size, A.rows, max(1, target().accumulators // size)):
-            sums = [Cell(rows.zero()) for _ in range(size)]
-            for j in columns():
-                strip = A[rows, j]
-                for i, cell in enumerate(sums):
-                    cell.value += strip * V[i, j].conj()
-            shares = [cell.value for cell in sums]
-            for i in range(size):
-                shares[i] *= self.tau[i]
-                for later in range(i + 1, size):
-                    shares[later] -= shares[i] * self.overlap[i, later]
-            for j in columns():
-                strip = A[rows, j]
-                for i, share in enumerate(shares):
-                    strip -= share * V[i, j]
-                A[rows, j] = strip
-            for i in range(size):
-                A[rows, corner + i] *= self.turn[i]
+        sums = [Cell(rows.zero()) for _ in range(size)]
+        for j in columns():
+            strip = A[rows, j]
+            for i, cell in enumerate(sums):
+                cell.value += strip * V[i, j].conj()
+        shares = [cell.value for cell in sums]
+        for i in range(size):
+            shares[i] *= self.tau[i]
+            for later in range(i + 1, size):
+                shares[later] -= shares[i] * self.overlap[i, later]
+        for j in columns():
+            strip = A[rows, j]
+            for i, share in enumerate(shares):
+                strip -= share * V[i, j]
+            A[rows, j] = strip
+        for i in range(size):
+            A[rows, corner + i] *= self.turn[i]

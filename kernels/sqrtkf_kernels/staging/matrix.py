@@ -71,8 +71,8 @@ class Matrix:
     conjugated: bool = False
     padded: bool = True
     """The view starts on a vector boundary and may overwrite the rest of its last vector."""
-    lower: bool = False
-    """Entries above the diagonal are zero, so products may skip them."""
+    lower: int = False
+    """Entries above the diagonal, in square blocks of this size, are zero; products skip them."""
 
     @classmethod
     def new(cls, rows: Size, columns: Size = 1, real: bool = False, cold: bool = False) -> Matrix:
@@ -125,7 +125,7 @@ class Matrix:
             view = replace(view, offset=last, column_step=-view.column_step, lower=False)
         return view
 
-    def marked(self, **properties: bool) -> Matrix:
+    def marked(self, **properties: Any) -> Matrix:
         """The same view, with the caller's word on `lower` or `padded`."""
         return replace(self, **properties)
 

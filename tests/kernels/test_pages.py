@@ -1,0 +1,88 @@
+"""Large outputs take over the pages of dropped ones, and never those of live ones."""
+
+import mmap
+import os
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from sqrtkf_kernels import pages
+
+pytestmark = pytest.mark.skipif(not hasattr(mmap, "MADV_FREE"), reason="no pages are kept")
+FLOAT = np.dtype(float)
+LENGTHS = [20_000, 500_000]
+"""On small pages and on huge ones."""
+
+
+@pytest.fixture(autouse=True)
+def no_spares(monkeypatch):
+    monkeypatch.setattr(pages, "_spares", [])
+
+
+def filled(length, value):
+    array = pages.empty((length,), FLOAT)
+    array[:] = value
+    return array
+
+
+@pytest.mark.parametrize("length", LENGTHS)
+def test_dropped_pages_serve_again(length):
+    address = filled(length, 1).ctypes.data
+    assert len(pages._spares) == 1
+    again = filled(length, 2)
+    assert (again.ctypes.data, pages._spares) == (address, [])
+    assert (again == 2).all()
+
+
+@pytest.mark.parametrize(
+    "view",
+    [
+        lambda a: a[5:].reshape(-1, 5).T[0],
+        lambda a: np.broadcast_to(a[-1:], (3,)),
+        lambda a: a.view(np.recarray),
+        memoryview,
+        lambda a: np.from_dlpack(a[::2]),
+        lambda a: pickle.loads(pickle.dumps(a, protocol=5)),
+    ],
+)
+@pytest.mark.parametrize("length", LENGTHS)
+def test_any_view_keeps_its_pages(length, view):
+    kept = view(filled(length, 1))
+    other = filled(length, 2)
+    assert (np.asarray(kept) == 1).all()
+    assert not np.shares_memory(kept, other)
+
+
+def test_threads_never_share_a_block():
+    def work(value):
+        return all((filled(LENGTHS[0], value) == value).all() for _ in range(500))
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(work, range(4)))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_child_process_writes_to_its_own_copy():
+    array = filled(LENGTHS[0], 1)
+    if not (child := os.fork()):
+        array[:] = 2
+        os._exit(0)
+    os.waitpid(child, 0)
+    assert (array == 1).all()
+
+
+@pytest.mark.parametrize(("count", "length"), [(100, 20_000), (5, 10**7), (1, 4 * 10**7)])
+def test_little_is_held_back(count, length):
+    arrays = [pages.empty((length,), FLOAT) for _ in range(count)]
+    arrays.clear()
+    assert len(pages._spares) <= 32
+    assert sum(map(len, pages._spares)) <= 256 * 2**20
+
+
+def test_a_refused_request_gives_up_the_spares():
+    filled(LENGTHS[0], 1)
+    with pytest.raises(MemoryError):
+        pages.empty((2**57,), FLOAT)
+    assert not pages._spares
