@@ -163,6 +163,8 @@ model, y, want = solved(5, 3, 2, correlated=True)
 for algorithm in ("srcf_split", "srif_split", "csrf_case1"):
     assert_fields(sqrtkf.filter(model, y, algorithm=algorithm, rotator="ud"), want)
 sqrtkf.inspect_step(model, y, 2)
+arguments, y = problem(67, 9, 2)
+fields_of(sqrtkf.filter(sqrtkf.Model(**arguments), y))
 """,
     "jobs": """
 model, y, want = solved(3, 2, 2, 8, varying=False)
