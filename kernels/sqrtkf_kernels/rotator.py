@@ -75,7 +75,7 @@ class PlaneRotator(Rotator, ABC):
         """A factor to apply to a afterwards, its diagonal entry, and its weight."""
 
     def triangularize(self, sweep: Sweep) -> None:
-        rotations = Table(sweep.last)
+        rotations = Table(sweep.A.columns)
         for k in span(0, sweep.count):
             row = sweep.pivot_row(k, self.reciprocal)
             row.guard(weak=target().eps ** 2)

@@ -72,10 +72,19 @@ def test_split_updates_by_blocks_of_columns(sizes, is_complex):
     model = sqrtkf.Model(**arguments)
     want = fields_of(sqrtkf.filter(model, y, algorithm="srcf"))
     for rotator in ROTATORS:
-        assert_fields(sqrtkf.filter(model, y, algorithm="srcf_split", rotator=rotator), want)
+        out = sqrtkf.filter(model, y, algorithm="srcf_split", rotator=rotator, specialize=False)
+        assert_fields(out, want)
     if not is_complex:
         builder = arrays.CsrfSplit(pivot="covariance", state=8)
         assert_fields(sqrtkf.filter(model, y, algorithm=builder), want)
+
+
+@pytest.mark.parametrize("rotator", ["givens", "householder", "ud"])
+def test_blocks_of_columns_in_specialised_code(rotator):
+    arguments, y = problem(35, 5, 2, varying=False)
+    model = sqrtkf.Model(**arguments)
+    out = sqrtkf.filter(model, y, algorithm="srcf_split", rotator=rotator, specialize=True)
+    assert_fields(out, fields_of(sqrtkf.filter(model, y, algorithm="srcf")))
 
 
 @pytest.mark.parametrize(
@@ -93,9 +102,11 @@ def test_split_updates_by_blocks_of_columns(sizes, is_complex):
 def test_a_large_filter_is_split_by_default(changes):
     arguments, y = problem(70, 5, 70, steps=150, varying=False, gaps=False)
     model, y[120:122, 1] = sqrtkf.Model(**{**arguments, **changes}), np.nan
-    out = sqrtkf.filter(model, y)
-    assert out.algorithm == "srcf_split"
-    assert_fields(out, fields_of(sqrtkf.filter(model, y, algorithm="srcf", steady=False)))
+    want = fields_of(sqrtkf.filter(model, y, algorithm="srcf", steady=False))
+    for rotator in ROTATORS:
+        out = sqrtkf.filter(model, y, rotator=rotator, specialize=False)
+        assert out.algorithm == "srcf_split"
+        assert_fields(out, want)
     assert sqrtkf.smooth(model, y[:2]).algorithm == "srcf"
     assert sqrtkf.filter(model, [y[:2]] * 2).algorithm == "srcf"
 

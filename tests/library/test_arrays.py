@@ -8,7 +8,16 @@ import pytest
 
 import sqrtkf
 from sqrtkf import arrays
-from support import ALGORITHMS, BOTH_KINDS, assert_close, assert_fields, problem, series_of, solved
+from support import (
+    ALGORITHMS,
+    BOTH_KINDS,
+    assert_close,
+    assert_fields,
+    fields_of,
+    problem,
+    series_of,
+    solved,
+)
 
 inv, root = np.linalg.inv, np.linalg.cholesky
 
@@ -183,6 +192,14 @@ def test_own_rotator_smooths_batches_and_specialises():
     assert_close(sqrtkf.loglik(model, y, rotator="own", specialize=True), want["loglik"])
     for name, got in series_of(sqrtkf.smooth(model, [y] * 5, rotator="own"), 4).items():
         assert_close(got, want[name])
+
+
+def test_own_rotators_filter_a_large_state():
+    arguments, y = problem(66, 3, 2, 4)
+    model = sqrtkf.Model(**arguments)
+    want = fields_of(sqrtkf.filter(model, y, algorithm="srcf"))
+    for rotator in ("own", OwnWeighted()):
+        assert_fields(sqrtkf.filter(model, y, rotator=rotator), want)
 
 
 def test_bad_parts_are_refused():
