@@ -13,9 +13,10 @@ from typing import Any
 
 import sqrtkf
 
+from . import ours
 from .report import Report, Row, bars, progress
 from .timing import best_times, timed
-from .workloads import dense
+from .workloads import dense, named
 
 _YARDSTICK = "import numba; numba.njit(lambda x: x + 1)(1)"
 _FIRST_CALL = """
@@ -26,12 +27,12 @@ sqrtkf.filter(model, [1.0, 2.0, 3.0]).filtered.cov
 
 
 def run(arguments: Namespace) -> Report:
-    rows = [
-        row for part in progress([_processes, _overhead, _growth]) for row in part(arguments.rounds)
-    ]
+    parts = [_processes, _overhead, _growth, _fresh_memory]
+    rows = [row for part in progress(parts) for row in part(arguments.rounds)]
 
     def draw(figure: Any) -> None:
-        shares = [{**row, "share of the limit": row["value"] / row["limit"]} for row in rows]
+        limited = [row for row in rows if row["limit"]]
+        shares = [{**row, "share of the limit": row["value"] / row["limit"]} for row in limited]
         bars(figure.subplots(), shares, "measure", "unit", "share of the limit")
 
     return Report(
@@ -39,20 +40,20 @@ def run(arguments: Namespace) -> Report:
     )
 
 
-def _row(measure: str, value: float, unit: str, limit: float) -> Row:
+def _row(measure: str, value: float, unit: str, limit: float | None = None) -> Row:
     return {"measure": measure, "value": value, "unit": unit, "limit": limit}
 
 
 def _processes(rounds: int) -> list[Row]:
     with tempfile.TemporaryDirectory() as cache:
         python = partial(subprocess.run, check=True, env={**os.environ, "SQRTKF_CACHE_DIR": cache})
-        ours, yardstick = (
+        first, yardstick = (
             partial(python, [sys.executable, "-c", c]) for c in (_FIRST_CALL, _YARDSTICK)
         )
-        cold, best = timed(ours)[0], best_times({"ours": ours, "yardstick": yardstick}, rounds)
+        cold, best = timed(first)[0], best_times({"later": first, "yardstick": yardstick}, rounds)
     return [
         _row("first process", cold / best["yardstick"], "yardsticks", 15),
-        _row("later process", best["ours"] / best["yardstick"], "yardsticks", 1.5),
+        _row("later process", best["later"] / best["yardstick"], "yardsticks", 1.5),
     ]
 
 
@@ -79,6 +80,18 @@ def _growth(rounds: int) -> list[Row]:
         # Turns of equal length meet the same noise.
         best = best_times({"short": partial(_ten_times, short), "long": long}, rounds + 1)
         rows.append(_row(f"10 × the {name}", 10 * best["long"] / best["short"], "times", 12))
+    return rows
+
+
+def _fresh_memory(rounds: int) -> list[Row]:
+    """A dropped result hands its pages to the next call, and one that is kept does not."""
+    rows = []
+    for name in ("12,4", "batch"):
+        estimate = ours.runner(named(name), "filter", steady=False, specialize=True).run
+        reused = best_times({"reused": estimate}, rounds + 1)["reused"]
+        kept = [timed(estimate) for _ in range(4)]
+        fresh = min(seconds for seconds, _ in kept[1:])
+        rows.append(_row(f"{name} filter on fresh memory", fresh / reused, "times"))
     return rows
 
 

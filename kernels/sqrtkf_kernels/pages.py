@@ -16,7 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 _SMALLEST_BLOCK, _HUGE_PAGE = 1 << 17, 1 << 21
-_MOST_SPARES, _MOST_SPARE_BYTES = 32, 1 << 28
+_MOST_SPARES, _MOST_SPARE_BYTES = 32, 1 << 30
+_MOST_BYTES_BESIDE_FRESH = 1 << 27
+"""Spares that did not fit a request add no more than this to the process's peak."""
 
 _spares: list[mmap.mmap] = []
 """Oldest first. A lock could deadlock in a finalizer, so each change is one list operation."""
@@ -50,6 +52,7 @@ def _spare(length: int) -> mmap.mmap | None:
 
 
 def _fresh(length: int) -> mmap.mmap:
+    _trim(_MOST_BYTES_BESIDE_FRESH)
     block = mmap.mmap(-1, length, mmap.MAP_PRIVATE)
     with suppress(AttributeError, OSError):
         block.madvise(mmap.MADV_HUGEPAGE)
@@ -59,9 +62,14 @@ def _fresh(length: int) -> mmap.mmap:
 def _keep(block: mmap.mmap) -> None:
     if len(block) > _MOST_SPARE_BYTES:
         return
-    with suppress(OSError, IndexError):
+    with suppress(OSError):
         if len(block) > _HUGE_PAGE:  # on small pages this costs much of what reuse saves
             block.madvise(mmap.MADV_FREE)
         _spares.append(block)
-        while len(_spares) > _MOST_SPARES or sum(map(len, _spares[:])) > _MOST_SPARE_BYTES:
+    _trim(_MOST_SPARE_BYTES)
+
+
+def _trim(most_bytes: int) -> None:
+    with suppress(IndexError):  # another thread was first
+        while len(_spares) > _MOST_SPARES or sum(map(len, _spares[:])) > most_bytes:
             del _spares[0]

@@ -39,6 +39,13 @@ main("kernels --sizes 2,3 --rotators givens --rounds 1".split())
     assert "LAPACK QR" in run_python(script).stdout
 
 
+def test_startup(bench):
+    rows, text = bench("startup --rounds 1")
+    assert [row["limit"] for row in rows] == [15, 1.5, 30, 30, 12, 12, None, None]
+    assert all(row["value"] > 0 for row in rows)
+    assert "yardstick" in text
+
+
 def test_filters(bench):
     rows, _ = bench("filters --sizes 3,2 --steps 50 --algorithms srcf srif --rotators ud sqrt_free")
     assert [row["algorithm"] for row in rows] == ["srcf", "srif"]

@@ -73,12 +73,15 @@ def test_a_child_process_writes_to_its_own_copy():
     assert (array == 1).all()
 
 
-@pytest.mark.parametrize(("count", "length"), [(100, 20_000), (5, 10**7), (1, 4 * 10**7)])
+@pytest.mark.parametrize(("count", "length"), [(100, 20_000), (5, 4 * 10**7), (1, 2 * 10**8)])
 def test_little_is_held_back(count, length):
     arrays = [pages.empty((length,), FLOAT) for _ in range(count)]
     arrays.clear()
     assert len(pages._spares) <= 32
-    assert sum(map(len, pages._spares)) <= 256 * 2**20
+    assert sum(map(len, pages._spares)) <= 2**30
+    other = pages.empty((70_000,), FLOAT)
+    assert sum(map(len, pages._spares)) <= 2**27
+    assert other.flags.writeable
 
 
 def test_a_refused_request_gives_up_the_spares():
