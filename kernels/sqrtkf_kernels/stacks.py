@@ -107,24 +107,23 @@ def triangularize_stack(
 
 def _gram_each(shape: tuple[int, int] | None, weighted: bool) -> None:
     roots, grams = Stream(0, by_columns=True), Stream(1, by_columns=True)
-    weights = Stream(2 if weighted else 0, "real")
+    weights: Any = Stream(2, "real") if weighted else None
     height, width = shape or (roots.length(3), roots.length(2))
     L, w, gram = Matrix.new(height, width), Matrix.new(width, real=True), Matrix.new(height, height)
     largest, band = Cell(0.0), new_band(height, width)
     for outer, inner in _items(roots):
         root = partial(roots.at, outer, rows=height, columns=width)
-        weight = partial(weights.at, outer, rows=width)
         # A filter in its steady state gives the same factor again and again.
         repeated = Cell(not target().unrolled and inner > 0)
         _compare(root, inner, L, repeated)
         if weighted:
-            _compare(weight, inner, w, repeated)
+            _compare(partial(weights.at, outer, rows=width), inner, w, repeated)
         with when(negate(repeated.value)):
             scaled = root(inner).load(L)
             if weighted:
                 scaled = L.copy()
                 for j in span(0, width):
-                    scale_column(scaled, j, weight(inner)[j])
+                    scale_column(scaled, j, weights.at(outer, inner, width)[j])
             if band is not None:
                 find_band(band, L)
             multiply(gram, scaled, L.h, band, True)

@@ -76,7 +76,8 @@ class Sweep:
 
     def pivot_row(self, k: Size, reciprocal: bool = False) -> PivotRow:
         column = self.pivot + k
-        is_beside = (self.first >= self.pivot + self.count) is True  # keeps a constant constant
+        # A tail that is known to lie beside the triangle has the same bounds in every row.
+        is_beside = (self.first >= self.pivot + self.count) is True
         first = self.first if is_beside else larger(self.first, column + 1)
         return PivotRow(self.A, self.w, self.row + k, column, first, self.last, reciprocal)
 

@@ -24,6 +24,7 @@ from .triangles import compressed
 COLUMNS = {"step": "pnm", "measurement": "pn", "time": "nm"}
 """Block columns go by their widths: measurement noise, state and process noise."""
 _STAIR = 32
+"""Narrower blocks of columns leave more zeros, but each has pivots of its own to pay for."""
 
 
 class BlockArray:
@@ -44,6 +45,8 @@ class BlockArray:
         }
         self._noise_is_triangle = self.step.plan.reduced and C2 in stage.pivots
         self._filters_early = self._covariance and terms.SQi is ZERO
+        self._sheds_filtered = self._filters_early and FILTERED in extra
+        self._keeps_stairs = stage.kind == "measurement" and stage.rows[:2] == (C1, C2)
         self._lay_out_columns(spare)
         self._lay_out_rows()
         self.A = Matrix.new(self._height, self._width)
@@ -51,7 +54,6 @@ class BlockArray:
         self._template = Matrix.new(self._height, self._width, cold=True)
         self._coefficients = Matrix.new(self._product_height, run.n, cold=True)
         self._band = new_band(self._product_height, run.n)
-        self._keeps_stairs = stage.kind == "measurement" and stage.rows[:2] == (C1, C2)
         self._rotated = False
         self._filtered: tuple[Matrix, Weights] | None = None
         self._fill_constant_parts()
@@ -178,8 +180,7 @@ class BlockArray:
 
     def _without_filtered(self, A: Matrix) -> Matrix:
         """The rows that the time update needs."""
-        is_final = FILTERED in self._top and self._filters_early
-        return A[: self._top[FILTERED]].marked(padded=True) if is_final else A
+        return A[: self._top[FILTERED]].marked(padded=True) if self._sheds_filtered else A
 
     def rotate(self) -> None:
         self._exchange_weights(before=True)
@@ -224,7 +225,7 @@ class BlockArray:
         return Sweep(A, self.w, top, count, pivot, first, last)
 
     def triangularize(self, row: Row) -> None:
-        if row is C2 and FILTERED in self._top and self._filters_early:
+        if row is C2 and self._sheds_filtered:
             self._filtered = self[FILTERED, "n"], self.weights("n").copy()
         for sweep in self._stairs() if self._keeps_stairs else [self.sweep(row)]:
             self.step.run.rotate(sweep)

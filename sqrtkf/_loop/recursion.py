@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from sqrtkf_kernels.linalg import divide_right, inverse_adjoint
-from sqrtkf_kernels.staging import Cell, Matrix, select, span, strips, total
+from sqrtkf_kernels.staging import Cell, Matrix, select, smaller, span, strips, total
 
 from ..arrays import C1, C2, I0, I1, D, Row, Stage
 from ..arrays._rows import FILTERED, LATENT, NOISE
@@ -118,8 +118,12 @@ class _Update:
         self.means = means = array.times(self.prior.mean)
         if self.measures:
             y, whitened = self.terms.y.matrix, Matrix.new(p)
+            expected = Cell(means[0])
             for k in span(0, p):
-                whitened[k] = share = (y[k] - means[k]) / array.A[k, k].real
+                whitened[k] = share = (y[k] - expected.value) / array.A[k, k].real
+                # Worked out apart, the next entry does not wait for a vector to be stored.
+                following = smaller(k + 1, p - 1)
+                expected.value = means[following] + array.A[following, k] * share
                 for rows in strips(k + 1, means.rows, 1):
                     means[rows] += array.A[rows, k] * share
             diffuse = array.determined if isinstance(array, DiffuseArray) else None
