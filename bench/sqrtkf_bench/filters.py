@@ -13,19 +13,7 @@ from .timing import best_times
 
 def run(arguments: Namespace) -> Report:
     cases = list(product(arguments.sizes or ("4,2", "12,4"), arguments.types))
-    rows: list[Row] = []
-    for (size, dtype), algorithm in progress(list(product(cases, arguments.algorithms))):
-        w = workloads.named(size, arguments.steps, dtype)
-        options = {"algorithm": algorithm, "steady": False, "specialize": arguments.specialize}
-        runners = {
-            name: ours.runner(w, arguments.job, rotator=name, **options).run
-            for name in arguments.rotators
-        }
-        for warm_up in runners.values():
-            warm_up()
-        times = best_times(runners, arguments.rounds)
-        row = {"workload": size, "type": dtype, "algorithm": algorithm}
-        rows.append(row | {name: seconds / w.steps * 1e9 for name, seconds in times.items()})
+    rows = [row for case in cases for row in _race(*case, arguments)]
 
     def draw(figure: Any) -> None:
         for axes, case in zip(figure.subplots(len(cases), squeeze=False).flat, cases, strict=True):
@@ -40,3 +28,18 @@ def run(arguments: Namespace) -> Report:
 
     code = "specialised" if arguments.specialize else "general-size"
     return Report({f"{arguments.job} in ns/step, {code} code": rows}, [], draw)
+
+
+def _race(size: str, dtype: str, arguments: Namespace) -> list[Row]:
+    """All pairs take turns, so that rows compare as fairly as columns."""
+    w, runners = workloads.named(size, arguments.steps, dtype), {}
+    for algorithm, rotator in progress(list(product(arguments.algorithms, arguments.rotators))):
+        options = {"algorithm": algorithm, "rotator": rotator, "specialize": arguments.specialize}
+        runners[algorithm, rotator] = ours.runner(w, arguments.job, steady=False, **options).run
+        runners[algorithm, rotator]()
+    times = best_times(runners, arguments.rounds)
+    return [
+        {"workload": size, "type": dtype, "algorithm": algorithm}
+        | {rotator: times[algorithm, rotator] / w.steps * 1e9 for rotator in arguments.rotators}
+        for algorithm in arguments.algorithms
+    ]

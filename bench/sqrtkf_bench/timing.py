@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import random
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 _SHORTEST_TURN = 0.005
+
+Name = TypeVar("Name")
 
 
 def timed(run: Callable[[], Any]) -> tuple[float, Any]:
@@ -15,11 +18,14 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - started, result
 
 
-def best_times(runners: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
-    """The least time of each warm runner. A quick one runs several times in its turn."""
-    best = dict.fromkeys(runners, float("inf"))
+def best_times(runners: Mapping[Name, Callable[[], Any]], rounds: int) -> dict[Name, float]:
+    """The least time of each warm runner. A quick one runs several times in its turn.
+
+    The order changes in every round, since whichever runner follows one of JAX's is slowed.
+    """
+    best, chance = dict.fromkeys(runners, float("inf")), random.Random(0)
     for _ in range(rounds):
-        for name, run in runners.items():
+        for name, run in chance.sample(list(runners.items()), len(runners)):
             spent = 0.0
             while spent < _SHORTEST_TURN:
                 seconds = timed(run)[0]
