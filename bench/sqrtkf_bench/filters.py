@@ -13,7 +13,7 @@ from .timing import best_times
 
 def run(arguments: Namespace) -> Report:
     cases = list(product(arguments.sizes or ("4,2", "12,4"), arguments.types))
-    rows = [row for case in cases for row in _race(*case, arguments)]
+    rows = [row for size, dtype in cases for row in _race(size, dtype, arguments)]
 
     def draw(figure: Any) -> None:
         for axes, case in zip(figure.subplots(len(cases), squeeze=False).flat, cases, strict=True):
