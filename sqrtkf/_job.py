@@ -94,8 +94,10 @@ class Job:
 
     def own_data(self) -> None:
         """Copy y, so that outputs computed later cannot see the caller's changes to it."""
-        given, self.y = self.y, pages.empty(self.y.shape, self.dtype)
-        self.y[...] = in_working_type(given, self.dtype)
+        given, self.y = self.y, in_working_type(self.y, self.dtype)
+        if self.y is given:  # a conversion is a copy already
+            self.y = pages.empty(given.shape, self.dtype)
+            self.y[...] = given
 
     def given_data(self) -> Numbers:
         per_series = len(self.y) != 1 or (self.batched and not self.model._extent.series)
