@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 from sqrtkf_kernels.linalg import find_band, multiply, new_band
-from sqrtkf_kernels.staging import Matrix, Size, round_up, smaller, span, strips, target
+from sqrtkf_kernels.staging import Matrix, Size, round_up, smaller, span, target
 from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import UNIT, Weights
 
@@ -171,12 +171,9 @@ class BlockArray:
             for row, top in self._top.items()
             if self._blocks[row][column] is not ZERO
         ]
-        copied = round_up(ends[-1], target().height) if ends else 0
-        for j in span(0, A.columns):
-            for rows in strips(0, copied, 1):
-                A[rows, j] = template[rows, j]
-            for rows in strips(copied, A.rows, 1):
-                A[rows, j] = 0.0
+        copied = smaller(round_up(ends[-1], target().height), A.rows) if ends else 0
+        A[:copied].marked(padded=True).assign(template)
+        A[copied:].marked(padded=True).fill(0.0)
 
     def _without_filtered(self, A: Matrix) -> Matrix:
         """The rows that the time update needs."""
