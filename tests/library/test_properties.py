@@ -82,7 +82,7 @@ def test_online_equals_offline(case, rotator):
     assert_close(online.loglik, out.loglik, 1e-11)
 
 
-@settings(quick, max_examples=8)
+@settings(quick, max_examples=14)
 @given(problems(st.sampled_from([1, 2, 5, 18]), st.integers(1, 3)), rotators, st.booleans())
 def test_general_size_equals_specialised(case, rotator, batched):
     model, y = sqrtkf.Model(**case[0]), np.stack([case[1]] * 2) if batched else case[1]

@@ -57,7 +57,7 @@ def test_a_forecast_is_filtering_without_data(batched, rotator):
     assert_close(ahead.observations.mean, want.mean @ a["H"].T + a["d"])
     assert_close(ahead.observations.cov, a["H"] @ want.cov @ a["H"].T + a["R"])
     assert ahead.to_frame().shape == (8 if batched else 4, 10)
-    with pytest.raises(sqrtkf.ModelError, match="state must be a sqrtkf"):
+    with pytest.raises(sqrtkf.ModelError, match=r"state must be a sqrtkf\.Gaussian"):
         sqrtkf.forecast(model, None, 3)
 
 
