@@ -1,24 +1,26 @@
 """Square-root Kalman filters and smoothers on compiled rotation kernels."""
 
-from pathlib import Path as _Path
+import sys as _sys
 
 from sqrtkf_kernels.rotator import Rotator
-from sqrtkf_kernels.staging import cache as _cache
+from sqrtkf_kernels.staging import sources as _sources
 
 from . import arrays
-from ._covariances import Factor
-from ._errors import ConvergenceWarning, ModelError, NumericalError, TooLargeError
-from ._filter import FilterResult, filter, loglik
-from ._fit import FitResult, fit
-from ._forecast import Forecast, forecast
-from ._gaussian import Gaussian
-from ._inspect import Blocks, StageArrays, StepArrays, inspect_step
-from ._model import Model
-from ._online import OnlineFilter
-from ._registry import ALGORITHMS, ROTATORS, register_rotator
-from ._simulate import sample, simulate
-from ._smooth import SmoothResult, smooth
-from ._triangularize import triangularize, triangularize_weighted
+from ._base import pickles as _pickles
+from ._base.errors import ConvergenceWarning, ModelError, NumericalError, TooLargeError
+from ._base.rotators import ROTATORS, register_rotator
+from ._base.triangularize import triangularize, triangularize_weighted
+from ._calls.filter import FilterResult, filter, loglik
+from ._calls.forecast import Forecast, forecast
+from ._calls.inspect import Blocks, StageArrays, StepArrays, inspect_step
+from ._calls.simulate import sample, simulate
+from ._calls.smooth import SmoothResult, smooth
+from ._estimates.gaussian import Gaussian
+from ._fitting.fit import FitResult, fit
+from ._model.covariances import Factor
+from ._model.model import Model
+from ._online.online import OnlineFilter
+from ._run.algorithms import ALGORITHMS
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,10 +31,7 @@ __all__ = [
     "triangularize", "triangularize_weighted",
 ]  # fmt: skip
 
-_cache.watch(__name__, _Path(__file__).parent)
-
-# Pickles and tracebacks then name the public place, which outlives the private modules.
-for _package, _names in ((globals(), __all__), (vars(arrays), arrays.__all__)):
-    for _name in _names:
-        if isinstance(_package[_name], type):
-            _package[_name].__module__ = _package["__name__"]
+_sources.watch("sqrtkf_kernels", "sqrtkf._loop", "sqrtkf.arrays")
+_restore = _pickles.restore
+_pickles.pickle_by_public_names(_sys.modules[__name__])
+_pickles.pickle_by_public_names(arrays)

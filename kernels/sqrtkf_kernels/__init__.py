@@ -2,3 +2,7 @@
 
 Programs use them through `sqrtkf`; the modules here are for contributors.
 """
+
+import time
+
+IMPORT_BEGAN = time.time()

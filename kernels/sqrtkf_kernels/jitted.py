@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+import ctypes
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from .staging import Int, Matrix, power_near, span, target, when
+from .staging import Matrix, power_near, span, target, when
 from .staging.arguments import REPORT_WORDS, numpy_matrix
-from .staging.functions import call
-from .staging.integers import word
+from .staging.functions import call, foreign
 from .sweep import Sweep
 from .weights import rebalance, scale_column
 
 
 @cache
-def _entry_point(kernel: Any, weighted: bool, dtype: str) -> Any:
+def _entry_point(kernel: Any, weighted: bool, dtype: str) -> tuple[Any, Any]:
+    """A C function that runs the kernel, and what owns its code."""
     import numba
     from numba.extending import intrinsic
 
     kernel = kernel.__func__ if isinstance(kernel, staticmethod) else kernel
+    if numba.config.DISABLE_JIT:
+        return _interpreted(kernel, weighted, dtype)
     jitted = kernel if numba.extending.is_jitted(kernel) else numba.njit(kernel)
     run = jitted if weighted else numba.njit(lambda A, w, rows: jitted(A, rows))
     entry, real = np.dtype(dtype).type, np.finfo(dtype).dtype.type
@@ -42,7 +45,28 @@ def _entry_point(kernel: Any, weighted: bool, dtype: str) -> Any:
             A[:] = np.nan  # the caller reports the step
         return 0
 
-    return entry_point
+    return entry_point.ctypes, entry_point
+
+
+def _interpreted(kernel: Any, weighted: bool, dtype: str) -> tuple[Any, None]:
+    """Under NUMBA_DISABLE_JIT=1 the kernel stays Python, where a debugger can follow it."""
+
+    def view(address: int, count: int, kind: Any) -> Any:
+        memory = (ctypes.c_char * (count * np.dtype(kind).itemsize)).from_address(address)
+        return np.frombuffer(memory, kind)
+
+    @ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.POINTER(ctypes.c_int64))
+    def entry_point(words: Any) -> int:
+        entries, weights, height, width, rows = words[REPORT_WORDS : REPORT_WORDS + 5]
+        A = view(entries, height * width, dtype).reshape(height, width)
+        try:
+            kernel(A, *[view(weights, width, np.finfo(dtype).dtype)] * weighted, rows)
+        except BaseException:
+            A[:] = np.nan  # the caller reports the step, and Python prints the exception
+            raise
+        return 0
+
+    return entry_point, None
 
 
 def run_jitted(kernel: Any, weighted: bool, sweep: Sweep) -> None:
@@ -54,7 +78,8 @@ def run_jitted(kernel: Any, weighted: bool, sweep: Sweep) -> None:
         weights[place] = w[j]
         for i in span(0, height):
             dense[i, place] = A[i, j]
-    address = Int(word(_entry_point(kernel, weighted, target().dtype).address))
+    function, _ = _entry_point(kernel, weighted, target().dtype)
+    address = foreign(ctypes.cast(function, ctypes.c_void_p).value or 0)
     call(address, [dense.address, weights.address(), height, sweep.width, sweep.count])
     for place, j in sweep.columns():
         for i in span(0, height):

@@ -13,6 +13,7 @@ from .staging import (
     anywhere,
     as_real,
     backwards,
+    if_less,
     larger,
     round_up,
     routine,
@@ -72,9 +73,10 @@ def new_band(rows: Size, columns: Size) -> Matrix | None:
 @routine
 def find_band(band: Matrix, A: Matrix) -> None:
     """For each vector of A's rows, note the range of columns outside which it is zero."""
+    scanned = if_less(A.columns, _FEWEST_BANDED_COLUMNS, 0, A.columns)
     for rows in strips(0, A.rows, 1):
-        first, last = Cell(A.columns), Cell(0)
-        for j in span(0, A.columns):
+        first, last = Cell(scanned), Cell(A.columns - scanned)
+        for j in span(0, scanned):
             is_used = anywhere(A[rows, j].abs1() > 0.0)
             first.value = select(is_used, smaller(j, first.value), first.value)
             last.value = select(is_used, j + 1, last.value)

@@ -50,10 +50,14 @@ def _items(stack: Stream) -> Iterator[tuple[Size, Size]]:
             yield outer, inner
 
 
+def _items_per_call(work: int) -> int:
+    return max(1, _WORK_PER_CALL // (work + 200))
+
+
 def _pieces(arrays: list[Array], work: int) -> Iterator[list[Array]]:
     """Cut the leading axes so that no call runs for long."""
     outer, inner = arrays[0].shape[:2]
-    most = max(1, _WORK_PER_CALL // (work + 200))
+    most = _items_per_call(work)
     together = max(1, most // max(inner, 1))
     for i in range(0, outer, together):
         for j in range(0, inner, most):
@@ -197,7 +201,7 @@ def run_recurrence(A: Array, S: Array, start: Array) -> None:
     """S[:, k] += A[:, k] · S[:, k - 1] in place, from `start`. An axis of A may have length 1."""
     kernel = recipe(_recur_each, Target.general(S.dtype.name)).kernel
     outer, inner, size, width = S.shape
-    most = max(1, _WORK_PER_CALL // (outer * size * size * width + 200))
+    most = _items_per_call(outer * size * size * width)
     for k in range(0, inner if S.size else 0, most):
         part, before = slice(k, k + most), S[:, k - 1 : k] if k else start
         kernel.bind(A if A.shape[1] == 1 else A[:, part], S[:, part], before)()

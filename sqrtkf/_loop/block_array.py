@@ -16,8 +16,8 @@ from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import UNIT, Weights
 
 from ..arrays import C1, C2, I1, Row, Stage
+from ..arrays._algebra import IDENTITY, ZERO, Scaled, combined
 from ..arrays._rows import FILTERED, LATENT
-from .algebra import IDENTITY, ZERO, Scaled, combined
 from .terms import Terms
 from .triangles import compressed
 
@@ -43,7 +43,7 @@ class BlockArray:
         self._blocks = {
             row: dict(zip("pnm", row.blocks(terms), strict=True)) for row in stage.rows + extra
         }
-        self._noise_is_triangle = self.step.plan.reduced and C2 in stage.pivots
+        self._noise_is_triangle = self.step.variant.reduced and C2 in stage.pivots
         self._filters_early = self._covariance and terms.SQi is ZERO
         self._sheds_filtered = self._filters_early and FILTERED in extra
         self._keeps_stairs = stage.kind == "measurement" and stage.rows[:2] == (C1, C2)

@@ -28,8 +28,8 @@ from sqrtkf_kernels.staging import (
     when,
 )
 
-from .algebra import Sources, Term
-from .plan import ARGUMENTS, Failure, Feature, Plan, is_by_columns, is_real
+from ..arrays._algebra import Sources, Term
+from .variant import ARGUMENTS, Failure, Feature, Variant, is_by_columns, is_real
 
 _KINDS = {"members": "integer", "loglik": "double"}
 
@@ -47,19 +47,19 @@ def each_series(members: Stream) -> Iterator[Size]:
 
 
 class Arguments:
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
-        self.rotate = Rotate(plan.link, self._integer("rotator"))
-        self._features = self._integer("features") if plan.features is None else plan.features
-        self.d: Size = self.stream("flat").length(3) if plan.diffuse else 0
+    def __init__(self, variant: Variant) -> None:
+        self.variant = variant
+        self.rotate = Rotate(variant.link, self._integer("rotator"))
+        self._features = self._integer("features") if variant.features is None else variant.features
+        self.d: Size = self.stream("flat").length(3) if variant.diffuse else 0
         self.n: Size
         self.p: Size
         self.m: Size
-        if plan.sizes:
-            self.n, self.p, self.m = plan.sizes
+        if variant.sizes:
+            self.n, self.p, self.m = variant.sizes
         else:
             self.p, self.n = (self.stream("H").length(axis) for axis in (2, 3))
-            self.m = self.n if plan.reduced else self.stream("G").length(3)
+            self.m = self.n if variant.reduced else self.stream("G").length(3)
 
     @staticmethod
     def _integer(name: str) -> Any:
@@ -86,8 +86,8 @@ class Step:
     """The factors of the previous step serve for this one."""
 
     @property
-    def plan(self) -> Plan:
-        return self.run.plan
+    def variant(self) -> Variant:
+        return self.run.variant
 
     def record(self, name: str, rows: Size, columns: Size = 1) -> Record:
         return self.run.stream(name).at(self.series, self.index, rows, columns)
@@ -116,7 +116,7 @@ class Step:
 
     def output(self, name: str, value: Any, rows: Size | None = None) -> None:
         """Store a matrix, or what a function gives, if this output was asked for."""
-        if self.plan.records:
+        if self.variant.records:
             with when(self.run.stream(name).present):
                 matrix = value() if callable(value) else value
                 shape = (matrix.rows, matrix.columns) if rows is None else (rows, 1)
@@ -124,6 +124,6 @@ class Step:
 
     def unless_settled(self, work: Callable[[], None]) -> None:
         """Work on the factors, which a settled run skips and a following run never does."""
-        if self.plan.role != "follow":
+        if self.variant.role != "follow":
             with when(negate(self.settled)):
                 work()

@@ -25,15 +25,15 @@ from .context import Arguments, Step, each_series
 from .exact import check_exact_measurements
 from .inputs import Inputs
 from .likelihood import Likelihood, finite_part
-from .plan import Failure, Plan
 from .recursion import advance
 from .state import Innovation, State
 from .steady import Steadiness
+from .variant import Failure, Variant
 
 
-def time_loop(plan: Plan) -> None:
+def time_loop(variant: Variant) -> None:
     """Advance each member series over all steps of y. Its state is written back only at the end."""
-    run = Arguments(plan)
+    run = Arguments(variant)
     for series in each_series(run.stream("members")):
         records = _state_records(run, series)
         state = State(**{"weights": run.rotate.weights(run.n)} | _load(records))
@@ -50,16 +50,16 @@ def time_loop(plan: Plan) -> None:
 
 
 def _state_records(run: Arguments, series: Size) -> dict[str, Record]:
-    plan, n = run.plan, run.n
-    builder, factors = plan.builder, plan.role != "follow"
-    covariance = builder.uses(C2) or plan.records
+    variant, n = run.variant, run.n
+    builder, factors = variant.builder, variant.role != "follow"
+    covariance = builder.uses(C2) or variant.records
     shapes = {
         "mean": (covariance, n, 1),
         "root": (covariance, n, n),
-        "weights": (plan.link.weighted and factors, n, 1),
+        "weights": (variant.link.weighted and factors, n, 1),
         "inverse_root": (builder.uses(I1), n, n),
         "data": (builder.uses(D), n, 1),
-        "flat": (plan.diffuse, n + run.d + 1, run.d),
+        "flat": (variant.diffuse, n + run.d + 1, run.d),
     }
     return {
         name: run.stream(name).at(series, 0, rows, columns)
@@ -82,7 +82,7 @@ def _take_step(
     result, innovation = advance(step, inputs, state)
 
     def hand_on_factors() -> None:
-        if step.plan.reduced and not step.plan.builder.uses(D):
+        if step.variant.reduced and not step.variant.builder.uses(D):
             check_exact_measurements(step, inputs, state, innovation, result)
         _check_factors(step, innovation, result)
         for name in ("root", "weights", "inverse_root", "flat"):
@@ -131,10 +131,10 @@ def _store_prediction(step: Step, inputs: Inputs, state: State) -> None:
 
     step.output("predicted_mean", state.mean)
     step.output("innovations", innovations)
-    if step.plan.role != "follow":
+    if step.variant.role != "follow":
         step.output("predicted_root", state.root)
         step.output("predicted_weights", state.weights, step.run.n)
-    if step.plan.diffuse:
+    if step.variant.diffuse:
         step.output("predicted_flat", state.flat[: step.run.n])
 
 

@@ -6,9 +6,9 @@ from sqrtkf_kernels.staging import Cell, Matrix, Number, Size, negate, select, s
 
 from .context import Step
 from .inputs import Inputs
-from .plan import Failure, Feature
 from .state import Innovation, State
 from .triangles import rounding_level, row_sizes, stands_out
+from .variant import Failure, Feature
 
 
 def check_exact_measurements(

@@ -29,9 +29,9 @@ from sqrtkf_kernels.staging import (
 from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import UNIT, Weights
 
-from .algebra import IDENTITY, ZERO, Term
+from ..arrays._algebra import IDENTITY, ZERO, Term
 from .context import Step
-from .plan import Failure
+from .variant import Failure
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class Inputs:
         had_gap.value = self.has_gap
         self.y = step.term(y)
         self.F, self.c = self._matrix("F", run.n, run.n), self._matrix("c", run.n, 1)
-        self.G = IDENTITY if step.plan.reduced else self._matrix("G", run.n, run.m)
+        self.G = IDENTITY if step.variant.reduced else self._matrix("G", run.n, run.m)
         self.H = Term.computed(step, frozenset({"H", "gaps"}), run.p, run.n, self._load_H)
         self.noise = self._load_noise()
 
@@ -89,21 +89,21 @@ class Inputs:
 
     def _load_noise(self) -> Noise:
         step, p, m = self._step, self._step.run.p, self._step.run.m
-        size = p + m if step.plan.correlated else p
+        size = p + m if step.variant.correlated else p
         given = self._matrix("R", size, size)
         w = step.run.rotate.weights(size + 1, cold=True)
 
         def fill(L: Matrix) -> None:
             L[:, :size].assign(given.matrix)
             w.fill(1.0)
-            if step.plan.role != "follow":
+            if step.variant.role != "follow":
                 with when(self.has_gap), rolled():
                     self._remove_missing(L, w)
 
         padded = Term.computed(step, frozenset({"R", "gaps"}), size, size + 1, fill)
         L = padded.matrix[:, :size]
         joint = padded.viewing(L)
-        if not step.plan.correlated:
+        if not step.variant.correlated:
             return Noise(joint, w, joint, ZERO, self._matrix("Q", m, m), w[:p], UNIT)
         Rh, SRi, Qh = map(joint.viewing, (L[:p, :p], L[p:, :p], L[p:, p:]))
         return Noise(joint, w, Rh, SRi, Qh, w[:p], w[p:size])

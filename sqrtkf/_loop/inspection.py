@@ -24,7 +24,7 @@ class Recorder:
         self._top: Size = 0
 
     def note(self, array: BlockArray) -> None:
-        if self._step.plan.role != "inspect":
+        if self._step.variant.role != "inspect":
             return
         stream = self._step.run.stream("arrays")
         out = self._step.record("arrays", stream.length(2), stream.length(3))

@@ -8,31 +8,31 @@ from sqrtkf_kernels.linalg import divide_right, inverse_adjoint
 from sqrtkf_kernels.staging import Cell, Matrix, select, smaller, span, strips, total
 
 from ..arrays import C1, C2, I0, I1, D, Row, Stage
+from ..arrays._algebra import ZERO
 from ..arrays._rows import FILTERED, LATENT, NOISE
-from .algebra import ZERO
 from .block_array import BlockArray
 from .context import Step
 from .diffuse import DiffuseArray
 from .inputs import Inputs
 from .inspection import Recorder
-from .plan import Failure
 from .state import Innovation, State
 from .terms import Terms
 from .triangles import rounding_level, row_sizes, stands_out
+from .variant import Failure
 
 
 def advance(step: Step, inputs: Inputs, prior: State) -> tuple[State, Innovation]:
     """The next predicted state and this step's innovation. Filtered outputs are stored here."""
     terms, recorder = Terms(step, inputs, prior), Recorder(step)
     state, innovations = prior, []
-    for stage in step.plan.builder.stages:
+    for stage in step.variant.builder.stages:
         update = _Update(terms.for_stage(stage.kind, state), stage, recorder)
         state = update.result
         if stage.kind != "time":
             innovations.append(update.innovation)
-            if step.plan.role == "smooth":
+            if step.variant.role == "smooth":
                 update.store_latent()
-            elif step.plan.records:
+            elif step.variant.records:
                 update.store_outputs()
     return state, innovations[0]
 
@@ -44,7 +44,7 @@ class _Update:
         self.terms, self.stage, self.prior = terms, stage, terms.state
         self.step = step = terms.step
         self.measures = stage.kind != "time"
-        self.array = (DiffuseArray if step.plan.diffuse else BlockArray)(
+        self.array = (DiffuseArray if step.variant.diffuse else BlockArray)(
             terms, stage, self._extra()
         )
         self.result = State(self.prior.weights)
@@ -56,7 +56,7 @@ class _Update:
             recorder.note(self.array)
 
         step.unless_settled(rotate)
-        if step.plan.role == "follow":
+        if step.variant.role == "follow":
             self._copy_from_leader()
         else:
             self._read_factors()
@@ -66,12 +66,12 @@ class _Update:
             self._means_by_substitution()
 
     def _extra(self) -> tuple[Row, ...]:
-        plan, kind = self.step.plan, self.stage.kind
+        variant, kind = self.step.variant, self.stage.kind
         wanted = {
-            LATENT: plan.role == "smooth",
-            NOISE: plan.role == "inspect" and kind != "measurement",
-            FILTERED: plan.records
-            and plan.role != "smooth"
+            LATENT: variant.role == "smooth",
+            NOISE: variant.role == "inspect" and kind != "measurement",
+            FILTERED: variant.records
+            and variant.role != "smooth"
             and (kind == "step" or (kind == "measurement" and C2 not in self.stage.rows)),
         }
         return tuple(row for row, needed in wanted.items() if needed)
@@ -79,7 +79,7 @@ class _Update:
     def _shared_blocks(self) -> dict[str, Matrix]:
         """All that the means need from the covariance recursion."""
         rows = {"innovation_root": C1, "predictor_root": C2}
-        if self.step.plan.records:
+        if self.step.variant.records:
             rows["gain_root"] = FILTERED
         return {name: self.array[row, "p"] for name, row in rows.items()}
 
@@ -103,7 +103,7 @@ class _Update:
             result.inverse_root = array[I1, "n"]
         self.carried = State(result.weights, root=result.root, inverse_root=result.inverse_root)
         n = self.step.run.n
-        if I1 in stage.pivots and (C2 in stage.rows or self.step.plan.records):
+        if I1 in stage.pivots and (C2 in stage.rows or self.step.variant.records):
             result.root = Matrix.new(n, n).marked(lower=True)
             inverse_adjoint(result.root, result.inverse_root, upper=True)
         elif C2 in stage.pivots and I1 in stage.rows:
@@ -133,7 +133,7 @@ class _Update:
     def _means_from_data_row(self) -> None:
         array, terms, result, term = self.array, self.terms, self.result, self.step.term
         correction: Any = ZERO
-        form = self.step.plan.builder.state_form
+        form = self.step.variant.builder.state_form
         if self.measures:
             whitened = -term(array[D, "p"]).h
             self.innovation = Innovation(
@@ -150,7 +150,7 @@ class _Update:
         self._shift_data(terms.uncarried_offset, True)
         if form == 7:
             result.mean = (term(self.carried.root) @ term(result.data)).matrix
-        elif self.step.plan.records:
+        elif self.step.variant.records:
             result.mean = _solve_lower(result.inverse_root.h, result.data)
 
     def _innovation_root(self) -> Matrix:
@@ -199,7 +199,7 @@ class _Update:
             return solved
 
         step.output("filtered_mean", mean)
-        if step.plan.role == "follow":
+        if step.variant.role == "follow":
             return
         root, weights = (self.result.root, self.result.weights) if alone else array.filtered_root()
         step.output("filtered_root", root)
@@ -207,7 +207,7 @@ class _Update:
         step.output("gain", gain)
         step.output("innovation_root", innovation.root)
         step.output("innovation_weights", innovation.weights, step.run.p)
-        if step.plan.builder.correlation == "factor":
+        if step.variant.builder.correlation == "factor":
             step.output("predictor_root", array[C2, "p"])
             step.output("gain_root", gain_root)
         if isinstance(array, DiffuseArray):

@@ -19,9 +19,9 @@ from sqrtkf_kernels.weights import UNIT
 
 from ..arrays import D
 from .context import Arguments, Step
-from .plan import Feature
 from .state import State
 from .triangles import rough_root, row_sizes
+from .variant import Feature
 
 _EARLY_STEPS, _EARLY_INTERVAL, _INTERVAL = 128, 4, 16
 
@@ -33,10 +33,10 @@ class Steadiness:
     """
 
     def __init__(self, run: Arguments) -> None:
-        possible = target().lanes == 1 and not (run.plan.diffuse or run.plan.builder.uses(D))
+        possible = target().lanes == 1 and not (run.variant.diffuse or run.variant.builder.uses(D))
         self._allowed = possible and run.has(Feature.STEADY)
         # The smoother's variables are tied to the scale of the factor's columns.
-        self._may_rescale = run.plan.link.weighted and run.plan.role != "smooth"
+        self._may_rescale = run.variant.link.weighted and run.variant.role != "smooth"
         self._matches = Cell(0)
         self._root = Matrix.new(run.n, run.n, cold=True)
         self._weights = run.rotate.weights(run.n, cold=True)

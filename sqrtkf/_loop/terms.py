@@ -12,12 +12,12 @@ from sqrtkf_kernels.staging import Cell, Matrix, span
 from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import Weights
 
-from .algebra import IDENTITY, ZERO, Scaled, Term
+from ..arrays._algebra import IDENTITY, ZERO, Scaled, Term
 from .context import Step
 from .inputs import Inputs
-from .plan import Failure
 from .state import State
 from .triangles import is_regular, rounding_level
+from .variant import Failure
 
 
 class Terms:
@@ -39,10 +39,10 @@ class Terms:
         """What is added to F x."""
         self.uncarried_offset: Any = inputs.c
         """The part of `offset` that has no place in row D."""
-        correlation = step.plan.builder.correlation
-        if step.plan.correlated and correlation == "case1":
+        correlation = step.variant.builder.correlation
+        if step.variant.correlated and correlation == "case1":
             self._condition_on_process_noise()
-        elif step.plan.correlated and correlation != "factor":
+        elif step.variant.correlated and correlation != "factor":
             self._condition_on_measurement_noise(in_data_row=correlation == "case2")
 
     def _condition_on_measurement_noise(self, in_data_row: bool) -> None:

@@ -1,6 +1,6 @@
 """The array algorithms of Park and Kailath (1995), and the parts to make others from."""
 
-from .._loop.algebra import IDENTITY, ZERO
+from ._algebra import IDENTITY, ZERO
 from ._builder import Builder, Stage
 from ._csrf import Csrf
 from ._csrf_cases import CsrfCase1, CsrfCase2
@@ -12,19 +12,6 @@ from ._srcf import Srcf
 from ._srcf_split import SrcfSplit
 from ._srif import Srif
 from ._srif_split import SrifSplit
-
-_BUILT_IN: tuple[Builder, ...] = (
-    Srcf(),
-    SrcfSplit(),
-    Esrcf(),
-    Srif(),
-    SrifSplit(),
-    Msrif(),
-    Csrf(),
-    CsrfSplit(),
-    CsrfCase1(),
-    CsrfCase2(),
-)
 
 __all__ = [
     "C1", "C2", "I0", "I1", "I2", "IDENTITY", "ZERO", "Builder", "Csrf", "CsrfCase1", "CsrfCase2",

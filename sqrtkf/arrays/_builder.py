@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
-from .._errors import ModelError, check_choice
+from .._base.errors import ModelError, check_choice
 from ._rows import C1, C2, I0, I1, I2, D, Family, I2q, Row
 
 StateForm = Literal["gain", "solve", 7, 8]

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from .._loop.algebra import IDENTITY, ZERO
+from ._algebra import IDENTITY, ZERO
 
 Family = Literal["covariance", "information"]
 

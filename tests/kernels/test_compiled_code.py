@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import sqrtkf
-from sqrtkf._job import Job
-from sqrtkf._options import read_options
+from sqrtkf._run.options import read_options
+from sqrtkf._run.runner import Runner
 from sqrtkf_bench.workloads import dense, normal
 from sqrtkf_kernels.linkage import rotator_recipe
 from sqrtkf_kernels.stacks import count_operations
@@ -34,15 +34,15 @@ def test_counts_are_exact():
 @pytest.mark.parametrize("name", ROTATORS)
 def test_rotators_are_vectorised_and_weighted_ones_hold_no_root(name):
     code = rotator_recipe(sqrtkf.ROTATORS[name], Target.general("float64")).llvm_code()
-    assert re.search(rf"fmul contract <{vector_width('float64')} x double>", code)
+    assert re.search(rf"fmul <{vector_width('float64')} x double>", code)
     assert ("llvm.sqrt" in code) == (name not in WEIGHTED)
 
 
 @pytest.mark.parametrize("algorithm", ["srcf", "srcf_split", "srif"])
 def test_a_weighted_time_loop_holds_no_root(algorithm):
     w = dense(2, 1, 5)
-    job = Job(w.model(), w.y, read_options({"algorithm": algorithm, "rotator": "sqrt_free"}))
-    code = job.engine._recipe("filter", records=True, diffuse=False, sized=True).llvm_code()
+    runner = Runner(w.model(), w.y, read_options({"algorithm": algorithm, "rotator": "sqrt_free"}))
+    code = runner.engine.recipe("filter", records=True, diffuse=False, sized=True).llvm_code()
     assert "fdiv" in code
     assert "llvm.sqrt" not in code
 
@@ -65,4 +65,4 @@ model, y, want = solved(3, 2, 2, 3)
 for name, got in series_of(sqrtkf.filter(model, [y] * 3), 2).items():
     assert_close(got, want[name])
 """
-    run_python(script, PYTHONPATH=ROOT / "tests", SQRTKF_CACHE_DIR=__file__)  # no cache there
+    run_python(script, PYTHONPATH=ROOT / "tests")

@@ -7,7 +7,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import sqrtkf
-from sqrtkf._job import Job
+from sqrtkf._run.runner import Runner
 from support import (
     BOTH_KINDS,
     ROTATORS,
@@ -74,8 +74,8 @@ def test_equal_series_share_one_covariance_recursion(rotator, patterns, diffuse,
     y[::patterns, 3, 0] = np.nan
     if patterns > 1:
         y[7, 5] = np.nan
-    launch, runs = Job.launch, []
-    monkeypatch.setattr(Job, "launch", lambda *a: runs.append(len(a[2].members)) or launch(*a))
+    launch, runs = Runner.launch, []
+    monkeypatch.setattr(Runner, "launch", lambda *a: runs.append(len(a[2].members)) or launch(*a))
     total = sqrtkf.loglik(model, y, rotator=rotator)
     assert sorted(runs[diffuse:]) == ([1, 599] if patterns == 1 else [1, 1, 1, 298, 299])
     assert_matches_loop(sqrtkf.filter, model, y, singles, some=singles, rotator=rotator)

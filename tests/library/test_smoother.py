@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sqrtkf
-from sqrtkf._schedule import block_length
+from sqrtkf._base.schedule import block_length
 from support import BOTH_KINDS, ROTATORS, assert_close, assert_fields, expected, problem, solved
 
 

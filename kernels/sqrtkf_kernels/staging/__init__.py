@@ -1,15 +1,15 @@
 """All vector and compiler plumbing.
 
-A kernel is an ordinary Python function over staged values. numba runs it once, inside an
-intrinsic, and each operation writes the instructions for the `Target` at hand. One source thus
-serves real and complex numbers, both precisions, constant and run-time sizes, vectors down a
-column and one problem in each lane.
+A kernel is an ordinary Python function over staged values. It runs once, and each operation writes
+the instructions for the `Target` at hand, which numba compiles. One source thus serves real and
+complex numbers, both precisions, constant and run-time sizes, vectors down a column and one problem
+in each lane.
 """
 
 from .arguments import Record, Stream, integer_argument, report, take_count
-from .compiler import Call, Kernel, Recipe, recipe
+from .calls import Call, Kernel
+from .compiler import Recipe, recipe
 from .flow import Cell, Rows, backwards, first_lane, rarely, rolled, span, stop, strips, total, when
-from .functions import routine
 from .integers import (
     Condition,
     Int,
@@ -33,6 +33,7 @@ from .numbers import (
     select,
     split_exponent,
 )
+from .routines import routine
 from .targets import Target, vector_width
 from .trace import target
 

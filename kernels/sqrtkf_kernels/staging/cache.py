@@ -1,56 +1,37 @@
 """Compiled code on disk.
 
-An entry is named by a hash of every source file that can shape generated code, the compiler and
-the processor. It is written atomically and carries a checksum, so a damaged or half-written file
-is merely a miss. Without a writable folder, code lives as long as the process.
+An entry is written atomically and carries a checksum, so a damaged or half-written file is merely
+a miss. Without a writable folder, code lives as long as the process.
 """
 
 from __future__ import annotations
 
 import hashlib
 import os
+import re
+import secrets
 import sys
-import tempfile
+import time
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-
-import llvmlite
-import llvmlite.binding as llvm
-
-from .targets import cpu_features
-from .trace import BOUNDS_CHECKED
+from typing import NamedTuple
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
-_watched = {"sqrtkf_kernels": Path(__file__).parents[1]}
+_DAY = 86_400
+_MOST_IDLE_DAYS, _MOST_BYTES = 30, 1 << 28
+_OURS = re.compile(r"sqrtkf_[0-9a-f]{32}(\.[0-9a-f]{16})?")
+"""An entry or its draft. The folder may hold other files, which are left alone."""
 
 
-def watch(package: str, folder: Path) -> None:
-    """Declare that a package holds kernel source, so that editing it retires cached code."""
-    _watched[package] = folder
+class Entry(NamedTuple):
+    code: bytes
+    callees: tuple[str, ...]
+    """The entries to load first."""
 
 
-def is_watched(module: str) -> bool:
-    return module.partition(".")[0] in _watched
-
-
-@cache
-def _fingerprint(folder: Path) -> bytes:
-    digest = hashlib.sha256()
-    for path in sorted(folder.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.digest()
-
-
-def entry_name(description: str, packages: set[str]) -> str:
-    """The name of the code that `description` and the source of these packages produce."""
-    machine = (llvm.get_process_triple(), llvm.get_host_cpu_name(), cpu_features())
-    settings = [os.environ.get(name) for name in ("NUMBA_CPU_NAME", "NUMBA_OPT")]
-    context = (llvmlite.__version__, object.__basicsize__, BOUNDS_CHECKED, machine, settings)
-    digest = hashlib.sha256(f"{description}{context}".encode())
-    for package in sorted((packages | {"sqrtkf_kernels"}) & _watched.keys()):
-        digest.update(_fingerprint(_watched[package]))
-    return f"sqrtkf_{digest.hexdigest()[:32]}"
+def entry_name(key: bytes) -> str:
+    return f"sqrtkf_{hashlib.sha256(key).hexdigest()[:32]}"
 
 
 def folder() -> Path | None:
@@ -66,25 +47,54 @@ def folder() -> Path | None:
     return None
 
 
-def _checksum(name: str, code: bytes) -> bytes:
-    return hashlib.sha256(name.encode() + code).digest()
+def _checksum(name: str, content: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + content).digest()
 
 
-def read(name: str) -> bytes | None:
+def read(name: str) -> Entry | None:
     if place := folder():
         with suppress(OSError):
-            content = (place / name).read_bytes()
-            code = content[_DIGEST_BYTES:]
-            if content[:_DIGEST_BYTES] == _checksum(name, code):
-                return code
+            stored = (place / name).read_bytes()
+            content = stored[_DIGEST_BYTES:]
+            if stored[:_DIGEST_BYTES] == _checksum(name, content):
+                _note_use(place / name)
+                callees, _, code = content.partition(b"\n")
+                return Entry(code, tuple(callees.decode().split()))
     return None
 
 
-def write(name: str, code: bytes) -> None:
+def _note_use(path: Path) -> None:
+    with suppress(OSError):
+        if path.stat().st_mtime < time.time() - _DAY:
+            os.utime(path)
+
+
+def write(name: str, entry: Entry) -> None:
     if place := folder():
+        content = " ".join(entry.callees).encode() + b"\n" + entry.code
+        draft = place / f"{name}.{secrets.token_hex(8)}"
         with suppress(OSError):
             place.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=place) as private:
-                draft = Path(private, name)
-                draft.write_bytes(_checksum(name, code) + code)
+            _prune(place)
+            try:
+                draft.write_bytes(_checksum(name, content) + content)
                 draft.replace(place / name)
+            finally:
+                draft.unlink(missing_ok=True)
+
+
+@cache
+def _prune(place: Path) -> None:
+    """Once in a process that adds to the folder, drop what has long been idle or does not fit."""
+    files = []
+    for path in place.iterdir():
+        with suppress(OSError):
+            if _OURS.fullmatch(path.name):
+                status = path.stat()
+                files.append((status.st_mtime, status.st_size, path))
+    held, oldest = 0, time.time() - _MOST_IDLE_DAYS * _DAY
+    for used, size, path in sorted(files, reverse=True):
+        held += size
+        if used < oldest or held > _MOST_BYTES:
+            with suppress(OSError):
+                path.unlink()

@@ -25,7 +25,7 @@ from .integers import (
     word,
 )
 from .numbers import Complex, Number, Real, Strip, as_complex, as_real
-from .trace import BOUNDS_CHECKED, I1, I32, I64, current, target
+from .trace import I1, I32, I64, current, target
 
 _MOST_WORK_WITHOUT_LOOP = 40
 """Loads, stores and products. With more, a step outgrows the cache of decoded instructions."""
@@ -41,8 +41,8 @@ class Cell:
         self._is_strip = isinstance(initial, Strip)
         first = initial.parts[0] if self._is_strip else initial
         self._kind: type = {bool: Mask, int: Int, float: Real}.get(type(first), type(first))
-        if isinstance(first, Complex):
-            self._kind = Complex
+        if isinstance(first, Real | Complex):  # a product is kept as a plain number
+            self._kind = Real if isinstance(first, Real) else Complex
         refs = self._refs(initial)
         least = target().lanes if self._kind in (Real, Complex) else 1
         self._width = max(least, *map(width_of, refs))
@@ -111,7 +111,7 @@ def span(start: Size, stop: Size, step: int = 1, together: int = 1) -> Iterator[
     index.add_incoming(word(start), before)
     yield Int(index)
     if indices and builder.block is body and not trace.is_cold:
-        work = sum(each.opname in ("load", "store", "fmul") for each in body.instructions)
+        work = sum(each.opname in ("load", "store", "fmul", "call") for each in body.instructions)
         together = len(indices) if len(indices) * work <= _MOST_WORK_WITHOUT_LOOP else together
     following = builder.add(index, I64(step), flags=("nsw",))
     index.add_incoming(following, builder.block)
@@ -163,7 +163,7 @@ def first_lane(condition: Condition, values: Size) -> Size:
 
 def check_bounds(inside: Callable[[], Condition]) -> None:
     """With NUMBA_BOUNDSCHECK=1, abort the process unless the condition holds."""
-    if BOUNDS_CHECKED:
+    if current().checks_bounds:
         with when(negate(inside())):
             current().call("llvm.trap", ir.VoidType())
 

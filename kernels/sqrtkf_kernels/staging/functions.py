@@ -1,30 +1,22 @@
-"""Whole generated functions: kernels, and the routines that general-size kernels call.
-
-Sharing routines keeps compile time from growing with the number of places that use them.
-"""
+"""Whole generated functions, their working memory, and calls between them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import wraps
-from itertools import count
-from typing import Any, ParamSpec
+from collections.abc import Callable, Sequence
 
 from llvmlite import ir
 
 from .arguments import REPORT_WORDS, argument, integer_argument
 from .flow import check_bounds
 from .integers import Int, Size, is_constant, word
-from .matrix import ALIGNMENT, Matrix
+from .matrix import ALIGNMENT
 from .targets import Target
-from .trace import I8, I64, POINTER, SIGNATURE, Trace, current, target, tracing
+from .trace import I8, I64, POINTER, SIGNATURE, Trace, current, tracing
 
 OUT_OF_MEMORY = -1
 
-Parameters = ParamSpec("Parameters")
 
-
-def define(module: ir.Module, name: str, layout: Target, body: Callable[[], None]) -> ir.Function:
+def define(module: ir.Module, name: str, layout: Target, body: Callable[[], None]) -> Trace:
     """Add a function to the module by running `body`.
 
     Its matrices live in zeroed memory that it allocates and frees, unless it borrows some.
@@ -40,7 +32,7 @@ def define(module: ir.Module, name: str, layout: Target, body: Callable[[], None
         else:
             _allocate_workspace(trace)
         trace.exit.ret(trace.status)
-    return function
+    return trace
 
 
 def _allocate_workspace(trace: Trace) -> None:
@@ -78,44 +70,7 @@ def call(callee: ir.Function | Int, words: Sequence[Size]) -> Int:
     return Int(builder.call(callee, [block]))
 
 
-def _flatten(value: Any) -> tuple[Any, list[Size]]:
-    """Split an argument into what selects the code and what is passed at run time."""
-    if isinstance(value, Matrix):
-        form = (value.is_real, value.by_columns, value.conjugated, value.padded, value.lower)
-        sizes = [value.rows, value.columns, value.column_step, value.row_step]
-        return form, [value.address(), *sizes, 0 if value.plane is None else value.plane]
-    if value is None or isinstance(value, bool):
-        return value, []
-    return "size", [value]
-
-
-def _restore(form: Any, indices: Iterator[int]) -> Any:
-    if form == "size":
-        return integer_argument(next(indices))
-    if not isinstance(form, tuple):
-        return form
-    real, by_columns, conjugated, padded, lower = form
-    pointer = argument(next(indices), POINTER)
-    rows, columns, across, down, plane = (integer_argument(next(indices)) for _ in range(5))
-    steps = across, None if real else plane, 0, 1 if by_columns else down
-    return Matrix(pointer, rows, columns, *steps, conjugated, padded, lower)
-
-
-def routine(body: Callable[Parameters, None]) -> Callable[Parameters, None]:
-    """Emit a function of matrices, sizes and flags once in general-size code, and call it."""
-
-    @wraps(body)
-    def expand_or_call(*arguments: Any) -> None:
-        if target().sized:
-            return body(*arguments)  # type: ignore[call-arg]
-        forms, words = zip(*map(_flatten, arguments), strict=True)
-        module, name = current().function.module, f"{body.__name__}{forms}"
-        if name not in module.globals:
-            indices = count()
-            restored = (_restore(form, indices) for form in forms)
-            function = define(module, name, target(), lambda: body(*restored))  # type: ignore[call-arg]
-            function.linkage = "internal"
-        call(module.globals[name], [each for group in words for each in group])
-        return None
-
-    return expand_or_call  # type: ignore[return-value]
+def foreign(address: int) -> Int:
+    """The address of a function in this process. Code that holds one is never stored."""
+    current().holds_address = True
+    return Int(I64(address))

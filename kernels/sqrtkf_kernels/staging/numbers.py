@@ -2,6 +2,10 @@
 
 A number is a scalar or a vector, and the shorter operand is repeated to fit the longer.
 Both kinds answer to `conj`, `abs2` and `polar`, so a kernel is written once for the two.
+
+Where the processor can, a product that is added to something is fused with that sum. Of two
+products it is the left one. This is decided here and never by LLVM, so the same source rounds the
+same way in every kernel.
 """
 
 from __future__ import annotations
@@ -28,6 +32,7 @@ from .integers import (
     width_of,
     word,
 )
+from .targets import has_fused_multiply_add
 from .trace import I32, I64, current, target
 
 Number: TypeAlias = Any
@@ -60,18 +65,28 @@ class Real:
         if operation == "fdiv":
             current().count("divide")
         operands = self._with(other)[:: -1 if reflected else 1]
-        return Real(getattr(current().builder, operation)(*operands, flags=("contract",)))
+        return Real(getattr(current().builder, operation)(*operands))
 
     def __add__(self, other: Number) -> Number:
+        if isinstance(other, _RealProduct):
+            return other + self
         return self._arithmetic("fadd", other)
 
     def __sub__(self, other: Number) -> Number:
+        if isinstance(other, _RealProduct):
+            return -other + self
         return self._arithmetic("fsub", other)
 
     def __rsub__(self, other: Number) -> Number:
-        return self._arithmetic("fsub", other, reflected=True)
+        return -self + other
 
     def __mul__(self, other: Number) -> Number:
+        if not isinstance(other, Real | float | int):
+            return NotImplemented
+        if not isinstance(other, Real) and other == 1:
+            return self
+        if has_fused_multiply_add():
+            return _RealProduct(*self._with(other))
         return self._arithmetic("fmul", other)
 
     def __truediv__(self, other: Number) -> Number:
@@ -161,6 +176,40 @@ class Real:
 
     def to_working(self) -> Real:
         return self._converted(real_type())
+
+
+class _RealProduct(Real):
+    """Remembers its factors, so that adding it is one fused multiply-add."""
+
+    def __init__(self, a: ir.Value, b: ir.Value, negated: bool = False) -> None:
+        self._a, self._b, self._negated = a, b, negated
+        self._written: tuple[ir.Block, ir.Value] | None = None
+
+    @property
+    def ref(self) -> ir.Value:  # type: ignore[override]
+        """The rounded product. Most are only ever fused, so it is written when it is wanted."""
+        builder = current().builder
+        if self._written is None or self._written[0] is not builder.block:
+            product = builder.fmul(self._a, self._b)
+            self._written = builder.block, builder.fneg(product) if self._negated else product
+        return self._written[1]
+
+    def __neg__(self) -> Real:
+        return _RealProduct(self._a, self._b, not self._negated)
+
+    def __add__(self, other: Number) -> Number:
+        if not isinstance(other, Real | float | int):
+            return NotImplemented
+        a = Real(self._a)
+        a, term = (-a if self._negated else a)._with(other)
+        first, *rest = matched(a, self._b, term)
+        return Real(first)._intrinsic("fma", *rest)
+
+    def __sub__(self, other: Number) -> Number:
+        return self + -other if isinstance(other, Real | float | int) else NotImplemented
+
+    def __radd__(self, other: Number) -> Number:
+        return self + other
 
 
 class Complex:

@@ -2,32 +2,43 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 from functools import cache
 
 import llvmlite.binding as llvm
 import numpy as np
 
+from .settings import setting
+
 
 @cache
-def cpu_features() -> str:
-    """The instruction sets that numba compiles for, honouring its environment variables."""
-    chosen = os.environ.get("NUMBA_CPU_FEATURES")
-    if chosen is not None:
-        return chosen
-    if os.environ.get("NUMBA_CPU_NAME") == "generic":
-        return ""
-    try:
-        return str(llvm.get_host_cpu_features().flatten())
-    except RuntimeError:
-        return ""
+def cpu_features() -> frozenset[str]:
+    """The instruction sets that numba compiles for."""
+    features = setting("CPU_FEATURES")
+    if features is None:
+        try:
+            features = llvm.get_host_cpu_features().flatten()
+        except RuntimeError:
+            features = ""
+    barred = () if setting("ENABLE_AVX") else ("+avx", "+fma")
+    return frozenset(name for name in features.split(",") if not name.startswith(barred))
+
+
+@cache
+def has_fused_multiply_add() -> bool:
+    return "+fma" in cpu_features() or llvm.get_process_triple().startswith(("aarch64", "arm64"))
+
+
+def processor() -> tuple[object, ...]:
+    """All that generated code assumes of the machine."""
+    host = llvm.get_process_triple(), llvm.get_host_cpu_name(), sorted(cpu_features())
+    return *host, _vector_registers(), has_fused_multiply_add()
 
 
 @cache
 def _vector_registers() -> tuple[int, int]:
     """Bytes in a vector register, and how many registers there are."""
-    features = set(cpu_features().split(","))
+    features = cpu_features()
     if "+avx512f" in features:
         return 64, 32
     if "+avx" in features:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,14 +9,13 @@ from typing import Any
 
 from llvmlite import ir
 
+from .settings import setting
 from .targets import Target
 
 I1, I8, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 POINTER = ir.PointerType()
 SIGNATURE = ir.FunctionType(I64, [POINTER])
 """Every generated function takes a block of 64-bit words and returns a status."""
-
-BOUNDS_CHECKED = os.environ.get("NUMBA_BOUNDSCHECK", "0") not in ("", "0")
 
 _local = threading.local()
 
@@ -45,6 +43,9 @@ class Trace:
         self.shared_slot = self.setup.alloca(POINTER)
         self.shared_bytes: Any = 0
         self.borrows_workspace = False
+        self.checks_bounds = bool(setting("BOUNDSCHECK"))
+        self.callees: set[str] = set()
+        self.holds_address = False
 
     def leave(self, status: ir.Value) -> None:
         """End the current block by returning `status`."""

@@ -1,0 +1,59 @@
+"""Calls from Python into compiled code."""
+
+from __future__ import annotations
+
+import ctypes
+from array import array
+from collections.abc import Mapping
+from typing import Any
+
+from .arguments import REPORT_WORDS
+from .functions import OUT_OF_MEMORY
+
+_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)  # calls release the GIL
+
+
+class Call:
+    """A kernel bound to its arguments. Running it again costs only the foreign call."""
+
+    __slots__ = ("_address", "_arguments", "_function", "_words")
+
+    def __init__(self, function: Any, words: array[int], arguments: object) -> None:
+        self._function, self._words, self._address = function, words, words.buffer_info()[0]
+        self._arguments = arguments  # the code reads these arrays, so they must stay alive
+
+    def __call__(self) -> int:
+        status: int = self._function(self._address)
+        if status == OUT_OF_MEMORY:
+            raise MemoryError("not enough memory for the kernel's working arrays")
+        return status
+
+    def replacing(self, places: Mapping[str, int], arrays: Mapping[str, Any]) -> Call:
+        """The same call with some other arrays, whose names `places` turns into positions."""
+        words = self._words[:]
+        for name, values in arrays.items():
+            words[places[name] + REPORT_WORDS] = id(values)
+        return Call(self._function, words, (self._arguments, arrays))
+
+    @property
+    def report(self) -> tuple[int, ...]:
+        return tuple(self._words[:REPORT_WORDS])
+
+
+class Kernel:
+    """Machine code at an address. Its arguments are Python ints and NumPy arrays."""
+
+    def __init__(self, name: str, address: int, owner: object = None) -> None:
+        self.name, self.address = name, address
+        self._function = _PROTOTYPE(address)
+        self._owner = owner
+
+    def bind(self, *arguments: Any) -> Call:
+        words = [0] * REPORT_WORDS + [x if type(x) is int else id(x) for x in arguments]
+        return Call(self._function, array("q", words), arguments)
+
+    def run(self, *arguments: Any) -> int:
+        """One call of a kernel that takes no working memory and reports no details."""
+        words = array("q", [0] * REPORT_WORDS + [x if type(x) is int else id(x) for x in arguments])
+        status: int = self._function(words.buffer_info()[0])
+        return status

@@ -1,0 +1,1 @@
+"""Errors, reading numbers, room, threads, and rotators on plain matrices."""

@@ -1,0 +1,63 @@
+"""Refuses at once what could only end in swapping or a killed process."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import wraps
+from pathlib import Path
+from typing import ParamSpec, TypeVar
+
+from .errors import TooLargeError
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+
+LESS = 'ask for less with keep="means" or loglik(), or pass fewer series or steps at a time'
+INDEX_FIRST = "index the estimate first, as in out.filtered[-1]"
+_ALWAYS_FITS = 1 << 24
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def memory_limit() -> float:
+    """The least of the machine's memory, its container's limit and the process's limit."""
+    limits = [math.inf]
+    if sys.platform != "win32":
+        import resource
+
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def require_memory(size: int, what: str, advice: str) -> None:
+    if size > _ALWAYS_FITS and size > (limit := memory_limit()):
+        raise TooLargeError(
+            f"{what} would take {size / 2**30:,.1f} GiB of memory, "
+            f"and there are {limit / 2**30:,.1f} GiB; {advice}"
+        )
+
+
+def ran_out(what: str, error: MemoryError) -> MemoryError:
+    """The error for a request that passed `require_memory`, but met memory already in use."""
+    if isinstance(error, TooLargeError):
+        return error
+    detail = f" ({error})" if str(error) else ""
+    return TooLargeError(f"memory ran out in {what}{detail}; {INDEX_FIRST}, or {LESS}")
+
+
+def within_memory(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    @wraps(function)
+    def guarded(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
+        try:
+            return function(*arguments, **keywords)
+        except MemoryError as error:
+            raise ran_out(function.__name__, error) from None
+
+    return guarded

@@ -1,0 +1,202 @@
+"""Turns whatever people hold their numbers in into plain arrays."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Iterable
+from functools import lru_cache
+from numbers import Number
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import ModelError
+
+Array: TypeAlias = NDArray[Any]
+
+_DOUBLE = np.dtype("float64")
+_WORKING_TYPES: dict[tuple[bool, bool], np.dtype] = {
+    (False, False): np.dtype("float64"),
+    (False, True): np.dtype("complex128"),
+    (True, False): np.dtype("float32"),
+    (True, True): np.dtype("complex64"),
+}
+
+
+class Numbers(NamedTuple):
+    """An array with NaN for what is missing. It may share memory with the caller's."""
+
+    values: Array
+    single: bool | None
+    """Whether it came in single precision; None if it has no say in the working type."""
+
+
+def read_numbers(name: str, value: Any) -> Numbers:
+    if type(value) is np.ndarray and (code := value.dtype.char) in "dfDF":
+        return Numbers(value, code in "fF")
+    if isinstance(value, Numbers):
+        return value
+    if is_pandas(value):
+        return _read_pandas(name, value)
+    try:
+        held = value.compute() if is_dask(value) else value
+        held = held if _is_masked(held) else np.asarray(_unmasked(held))
+    except (ValueError, TypeError) as error:
+        raise ModelError(f"{name} must be a rectangular array of numbers: {error}") from None
+    values = np.asarray(held)
+    counts = not isinstance(value, list | tuple | float | complex) and values.dtype.kind in "fc"
+    single = _is_single(values.dtype) if counts else None
+    if values.dtype.kind == "O":
+        values = _from_objects(name, values)
+    if values.dtype.kind not in "biufc":
+        got = "text" if values.dtype.kind in "UST" else f"values of type {values.dtype}"
+        raise ModelError(f"{name} must hold numbers; got {got}")
+    if _is_masked(held) and np.ma.is_masked(held):
+        values = np.where(np.ma.getmask(held), np.nan, values)
+    return Numbers(values, single)
+
+
+def read_finite(name: str, value: Any) -> Numbers:
+    """A private, read-only copy in double precision, with no missing or infinite entry."""
+    single: bool | None
+    if type(value) is np.ndarray and value.dtype is _DOUBLE:
+        values, single = value.copy(), False
+        is_finite = math.isfinite(np.vdot(values, values)) or all_finite(
+            values
+        )  # the first is quick
+    elif isinstance(value, float | int) and abs(value) < 1e300:
+        values, single, is_finite = np.array(value, float), None, True
+    else:
+        values, single = read_numbers(name, value)
+        values = np.array(values, complex if values.dtype.kind == "c" else float, order="C")
+        is_finite = all_finite(values)
+    if not is_finite:
+        index = tuple(map(int, np.argwhere(~np.isfinite(values))[0]))
+        where = f" at index {index}" if index else ""
+        raise ModelError(f"{name} must be finite, with no NaN; got {values[index]}{where}")
+    values.setflags(write=False)
+    return Numbers(values, single)
+
+
+def no_data(shape: tuple[int, ...], dtype: np.dtype) -> Numbers:
+    """Data that is all missing, and takes no memory."""
+    return Numbers(np.broadcast_to(np.array(np.nan, dtype), shape), _is_single(dtype))
+
+
+def all_finite(values: Array) -> bool:
+    return bool(np.count_nonzero(np.isfinite(values)) == values.size)
+
+
+class Kind(NamedTuple):
+    """What some arguments say of the working type."""
+
+    single: bool | None
+    is_complex: bool
+
+
+def kind_of(numbers: Numbers) -> Kind:
+    return Kind(numbers.single, numbers.values.dtype.kind == "c")
+
+
+def joined(kinds: Iterable[Kind]) -> Kind:
+    """Single precision needs a voice for it and none against."""
+    precisions, is_complex = set(), False
+    for kind in kinds:
+        precisions.add(kind.single)
+        is_complex |= kind.is_complex
+    return Kind(False if False in precisions else True in precisions or None, is_complex)
+
+
+def working_type(*kinds: Kind) -> np.dtype:
+    single, is_complex = joined(kinds)
+    return _WORKING_TYPES[bool(single), is_complex]
+
+
+def real_type(dtype: np.dtype) -> np.dtype:
+    return _WORKING_TYPES[_is_single(dtype), False]
+
+
+def converted(name: str, values: Array, dtype: np.dtype) -> Array:
+    """Finite values as a contiguous array of the working type, which must be able to hold them."""
+    if dtype.char in "dD":
+        return np.ascontiguousarray(values, dtype)
+    with np.errstate(over="ignore", under="ignore"):
+        result = np.ascontiguousarray(values, dtype)
+    if not all_finite(result) or (values.any() and not result.any()):
+        raise ModelError(f"{name} is out of range for {dtype}; give the arrays as float64")
+    return result
+
+
+@lru_cache(32)
+def identity(size: int) -> Array:
+    matrix = np.eye(size)
+    matrix.setflags(write=False)
+    return matrix
+
+
+def adjoint(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def is_pandas(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(
+        value,
+        pandas.Series | pandas.DataFrame | pandas.Index | pandas.api.extensions.ExtensionArray,
+    )
+
+
+def is_dask(value: Any) -> bool:
+    module = sys.modules.get("dask.array")
+    return module is not None and isinstance(value, module.Array)
+
+
+def index_of(value: Any) -> Any:
+    """The labels of the steps, if the data has any."""
+    return getattr(value, "index", None) if is_pandas(value) else None
+
+
+def _is_single(dtype: np.dtype) -> bool:
+    return dtype.char in "fF"
+
+
+def _is_masked(value: Any) -> bool:
+    module = sys.modules.get("numpy.ma")
+    return module is not None and isinstance(value, module.MaskedArray)
+
+
+def _unmasked(value: Any) -> Any:
+    """NumPy would drop the masks of arrays inside a list."""
+    if _is_masked(value):
+        return np.where(value.mask, None, value.data)
+    if isinstance(value, list | tuple) and not {*map(type, value)} <= {float, int}:
+        return [_unmasked(entry) for entry in value]
+    return value
+
+
+def _from_objects(name: str, values: Array) -> Array:
+    missing = getattr(sys.modules.get("pandas"), "NA", None)
+    entries = [np.nan if entry is None or entry is missing else entry for entry in values.flat]
+    for entry in entries:
+        if not isinstance(entry, Number | np.bool_):
+            got = "text" if isinstance(entry, str | bytes) else type(entry).__name__
+            raise ModelError(f"{name} must hold numbers; got {got} {entry!r:.40}")
+    is_complex = any(isinstance(entry, complex | np.complexfloating) for entry in entries)
+    try:
+        return np.array(entries, complex if is_complex else float).reshape(values.shape)
+    except OverflowError:
+        raise ModelError(f"{name} holds an integer too large for floating point") from None
+
+
+def _read_pandas(name: str, table: Any) -> Numbers:
+    kinds = list(table.dtypes) if table.ndim == 2 else [table.dtype]
+    if not all(kind.kind in "biufc" for kind in kinds):
+        return Numbers(_from_objects(name, table.to_numpy(object)), None)
+    types = [
+        np.dtype(getattr(kind, "numpy_dtype", getattr(kind, "subtype", kind))) for kind in kinds
+    ]
+    precisions = [_is_single(dtype) for dtype in types if dtype.kind in "fc"]
+    dtype = complex if any(dtype.kind == "c" for dtype in types) else float
+    return Numbers(table.to_numpy(dtype, na_value=np.nan), all(precisions) if precisions else None)

@@ -1,0 +1,1 @@
+"""The public functions on a model, and what they return."""

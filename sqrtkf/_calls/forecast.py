@@ -1,0 +1,106 @@
+"""Forecasts: the filter, run on no data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from .._base.errors import ModelError, check_count
+from .._base.memory import within_memory
+from .._base.numbers import converted, kind_of, no_data, working_type
+from .._base.triangularize import lower_factor
+from .._estimates.frames import frame
+from .._estimates.gaussian import Gaussian, curve_of, estimate, labels_of, spread_of
+from .._estimates.labels import Labels
+from .._estimates.plots import draw
+from .._estimates.spread import Spread
+from .._model.covariances import side_by_side
+from .._model.flat import without_cancellation
+from .._model.model import Model, parts_of
+from .._run.algorithms import SRCF
+from .._run.options import OptionArguments, read_options
+from .._run.runner import Runner
+from .._run.system import Prior
+from .dask import LazyGaussian, forecast_lazily
+from .filter import FilterResult
+
+
+@dataclass(frozen=True, repr=False)
+class Forecast:
+    """What `forecast` gives: the `states` and `observations` of the coming steps."""
+
+    states: Gaussian
+    observations: Gaussian
+
+    @within_memory
+    def to_frame(self) -> Any:
+        """A pandas DataFrame whose index continues that of the data."""
+        fields = {
+            f"{name}_{part}": getattr(gaussian, part)
+            for name, gaussian in (("state", self.states), ("observation", self.observations))
+            for part in ("mean", "std")
+        }
+        return frame(fields, labels_of(self.states))
+
+    def plot(
+        self, level: float = 0.95, components: Any = None, ax: Any = None, series: int = 0
+    ) -> Any:
+        """Draw the observations with their bands, and give the matplotlib axes."""
+        shown = self.observations[series] if self.states.mean.ndim == 3 else self.observations
+        return draw({"forecast": curve_of(shown, level)}, level, components, ax, "output")
+
+    def __repr__(self) -> str:
+        return f"Forecast(states={self.states}, observations={self.observations})"
+
+
+@within_memory
+def forecast(
+    model: Model, state: Gaussian, steps: int, **options: Unpack[OptionArguments]
+) -> Forecast:
+    """Carry `state` forward. The first entry is `state` itself, so pass a result's `next_state`.
+
+    Per-step matrices of the model are those of the forecast's steps. `state` may be a batch.
+    """
+    form, steps, chosen = parts_of(model).form, check_count("steps", steps), read_options(options)
+    if not isinstance(state, Gaussian | LazyGaussian):
+        hint = "; next_state is None when a stack is one step short" * (state is None)
+        raise ModelError(f"state must be a sqrtkf.Gaussian; got {type(state).__name__}{hint}")
+    lead = state.mean.shape[:-1]
+    if len(lead) > 1 or state.mean.shape[-1] != model.n:
+        raise ModelError(
+            f"state must have shape ({model.n},) or (B, {model.n}); got {state.mean.shape}"
+        )
+    form.extent.check_steps(steps, "the forecast")
+    form.extent.batch_size(lead[0] if lead else None, "state")
+    nothing = no_data((*lead, steps, model.p), state.mean.dtype)
+    dtype = working_type(form.kind, kind_of(nothing))
+    if isinstance(state, LazyGaussian):
+        return Forecast(*forecast_lazily(forecast, model, state, steps, dtype, options))
+
+    def stacked(values: Any, rank: int) -> Any:
+        return converted("state", values.reshape(-1, 1, *values.shape[-rank:]), dtype)
+
+    root, weights, flat = spread_of(state)
+    flat = stacked(flat, 2) if flat is not None and flat.any() else None
+    prior = Prior(stacked(state.mean, 1), stacked(lower_factor(root, weights), 2), flat)
+    runner = Runner(model, nothing, chosen._replace(algorithm=SRCF), prior=prior)
+    predicted, labels = FilterResult(runner, "predicted").predicted, labels_of(state)
+    index, first = labels if labels and isinstance(labels.positions, int) else (None, 0)
+    labels = Labels(index, range(first, first + steps))  # type: ignore[arg-type, operator]
+    states = estimate(predicted.mean, spread_of(predicted), labels)
+    return Forecast(states, _observed(runner, states))
+
+
+def _observed(runner: Runner, states: Gaussian) -> Gaussian:
+    p, (root, weights, flat) = runner.model.p, spread_of(states)
+    H, R, d = (
+        runner.system.inputs[name][slice(None) if runner.plan.batched else 0] for name in "HRd"
+    )
+    root = root if weights is None else root * np.sqrt(weights)[..., None, :]
+    root = side_by_side(H @ root, R[..., :p, :p])
+    if flat is not None:
+        flat = np.broadcast_to(without_cancellation(H, flat), (*root.shape[:-1], flat.shape[-1]))
+    mean = (H @ states.mean[..., None])[..., 0] + d
+    return estimate(mean, Spread(root, None, flat), labels_of(states))

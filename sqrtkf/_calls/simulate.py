@@ -1,0 +1,109 @@
+"""Random draws: from the model, and from the posterior."""
+
+from __future__ import annotations
+
+from typing import Any, Unpack
+
+import numpy as np
+
+from sqrtkf_kernels.stacks import run_recurrence
+
+from .._base.errors import ModelError, NumericalError, check_count, place
+from .._base.memory import require_memory, within_memory
+from .._base.numbers import Array, all_finite, working_type
+from .._loop.backward import TAPE
+from .._model.model import Model, parts_of
+from .._run.backward import Tape
+from .._run.options import OptionArguments, read_options
+from .._run.outputs import check_room
+from .._run.runner import Runner
+from .._run.system import system_of
+
+
+@within_memory
+def simulate(model: Model, steps: int, rng: Any = None) -> tuple[Array, Array]:
+    """Draw states x (T, n) and data y (T, p); a per-series model adds a leading axis.
+
+    `rng` is a NumPy generator or a seed.
+    """
+    parts = parts_of(model)
+    steps, rng = check_count("steps", steps), _generator(rng)
+    if model.diffuse.any():
+        raise ModelError("a diffuse state has no distribution to draw from; give it a P0")
+    parts.form.extent.check_steps(steps, "the simulation")
+    series, dtype = parts.form.extent.batch_size(None, ""), working_type(parts.form.kind)
+    count, n, p = 1 if series is None else series, model.n, model.p
+    require_memory(4 * count * steps * (n + p) * dtype.itemsize, "the draws", "ask for fewer steps")
+    system = system_of(parts, dtype, True, steps)
+    F, H, R, Q, c, d = (system.inputs[name] for name in "FHRQcd")
+    start = system.prior.mean[..., None] + system.prior.root @ _normal(rng, (count, 1, n, 1), dtype)
+    white = _normal(rng, (count, steps, p + n, 1), dtype)
+    if parts.form.correlated:
+        v, u = np.split(R @ white, [p], -2)
+    else:
+        v, u = R @ white[..., :p, :], Q @ white[..., p:, :]
+    x = np.concatenate([start, u + c[..., None]], 1)[:, :steps]
+    run_recurrence(F, x[:, 1:], start)
+    with np.errstate(all="ignore"):
+        y = (H @ x + v)[..., 0] + d
+    _require_finite(np.concatenate([x[..., 0], y], -1), series is not None)
+    return (x[0, ..., 0], y[0]) if series is None else (x[..., 0], y)
+
+
+@within_memory
+def sample(
+    model: Model, y: Any, draws: int, rng: Any = None, **options: Unpack[OptionArguments]
+) -> Array:
+    """Draw whole paths of the state given y: (draws, T, n), or (draws, B, T, n) for a batch."""
+    draws, rng = check_count("draws", draws), _generator(rng)
+    runner = Runner(model, y, read_options(options)).with_srcf()
+    plan = runner.plan
+    n, shape = model.n, (plan.count, plan.steps, model.n, draws)
+    check_room(plan, TAPE, plan.steps, runner.d)
+    require_memory(
+        4 * int(np.prod(shape, dtype=float)) * plan.dtype.itemsize, "the draws", "ask for fewer"
+    )
+    paths = np.empty(shape, plan.dtype)
+    with runner.workers() as workers:
+        tape = Tape(runner, workers)
+    if plan.steps and (unseen := tape.undetermined()) is not None:
+        series = int(np.argwhere(unseen)[0][0]) if plan.batched else None
+        message = f"y leaves a diffuse state undetermined{place(0, series)}, so it cannot be drawn"
+        raise NumericalError(message, 0, series)
+    latent = np.zeros((plan.count, 1, n + runner.d, draws), plan.dtype)
+    white = _normal(rng, (plan.count, 1, n, draws), plan.dtype)
+    latent[..., :n, :] = np.sqrt(tape.state["weights"])[..., None] * white
+    for segment, arrays in tape.backwards():
+        members = segment.members
+        mean, root, flat, shift, B, C, weights = (arrays[name][members] for name in TAPE)
+        q = shift.shape[-1]
+        if plan.rotator.weighted:
+            C = C * np.sqrt(weights)[..., None, :]
+        eta = shift[..., None] + C @ _normal(rng, (*shift.shape, draws), plan.dtype)
+        B, eta, later = map(np.ascontiguousarray, (B, eta, latent[members, :, :q]))
+        run_recurrence(B[:, ::-1], eta[:, ::-1], later)
+        latent[members, :, :q] = eta[:, :1]
+        basis = np.concatenate([root, flat], -1)
+        paths[members, segment.start : segment.stop] = mean[..., None] + basis @ eta
+    _require_finite(paths, plan.batched)
+    return np.ascontiguousarray(np.moveaxis(paths if plan.batched else paths[0], -1, 0))
+
+
+def _generator(rng: Any) -> Any:
+    try:
+        return rng if isinstance(rng, np.random.RandomState) else np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise ModelError(f"rng must be a NumPy generator, a seed or None; got {rng!r}") from None
+
+
+def _normal(rng: Any, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    if dtype.kind == "c":
+        return (rng.standard_normal((*shape, 2)) * 0.5**0.5).view(complex)[..., 0].astype(dtype)
+    return rng.standard_normal(shape).astype(dtype, copy=False)
+
+
+def _require_finite(draws: Array, batched: bool) -> None:
+    if not all_finite(draws):
+        series, step = map(int, np.argwhere(~np.isfinite(draws))[0][:2])
+        where = step, series if batched else None
+        raise NumericalError(f"a draw overflows{place(*where)}", *where)

@@ -1,0 +1,1 @@
+"""`Gaussian`, and its labels, frames and plots."""

@@ -1,0 +1,124 @@
+"""What a filter kernel is compiled for, and the arguments that it takes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum, IntFlag, auto
+from typing import Literal
+
+from sqrtkf_kernels.linkage import Link
+
+from ..arrays import Builder
+
+
+class Feature(IntFlag):
+    """Facts about a run. General code tests them; specialised code has them built in."""
+
+    F = auto()  # this input, and each of the next six, changes from step to step
+    G = auto()
+    H = auto()
+    R = auto()
+    Q = auto()
+    c = auto()
+    d = auto()
+    STEADY = auto()  # the factor may be reused once it has settled
+    EXACT = auto()  # R is singular somewhere
+    WARMING = auto()  # an information filter gathers its first data, and has no estimate yet
+
+
+class Failure(IntEnum):
+    INFINITE_Y = auto()
+    SINGULAR_INNOVATION = auto()
+    OVERFLOW = auto()
+    SINGULAR_F = auto()
+    SINGULAR_R = auto()
+    SINGULAR_Q = auto()
+    SINGULAR_P = auto()
+
+
+Role = Literal["filter", "follow", "smooth", "inspect"]
+
+
+@dataclass(frozen=True)
+class Variant:
+    builder: Builder
+    link: Link
+    correlated: bool
+    reduced: bool
+    """G Qh comes as an n × n triangle in the place of Qh, and G is left out."""
+    records: bool
+    """Whether any outputs for each step can be asked for."""
+    role: Role = "filter"
+    """To "follow" is to update means alone, from the covariance recursion of another run."""
+    diffuse: bool = False
+    sizes: tuple[int, int, int] | None = None
+    """n, p and m, in specialised code."""
+    features: int | None = None
+
+
+INPUTS = ("F", "G", "H", "R", "Q", "c", "d")
+"""R and Q are lower factors. For correlated noise, R is the factor of [[R, S'], [S, Q]]."""
+
+STATE = {
+    "mean": "n",
+    "root": "nn",
+    "weights": "n",
+    "inverse_root": "nn",
+    "data": "n",
+    "flat": "fd",
+}
+"""What is carried from step to step, with shapes in the letters that `sizes_of` explains."""
+
+OUTPUTS = {
+    "predicted_mean": "n",
+    "predicted_root": "nn",
+    "predicted_weights": "n",
+    "predicted_flat": "nd",
+    "filtered_mean": "n",
+    "filtered_root": "nn",
+    "filtered_weights": "n",
+    "filtered_flat": "nd",
+    "innovations": "p",
+    "whitened": "p",
+    "innovation_root": "pp",
+    "innovation_weights": "p",
+    "predictor_root": "np",
+    "gain_root": "np",
+    "gain": "np",
+    "logliks": "",
+    "latent_shift": "q",
+    "latent_carry": "qq",
+    "latent_root": "qq",
+    "latent_weights": "q",
+    "arrays": "rc",
+}
+
+ARGUMENTS = ("y", "members", "loglik", "features", "rotator", *INPUTS, *STATE, *OUTPUTS)
+
+SHAPES = {
+    **OUTPUTS,
+    "smoothed_mean": "n",
+    "smoothed_root": "nn",
+    "smoothed_weights": "n",
+    "smoothed_flat": "nd",
+    "lag_one_cov": "nn",
+}
+"""The outputs of the filter and of the smoother."""
+
+
+def is_real(name: str) -> bool:
+    return name.endswith(("weights", "logliks"))
+
+
+def is_by_columns(name: str) -> bool:
+    """Factors leave the kernel in its own order, so that they are copied by vectors."""
+    return name in SHAPES and name.endswith(("root", "carry"))
+
+
+def sizes_of(n: int, p: int, d: int) -> dict[str, int]:
+    """For n states, p outputs and d diffuse states.
+
+    The smoother has q latent variables. The diffuse directions have f rows: the states, their
+    basis, and the powers of two taken out of them.
+    """
+    return {"n": n, "p": p, "d": d, "q": n + d, "f": n + d + 1}

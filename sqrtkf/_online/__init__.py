@@ -1,0 +1,1 @@
+"""`OnlineFilter` and its file."""

@@ -1,0 +1,143 @@
+"""The smoother's two passes."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from .._base.errors import NumericalError, place
+from .._base.numbers import Array, all_finite, no_data
+from .._base.schedule import Workers
+from .._loop.backward import TAPE
+from .._model.flat import with_infinite_part
+from .algorithms import SRCF
+from .forward import forward
+from .outputs import allocate, check_room
+from .runner import Runner, Segment
+from .state import State
+from .system import Prior
+
+
+class Tape:
+    """The forward pass of `srcf`, with what the backward pass needs of each step.
+
+    A `frugal` tape keeps only the state at the start of each segment, and runs it again. Arrays
+    in `room`, which cover all steps, are used instead of new ones.
+    """
+
+    def __init__(
+        self,
+        runner: Runner,
+        workers: Workers,
+        frugal: bool = False,
+        room: dict[str, Array] | None = None,
+    ) -> None:
+        self._room = room or {}
+        self._runner, self._workers, self._frugal = runner, workers, frugal
+        self.state = runner.new_state()
+        self._entries: list[tuple[Segment, dict[str, Array]]] = []
+        for segment in runner.segments(self.state, workers):
+            if frugal:
+                self._entries.append((segment, {name: a.copy() for name, a in self.state.items()}))
+                runner.advance(segment, self.state, {}, workers, "smooth")
+            else:
+                self._entries.append((segment, self._record(segment, self.state)))
+
+    def _record(self, segment: Segment, state: State) -> dict[str, Array]:
+        runner, steps = self._runner, segment.stop - segment.start
+        d = runner.d if segment.diffuse else 0
+        arrays = {name: segment.of(whole) for name, whole in self._room.items()}
+        arrays |= {
+            name: allocate(runner.plan, name, runner.plan.count, steps, d)
+            for name in TAPE - arrays.keys()
+        }
+        runner.advance(segment, state, arrays, self._workers, "smooth")
+        return arrays
+
+    def backwards(self, first: int = 0) -> Iterator[tuple[Segment, dict[str, Array]]]:
+        """The segments from the last down to the one that starts at step `first`."""
+        while self._entries:
+            segment, kept = self._entries.pop()
+            if segment.start >= first:
+                yield segment, self._record(segment, kept) if self._frugal else kept
+
+    def undetermined(self) -> Array | None:
+        """The directions of x[0], as (B, 1, n, d), that no measurement ever sees."""
+        runner, n = self._runner, self._runner.model.n
+        if runner.prior.flat is None or not (basis := self.state["flat"][..., n:-1, :]).any():
+            return None
+        return runner.prior.flat @ basis
+
+
+def smoothed(
+    runner: Runner, names: Collection[str], window: range | None = None
+) -> tuple[State, dict[str, Array]]:
+    """The filter's final state, and these outputs for all steps or a `window` of whole blocks."""
+    plan, window = runner.plan, window or range(runner.plan.steps)
+    frugal = [*names] == ["smoothed_mean"] or len(window) < plan.steps
+    check_room(plan, names if frugal else [*names, *TAPE], len(window), runner.d)
+    outputs = {name: allocate(plan, name, plan.count, len(window), runner.d) for name in names}
+    written = {name: a for name, a in outputs.items() if name != "smoothed_flat"}
+    with runner.workers(passes=2 + frugal) as workers:
+        # The backward pass turns each prediction into its smoothed estimate, in place.
+        parts = [part for part in ("mean", "root") if f"smoothed_{part}" in outputs]
+        room = {f"predicted_{part}": outputs[f"smoothed_{part}"] for part in parts}
+        tape = Tape(runner, workers, frugal, room if len(window) == plan.steps else None)
+        carried = _backward_start(runner, tape.state)
+        for segment, arrays in tape.backwards(window.start):
+            _step_back(runner, segment, arrays | segment.within(written, window), carried, workers)
+    if (unseen := tape.undetermined()) is not None:
+        flat = _carried_forward(runner, unseen, window)
+        if "smoothed_flat" in outputs:
+            outputs["smoothed_flat"] = flat
+        if "lag_one_cov" in outputs:
+            finite = outputs["lag_one_cov"][:, :-1]
+            finite[...] = with_infinite_part(finite, flat[:, 1:], flat[:, :-1])
+    return tape.state, outputs
+
+
+def _carried_forward(runner: Runner, directions: Array, window: range) -> Array:
+    """Where F takes these directions of x[0], step by step."""
+    plan, (mean, root, _) = runner.plan, runner.prior
+    bare = runner.model.replace(Q=0, S=None, c=None)
+    nothing = no_data((*(plan.count,) * plan.batched, plan.steps, bare.p), plan.dtype)
+    prior = Prior(np.zeros_like(mean), np.zeros_like(root), directions)
+    again = Runner(bare, nothing, plan.options._replace(algorithm=SRCF), prior=prior)
+    return forward(again, ["predicted_flat"], window=window)[1]["predicted_flat"]
+
+
+def _backward_start(runner: Runner, final: State) -> dict[str, Array]:
+    """After the last step the latent variables have only their prior. Flat ones add nothing."""
+    n, q, lead = runner.model.n, runner.model.n + runner.d, (runner.plan.count, 1)
+    shapes = {"mu": (q,), "M": (q, q), "later": (n, q)}
+    carried = {name: np.zeros(lead + shape, runner.plan.dtype) for name, shape in shapes.items()}
+    carried["M_weights"] = np.ones((*lead, q), final["weights"].dtype)
+    carried["M"][..., :n, :n], carried["M_weights"][..., :n] = np.eye(n), final["weights"]
+    return carried
+
+
+def _step_back(
+    runner: Runner,
+    segment: Segment,
+    arrays: dict[str, Array],
+    carried: dict[str, Array],
+    workers: Workers,
+) -> None:
+    code = runner.engine.backward(runner.is_sized("smooth", True), segment.diffuse)
+    # Outside the diffuse phase only the first n latent variables take part.
+    used = slice(None if segment.diffuse else runner.model.n)
+    parts = {name: a[(..., *[used] * (a.ndim - 2))] for name, a in carried.items()}
+    state = {name: part.copy() for name, part in parts.items()}
+
+    def work(members: Array) -> None:
+        code.bind({**arrays, **state, "members": members[:, None]})()
+
+    steps = segment.stop - segment.start
+    workers.run(work, segment.members, steps, code.lanes, runner.engine.step_seconds)
+    for name, part in parts.items():
+        part[segment.members] = values = state[name][segment.members]
+        if not all_finite(values):
+            first = np.argwhere(~np.isfinite(values))[0][0]
+            where = segment.start, int(segment.members[first]) if runner.plan.batched else None
+            raise NumericalError(f"the smoothed estimate overflows{place(*where)}", *where)

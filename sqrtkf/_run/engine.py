@@ -1,0 +1,121 @@
+"""The compiled code for a shape of problem: its vector layout and specialisation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from sqrtkf_kernels.linkage import Link, address_of
+from sqrtkf_kernels.rotator import Rotator
+from sqrtkf_kernels.staging import Call, Kernel, Recipe, Target, recipe
+
+from .._base.numbers import Array
+from .._base.schedule import step_seconds
+from .._loop.backward import BACKWARD_ARGUMENTS, backward_loop
+from .._loop.driver import time_loop
+from .._loop.variant import ARGUMENTS, Feature, Role, Variant
+from ..arrays import Builder
+
+_MOST_ROWS_IN_LANES = 32
+_MOST_ROWS_WORTH_SPECIALISING = 48
+_SECONDS_THAT_REPAY_COMPILING = 2.0
+_ABSENT = np.empty((0, 0, 0, 0))
+
+
+class Code:
+    """A kernel whose array arguments go by name, and are absent unless given."""
+
+    def __init__(self, kernel: Kernel, names: tuple[str, ...], lanes: int, **integers: int) -> None:
+        self.lanes = lanes
+        self._blank = kernel.bind(*(integers.get(name, _ABSENT) for name in names))
+        self._places = {name: place for place, name in enumerate(names)}
+
+    def bind(self, arrays: Mapping[str, Array]) -> Call:
+        return self._blank.replacing(self._places, arrays)
+
+
+class Problem(NamedTuple):
+    """All that the kernels of an engine depend on."""
+
+    builder: Builder
+    rotator: Rotator
+    dtype: np.dtype
+    sizes: tuple[int, int, int]
+    """n, p, and the columns of the noise factor."""
+    features: int
+    correlated: bool
+    reduced: bool
+    batched: bool
+
+
+class Engine:
+    """The kernels for one `Problem`, each loaded when it is first wanted."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, (n, p, m) = problem, problem.sizes
+        self._rows = p + n if problem.reduced else p + n + m
+        fits_lanes = self._rows <= _MOST_ROWS_IN_LANES and problem.rotator.is_staged
+        self._in_lanes = problem.batched and fits_lanes
+        self.lanes = self._layout(False, False).lanes
+        self.step_seconds = step_seconds(n, p)
+        self._code: dict[tuple[str, bool, bool, bool], Code] = {}
+        self._seconds_seen: dict[tuple[Role, bool], float] = {}
+
+    def specializes(self, choice: bool | str, role: Role, records: bool, steps: int) -> bool:
+        """Under "auto": once general code has run for as long as compiling would take."""
+        if choice != "auto" or self._rows > _MOST_ROWS_WORTH_SPECIALISING:
+            return choice != "auto" and bool(choice)
+        seen = self._seconds_seen.get((role, records))
+        if seen is None:
+            on_disk = self.recipe(role, records, False, True).is_ready()
+            seen = _SECONDS_THAT_REPAY_COMPILING if on_disk else 0.0
+        seen += steps * self.step_seconds / (2 if self._in_lanes else 1)
+        self._seconds_seen[role, records] = seen
+        return seen >= _SECONDS_THAT_REPAY_COMPILING
+
+    def forward(self, role: Role, records: bool, sized: bool, diffuse: bool = False) -> Code:
+        key = role, records, sized, diffuse
+        if key not in self._code:
+            source = self.recipe(role, records, diffuse, sized)
+            self._code[key] = self._load(source, ARGUMENTS, self.problem.features)
+        return self._code[key]
+
+    def warming(self) -> Code:
+        """For an information filter that does not yet have an estimate."""
+        source = self.recipe("filter", True, False, False)
+        return self._load(source, ARGUMENTS, self.problem.features | Feature.WARMING.value)
+
+    def backward(self, sized: bool, diffuse: bool) -> Code:
+        key = "backward", True, sized, diffuse
+        if key not in self._code:
+            layout = self._layout(sized, diffuse)
+            size = self.problem.sizes[0] if layout.sized else None
+            link = Link.to(self.problem.rotator, layout)
+            source = recipe(backward_loop, layout, link, diffuse, size)
+            self._code[key] = self._load(source, BACKWARD_ARGUMENTS)
+        return self._code[key]
+
+    def recipe(self, role: Role, records: bool, diffuse: bool, sized: bool) -> Recipe:
+        problem, layout = self.problem, self._layout(sized, diffuse)
+        known = (problem.sizes, problem.features) if layout.sized else (None, None)
+        link, form = Link.to(problem.rotator, layout), (problem.correlated, problem.reduced)
+        variant = Variant(problem.builder, link, *form, records, role, diffuse, *known)
+        return recipe(time_loop, layout, variant)
+
+    def _layout(self, sized: bool, diffuse: bool) -> Target:
+        dtype = self.problem.dtype.name
+        if diffuse:
+            return Target.general(dtype)
+        if sized:
+            return Target.for_rows(dtype, self._rows, self._in_lanes)
+        return Target.general(dtype, self._in_lanes)
+
+    def _load(self, source: Recipe, names: tuple[str, ...], features: int = 0) -> Code:
+        address = address_of(self.problem.rotator, source.target)
+        return Code(source.kernel, names, source.target.lanes, features=features, rotator=address)
+
+
+engine_for = cache(Engine)

@@ -1,0 +1,127 @@
+"""Every choice about a run that shapes, types and options decide. No number plays a part."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Literal
+
+import numpy as np
+
+from sqrtkf_kernels.rotator import Rotator
+
+from .._base.errors import ModelError
+from .._base.numbers import Kind, working_type
+from .._base.rotators import ROTATORS
+from .._base.schedule import block_length
+from .._loop.variant import INPUTS, Feature
+from .._model.parts import Form
+from ..arrays import Builder, D
+from .algorithms import ALGORITHMS, SRCF, Traits, traits_of
+from .engine import Engine, Problem, engine_for
+from .options import Options
+
+_FEWEST_STATES_TO_SPLIT = 64
+
+Purpose = Literal["filter", "show", "other"]
+"""To "filter" is to keep filtered estimates; to "show" is to keep the arrays as in the paper."""
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Plan:
+    form: Form
+    options: Options
+    new_axes: tuple[Any, ...]
+    """The index that makes y (series, steps, p)."""
+    steps: int
+    count: int
+    batched: bool
+    leads_on: bool
+    """The model has a transition after the last step."""
+    dtype: np.dtype
+    builder: Builder
+    traits: Traits
+    rotator: Rotator
+    reduced: bool
+    engines: tuple[Engine, Engine]
+    """For a regular R, and for one that is singular somewhere."""
+    block_length: int
+    is_small: bool
+    """One series and one block of time, which call for no scheduling."""
+
+
+@lru_cache(256)
+def plan_for(
+    form: Form, shape: tuple[int, ...], kind: Kind, options: Options, purpose: Purpose = "other"
+) -> Plan:
+    """The plan for data of this shape and kind."""
+    n, p, extent = form.n, form.p, form.extent
+    new_axes = _new_axes(shape, p)
+    lead = np.broadcast_to(0, shape)[new_axes].shape
+    steps, leads_on = lead[1], extent.check_steps(lead[1], "y")
+    series = extent.batch_size(None if new_axes[:1] == (None,) else lead[0], "y")
+    batched, count = series is not None, 1 if series is None else series
+    builder = options.algorithm or _best_builder(form, purpose == "filter" and not batched)
+    rotator, traits = options.rotator or best_rotator(builder, n + p), traits_of(builder)
+    dtype, reduced = working_type(form.kind, kind), purpose != "show" and traits.reduced
+    features = _features(form, reduced, options.steady) if steps > 1 else 0
+    sizes, length = (n, p, n if reduced else form.m), block_length(n, p, batched)
+    problem = Problem(builder, rotator, dtype, sizes, features, form.correlated, reduced, batched)
+    exact = problem._replace(features=features | Feature.EXACT.value)
+    return Plan(
+        form=form,
+        options=options,
+        new_axes=new_axes,
+        steps=steps,
+        count=count,
+        batched=batched,
+        leads_on=leads_on,
+        dtype=dtype,
+        builder=builder,
+        traits=traits,
+        rotator=rotator,
+        reduced=reduced,
+        engines=(engine_for(problem), engine_for(exact)),
+        block_length=length,
+        is_small=0 < steps <= length and count == 1 and not options.progress,
+    )
+
+
+def _new_axes(shape: tuple[int, ...], p: int) -> tuple[Any, ...]:
+    """An empty list stands for no steps of any p."""
+    if len(shape) == 1 and (p == 1 or shape == (0,)):
+        return None, slice(None), None
+    if len(shape) in (2, 3) and shape[-1] == p:
+        return (None,) if len(shape) == 2 else ()
+    raise ModelError(
+        f"y must have shape {'(T,), ' * (p == 1)}(T, {p}) or (B, T, {p}), "
+        f"since H has {p} row{'s' * (p > 1)}; got {shape}"
+    )
+
+
+def _features(form: Form, reduced: bool, steady: bool) -> int:
+    """Which of the kernel's inputs change from step to step, once they are packed."""
+    homes = {"S": "R", "Q": "R", "G": "R" if reduced else "G"}
+    if not form.correlated:
+        homes = {"S": "", "G": "Q" if reduced else "G"}
+    varying = {homes.get(name, name) for name in form.extent.steps}
+    settles = steady and varying.isdisjoint("FGHRQ")
+    return sum(Feature[name] for name in INPUTS if name in varying) + settles * Feature.STEADY.value
+
+
+def _best_builder(form: Form, filters_one_series: bool) -> Builder:
+    """`srcf`, with the two exceptions that docs/choosing.md explains."""
+    if form.is_least_squares:
+        return ALGORITHMS["srif"]
+    splits = filters_one_series and form.n >= _FEWEST_STATES_TO_SPLIT
+    return ALGORITHMS["srcf_split"] if splits and not form.correlated else SRCF
+
+
+def best_rotator(builder: Builder, rows: int) -> Rotator:
+    """The fastest accurate one, by the measurements in docs/choosing.md.
+
+    The smallest arrays wait on their square roots. Under covariance pivots, row D needs rotations
+    that keep the factor triangular.
+    """
+    is_delicate = builder.uses(D) and builder.stages[0].family == "covariance"
+    return ROTATORS["sqrt_free" if rows <= 4 or is_delicate else "householder"]

@@ -1,0 +1,192 @@
+"""Takes one model and its data through the kernels, as a plan says."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sqrtkf_kernels import pages
+
+from .._base.numbers import Array, Numbers, kind_of, read_numbers
+from .._base.schedule import Workers
+from .._loop.variant import Role
+from .._model.model import Model, parts_of
+from .algorithms import SRCF
+from .engine import Code
+from .failures import error_for
+from .options import Options
+from .plan import Purpose, plan_for
+from .state import State, add_information_form, initial_state, is_diffuse
+from .system import Prior, system_of
+
+ONE_SERIES = np.zeros((1, 1), np.int64)
+"""The `members` argument of a kernel that runs the first series alone."""
+
+
+class Segment(NamedTuple):
+    """Some steps of some series."""
+
+    start: int
+    stop: int
+    members: Array
+    diffuse: bool = False
+
+    def of(self, stream: Array) -> Array:
+        """These steps of an array of shape (series, steps or 1, ...)."""
+        whole = stream.shape[1] in (1, self.stop - self.start)
+        return stream if whole else stream[:, self.start : self.stop]
+
+    def within(self, outputs: Mapping[str, Array], window: range) -> dict[str, Array]:
+        """These steps of outputs that cover a window, which has all of the steps or none."""
+        steps = slice(self.start - window.start, self.stop - window.start)
+        return {name: a[:, steps] for name, a in outputs.items() if self.start in window}
+
+
+class Runner:
+    def __init__(
+        self,
+        model: Model,
+        y: Any,
+        options: Options,
+        purpose: Purpose = "other",
+        prior: Prior | None = None,
+    ) -> None:
+        """A `prior` takes the place of the model's."""
+        parts, data = parts_of(model), read_numbers("y", y)
+        self.plan = plan = plan_for(parts.form, data.values.shape, kind_of(data), options, purpose)
+        self.system = system = system_of(parts, plan.dtype, plan.reduced, plan.steps)
+        self.model, self.y = model, data.values[plan.new_axes]
+        self.engine = plan.engines[system.exact]
+        self.prior: Prior = system.prior if prior is None else prior
+        self.d = 0 if self.prior.flat is None else self.prior.flat.shape[-1]
+        """The number of diffuse directions."""
+        self._sized: dict[tuple[Role, bool], bool] = {}
+
+    def own_data(self) -> None:
+        """Copy y, so that outputs computed later cannot see the caller's changes to it."""
+        given, self.y = self.y, in_working_type(self.y, self.plan.dtype)
+        if self.y is given:  # a conversion is a copy already
+            self.y = pages.empty(given.shape, self.plan.dtype)
+            self.y[...] = given
+
+    def given_data(self) -> Numbers:
+        plan = self.plan
+        per_series = len(self.y) != 1 or (plan.batched and not plan.form.extent.series)
+        y = self.y.reshape(len(self.y), plan.steps, plan.form.p)
+        return Numbers(y if per_series else y[0], plan.dtype.char in "fF")
+
+    def with_srcf(self) -> Runner:
+        """The same run by the algorithm that carries the smoother and the diffuse start."""
+        if self.plan.builder == SRCF:
+            return self
+        options = self.plan.options._replace(algorithm=SRCF, rotator=self.plan.rotator)
+        return Runner(self.model, self.given_data(), options, prior=self.prior)
+
+    def workers(self, passes: int = 1) -> Workers:
+        plan = self.plan
+        return Workers(
+            plan.options.threads, plan.options.progress, passes * plan.count * plan.steps
+        )
+
+    def new_state(self) -> State:
+        return initial_state(self.prior, self.plan.count, self.plan.traits.has_data)
+
+    def is_sized(self, role: Role, records: bool) -> bool:
+        """Settled once, so that a second pass repeats the first to the last bit."""
+        sized = self._sized.get((role, records))
+        if sized is None:
+            choice, work = self.plan.options.specialize, self.plan.count * self.plan.steps
+            sized = self._sized[role, records] = self.engine.specializes(
+                choice, role, records, work
+            )
+        return sized
+
+    @property
+    def was_sized(self) -> bool:
+        return True in self._sized.values()
+
+    def segments(self, state: State, workers: Workers) -> Iterator[Segment]:
+        """The segments in an order to advance `state` by; each depends on those before it.
+
+        A series leaves the diffuse phase at a step that depends on its own data alone.
+        """
+        plan, members = self.plan, np.arange(self.plan.count, dtype=np.int64)
+        start, departures = 0, [] if self.d else [(0, members)]
+        while self.d and start < plan.steps and len(members):
+            stop = min(max(2 * start, -(-self.d // plan.form.p)), plan.steps)
+            yield from self.blocks(Segment(start, stop, members, diffuse=True))
+            remains = is_diffuse(state, members)
+            departures.append((stop, members[~remains]))
+            start, members = stop, members[remains]
+        for start, members in departures:
+            if len(members) and start < plan.steps:
+                if plan.traits.has_data:
+                    self._enter_information_form(state, Segment(0, start, members), workers)
+                yield from self.blocks(Segment(start, plan.steps, members))
+
+    def blocks(self, whole: Segment) -> Iterator[Segment]:
+        """The same steps, cut into calls at the multiples of the plan's block length."""
+        (start, stop, members, diffuse), length = whole, self.plan.block_length
+        for first in range(start - start % length, stop, length):
+            yield Segment(max(first, start), min(first + length, stop), members, diffuse)
+
+    def _enter_information_form(self, state: State, past: Segment, workers: Workers) -> None:
+        plan, members = self.plan, past.members
+        if plan.traits.has_root or not past.stop:
+            add_information_form(state, members, plan.builder, past.stop, plan.batched)
+            return
+        # A pure information filter starts flat by itself, and more accurately.
+        own = self.new_state()
+        add_information_form(own, members, plan.builder, 0, plan.batched, self.model.diffuse)
+        code = self.engine.warming()
+        for block in self.blocks(past):
+            self.launch(code, block, own, workers)
+        for name in own.keys() - {"loglik", "flat"}:
+            state[name][members] = own[name][members]
+
+    def advance(
+        self,
+        segment: Segment,
+        state: State,
+        outputs: Mapping[str, Array],
+        workers: Workers,
+        role: Role = "filter",
+        records: bool = True,
+    ) -> None:
+        """Run a segment. `outputs` cover its steps alone."""
+        if segment.diffuse:
+            runner = self.with_srcf()
+            code = runner.engine.forward(role, True, sized=False, diffuse=True)
+        else:
+            runner, code = self, self.engine.forward(role, records, self.is_sized(role, records))
+        runner.launch(code, segment, {**state, **outputs}, workers)
+
+    def launch(
+        self, code: Code, segment: Segment, arrays: Mapping[str, Array], workers: Workers
+    ) -> None:
+        inputs, steps = self.system.inputs, segment.stop - segment.start
+        if steps < self.plan.steps and self.plan.form.extent.steps:
+            inputs = {name: segment.of(stream) for name, stream in inputs.items()}
+        given = {**inputs, **arrays, "y": in_working_type(segment.of(self.y), self.plan.dtype)}
+
+        def work(members: Array) -> None:
+            self.call(code, {**given, "members": members[:, None]}, segment.start)
+
+        workers.run(work, segment.members, steps, code.lanes, self.engine.step_seconds)
+
+    def call(self, code: Code, arrays: Mapping[str, Array], start: int = 0) -> None:
+        """One call of a forward kernel, whose first step is `start`."""
+        call = code.bind(arrays)
+        if status := call():
+            plan, (step, series) = self.plan, call.report
+            where = start + step, series if plan.batched else None
+            raise error_for(status, *where, plan.builder, plan.form.correlated)
+
+
+def in_working_type(y: Array, dtype: np.dtype) -> Array:
+    if y.dtype == dtype and y.flags.aligned:
+        return y
+    with np.errstate(over="ignore"):  # the kernel reports an infinite y, with its step
+        return y.astype(dtype, order="C")

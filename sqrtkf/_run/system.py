@@ -1,0 +1,84 @@
+"""A model's numbers, packed as the kernels read them."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.numbers import Array, converted
+from .._base.triangularize import lower_factor
+from .._loop.variant import INPUTS
+from .._model.covariances import is_regular, side_by_side
+from .._model.parts import Parts
+from .._model.shapes import padded
+
+_READ = {*INPUTS, "x0", "P0", "flat"}
+
+
+class Prior(NamedTuple):
+    """Arrays of shape (B or 1, 1, ...). `flat` has a column for each diffuse direction."""
+
+    mean: Array
+    root: Array
+    flat: Array | None
+
+
+class System(NamedTuple):
+    inputs: dict[str, Array]
+    exact: bool
+    """R is singular somewhere."""
+    prior: Any = None
+    """A `Prior`, if this is a whole model."""
+
+
+def system_of(parts: Parts, dtype: np.dtype, reduced: bool, steps: int) -> System:
+    """`reduced` folds G into a triangular noise factor, which serves rows C1, C2 and D."""
+    key = dtype, reduced, steps if parts.form.extent.steps else None
+    system = parts.packed.get(key)
+    if system is None:
+        system = parts.packed[key] = _pack(parts, dtype, reduced, steps)
+    return system
+
+
+def _pack(parts: Parts, dtype: np.dtype, reduced: bool, steps: int) -> System:
+    (n, p, m, extent), stacks = parts.form[:4], parts.stacks.copy()
+    per_step = extent.steps
+    for name in per_step:
+        stacks[name] = padded(name, stacks[name], steps)
+    joint = stacks.get("joint")
+    if joint is not None and per_step.keys() & set("RSQ") and joint.shape[1] < steps:
+        last = np.zeros((len(joint), 1, p + m, p + m), joint.dtype)
+        last[..., :p, :p], last[..., p:, p:] = stacks["R"], np.eye(m)
+        joint = np.concatenate([joint, last], 1)
+    if reduced and "G" in stacks:
+        if joint is None:
+            stacks["Q"] = lower_factor(stacks["G"] @ stacks["Q"])
+        else:
+            joint = _reduced_joint(joint, stacks["G"], p)
+        del stacks["G"]
+    if joint is not None:
+        stacks["R"], stacks["Q"] = joint, np.zeros((1, 1, 0, 0))
+    inputs = _defaults(n, p, dtype) | {
+        name: converted(name, a, dtype) for name, a in stacks.items() if name in _READ
+    }
+    is_definite = parts.has_definite_noise and dtype.char in "dD"
+    exact = not (is_definite or is_regular(inputs["R"][..., :p, :p]).all())
+    prior = Prior(inputs.pop("x0"), inputs.pop("P0"), inputs.pop("flat", None))
+    return System(inputs, exact, prior)
+
+
+@lru_cache(32)
+def _defaults(n: int, p: int, dtype: np.dtype) -> dict[str, Array]:
+    shapes = {"c": n, "d": p, "x0": n}
+    zeros = {name: np.zeros((1, 1, size), dtype) for name, size in shapes.items()}
+    return {"G": np.eye(n, dtype=dtype)[None, None], **zeros}
+
+
+def _reduced_joint(joint: Array, G: Array, p: int) -> Array:
+    below = side_by_side(G @ joint[..., p:, :p], lower_factor(G @ joint[..., p:, p:]))
+    size = below.shape[-1]
+    result = np.zeros((*below.shape[:-2], size, size), below.dtype)
+    result[..., :p, :p], result[..., p:, :] = joint[..., :p, :p], below
+    return result
