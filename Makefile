@@ -4,7 +4,7 @@ BIN := .venv/bin
 # One BLAS thread, with the kernels that OpenBLAS picks for itself.
 FAIRLY := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint bench peers
+.PHONY: demo test check lint bench peers
 .PRECIOUS: .venv/%.installed
 
 demo: .venv/demo.installed
@@ -13,9 +13,13 @@ demo: .venv/demo.installed
 test: .venv/dev.installed
 	$(BIN)/pytest -n auto --dist worksteal -q
 
+check: .venv/dev.installed
+	$(BIN)/pytest -n auto --dist worksteal -q -m "not slow"
+
 lint: .venv/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 bench: .venv/dev.installed

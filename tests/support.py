@@ -8,12 +8,14 @@ from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import sqrtkf
 from sqrtkf_bench import oracle
 from sqrtkf_bench.workloads import covariance, normal
 
 ROOT = Path(__file__).parents[1]
+posix = pytest.mark.skipif(os.name != "posix", reason="needs fork, signals and permissions")
 ROTATORS, ALGORITHMS = tuple(sqrtkf.ROTATORS), tuple(sqrtkf.ALGORITHMS)
 BOTH_KINDS = ("householder", "sqrt_free")
 """One rotator without weights and one with."""
@@ -48,6 +50,16 @@ def solved(*sizes, **choices):
     """A model, its data and the oracle's answer."""
     arguments, y = problem(*sizes, **choices)
     return sqrtkf.Model(**arguments), y, expected(arguments, y)
+
+
+def batch(count, own=("F", "Q", "x0"), gaps=0.2, **choices):
+    """A model with these arguments for each series, the data, and each series' own model."""
+    problems = [problem(seed=seed, **choices) for seed in range(count)]
+    singles = [problems[0][0] | {name: a[name] for name in own} for a, _ in problems]
+    stacked = {name: np.stack([a[name] for a in singles]) for name in own}
+    y = np.nan_to_num(np.stack([y for _, y in problems]))
+    y[np.random.default_rng(0).random(y.shape) < gaps] = np.nan
+    return sqrtkf.Model(**singles[0] | stacked), y, [sqrtkf.Model(**a) for a in singles]
 
 
 def run_python(code, check=True, **environment):

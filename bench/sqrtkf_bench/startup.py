@@ -27,7 +27,7 @@ sqrtkf.filter(model, [1.0, 2.0, 3.0]).filtered.cov
 
 
 def run(arguments: Namespace) -> Report:
-    parts = [_processes, _overhead, _growth, _fresh_memory]
+    parts = [_processes, _overhead, _new_model, _growth, _fresh_memory]
     rows = [row for part in progress(parts) for row in part(arguments.rounds)]
 
     def draw(figure: Any) -> None:
@@ -66,6 +66,18 @@ def _overhead(rounds: int) -> list[Row]:
     return [
         _row(f"{name} call", t * 1e6, "µs", 30) for name, t in best_times(calls, rounds + 1).items()
     ]
+
+
+def _new_model(rounds: int) -> list[Row]:
+    """What each trial of a fit pays."""
+    w = dense(4, 2, steps=10)
+    given, built = {name: getattr(w, name) for name in ("F", "H", "Q", "R", "P0")}, w.model()
+    calls = {
+        "new": lambda: sqrtkf.loglik(sqrtkf.Model(**given), w.y),
+        "built": lambda: sqrtkf.loglik(built, w.y),
+    }
+    best = best_times(calls, rounds + 1)
+    return [_row("loglik of a new model", best["new"] / best["built"], "times", 4)]
 
 
 def _growth(rounds: int) -> list[Row]:

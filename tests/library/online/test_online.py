@@ -179,3 +179,38 @@ def test_a_failed_save_keeps_the_old_file(saved, monkeypatch):
     assert saved.read_bytes() == content
     assert zipfile.is_zipfile(saved)
     assert os.listdir(saved.parent) == [saved.name]
+
+
+CHOICES = [
+    {}, {"rotator": "givens"}, {"algorithm": "srif", "rotator": "ud"},
+    {"algorithm": "esrcf", "rotator": "givens"},
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("first", CHOICES, ids=str)
+@pytest.mark.parametrize("second", CHOICES[1:], ids=str)
+def test_loading_with_another_algorithm_or_rotator(first, second, tmp_path):
+    model, y, want = solved(varying=False)
+    online = sqrtkf.OnlineFilter(model, **first)
+    for measured in y[:4]:
+        online.step(measured)
+    online.save(tmp_path / "state")
+    online = sqrtkf.OnlineFilter.load(tmp_path / "state", **second)
+    for measured in y[4:]:
+        online.step(measured)
+    assert_close(online.state.mean, want["next_state.mean"])
+    assert_close(online.state.cov, want["next_state.cov"])
+    assert_close(online.loglik, want["loglik"])
+
+
+def test_numpy_scalars_as_options_can_be_saved(tmp_path):
+    options = {"steady": np.True_, "threads": np.int64(2), "rotator": np.str_("givens")}
+    options["algorithm"] = sqrtkf.arrays.Esrcf(state=np.int64(8))
+    online = sqrtkf.OnlineFilter(solved(varying=False)[0], **options)
+    online.save(tmp_path / "state")
+    assert snapshot(sqrtkf.OnlineFilter.load(tmp_path / "state")) == snapshot(online)
+
+
+def test_saving_into_a_missing_folder_names_the_file(tmp_path):
+    with pytest.raises(FileNotFoundError, match=r"missing.state\.npz"):
+        sqrtkf.OnlineFilter(solved()[0]).save(tmp_path / "missing" / "state.npz")

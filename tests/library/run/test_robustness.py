@@ -1,94 +1,11 @@
-"""Hostile surroundings: caches, processes, threads, signals and bounds."""
+"""Hostile surroundings: forks, threads, signals and bounds."""
 
-import os
-import shutil
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 
 import sqrtkf
-import sqrtkf_kernels
-from support import ROOT, assert_identical, run_python, solved
-
-posix = pytest.mark.skipif(os.name != "posix", reason="needs fork, signals and permissions")
-FILTER = """
-import sqrtkf
-model = sqrtkf.Model(F=1, H=1, Q=1, R=1, P0=1)
-print(round(sqrtkf.loglik(model, [2, 4], rotator="givens"), 9))
-"""
-ANSWER = "-5.442596023"
-COMPILED = "import sys; print('numba' in sys.modules)"
-
-
-@pytest.fixture
-def install(tmp_path):
-    for package in (sqrtkf, sqrtkf_kernels):
-        shutil.copytree(Path(package.__file__).parent, tmp_path / "site" / package.__name__)
-    return tmp_path / "site"
-
-
-def files_in(folder):
-    return {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
-
-
-def test_importing_compiles_nothing():
-    assert run_python(f"import sqrtkf; {COMPILED}").stdout.split() == ["False"]
-
-
-def test_a_truncated_cache_file_is_replaced(tmp_path):
-    def run():
-        return run_python(FILTER + COMPILED, SQRTKF_CACHE_DIR=tmp_path).stdout.split()
-
-    assert run() == [ANSWER, "True"]
-    assert run() == [ANSWER, "False"]
-    for path in tmp_path.iterdir():
-        path.write_bytes(path.read_bytes()[:500])
-    assert run() == [ANSWER, "True"]
-    assert run() == [ANSWER, "False"]
-
-
-@posix
-def test_a_read_only_install_without_a_home(install):
-    for path in (install, *install.rglob("*")):
-        path.chmod(0o555)
-    before = files_in(install)
-    unset = dict.fromkeys(["SQRTKF_CACHE_DIR", "NUMBA_CACHE_DIR", "XDG_CACHE_HOME"])
-    environment = {
-        "PYTHONPATH": install,
-        "PYTHONSAFEPATH": 1,
-        "PYTHONDONTWRITEBYTECODE": 1,
-        **unset,
-    }
-    done = run_python(FILTER + "print(sqrtkf.__file__)", HOME=install / "nobody", **environment)
-    assert done.stdout.split() == [ANSWER, str(install / "sqrtkf" / "__init__.py")]
-    assert files_in(install) == before  # the superuser could have written there
-
-
-def test_eight_processes_start_cold_together(tmp_path):
-    with ThreadPoolExecutor(8) as pool:
-        runs = list(pool.map(lambda _: run_python(FILTER, SQRTKF_CACHE_DIR=tmp_path), range(8)))
-    assert {(run.stdout.strip(), run.stderr) for run in runs} == {(ANSWER, "")}
-    assert run_python(FILTER + COMPILED, SQRTKF_CACHE_DIR=tmp_path).stdout.split() == [
-        ANSWER,
-        "False",
-    ]
-
-
-def test_edited_kernels_leave_no_stale_code(install, tmp_path):
-    def run():
-        environment = {"PYTHONPATH": install, "PYTHONSAFEPATH": 1, "PYTHONDONTWRITEBYTECODE": 1}
-        return run_python(FILTER, SQRTKF_CACHE_DIR=tmp_path / "cache", **environment).stdout.strip()
-
-    answers = [run()]
-    for name, old, new in [
-        ("sqrtkf_kernels/rotators/givens.py", "1.0, pivot[1], 1.0", "1.0, 2.0 * pivot[1], 1.0"),
-        ("sqrtkf/_loop/likelihood.py", "2 * math.pi", "3 * math.pi"),
-    ]:
-        (install / name).write_text((install / name).read_text().replace(old, new))
-        answers.append(run())
-    assert answers[0] == ANSWER
-    assert len(set(answers)) == 3
+from support import ROOT, assert_identical, posix, run_python, solved
 
 
 @posix
@@ -115,14 +32,6 @@ def test_calls_from_several_threads():
     with ThreadPoolExecutor(6) as pool:
         for shift, (out, *_) in enumerate(pool.map(run, range(60))):
             assert_identical(out, run(shift)[0])
-
-
-def test_threads_start_cold_together(tmp_path):
-    script = f"""
-from concurrent.futures import ThreadPoolExecutor
-list(ThreadPoolExecutor(4).map(lambda _: exec({FILTER!r}, {{}}), range(4)))
-"""
-    assert run_python(script, SQRTKF_CACHE_DIR=tmp_path).stdout.count(ANSWER) == 4
 
 
 @posix

@@ -1,10 +1,7 @@
 """Many series: lanes, threads, shared covariances and dask."""
 
-import dask
-import dask.array
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 
 import sqrtkf
 from sqrtkf._run.runner import Runner
@@ -14,20 +11,11 @@ from support import (
     assert_close,
     assert_fields,
     assert_identical,
-    fields_of,
+    batch,
     problem,
+    run_python,
     series_of,
 )
-
-
-def batch(count, own=("F", "Q", "x0"), gaps=0.2, **choices):
-    """A model with these arguments for each series, the data, and each series' own model."""
-    problems = [problem(seed=seed, **choices) for seed in range(count)]
-    singles = [problems[0][0] | {name: a[name] for name in own} for a, _ in problems]
-    stacked = {name: np.stack([a[name] for a in singles]) for name in own}
-    y = np.nan_to_num(np.stack([y for _, y in problems]))
-    y[np.random.default_rng(0).random(y.shape) < gaps] = np.nan
-    return sqrtkf.Model(**singles[0] | stacked), y, [sqrtkf.Model(**a) for a in singles]
 
 
 def assert_matches_loop(call, model, y, singles, some=None, **options):
@@ -120,20 +108,13 @@ def test_progress_is_shown_on_request_only(capsys):
     assert "100%" in capsys.readouterr().err
 
 
-def test_a_dask_cluster():
-    model, y, _ = batch(10)
-    lazy = dask.array.from_array(y, chunks=(4, 5, 1))
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    )
-    with cluster, Client(cluster):
-        fields = fields_of(sqrtkf.smooth(model, lazy), list(fields_of(sqrtkf.smooth(model, y))))
-        assert all(isinstance(values, dask.array.Array) for values in fields.values())
-        assert_fields(sqrtkf.smooth(model, y), dask.compute(fields)[0], 1e-12)
-        assert_close(sqrtkf.loglik(model, lazy).compute(), sqrtkf.loglik(model, y))
-        upper = sqrtkf.filter(model, lazy).filtered.interval(0.9)[1]
-        assert_close(upper.compute(), sqrtkf.filter(model, y).filtered.interval(0.9)[1])
-        y[9, 2] = np.inf
-        failing = sqrtkf.loglik(model, dask.array.from_array(y, chunks=4))
-        with pytest.raises(sqrtkf.ModelError, match="step 2 of series 9"):
-            failing.compute()
+def test_the_progress_bar_leaves_stdout_alone():
+    script = """
+import sys
+from sqrtkf._base.schedule import Workers
+before = sys.stdout, sys.stderr
+with Workers(1, True, 2) as workers:
+    for _ in range(2):
+        workers.run(lambda _: print((sys.stdout, sys.stderr) == before), [0], 1, 1, 1.0)
+"""
+    assert run_python(script, FORCE_COLOR=1, TERM="xterm").stdout.split() == ["True"] * 2

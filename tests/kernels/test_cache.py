@@ -1,0 +1,226 @@
+"""Stored code never gives a wrong answer or a crash."""
+
+import compileall
+import os
+import shutil
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+import sqrtkf
+import sqrtkf_kernels
+from sqrtkf_kernels.staging import cache
+from support import posix, run_python
+
+FILTER = """
+import sqrtkf
+model = sqrtkf.Model(F=1, H=1, Q=1, R=1, P0=1)
+print(round(sqrtkf.loglik(model, [2, 4], rotator="givens"), 9))
+"""
+ANSWER = "-5.442596023"
+COMPILED = "import sys; print('numba' in sys.modules)"
+
+
+@pytest.fixture
+def install(tmp_path):
+    for package in (sqrtkf, sqrtkf_kernels):
+        shutil.copytree(Path(package.__file__).parent, tmp_path / "site" / package.__name__)
+    return tmp_path / "site"
+
+
+def files_in(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
+
+
+def test_importing_compiles_nothing():
+    assert run_python(f"import sqrtkf; {COMPILED}").stdout.split() == ["False"]
+
+
+def test_a_truncated_cache_file_is_replaced(tmp_path):
+    def run():
+        return run_python(FILTER + COMPILED, SQRTKF_CACHE_DIR=tmp_path).stdout.split()
+
+    assert run() == [ANSWER, "True"]
+    assert run() == [ANSWER, "False"]
+    for path in tmp_path.iterdir():
+        path.write_bytes(path.read_bytes()[:500])
+    assert run() == [ANSWER, "True"]
+    assert run() == [ANSWER, "False"]
+
+
+@posix
+def test_a_read_only_install_without_a_home(install):
+    for path in (install, *install.rglob("*")):
+        path.chmod(0o555)
+    before = files_in(install)
+    unset = dict.fromkeys(["SQRTKF_CACHE_DIR", "NUMBA_CACHE_DIR", "XDG_CACHE_HOME"])
+    environment = {
+        "PYTHONPATH": install,
+        "PYTHONSAFEPATH": 1,
+        "PYTHONDONTWRITEBYTECODE": 1,
+        **unset,
+    }
+    done = run_python(FILTER + "print(sqrtkf.__file__)", HOME=install / "nobody", **environment)
+    assert done.stdout.split() == [ANSWER, str(install / "sqrtkf" / "__init__.py")]
+    assert files_in(install) == before  # the superuser could have written there
+
+
+def test_eight_processes_start_cold_together(tmp_path):
+    with ThreadPoolExecutor(8) as pool:
+        runs = list(pool.map(lambda _: run_python(FILTER, SQRTKF_CACHE_DIR=tmp_path), range(8)))
+    assert {(run.stdout.strip(), run.stderr) for run in runs} == {(ANSWER, "")}
+    assert run_python(FILTER + COMPILED, SQRTKF_CACHE_DIR=tmp_path).stdout.split() == [
+        ANSWER,
+        "False",
+    ]
+
+
+def test_edited_kernels_leave_no_stale_code(install, tmp_path):
+    def run():
+        environment = {"PYTHONPATH": install, "PYTHONSAFEPATH": 1, "PYTHONDONTWRITEBYTECODE": 1}
+        return run_python(FILTER, SQRTKF_CACHE_DIR=tmp_path / "cache", **environment).stdout.strip()
+
+    answers = [run()]
+    for name, old, new in [
+        ("sqrtkf_kernels/rotators/givens.py", "1.0, pivot[1], 1.0", "1.0, 2.0 * pivot[1], 1.0"),
+        ("sqrtkf/_loop/likelihood.py", "2 * math.pi", "3 * math.pi"),
+    ]:
+        (install / name).write_text((install / name).read_text().replace(old, new))
+        answers.append(run())
+    assert answers[0] == ANSWER
+    assert len(set(answers)) == 3
+
+
+def test_threads_start_cold_together(tmp_path):
+    script = f"""
+from concurrent.futures import ThreadPoolExecutor
+list(ThreadPoolExecutor(4).map(lambda _: exec({FILTER!r}, {{}}), range(4)))
+"""
+    assert run_python(script, SQRTKF_CACHE_DIR=tmp_path).stdout.count(ANSWER) == 4
+
+
+SMALL = """
+import sys, numpy as np, sqrtkf
+from sqrtkf_kernels.cholesky import cholesky_stack
+print(cholesky_stack(np.full((1, 1, 1, 1), 4.0), False)[0].item(), end=" ")
+"""
+"""Needs one kernel, which is quick to compile."""
+
+
+def run_small(site, folder, before="", **environment):
+    settings = {"PYTHONPATH": site, "PYTHONSAFEPATH": 1, "PYTHONDONTWRITEBYTECODE": 1}
+    script = before + SMALL + "print('sqrtkf_kernels.staging.backend' in sys.modules)"
+    answer, compiled = run_python(
+        script, SQRTKF_CACHE_DIR=folder, **settings, **environment
+    ).stdout.split()
+    return float(answer), compiled == "True"
+
+
+def next_release(site):
+    """A script that edits the kernel so that its answer doubles."""
+    return f"""
+import pathlib
+path = pathlib.Path({str(site / "sqrtkf_kernels" / "cholesky.py")!r})
+path.write_text(path.read_text().replace("L[j, j] = root", "L[j, j] = root + root"))
+"""
+
+
+def test_an_upgrade_under_a_running_process(install, tmp_path):
+    folder = tmp_path / "cache"
+    assert run_small(install, folder, "import sqrtkf" + next_release(install)) == (2, True)
+    assert run_small(install, folder) == (4, True)
+
+
+@pytest.mark.parametrize("form", ["zip", "pyc"])
+def test_installs_without_source_files(form, install, tmp_path):
+    def packaged(name):
+        if form == "zip":
+            return shutil.make_archive(tmp_path / name, "zip", install)
+        site = shutil.copytree(install, tmp_path / name)
+        compileall.compile_dir(site, legacy=True, quiet=1)
+        for path in site.rglob("*.py"):
+            path.unlink()
+        return site
+
+    first = packaged("first")
+    exec(next_release(install))
+    runs = [run_small(site, tmp_path / "cache") for site in (first, first, packaged("second"))]
+    assert runs == [(2, True), (2, False), (4, True)]
+
+
+def test_only_the_sources_that_shape_code_are_in_its_key(install):
+    def compiles():
+        environment = {"PYTHONPATH": install, "PYTHONSAFEPATH": 1, "PYTHONDONTWRITEBYTECODE": 1}
+        return run_python(FILTER + COMPILED, **environment).stdout.split()[1] == "True"
+
+    compiles()
+    for name, more in [
+        ("sqrtkf/_fitting/fit.py", "more = 1"),
+        ("sqrtkf/_run/runner.py", "more = 1"),
+        ("sqrtkf_kernels/rotators/ud.py", "more = 1"),
+        ("sqrtkf/_loop/driver.py", "# A comment."),
+    ]:
+        (install / name).write_text(f"{(install / name).read_text()}{more}\n")
+    assert not compiles()
+
+
+@pytest.mark.parametrize(
+    ("before", "environment"),
+    [
+        ("", {"NUMBA_OPT": 0}),
+        ("", {"NUMBA_CPU_NAME": "generic"}),
+        ("", {"NUMBA_A_SETTING_OF_THE_FUTURE": 1}),
+        ("import numba; numba.config.BOUNDSCHECK = 1", {}),
+        ("open('.numba_config.yaml', 'w').write('opt: 1')", {}),
+    ],
+)
+def test_settings_of_numba_are_in_the_key(before, environment, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    folder = tmp_path / "cache"
+    assert run_small(None, folder) == (2, True)
+    runs = [run_small(None, folder, before, **environment) for _ in range(2)]
+    assert runs == [(2, True), (2, False)]
+
+
+def test_a_numba_without_its_internals_runs_and_stores_nothing(tmp_path):
+    before = (
+        "import numba.core.codegen as g; del g.JITCodeLibrary.__bases__[0]._get_compiled_object"
+    )
+    assert run_small(None, tmp_path, before) == (2, True)
+    assert not files_in(tmp_path)
+
+
+OWN_ROTATOR = """
+import numba, sqrtkf
+@numba.njit
+def rotate(A, rows):
+    for k in range(rows):
+        for j in range(k + 1, A.shape[1]):
+            r = (A[k, k] ** 2 + A[k, j] ** 2) ** 0.5
+            c, s = (A[k, k] / r, A[k, j] / r) if r else (1.0, 0.0)
+            for i in range(k, len(A)):
+                A[i, k], A[i, j] = c * A[i, k] + s * A[i, j], c * A[i, j] - s * A[i, k]
+own = sqrtkf.Rotator()
+own.name, own.kernel = "own", rotate
+print(round(sqrtkf.triangularize([[3, 4]], rotator=own)[0, 0], 9))
+"""
+
+
+@pytest.mark.parametrize("disable_jit", [0, 1])
+def test_code_that_holds_an_address_is_not_stored(disable_jit):
+    for _ in range(2):
+        assert run_python(OWN_ROTATOR, NUMBA_DISABLE_JIT=disable_jit).stdout.strip() == "5.0"
+
+
+def test_idle_entries_and_those_that_do_not_fit_are_dropped(tmp_path, monkeypatch):
+    monkeypatch.setenv("SQRTKF_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(cache, "_MOST_BYTES", 250)
+    days = {cache.entry_name(bytes([age])): age for age in (1, 2, 3, 40)} | {"notes.txt": 99}
+    for name, age in days.items():
+        (tmp_path / name).write_bytes(bytes(100 if age < 40 else 1))
+        os.utime(tmp_path / name, (time.time() - age * 86_400,) * 2)
+    cache.write(new := cache.entry_name(b"new"), cache.Entry(b"code", ()))
+    assert {days.get(path.name) for path in tmp_path.iterdir()} == {None, 1, 2, 99}
+    assert cache.read(new).code == b"code"
