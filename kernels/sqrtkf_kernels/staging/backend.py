@@ -25,19 +25,21 @@ class Compiled(NamedTuple):
     """It owns the code at `address`."""
 
 
-def compile_function(name: str, write: Write) -> Compiled:
+def compile_function(name: str, write: Write, thorough: Callable[[], bool]) -> Compiled:
     """Compile the function that `write` adds to a module.
+
+    `thorough` is asked afterwards whether it is worth all of LLVM's passes.
 
     An object file can be had only from numba's internals. Should a release of numba change them,
     its public interface still gives code for this process.
     """
     try:
-        return _through_internals(name, write)
+        return _through_internals(name, write, thorough)
     except (AttributeError, ImportError, TypeError):
         return _through_cfunc(write)
 
 
-def _through_internals(name: str, write: Write) -> Compiled:
+def _through_internals(name: str, write: Write, thorough: Callable[[], bool]) -> Compiled:
     from numba.core.compiler_lock import global_compiler_lock
 
     codegen = _codegen(repr(all_settings()))
@@ -49,11 +51,19 @@ def _through_internals(name: str, write: Write) -> Compiled:
         library._final_module.link_in(llvm.parse_assembly(str(module)))
         library._final_module.verify()
         passes, builder = codegen._module_pass_manager()
-        passes.run(library._final_module, builder)
+        (passes if thorough() else _essential_passes()).run(library._final_module, builder)
         library.enable_object_caching()
         library._finalize_final_module()
         address = library.get_pointer_to_function(name)
         return Compiled(address, library._get_compiled_object(), library)
+
+
+def _essential_passes() -> llvm.ModulePassManager:
+    """Put variables in registers, and drop the branches that are never taken."""
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    return passes
 
 
 @cache

@@ -99,8 +99,12 @@ class Recipe:
             traces.append(define(module, name, self.target, lambda: self._source(*self._choices)))
             return traces[-1].function
 
+        # General-size code that leaves its inner loops to others gains nothing by being optimised.
+        def thorough() -> bool:
+            return self.target.sized or not traces[-1].callees
+
         with _lock, _without_collection():
-            return compile_function(name, write), traces[-1]
+            return compile_function(name, write, thorough), traces[-1]
 
     def llvm_code(self) -> str:
         """The optimised LLVM IR, for inspection."""
