@@ -9,6 +9,8 @@ import pytest
 
 from support import ROOT, assert_close
 
+pytestmark = pytest.mark.slow
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -15,6 +15,8 @@ import sqrtkf
 from sqrtkf import arrays
 from sqrtkf_bench.problems import collinear, problems
 
+pytestmark = pytest.mark.slow
+
 TABLE = Path(__file__).with_name("digits.csv")
 TYPES = ("float64", "float32")
 ALGORITHMS, ROTATORS = tuple(sqrtkf.ALGORITHMS), tuple(sqrtkf.ROTATORS)

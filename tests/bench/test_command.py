@@ -8,6 +8,8 @@ from sqrtkf_bench import peers
 from sqrtkf_bench.cli import main
 from support import run_python
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def bench(tmp_path, capsys):

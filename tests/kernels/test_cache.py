@@ -14,6 +14,8 @@ import sqrtkf_kernels
 from sqrtkf_kernels.staging import cache
 from support import posix, run_python
 
+pytestmark = pytest.mark.slow
+
 FILTER = """
 import sqrtkf
 model = sqrtkf.Model(F=1, H=1, Q=1, R=1, P0=1)
@@ -185,9 +187,12 @@ def test_settings_of_numba_are_in_the_key(before, environment, tmp_path, monkeyp
 
 
 def test_a_numba_without_its_internals_runs_and_stores_nothing(tmp_path):
-    before = (
-        "import numba.core.codegen as g; del g.JITCodeLibrary.__bases__[0]._get_compiled_object"
-    )
+    before = """
+from numba.core.codegen import JITCodeLibrary
+for kind in JITCodeLibrary.__mro__:
+    if "_get_compiled_object" in vars(kind):
+        del kind._get_compiled_object
+"""
     assert run_small(None, tmp_path, before) == (2, True)
     assert not files_in(tmp_path)
 

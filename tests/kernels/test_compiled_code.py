@@ -48,6 +48,7 @@ def test_a_weighted_time_loop_holds_no_root(algorithm):
 
 
 @pytest.mark.parametrize("registers", [(16, 16), (32, 16), (64, 32)], ids=["sse", "avx", "avx512"])
+@pytest.mark.slow
 def test_other_vector_widths(registers):
     """LLVM splits or narrows the vectors to suit this processor."""
     script = f"""

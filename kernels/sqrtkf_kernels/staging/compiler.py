@@ -46,8 +46,11 @@ def _modules(choice: Any) -> Iterator[str]:
             yield from _modules(part)
     elif kind not in (bool, int, str, type(None)):
         is_genuine = getattr(sys.modules.get(kind.__module__), kind.__name__, None) is kind
-        yield kind.__module__ if is_genuine else "?"
-        yield from _modules(tuple(getattr(choice, "__dict__", {}).values()))
+        if is_genuine and sources.is_watched(kind.__module__):
+            yield kind.__module__
+            yield from _modules(tuple(getattr(choice, "__dict__", {}).values()))
+        else:
+            yield "?"
 
 
 class Recipe:

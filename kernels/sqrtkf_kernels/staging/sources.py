@@ -36,6 +36,10 @@ def watch(*packages: str) -> None:
             _sources[name] = _read(module)
 
 
+def is_watched(module: str) -> bool:
+    return module in _sources
+
+
 def _read(module: ModuleType) -> _Source:
     with suppress(AttributeError, ImportError, OSError, SyntaxError, EOFError, ValueError):
         code = module.__spec__.loader.get_code(module.__name__)  # type: ignore[union-attr]

@@ -11,6 +11,7 @@ import sqrtkf
 from support import assert_close, assert_fields, batch, fields_of
 
 
+@pytest.mark.slow
 def test_a_dask_cluster():
     model, y, _ = batch(10)
     lazy = dask.array.from_array(y, chunks=(4, 5, 1))

@@ -1,6 +1,7 @@
 """Relations that hold for every model."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -82,10 +83,23 @@ def test_online_equals_offline(case, rotator):
     assert_close(online.loglik, out.loglik, 1e-11)
 
 
-@settings(quick, max_examples=14)
-@given(problems(st.sampled_from([1, 2, 5, 18]), st.integers(1, 3)), rotators, st.booleans())
-def test_general_size_equals_specialised(case, rotator, batched):
-    model, y = sqrtkf.Model(**case[0]), np.stack([case[1]] * 2) if batched else case[1]
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("n", "p", "batched", "rotator", "correlated", "varying"),
+    [  # Scalars, vectors and lanes; written out and in loops; and each rotator.
+        (1, 1, False, "ud", True, False),
+        (2, 2, False, "division_free", False, True),
+        (5, 3, False, "givens", True, True),
+        (18, 2, False, "householder", False, False),
+        (2, 1, True, "sqrt_free", True, True),
+        (9, 2, True, "hammarling", False, False),
+    ],
+)
+@settings(quick, max_examples=10)
+@given(seeds, st.integers(2, 12))
+def test_general_size_equals_specialised(n, p, batched, rotator, correlated, varying, seed, steps):
+    arguments, y = problem(n, p, 3, steps, seed=seed, correlated=correlated, varying=varying)
+    model, y = sqrtkf.Model(**arguments), np.stack([y] * 2) if batched else y
     general, sized = (sqrtkf.smooth(model, y, rotator=rotator, specialize=s) for s in (False, True))
     assert_fields(sized, fields_of(general), 1e-11)
 

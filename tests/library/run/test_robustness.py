@@ -7,6 +7,8 @@ import pytest
 import sqrtkf
 from support import ROOT, assert_identical, posix, run_python, solved
 
+pytestmark = pytest.mark.slow
+
 
 @posix
 def test_use_after_a_fork():
