@@ -7,7 +7,13 @@ from sqrtkf_kernels.staging import sources as _sources
 
 from . import arrays
 from ._base import pickles as _pickles
-from ._base.errors import ConvergenceWarning, ModelError, NumericalError, TooLargeError
+from ._base.errors import (
+    AccuracyWarning,
+    ConvergenceWarning,
+    ModelError,
+    NumericalError,
+    TooLargeError,
+)
 from ._base.rotators import ROTATORS, register_rotator
 from ._base.triangularize import triangularize, triangularize_weighted
 from ._calls.filter import FilterResult, filter, loglik
@@ -24,11 +30,11 @@ from ._run.algorithms import ALGORITHMS
 
 __version__ = "0.1.0"
 __all__ = [
-    "ALGORITHMS", "ROTATORS", "Blocks", "ConvergenceWarning", "Factor", "FilterResult", "FitResult",
-    "Forecast", "Gaussian", "Model", "ModelError", "NumericalError", "OnlineFilter", "Rotator",
-    "SmoothResult", "StageArrays", "StepArrays", "TooLargeError", "arrays", "filter", "fit",
-    "forecast", "inspect_step", "loglik", "register_rotator", "sample", "simulate", "smooth",
-    "triangularize", "triangularize_weighted",
+    "ALGORITHMS", "ROTATORS", "AccuracyWarning", "Blocks", "ConvergenceWarning", "Factor",
+    "FilterResult", "FitResult", "Forecast", "Gaussian", "Model", "ModelError", "NumericalError",
+    "OnlineFilter", "Rotator", "SmoothResult", "StageArrays", "StepArrays", "TooLargeError",
+    "arrays", "filter", "fit", "forecast", "inspect_step", "loglik", "register_rotator", "sample",
+    "simulate", "smooth", "triangularize", "triangularize_weighted",
 ]  # fmt: skip
 
 _sources.watch("sqrtkf_kernels", "sqrtkf._loop", "sqrtkf.arrays")

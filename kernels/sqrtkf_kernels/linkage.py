@@ -44,7 +44,7 @@ class Rotate:
     """Inside a kernel: carries out sweeps with the linked rotator."""
 
     def __init__(self, link: Link, address: Int) -> None:
-        self._link, self._address = link, address
+        self._link, self.address = link, address
         self.is_weighted = link.weighted
 
     def weights(self, length: Size, cold: bool = False) -> Weights:
@@ -61,7 +61,7 @@ class Rotate:
         words = [A.address(), A.rows, A.columns, A.column_step, 0 if A.plane is None else A.plane]
         words += [w.address() if isinstance(w, Matrix) else 0]
         words += [sweep.row, sweep.count, sweep.pivot, sweep.first, sweep.last, sweep.resume]
-        call(self._address, [*words, reserve_shared(size), size])
+        call(self.address, [*words, reserve_shared(size), size])
 
 
 def _run(rotator: Rotator, sweep: Sweep) -> None:

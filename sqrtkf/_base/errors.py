@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from collections.abc import Collection
 from importlib import import_module
 from numbers import Integral
@@ -32,6 +34,18 @@ class TooLargeError(ModelError, MemoryError):
 
 class ConvergenceWarning(UserWarning):
     """`fit` stopped short of a maximum."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result rests on numbers that are little more than rounding error."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Point at the line that called the library."""
+    frame, level = sys._getframe(), 1  # noqa: SLF001
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("sqrtkf."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

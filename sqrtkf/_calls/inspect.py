@@ -139,7 +139,8 @@ def _state_at(runner: Runner, step: int) -> State:
     with runner.workers() as workers:
         for segment in runner.segments(state, workers):
             if segment.start < step:
-                runner.advance(segment._replace(stop=min(segment.stop, step)), state, {}, workers)
+                part = segment._replace(stop=min(segment.stop, step), is_last=segment.stop >= step)
+                runner.advance(part, state, {}, workers)
             if segment.stop > step:
                 break
     if segment.diffuse and is_diffuse(state, segment.members).any():

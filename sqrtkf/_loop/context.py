@@ -31,7 +31,7 @@ from sqrtkf_kernels.staging import (
 from ..arrays._algebra import Sources, Term
 from .variant import ARGUMENTS, Failure, Feature, Variant, is_by_columns, is_real
 
-_KINDS = {"members": "integer", "loglik": "double"}
+_KINDS = {"members": "integer", "folding": "integer", "loglik": "double"}
 
 
 def stream_at(arguments: tuple[str, ...], name: str) -> Stream:
@@ -113,6 +113,13 @@ class Step:
         with rarely(failed):
             report(self.index, first_lane(failed, self.series))
             stop(int(failure))
+
+    def wants(self, *names: str) -> Condition:
+        """Whether the filter was asked for any of these outputs."""
+        wanted: Condition = False
+        for name in names if self.variant.records and self.variant.role != "smooth" else ():
+            wanted |= self.run.stream(name).present
+        return wanted
 
     def output(self, name: str, value: Any, rows: Size | None = None) -> None:
         """Store a matrix, or what a function gives, if this output was asked for."""

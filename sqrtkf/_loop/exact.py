@@ -2,44 +2,59 @@
 
 from __future__ import annotations
 
-from sqrtkf_kernels.staging import Cell, Matrix, Number, Size, negate, select, span, total, when
+from sqrtkf_kernels.staging import (
+    Cell,
+    Condition,
+    Matrix,
+    Number,
+    Size,
+    negate,
+    select,
+    span,
+    total,
+    when,
+)
+from sqrtkf_kernels.weights import Weights
 
 from .context import Step
 from .inputs import Inputs
-from .state import Innovation, State
+from .state import State
 from .triangles import rounding_level, row_sizes, stands_out
-from .variant import Failure, Feature
+from .variant import Feature
 
 
-def check_exact_measurements(
-    step: Step, inputs: Inputs, prior: State, innovation: Innovation, result: State
-) -> None:
-    """Refuse an innovation variance that is only residue, and clear such rows of the next factor.
+class ExactMeasurements:
+    """Judges results against the sizes of the prior and the noise that went into them."""
 
-    Clearing them lets a later step see that it measures something already known exactly.
-    """
-    if step.run.has(Feature.EXACT) is False:
-        return
-    with when(step.run.has(Feature.EXACT)):
-        noise, before = inputs.noise, row_sizes(prior.root, prior.weights)
+    def __init__(self, step: Step, inputs: Inputs, prior: State) -> None:
+        self._inputs, self._occur = inputs, step.run.has(Feature.EXACT)
+        with when(self._occur):
+            self._before = row_sizes(prior.root, prior.weights)
+            self._noise_sizes = row_sizes(inputs.noise.Rh.matrix, inputs.noise.R_weights)
 
-        def reach(M: Matrix, i: Size, start: Number) -> Number:
-            return total(0, M.columns, lambda j: M[i, j].abs1() * before[j], start)
+    def _reach(self, M: Matrix, i: Size, start: Number) -> Number:
+        return total(0, M.columns, lambda j: M[i, j].abs1() * self._before[j], start)
 
-        noise_sizes, regular = row_sizes(noise.Rh.matrix, noise.R_weights), Cell(1.0)
-        for k in span(0, step.run.p):
-            size = reach(inputs.H.matrix, k, noise_sizes[k])
-            sound = stands_out(noise.Rh.matrix, noise.R_weights, k, noise_sizes[k])
-            sound |= stands_out(innovation.root, innovation.weights, k, size)
-            if innovation.diffuse is not None:
-                sound |= innovation.diffuse[k, 0] > 0.0
-            regular.value = select(sound, regular.value, 0.0)
-        step.require(regular.value > 0.0, Failure.SINGULAR_INNOVATION)
-        after = row_sizes(result.root, result.weights)
-        driven = row_sizes(noise.Qh.matrix, noise.Q_weights)
-        for i in span(0, step.run.n):
-            level = rounding_level(step.run.n) * reach(inputs.F.matrix, i, driven[i])
-            residue = (after[i] <= level) & negate(driven[i] > 0.0)
-            with when(residue):
-                for j in span(0, i + 1):
-                    result.root[i, j] = select(residue, 0.0, result.root[i, j])
+    def has_variance(self, root: Matrix, weights: Weights, k: Size) -> Condition:
+        """Whether pivot k of the innovation's factor is more than residue."""
+        noise, verdict = self._inputs.noise, Cell(1.0)
+        with when(self._occur):
+            size, p = self._noise_sizes[k], self._noise_sizes.rows
+            sound = stands_out(noise.Rh.matrix, noise.R_weights, k, size)
+            sound |= stands_out(
+                root[:, :p], weights, k, self._reach(self._inputs.H.matrix, k, size)
+            )
+            verdict.value = select(sound, 1.0, 0.0)
+        return verdict.value > 0.0
+
+    def clear_residue(self, root: Matrix, weights: Weights) -> None:
+        """In the next factor, so that a later step sees it measures something known exactly."""
+        noise, F = self._inputs.noise, self._inputs.F.matrix
+        with when(self._occur):
+            after, driven = row_sizes(root, weights), row_sizes(noise.Qh.matrix, noise.Q_weights)
+            for i in span(0, root.rows):
+                level = rounding_level(root.rows) * self._reach(F, i, driven[i])
+                residue = (after[i] <= level) & negate(driven[i] > 0.0)
+                with when(residue):
+                    for j in span(0, i + 1):
+                        root[i, j] = select(residue, 0.0, root[i, j])

@@ -6,7 +6,8 @@ no estimate and adds nothing to the likelihood, so the arrays keep their shape.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -73,6 +74,13 @@ class Inputs:
 
     def is_observed(self, k: Size) -> Condition:
         return self._observed[k] > 0.0
+
+    def where_observed(self, value: Callable[[Size], Number]) -> Matrix:
+        """A value for each component, or NaN where y is missing."""
+        vector = Matrix.new(self.y.matrix.rows)
+        for k in span(0, vector.rows):
+            vector[k] = select(self.is_observed(k), value(k), math.nan)
+        return vector
 
     def _matrix(self, name: str, rows: Size, columns: Size) -> Term:
         def load(out: Matrix) -> None:

@@ -7,9 +7,7 @@ import math
 from sqrtkf_kernels.staging import (
     Cell,
     Number,
-    Size,
     as_real,
-    select,
     span,
     split_exponent,
     target,
@@ -31,14 +29,9 @@ class Likelihood:
         """Take in one step. Gives a number that is NaN if the step is not finite, else zero."""
         squares = Cell(as_real(0.0).to_double())
         for k in span(0, innovation.root.rows):
-            root = innovation.root[k, k].real
-            if innovation.diffuse is not None:
-                determined = innovation.diffuse[k, 0]
-                root = select(determined > 0.0, determined, root)
-                self._exponent.value += 2.0 * innovation.diffuse[k, 1].to_double()
-            whitened = finite_part(innovation, k).to_double()
+            whitened = innovation.whitened[k].to_double()
             square = whitened.abs2()
-            self._multiply(self._roots, root, 2.0)
+            self._multiply(self._roots, innovation.root[k, k].real, 2.0)
             if innovation.weights is not UNIT:
                 weight = innovation.weights[k]
                 self._multiply(self._weights, weight, 1.0)
@@ -56,14 +49,10 @@ class Likelihood:
     def value(self) -> Number:
         mantissa = self._roots.value * self._roots.value * self._weights.value
         log_determinant = mantissa.log() + self._exponent.value * math.log(2)
-        scale, volume = (1.0, math.pi) if target().is_complex else (0.5, 2 * math.pi)
-        return 0.0 - scale * (
-            self._squares.value + log_determinant + self._count.value * math.log(volume)
-        )
+        return log_density(self._squares.value + log_determinant, self._count.value)
 
 
-def finite_part(innovation: Innovation, k: Size) -> Number:
-    """A whitened innovation, which in the limit is zero where its variance is infinite."""
-    if innovation.diffuse is None:
-        return innovation.whitened[k]
-    return select(innovation.diffuse[k, 0] > 0.0, 0.0, innovation.whitened[k])
+def log_density(deviance: Number, count: Number) -> Number:
+    """Of `count` Gaussian numbers, whose deviance is their whitened square + log det cov."""
+    scale, volume = (1.0, math.pi) if target().is_complex else (0.5, 2 * math.pi)
+    return 0.0 - scale * (deviance + count * math.log(volume))

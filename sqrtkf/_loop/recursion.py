@@ -12,9 +12,9 @@ from ..arrays._algebra import ZERO
 from ..arrays._rows import FILTERED, LATENT, NOISE
 from .block_array import BlockArray
 from .context import Step
-from .diffuse import DiffuseArray
 from .inputs import Inputs
 from .inspection import Recorder
+from .outputs import store_latent
 from .state import Innovation, State
 from .terms import Terms
 from .triangles import rounding_level, row_sizes, stands_out
@@ -31,7 +31,7 @@ def advance(step: Step, inputs: Inputs, prior: State) -> tuple[State, Innovation
         if stage.kind != "time":
             innovations.append(update.innovation)
             if step.variant.role == "smooth":
-                update.store_latent()
+                store_latent(update.array, update.means)
             elif step.variant.records:
                 update.store_outputs()
     return state, innovations[0]
@@ -44,9 +44,7 @@ class _Update:
         self.terms, self.stage, self.prior = terms, stage, terms.state
         self.step = step = terms.step
         self.measures = stage.kind != "time"
-        self.array = (DiffuseArray if step.variant.diffuse else BlockArray)(
-            terms, stage, self._extra()
-        )
+        self.array = BlockArray(terms, stage, self._extra())
         self.result = State(self.prior.weights)
 
         def rotate() -> None:
@@ -109,8 +107,6 @@ class _Update:
         elif C2 in stage.pivots and I1 in stage.rows:
             result.inverse_root = Matrix.new(n, n)
             inverse_adjoint(result.inverse_root, result.root, upper=False)
-        if isinstance(array, DiffuseArray):
-            result.flat = array.next_flat
 
     def _means_by_substitution(self) -> None:
         """Solve Reh · whitened = e; the same column operations correct every mean below."""
@@ -126,8 +122,7 @@ class _Update:
                 expected.value = means[following] + array.A[following, k] * share
                 for rows in strips(k + 1, means.rows, 1):
                     means[rows] += array.A[rows, k] * share
-            diffuse = array.determined if isinstance(array, DiffuseArray) else None
-            self.innovation = Innovation(array[C1, "p"], array.weights("p"), whitened, diffuse)
+            self.innovation = Innovation(array[C1, "p"], array.weights("p"), whitened)
         self.result.mean = (self.step.term(array.rows_of(means, C2)) + self.terms.offset).matrix
 
     def _means_from_data_row(self) -> None:
@@ -210,17 +205,6 @@ class _Update:
         if step.variant.builder.correlation == "factor":
             step.output("predictor_root", array[C2, "p"])
             step.output("gain_root", gain_root)
-        if isinstance(array, DiffuseArray):
-            step.output("filtered_flat", array.rows_of(array.flat, FILTERED))
-
-    def store_latent(self) -> None:
-        """The error is root · η. Store a, B and C of η = a + B η+ + C ν; no data sees ν."""
-        step, array = self.step, self.array
-        carry, root, weights = array.latent_blocks()
-        step.output("latent_shift", array.latent_rows(self.means))
-        step.output("latent_carry", carry)
-        step.output("latent_root", root)
-        step.output("latent_weights", weights, root.columns)
 
 
 def _residual(L: Matrix, wanted: Matrix, known: Matrix, k: Any) -> Any:

@@ -26,13 +26,8 @@ class State:
 
 @dataclass(eq=False)
 class Innovation:
-    """e = root · whitened, and Re = root · diag(weights) · root'.
-
-    `diffuse` is None, or for each component (g, k): zeros, or the size g · 2^k of the flat
-    direction that it determined.
-    """
+    """e = root · whitened, and Re = root · diag(weights) · root'."""
 
     root: Any
     weights: Weights
     whitened: Any
-    diffuse: Any = None

@@ -33,7 +33,7 @@ class Steadiness:
     """
 
     def __init__(self, run: Arguments) -> None:
-        possible = target().lanes == 1 and not (run.variant.diffuse or run.variant.builder.uses(D))
+        possible = target().lanes == 1 and not run.variant.builder.uses(D)
         self._allowed = possible and run.has(Feature.STEADY)
         # The smoother's variables are tied to the scale of the factor's columns.
         self._may_rescale = run.variant.link.weighted and run.variant.role != "smooth"

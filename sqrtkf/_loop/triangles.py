@@ -59,6 +59,11 @@ def is_regular(L: Matrix, w: Weights, start: Size = 0) -> Condition:
     return regular.value > 0.0
 
 
+def finite_probe(L: Matrix, w: Weights) -> Number:
+    """Zero, or NaN if a pivot is not finite."""
+    return total(0, L.rows, lambda i: L[i, i].real * 0.0 * w[i], Cell(0.0).value)
+
+
 def compressed(rotate: Rotate, *parts: tuple[Matrix, Weights]) -> tuple[Matrix, Weights]:
     """The square lower factor of weighted blocks set side by side."""
     rows = parts[0][0].rows

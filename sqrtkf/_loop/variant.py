@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag, auto
-from typing import Literal
+from typing import Any, Literal
 
 from sqrtkf_kernels.linkage import Link
 
@@ -34,6 +34,17 @@ class Failure(IntEnum):
     SINGULAR_R = auto()
     SINGULAR_Q = auto()
     SINGULAR_P = auto()
+
+
+class Tally(IntEnum):
+    """The first entries of "unfolded". All but the first count from the latest fold."""
+
+    DOUBTS = 0  # folds of a direction that was seen little above rounding level
+    ROWS = auto()  # that saw a flat direction
+    AGE = auto()  # steps since the first of those
+    NEXT_CHECK = auto()
+    ROWS_THEN = auto()
+    CLARITY_THEN = auto()
 
 
 Role = Literal["filter", "follow", "smooth", "inspect"]
@@ -66,6 +77,7 @@ STATE = {
     "inverse_root": "nn",
     "data": "n",
     "flat": "fd",
+    "unfolded": "u",
 }
 """What is carried from step to step, with shapes in the letters that `sizes_of` explains."""
 
@@ -93,7 +105,8 @@ OUTPUTS = {
     "arrays": "rc",
 }
 
-ARGUMENTS = ("y", "members", "loglik", "features", "rotator", *INPUTS, *STATE, *OUTPUTS)
+ARGUMENTS = ("y", "members", "loglik", "features", "rotator", "folding", *INPUTS, *STATE, *OUTPUTS)
+""""folding" has the first step in which a diffuse start may be folded in, and one where it must."""
 
 SHAPES = {
     **OUTPUTS,
@@ -115,10 +128,11 @@ def is_by_columns(name: str) -> bool:
     return name in SHAPES and name.endswith(("root", "carry"))
 
 
-def sizes_of(n: int, p: int, d: int) -> dict[str, int]:
+def sizes_of(n: Any, p: Any, d: Any) -> dict[str, Any]:
     """For n states, p outputs and d diffuse states.
 
     The smoother has q latent variables. The diffuse directions have f rows: the states, their
-    basis, and the powers of two taken out of them.
+    basis, and the powers of two taken out of them. What is known of them takes u numbers.
     """
-    return {"n": n, "p": p, "d": d, "q": n + d, "f": n + d + 1}
+    u = len(Tally) + d * (n + 3) + d * d + (d + 1) * (d + 2)
+    return {"n": n, "p": p, "d": d, "q": n + d, "f": n + d + 1, "u": u}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._base.numbers import Array, adjoint
-from .._loop.diffuse import CANCELLATION_POWER
+from .._loop.diffuse.flat import CANCELLATION_POWER
 from .covariances import unit_rows
 
 

@@ -38,6 +38,10 @@ class Halves:
         blind = {"H": np.zeros((1, n)), "R": np.eye(1), "d": np.zeros(1)}
         self._idle = {name: a.astype(dtype)[None, None] for name, a in (still | blind).items()}
 
+    def idle(self) -> System:
+        """A step that measures nothing and moves nothing."""
+        return self._system({})
+
     def measurement(self, step: int, given: dict[str, Any]) -> System:
         sizes = {"n": self._form.n, "p": self._form.p}
         if given["H"] is not None:

@@ -21,10 +21,11 @@ from .._model.model import Model, parts_of
 from .._run.algorithms import SRCF, traits_of
 from .._run.engine import Problem, engine_for
 from .._run.failures import error_for
+from .._run.folding import NEVER, folding
 from .._run.options import OptionArguments, read_options, written_options
 from .._run.plan import best_rotator
 from .._run.runner import ONE_SERIES
-from .._run.state import State, add_information_form, initial_state, is_diffuse
+from .._run.state import State, add_information_form, initial_state, is_diffuse, warn_of_doubts
 from .._run.system import System, system_of
 from . import storage
 from .halves import Halves, Revealed, complex_in_real_filter
@@ -78,12 +79,12 @@ class OnlineFilter:
     @property
     def state(self) -> Gaussian:
         """A copy of the estimate: filtered after `update`, predicted after `predict` or `step`."""
-        return gaussian_of(self._state)[0]
+        return gaussian_of(self._folded())[0]
 
     @property
     def loglik(self) -> float:
         """The log-likelihood of all the data accepted so far."""
-        return self._state["loglik"].item()
+        return self._folded()["loglik"].item()
 
     @property
     def time(self) -> int:
@@ -153,6 +154,16 @@ class OnlineFilter:
         system = self._halves_for(start.state).transition(self._time, given, start.revealed)
         return _Trial(self._run(system, np.full(1, np.nan, self._dtype), start.state, {}), None)
 
+    def _folded(self) -> State:
+        """The state to read. The filter's own goes on waiting for a better time to fold."""
+        if "flat" not in self._state:
+            return self._state
+        state = {name: values.copy() for name, values in self._state.items()}
+        idle, nothing = self._halves[True].idle(), np.full(1, np.nan, self._dtype)
+        if status := self._bind(idle, nothing, {**state, "folding": folding(0, 0)})():
+            raise self._error(status, idle)
+        return state
+
     def _halves_for(self, state: State) -> Halves:
         return self._halves["flat" in state or traits_of(self._builder).reduced]
 
@@ -161,7 +172,8 @@ class OnlineFilter:
         if status := self._bind(system, y, state | outputs)():
             raise self._error(status, system)
         if "flat" in state and not is_diffuse(state, ONE_SERIES[0]).any():
-            del state["flat"]
+            warn_of_doubts(state, False)
+            del state["flat"], state["unfolded"]
             if "data" in state:
                 add_information_form(state, ONE_SERIES[0], self._builder, self._time, False)
         return state
@@ -174,8 +186,8 @@ class OnlineFilter:
         form = Feature.EXACT.value * system.exact, self._is_correlated(system), reduced
         engine = engine_for(Problem(builder, self._rotator, self._dtype, sizes, *form, False))
         code = engine.forward("filter", True, bool(options.specialize) and not diffuse, diffuse)
-        arrays = {**system.inputs, **arrays, "y": y[None, None], "members": ONE_SERIES}
-        return code.bind(arrays)
+        given = {"y": y[None, None], "members": ONE_SERIES, "folding": folding(0, NEVER)}
+        return code.bind({**system.inputs, **given, **arrays})
 
     def _accept(self, trial: _Trial, steps: int) -> None:
         self._state, self._revealed, self._whole_step = trial.state, trial.revealed, None
@@ -227,7 +239,9 @@ class OnlineFilter:
         OnlineFilter.__init__(self, saved["model"], **saved["options"])
         # The kernels trust these arrays' shapes, so the saved values go into fresh ones.
         if "flat" not in saved["state"]:
-            self._state.pop("flat", None)
+            self._state = {k: a for k, a in self._state.items() if k not in ("flat", "unfolded")}
+        elif "unfolded" not in saved["state"]:  # format 1 folded each row in at once
+            saved["state"] = {**saved["state"], "unfolded": self._state["unfolded"]}
         self._time, state = saved["time"], self._state
         is_foreign = not self._rotator.weighted and (saved["state"]["weights"] != 1).any()
         converts = saved.get("converts") or is_foreign

@@ -23,7 +23,7 @@ from .._run.algorithms import ALGORITHMS
 from .._run.options import read_options, written_options
 from ..arrays import Builder
 
-FORMAT, VERSION = "sqrtkf.OnlineFilter", 1
+FORMAT, VERSION = "sqrtkf.OnlineFilter", 2
 
 
 def write(path: str | os.PathLike[str], saved: dict[str, Any]) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from sqrtkf_kernels import pages
 
+from .._base.lazy import lazy
 from .._base.numbers import Array, Numbers, kind_of, read_numbers
 from .._base.schedule import Workers
 from .._loop.variant import Role
@@ -16,9 +17,10 @@ from .._model.model import Model, parts_of
 from .algorithms import SRCF
 from .engine import Code
 from .failures import error_for
+from .folding import NEVER, first_folds, folding
 from .options import Options
 from .plan import Purpose, plan_for
-from .state import State, add_information_form, initial_state, is_diffuse
+from .state import State, add_information_form, initial_state, is_diffuse, warn_of_doubts
 from .system import Prior, system_of
 
 ONE_SERIES = np.zeros((1, 1), np.int64)
@@ -32,6 +34,8 @@ class Segment(NamedTuple):
     stop: int
     members: Array
     diffuse: bool = False
+    is_last: bool = False
+    """The state will be read after it, so a diffuse start must be folded in."""
 
     def of(self, stream: Array) -> Array:
         """These steps of an array of shape (series, steps or 1, ...)."""
@@ -120,6 +124,8 @@ class Runner:
             remains = is_diffuse(state, members)
             departures.append((stop, members[~remains]))
             start, members = stop, members[remains]
+        if self.d:
+            warn_of_doubts(state, plan.batched)
         for start, members in departures:
             if len(members) and start < plan.steps:
                 if plan.traits.has_data:
@@ -128,9 +134,10 @@ class Runner:
 
     def blocks(self, whole: Segment) -> Iterator[Segment]:
         """The same steps, cut into calls at the multiples of the plan's block length."""
-        (start, stop, members, diffuse), length = whole, self.plan.block_length
+        (start, stop, members, diffuse, _), length = whole, self.plan.block_length
         for first in range(start - start % length, stop, length):
-            yield Segment(max(first, start), min(first + length, stop), members, diffuse)
+            end = min(first + length, stop)
+            yield Segment(max(first, start), end, members, diffuse, end == self.plan.steps)
 
     def _enter_information_form(self, state: State, past: Segment, workers: Workers) -> None:
         plan, members = self.plan, past.members
@@ -143,7 +150,7 @@ class Runner:
         code = self.engine.warming()
         for block in self.blocks(past):
             self.launch(code, block, own, workers)
-        for name in own.keys() - {"loglik", "flat"}:
+        for name in own.keys() - {"loglik", "flat", "unfolded"}:
             state[name][members] = own[name][members]
 
     def advance(
@@ -159,9 +166,21 @@ class Runner:
         if segment.diffuse:
             runner = self.with_srcf()
             code = runner.engine.forward(role, True, sized=False, diffuse=True)
+            outputs = {**outputs, "folding": self._folding(segment, role)}
         else:
             runner, code = self, self.engine.forward(role, records, self.is_sized(role, records))
         runner.launch(code, segment, {**state, **outputs}, workers)
+
+    def _folding(self, segment: Segment, role: Role) -> Array:
+        # Smoothed from the unfolded form, a regression keeps the digits of a QR factorisation.
+        waits = role == "smooth" and self.plan.form.is_least_squares
+        first = self.plan.steps if waits else self._first_folds
+        last = segment.stop - 1 - segment.start
+        return folding(first - segment.start, last if segment.is_last else NEVER)
+
+    @lazy
+    def _first_folds(self) -> Array:
+        return first_folds(self.system.inputs["H"])
 
     def launch(
         self, code: Code, segment: Segment, arrays: Mapping[str, Array], workers: Workers

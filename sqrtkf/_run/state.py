@@ -6,7 +6,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._base.errors import AccuracyWarning, place, warn
 from .._base.numbers import Array, adjoint, identity
+from .._loop.variant import Tally, sizes_of
 from .._model.covariances import is_regular
 from ..arrays import Builder
 from .algorithms import traits_of
@@ -29,12 +31,28 @@ def initial_state(prior: Prior, count: int, has_data: bool) -> State:
         n, d = prior.flat.shape[-2:]
         state["flat"] = flat = np.zeros((count, 1, n + d + 1, d), mean.dtype)
         flat[..., :n, :], flat[..., n:-1, :] = prior.flat, identity(d)
+        if len(prior.flat) > 1:  # some series may have fewer directions
+            flat *= prior.flat.any(-2, keepdims=True)
+        state["unfolded"] = np.zeros((count, 1, sizes_of(n, 0, d)["u"]), mean.dtype)
     return state
 
 
 def is_diffuse(state: State, members: Array) -> Any:
-    """For each member, whether some direction still has infinite variance."""
-    return state["flat"][members, 0, : state["mean"].shape[-1]].any((-1, -2))
+    """For each member, whether some direction is still flat, or not yet folded in."""
+    is_flat = state["flat"][members, 0, : state["mean"].shape[-1]].any((-1, -2))
+    return is_flat | (state["unfolded"][members, 0, Tally.ROWS] != 0)
+
+
+def warn_of_doubts(state: State, batched: bool) -> None:
+    doubts = state["unfolded"][:, 0, Tally.DOUBTS]
+    if np.count_nonzero(doubts):
+        where = place(None, int(np.flatnonzero(doubts)[0]) if batched else None)
+        warn(
+            f"y sees some combination of the diffuse states little above rounding level{where}, "
+            "so its estimate and the likelihood may have few correct digits; use more data, "
+            "fewer collinear states, or a P0 for them",
+            AccuracyWarning,
+        )
 
 
 def add_information_form(

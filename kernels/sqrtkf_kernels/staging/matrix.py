@@ -125,6 +125,12 @@ class Matrix:
             view = replace(view, offset=last, column_step=-view.column_step, lower=False)
         return view
 
+    def row(self, i: Size) -> Matrix:
+        return replace(self[i : i + 1], rows=1)
+
+    def column(self, j: Size) -> Matrix:
+        return replace(self[:, j : j + 1], columns=1)
+
     def marked(self, **properties: Any) -> Matrix:
         """The same view, with the caller's word on `lower` or `padded`."""
         return replace(self, **properties)

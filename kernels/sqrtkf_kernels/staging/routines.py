@@ -9,6 +9,7 @@ from typing import Any, ParamSpec
 
 from .arguments import argument, integer_argument
 from .compiler import recipe
+from .flow import rarely, stop
 from .functions import call
 from .integers import Size
 from .matrix import Matrix
@@ -55,7 +56,9 @@ def routine(body: Callable[Parameters, None]) -> Callable[Parameters, None]:
         forms, words = zip(*map(_flatten, arguments), strict=True)
         trace, name = current(), recipe(standalone, target(), *forms).kernel.name
         trace.callees.add(name)
-        call(trace.declare(name, I64, POINTER), [each for group in words for each in group])
+        status = call(trace.declare(name, I64, POINTER), [x for group in words for x in group])
+        with rarely(status != 0):  # it found no working memory
+            stop(status)
         return None
 
     return expand_or_call  # type: ignore[return-value]

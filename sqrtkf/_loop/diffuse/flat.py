@@ -1,0 +1,118 @@
+"""Arithmetic on directions of infinite variance, where only exact zeros keep a state finite.
+
+An entry is zero when it is small against the terms that made it, so units play no part.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sqrtkf_kernels.staging import (
+    Cell,
+    Condition,
+    Matrix,
+    Number,
+    Size,
+    maximum,
+    power_near,
+    routine,
+    select,
+    span,
+    strips,
+    target,
+    when,
+)
+from sqrtkf_kernels.weights import scale_column
+
+CANCELLATION_POWER = 0.8
+"""A sum below ε to this power times its terms has cancelled."""
+
+
+def unless_cancelled(value: Number, terms: Number) -> Number:
+    return select(value.abs1() <= target().eps ** CANCELLATION_POWER * terms, 0.0, value)
+
+
+@routine
+def multiply_exactly(out: Matrix, A: Matrix, B: Matrix) -> None:
+    """out = A · B, with exact zeros where the terms cancel."""
+    out.fill(0.0)
+    for j in span(0, B.columns):
+        first, last = Cell(B.rows), Cell(0)
+        for k in span(0, B.rows):
+            is_used = B[k, j].abs1() > 0.0
+            first.value = select(is_used & (k < first.value), k, first.value)
+            last.value = select(is_used, k + 1, last.value)
+        for rows in strips(0, A.rows, 1):
+            value, terms = Cell(rows.zero()), Cell(rows.zero(real=True))
+            for k in span(first.value, last.value):
+                term = A[rows, k] * B[k, j]
+                value.value += term
+                terms.value += term.abs1()
+            out[rows, j] = unless_cancelled(value.value, terms.value)
+
+
+def exact_product(A: Matrix, B: Matrix) -> Matrix:
+    out = Matrix.new(A.rows, B.columns)
+    multiply_exactly(out, A, B)
+    return out
+
+
+@routine
+def rotate_into(A: Matrix, row: Size, a: Size, b: Size) -> None:
+    """A plane rotation that clears A[row, b], with exact zeros where entries cancel."""
+    _, scale = power_near(maximum(A[row, a].abs1(), A[row, b].abs1()))
+    a1, b1 = A[row, a] * scale, A[row, b] * scale
+    r = (a1.abs2() + b1.abs2()).sqrt()
+    c, s = a1 / r, b1 / r
+    for rows in strips(0, A.rows, 1):
+        x, y = A[rows, a], A[rows, b]
+        for column, (left, right) in ((a, (c.conj() * x, s.conj() * y)), (b, (c * y, -s * x))):
+            A[rows, column] = unless_cancelled(left + right, left.abs1() + right.abs1())
+    A[row, b] = 0.0
+
+
+def gather(A: Matrix, row: Size, free: Matrix | None = None) -> Any:
+    """Rotate a row's entries in the `free` columns into one, and give its index or -1."""
+    lead = Cell(-1)
+    for j in span(0, A.columns):
+        with when((A[row, j].abs1() > 0.0) & (free is None or free[j] > 0.0)):
+            with when(lead.value >= 0):
+                rotate_into(A, row, lead.value, j)
+            lead.value = select(lead.value >= 0, lead.value, j)
+    return lead.value
+
+
+def column_size(A: Matrix, j: Size) -> Number:
+    largest = Cell(0.0)
+    for i in span(0, A.rows):
+        largest.value = maximum(A[i, j].abs1(), largest.value)
+    return largest.value
+
+
+def _shift() -> int:
+    return int(target().limits.maxexp) // 4
+
+
+def is_out_of_range(size: Number) -> Condition:
+    limit = 2.0 ** (3 * _shift())
+    return ((size < 1 / limit) & (size > 0.0)) | (size > limit)
+
+
+@routine
+def tidy(A: Matrix, n: Size, exponents: Matrix) -> None:
+    """Keep the directions in the first n rows apart and in range, by operations on the columns.
+
+    Powers of F would turn them all towards its dominant direction, until the differences between
+    them were taken for cancellation.
+    """
+    free = Matrix.new(A.columns, real=True)
+    free.fill(1.0)
+    for i in span(0, n):
+        lead = gather(A, i, free)
+        with when(lead >= 0):
+            free[lead] = 0.0
+    for j in span(0, A.columns):
+        size, shift = column_size(A[:n], j), _shift()
+        with when(is_out_of_range(size)):
+            scale_column(A, j, select(size < 1.0, 2.0**shift, 2.0**-shift))
+            exponents[0, j] += select(size < 1.0, -float(shift), float(shift))

@@ -1,0 +1,42 @@
+"""Outputs that are stored alike in the diffuse phase and after it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from sqrtkf_kernels.staging import Matrix, Number
+
+from .block_array import BlockArray
+from .context import Step
+from .inputs import Inputs
+from .state import State
+
+
+def store_prediction(step: Step, inputs: Inputs, state: State) -> None:
+    def innovations() -> Matrix:
+        expected = (inputs.H @ step.term(state.mean)).matrix
+        return inputs.where_observed(lambda k: inputs.y.matrix[k] - expected[k])
+
+    step.output("predicted_mean", state.mean)
+    step.output("innovations", innovations)
+    if step.variant.role != "follow":
+        step.output("predicted_root", state.root)
+        step.output("predicted_weights", state.weights, step.run.n)
+
+
+def store_loglik(step: Step, loglik: Callable[[], Number]) -> None:
+    def held() -> Matrix:
+        value = Matrix.new(1, real=True)
+        value[0] = loglik().to_working()
+        return value
+
+    step.output("logliks", held)
+
+
+def store_latent(array: BlockArray, means: Matrix) -> None:
+    """The error is root · η. Store a, B and C of η = a + B η+ + C ν; no data sees ν."""
+    step, (carry, root, weights) = array.step, array.latent_blocks()
+    step.output("latent_shift", array.latent_rows(means))
+    step.output("latent_carry", carry)
+    step.output("latent_root", root)
+    step.output("latent_weights", weights, root.columns)
