@@ -16,6 +16,7 @@ from ._base.errors import (
 )
 from ._base.rotators import ROTATORS, register_rotator
 from ._base.triangularize import triangularize, triangularize_weighted
+from ._calls.diagnostics import Diagnostics
 from ._calls.filter import FilterResult, filter, loglik
 from ._calls.forecast import Forecast, forecast
 from ._calls.inspect import Blocks, StageArrays, StepArrays, inspect_step
@@ -30,11 +31,11 @@ from ._run.algorithms import ALGORITHMS
 
 __version__ = "0.1.0"
 __all__ = [
-    "ALGORITHMS", "ROTATORS", "AccuracyWarning", "Blocks", "ConvergenceWarning", "Factor",
-    "FilterResult", "FitResult", "Forecast", "Gaussian", "Model", "ModelError", "NumericalError",
-    "OnlineFilter", "Rotator", "SmoothResult", "StageArrays", "StepArrays", "TooLargeError",
-    "arrays", "filter", "fit", "forecast", "inspect_step", "loglik", "register_rotator", "sample",
-    "simulate", "smooth", "triangularize", "triangularize_weighted",
+    "ALGORITHMS", "ROTATORS", "AccuracyWarning", "Blocks", "ConvergenceWarning", "Diagnostics",
+    "Factor", "FilterResult", "FitResult", "Forecast", "Gaussian", "Model", "ModelError",
+    "NumericalError", "OnlineFilter", "Rotator", "SmoothResult", "StageArrays", "StepArrays",
+    "TooLargeError", "arrays", "filter", "fit", "forecast", "inspect_step", "loglik",
+    "register_rotator", "sample", "simulate", "smooth", "triangularize", "triangularize_weighted",
 ]  # fmt: skip
 
 _sources.watch("sqrtkf_kernels", "sqrtkf._loop", "sqrtkf.arrays")

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from .containers import is_dask, is_pandas, is_sparse, without_dates
 from .errors import ModelError
 
 Array: TypeAlias = NDArray[Any]
@@ -41,8 +42,8 @@ def read_numbers(name: str, value: Any) -> Numbers:
     if is_pandas(value):
         return _read_pandas(name, value)
     try:
-        held = value.compute() if is_dask(value) else value
-        held = held if _is_masked(held) else np.asarray(_unmasked(held))
+        held = value.compute() if is_dask(value) else without_dates(value)
+        held = held if _is_masked(held) else np.asarray(_plain(held))
     except (ValueError, TypeError) as error:
         raise ModelError(f"{name} must be a rectangular array of numbers: {error}") from None
     values = np.asarray(held)
@@ -58,14 +59,13 @@ def read_numbers(name: str, value: Any) -> Numbers:
     return Numbers(values, single)
 
 
-def read_finite(name: str, value: Any) -> Numbers:
-    """A private, read-only copy in double precision, with no missing or infinite entry."""
+def read_finite(name: str, value: Any, gaps: bool = False) -> Numbers:
+    """A private, read-only copy in double precision. It is finite, but for NaN with `gaps`."""
     single: bool | None
     if type(value) is np.ndarray and value.dtype is _DOUBLE:
         values, single = value.copy(), False
-        is_finite = math.isfinite(np.vdot(values, values)) or all_finite(
-            values
-        )  # the first is quick
+        # The first test is quick, but may overflow.
+        is_finite = math.isfinite(np.vdot(values, values)) or all_finite(values)
     elif isinstance(value, float | int) and abs(value) < 1e300:
         values, single, is_finite = np.array(value, float), None, True
     else:
@@ -73,9 +73,10 @@ def read_finite(name: str, value: Any) -> Numbers:
         values = np.array(values, complex if values.dtype.kind == "c" else float, order="C")
         is_finite = all_finite(values)
     if not is_finite:
-        index = tuple(map(int, np.argwhere(~np.isfinite(values))[0]))
-        where = f" at index {index}" if index else ""
-        raise ModelError(f"{name} must be finite, with no NaN; got {values[index]}{where}")
+        for found in np.argwhere(np.isinf(values) if gaps else ~np.isfinite(values))[:1]:
+            index = tuple(map(int, found))
+            where = f" at index {index}" if index else ""
+            raise ModelError(f"{name} must be finite, with no NaN; got {values[index]}{where}")
     values.setflags(write=False)
     return Numbers(values, single)
 
@@ -140,24 +141,6 @@ def adjoint(matrices: Array) -> Array:
     return matrices.conj().swapaxes(-1, -2)
 
 
-def is_pandas(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(
-        value,
-        pandas.Series | pandas.DataFrame | pandas.Index | pandas.api.extensions.ExtensionArray,
-    )
-
-
-def is_dask(value: Any) -> bool:
-    module = sys.modules.get("dask.array")
-    return module is not None and isinstance(value, module.Array)
-
-
-def index_of(value: Any) -> Any:
-    """The labels of the steps, if the data has any."""
-    return getattr(value, "index", None) if is_pandas(value) else None
-
-
 def _is_single(dtype: np.dtype) -> bool:
     return dtype.char in "fF"
 
@@ -167,13 +150,21 @@ def _is_masked(value: Any) -> bool:
     return module is not None and isinstance(value, module.MaskedArray)
 
 
-def _unmasked(value: Any) -> Any:
-    """NumPy would drop the masks of arrays inside a list."""
+def _plain(value: Any) -> Any:
+    """Write out what NumPy would misread: sparse matrices, masks in lists, None for a whole row."""
+    if is_sparse(value):
+        return value.toarray()
     if _is_masked(value):
         return np.where(value.mask, None, value.data)
-    if isinstance(value, list | tuple) and not {*map(type, value)} <= {float, int}:
-        return [_unmasked(entry) for entry in value]
-    return value
+    if isinstance(value, np.ndarray) and value.dtype.kind == "O" and value.ndim == 1:
+        value = list(value)
+    if not isinstance(value, list | tuple) or {*map(type, value)} <= {float, int, type(None)}:
+        return value
+    entries = [_plain(entry) for entry in value]
+    if any(entry is None for entry in entries):
+        shape = next(np.shape(entry) for entry in entries if entry is not None)
+        entries = [np.full(shape, None).tolist() if x is None else x for x in entries]
+    return entries
 
 
 def _from_objects(name: str, values: Array) -> Array:
@@ -193,7 +184,7 @@ def _from_objects(name: str, values: Array) -> Array:
 def _read_pandas(name: str, table: Any) -> Numbers:
     kinds = list(table.dtypes) if table.ndim == 2 else [table.dtype]
     if not all(kind.kind in "biufc" for kind in kinds):
-        return Numbers(_from_objects(name, table.to_numpy(object)), None)
+        return Numbers(read_numbers(name, table.to_numpy(object)).values, None)
     types = [
         np.dtype(getattr(kind, "numpy_dtype", getattr(kind, "subtype", kind))) for kind in kinds
     ]

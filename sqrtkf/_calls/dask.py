@@ -110,6 +110,12 @@ class LazyGaussian:
         both = self._chunks.map(_interval, level).array((*self._shape, 2), self._dtype)
         return both[..., 0], both[..., 1]
 
+    def __len__(self) -> int:
+        return len(self.mean[..., 0])
+
+    def __bool__(self) -> bool:
+        return True
+
     def __getitem__(self, index: Any) -> LazyGaussian:
         key, chunks = index if isinstance(index, tuple) else (index,), self._chunks
         lead = self.mean.shape[:-1]
@@ -136,6 +142,7 @@ class LazyResult:
         self._chunks, self._plan = chunks, plan
         self.model, self.algorithm, self.rotator = model, plan.builder.name, plan.rotator.name
         self._estimates = {"filtered": (steps, n), "predicted": (steps, n), "next_state": (n,)}
+        self._estimates["fitted"] = steps, p
         self._arrays = {
             "innovations": ((steps, p), dtype),
             "standardized": ((steps, p), dtype),
@@ -144,7 +151,9 @@ class LazyResult:
             "loglik": ((), np.dtype(float)),
         }
         if smoothed:
-            self._estimates["smoothed"] = steps, n
+            self._estimates.update(smoothed=(steps, n), signal=(steps, p))
+            self._estimates["observation_noise"] = steps, p
+            self._estimates["state_noise"] = steps - (not plan.leads_on), model.m
             self._arrays["lag_one_cov"] = (max(steps - 1, 0), n, n), dtype
 
     def __getattr__(self, name: str) -> Any:

@@ -96,6 +96,11 @@ class Store:
         series = slice(None) if self._runner.plan.batched else 0
         return [outputs[name][series] if name in outputs else None for name in names]
 
+    def output(self, name: str) -> Array:
+        """One output of the filter, which is not kept for later."""
+        values = self.outputs[name] if name in self.outputs else self._run([name])[1][name]
+        return values if self._runner.plan.batched else values[0]
+
     def spread(self, field: str, steps: range) -> Spread:
         """Of some consecutive steps of an estimate."""
         plan, names = self._runner.plan, self._fields[field][1:]

@@ -8,11 +8,12 @@ from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
+from .._base.containers import Tags, is_dask, tags_of
 from .._base.lazy import lazy
 from .._base.memory import within_memory
-from .._base.numbers import Array, Numbers, index_of, is_dask
-from .._estimates.frames import frame
-from .._estimates.gaussian import Gaussian, curve_of, estimate, labels_of
+from .._base.numbers import Array, Numbers
+from .._base.tables import MOST_ROWS, Summarised, Table
+from .._estimates.gaussian import Gaussian, curve_of, estimate, frame_of
 from .._estimates.labels import Labels
 from .._estimates.plots import draw
 from .._estimates.spread import Deferred, Spread, bytes_held, for_each_series
@@ -22,10 +23,12 @@ from .._run.options import OptionArguments, read_options, written_options
 from .._run.runner import Runner
 from .._run.state import State
 from .dask import lazily
+from .diagnostics import Diagnostics
 from .fields import FILTER_FIELDS, Fields, Store, kept_outputs
+from .outputs import outputs_of
 
 
-class FilterResult:
+class FilterResult(Summarised):
     """What `filter` gives. Arrays have leading axes (B,) T.
 
     A field that was not kept is computed on first use, by running the filter again on a copy of y.
@@ -34,8 +37,8 @@ class FilterResult:
     _FIELDS: ClassVar[Fields] = FILTER_FIELDS
     _MAIN: ClassVar[str] = "filtered"
 
-    def __init__(self, runner: Runner, keep: str | Iterable[str] | None, index: Any = None) -> None:
-        self._runner, self._plan, self._index = runner, runner.plan, index
+    def __init__(self, runner: Runner, keep: str | Iterable[str] | None, tags: Tags) -> None:
+        self._runner, self._plan, self._tags = runner, runner.plan, tags
         self._store = Store(runner, self._FIELDS)
         self._state = self._store.start(kept_outputs(self._FIELDS, self._MAIN, keep))
 
@@ -48,8 +51,24 @@ class FilterResult:
             (mean,) = store.get(f"{name}.mean")
             lead = mean.shape[:-1]
             source = Deferred(partial(store.spread, name), lead, tuple(map(range, lead)))
-        labels = Labels(self._index, range(plan.steps))
-        return estimate(mean, source, labels, self._runner.was_sized, plan.options.threads)
+        names, sized = self.model.state_names, self._runner.was_sized
+        return estimate(mean, source, self._labels, names, sized, plan.options.threads)
+
+    @property
+    def _labels(self) -> Labels:
+        return Labels(self._tags.index, range(self._plan.steps), self._tags.columns)
+
+    @property
+    def _y(self) -> Array:
+        """With the leading axes of the other fields."""
+        plan = self._plan
+        y = np.broadcast_to(self._runner.y, (plan.count, plan.steps, plan.form.p))
+        return y if plan.batched else y[0]
+
+    @property
+    def output_names(self) -> tuple[Any, ...] | None:
+        """The model's, or else the columns of y."""
+        return self.model.output_names or tuple(self._tags.columns or ()) or None
 
     @lazy
     def filtered(self) -> Gaussian:
@@ -66,8 +85,14 @@ class FilterResult:
         """x[T] given all of y, or None when the model's stacks end before it."""
         if not self._plan.leads_on:
             return None
-        states = gaussian_of(self._state, Labels(self._index, self._plan.steps))
+        labels = Labels(self._tags.index, self._plan.steps, self._tags.columns)
+        states = gaussian_of(self._state, labels, self.model.state_names)
         return states if self._plan.batched else states[0]
+
+    @lazy
+    def fitted(self) -> Gaussian:
+        """y[t] given y[:t], for every output, whether it was seen or not."""
+        return outputs_of(self._runner, self.predicted, self.output_names, with_noise=True)
 
     @lazy
     def innovations(self) -> Array:
@@ -113,36 +138,84 @@ class FilterResult:
     def _shown(self) -> dict[str, Gaussian]:
         return {name: getattr(self, name) for name in dict.fromkeys(["filtered", self._MAIN])}
 
+    def _shown_outputs(self) -> dict[str, Gaussian]:
+        return {"fitted": self.fitted}
+
     @within_memory
-    def to_frame(self) -> Any:
-        """A pandas DataFrame of the estimates and innovations, with the index of y."""
-        fields = {
-            f"{name}_{part}": getattr(gaussian, part)
-            for name, gaussian in self._shown().items()
-            for part in ("mean", "std")
-        }
-        fields.update(innovation=self.innovations, standardized=self.standardized)
-        return frame(fields, labels_of(self.filtered))
+    def diagnostics(self, lags: int | None = None) -> Diagnostics:
+        """Test the innovations: for correlation up to `lags`, normality, and their variance."""
+        residuals, starts = self.standardized, np.zeros(self.standardized.shape[:-2], int)
+        if self._runner.d and self._plan.steps:
+            is_flat: Any = self._store.output("predicted_flat").any((-1, -2))
+            is_infinite = is_flat[..., None] & (residuals == 0)
+            residuals = np.where(is_infinite, np.nan, residuals)
+            ends = is_infinite.any(-1) * np.arange(1, self._plan.steps + 1)
+            # A state that is first seen late should not cost the tests most of their data.
+            starts = np.where(ends <= self._plan.steps / 2, ends, 0).max(-1)
+        return Diagnostics(residuals, starts, lags, self._labels, self.output_names)
+
+    @within_memory
+    def to_frame(self, names: bool = False) -> Any:
+        """A pandas DataFrame of the estimates and innovations, with the index of y.
+
+        With `names` its columns have two levels, (field, name).
+        """
+        others = {"innovation": self.innovations, "standardized": self.standardized}
+        return frame_of(
+            {f"{name}_": gaussian for name, gaussian in self._shown().items()},
+            names,
+            {field: (values, self.output_names) for field, values in others.items()},
+        )
 
     def plot(
-        self, level: float = 0.95, components: Any = None, ax: Any = None, series: int = 0
+        self,
+        level: float = 0.95,
+        components: Any = None,
+        ax: Any = None,
+        series: int = 0,
+        *,
+        data: bool = False,
     ) -> Any:
-        """Draw the states with their bands, and give the matplotlib axes."""
-        shown = {name: g[series] if self._plan.batched else g for name, g in self._shown().items()}
-        return draw({name: curve_of(g, level) for name, g in shown.items()}, level, components, ax)
+        """Draw the states with their bands, or the `data` with its fitted band. Gives the axes."""
+        one = (series,) * self._plan.batched
+        shown = self._shown_outputs() if data else self._shown()
+        curves = {name: curve_of(gaussian[one], level) for name, gaussian in shown.items()}
+        if data:
+            return draw(curves, level, components, ax, "output", self._y[one])
+        return draw(curves, level, components, ax)
+
+    def _table(self) -> Table:
+        plan, form = self._plan, self._plan.form
+        size = f"{plan.count} series of " * plan.batched + f"{plan.steps} steps"
+        lines = [
+            f"{self._MAIN.capitalize()} {size} with n = {form.n} and p = {form.p}, "
+            f"by {self.algorithm} on {self.rotator} in {plan.dtype}",
+            f"log-likelihood {np.sum(self.loglik):.4f}{' in all' * plan.batched}, "
+            f"with {np.isnan(self._y).sum()} of {self._y.size} values missing",
+        ]
+        if plan.batched:
+            rows = [(f"{k}", f"{x:.4f}") for k, x in enumerate(self.loglik[:MOST_ROWS])]
+            return Table(lines, ("series", "log-likelihood"), rows, plan.count - len(rows))
+        if not plan.steps:
+            return Table(lines)
+        last = getattr(self, self._MAIN)[-1]
+        columns = zip(last.names or range(form.n), last.mean[:MOST_ROWS], last.std, strict=False)
+        cells = [(str(name), f"{mean:.6g}", f"{std:.4g}") for name, mean, std in columns]
+        return Table(lines, ("last state", "mean", "std"), cells, form.n - len(cells))
 
     def __getstate__(self) -> dict[str, Any]:
         runner, plan = self._runner, self._plan
         ran = plan.options._replace(
             algorithm=plan.builder, rotator=plan.rotator, specialize=runner.was_sized
         )
-        given = {"model": runner.model, "y": tuple(runner.given_data()), "index": self._index}
+        given = {"model": runner.model, "y": tuple(runner.given_data()), **self._tags._asdict()}
         kept = {"outputs": self._store.outputs, "state": self._state}
         return {**given, **kept, "options": written_options(ran)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         runner = Runner(state["model"], Numbers(*state["y"]), read_options(state["options"]))
-        self._runner, self._plan, self._index = runner, runner.plan, state["index"]
+        self._runner, self._plan = runner, runner.plan
+        self._tags = Tags(state["index"], state.get("columns"))
         self._store, self._state = Store(runner, self._FIELDS), state["state"]
         self._store.outputs.update(state["outputs"])
 
@@ -160,11 +233,11 @@ class FilterResult:
         return f"{type(self).__name__}({', '.join(facts)})"
 
 
-def gaussian_of(state: State, labels: Labels | None = None) -> Gaussian:
+def gaussian_of(state: State, labels: Labels | None, names: tuple[Any, ...] | None) -> Gaussian:
     """A copy of the estimates that the kernels carry, with a leading axis for the series."""
     mean, root, weights = (state[name][:, 0].copy() for name in ("mean", "root", "weights"))
     flat = state["flat"][:, 0, : mean.shape[-1]].copy() if "flat" in state else None
-    return estimate(mean, Spread(root, weights, flat), labels)
+    return estimate(mean, Spread(root, weights, flat), labels, names)
 
 
 def _loglik(runner: Runner, state: State) -> Any:
@@ -188,7 +261,7 @@ def filter(
     if is_dask(y):
         kept_outputs(FILTER_FIELDS, "filtered", keep)
         return lazily(filter, model, y, options, keep=keep)
-    return FilterResult(Runner(model, y, read_options(options), "filter"), keep, index_of(y))
+    return FilterResult(Runner(model, y, read_options(options), "filter"), keep, tags_of(y))
 
 
 def loglik(model: Model, y: Any, **options: Unpack[OptionArguments]) -> Any:

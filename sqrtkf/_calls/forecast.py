@@ -7,17 +7,14 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .._base.errors import ModelError, check_count
+from .._base.containers import Tags
+from .._base.errors import ModelError, check_count, optional_module
 from .._base.memory import within_memory
 from .._base.numbers import converted, kind_of, no_data, working_type
 from .._base.triangularize import lower_factor
-from .._estimates.frames import frame
-from .._estimates.gaussian import Gaussian, curve_of, estimate, labels_of, spread_of
+from .._estimates.gaussian import Gaussian, curve_of, estimate, frame_of, labels_of, spread_of
 from .._estimates.labels import Labels
 from .._estimates.plots import draw
-from .._estimates.spread import Spread
-from .._model.covariances import side_by_side
-from .._model.flat import without_cancellation
 from .._model.model import Model, parts_of
 from .._run.algorithms import SRCF
 from .._run.options import OptionArguments, read_options
@@ -25,6 +22,7 @@ from .._run.runner import Runner
 from .._run.system import Prior
 from .dask import LazyGaussian, forecast_lazily
 from .filter import FilterResult
+from .outputs import outputs_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,14 +33,12 @@ class Forecast:
     observations: Gaussian
 
     @within_memory
-    def to_frame(self) -> Any:
-        """A pandas DataFrame whose index continues that of the data."""
-        fields = {
-            f"{name}_{part}": getattr(gaussian, part)
-            for name, gaussian in (("state", self.states), ("observation", self.observations))
-            for part in ("mean", "std")
-        }
-        return frame(fields, labels_of(self.states))
+    def to_frame(self, names: bool = False) -> Any:
+        """A pandas DataFrame whose index continues that of the data.
+
+        With `names` its columns have two levels, (field, name).
+        """
+        return frame_of({"state_": self.states, "observation_": self.observations}, names)
 
     def plot(
         self, level: float = 0.95, components: Any = None, ax: Any = None, series: int = 0
@@ -57,11 +53,17 @@ class Forecast:
 
 @within_memory
 def forecast(
-    model: Model, state: Gaussian, steps: int, **options: Unpack[OptionArguments]
+    model: Model,
+    state: Gaussian,
+    steps: int,
+    *,
+    index: Any = None,
+    **options: Unpack[OptionArguments],
 ) -> Forecast:
     """Carry `state` forward. The first entry is `state` itself, so pass a result's `next_state`.
 
     Per-step matrices of the model are those of the forecast's steps. `state` may be a batch.
+    `index` labels the steps, which otherwise continue the labels of the data.
     """
     form, steps, chosen = parts_of(model).form, check_count("steps", steps), read_options(options)
     if not isinstance(state, Gaussian | LazyGaussian):
@@ -86,21 +88,26 @@ def forecast(
     flat = stacked(flat, 2) if flat is not None and flat.any() else None
     prior = Prior(stacked(state.mean, 1), stacked(lower_factor(root, weights), 2), flat)
     runner = Runner(model, nothing, chosen._replace(algorithm=SRCF), prior=prior)
-    predicted, labels = FilterResult(runner, "predicted").predicted, labels_of(state)
-    index, first = labels if labels and isinstance(labels.positions, int) else (None, 0)
-    labels = Labels(index, range(first, first + steps))  # type: ignore[arg-type, operator]
-    states = estimate(predicted.mean, spread_of(predicted), labels)
-    return Forecast(states, _observed(runner, states))
-
-
-def _observed(runner: Runner, states: Gaussian) -> Gaussian:
-    p, (root, weights, flat) = runner.model.p, spread_of(states)
-    H, R, d = (
-        runner.system.inputs[name][slice(None) if runner.plan.batched else 0] for name in "HRd"
+    predicted = FilterResult(runner, "predicted", Tags()).predicted
+    labels = _labels(labels_of(state), steps, index)
+    states = estimate(
+        predicted.mean, spread_of(predicted), labels, model.state_names or state.names
     )
-    root = root if weights is None else root * np.sqrt(weights)[..., None, :]
-    root = side_by_side(H @ root, R[..., :p, :p])
-    if flat is not None:
-        flat = np.broadcast_to(without_cancellation(H, flat), (*root.shape[:-1], flat.shape[-1]))
-    mean = (H @ states.mean[..., None])[..., 0] + d
-    return estimate(mean, Spread(root, None, flat), labels_of(states))
+    columns = tuple(labels.columns or ())
+    names = model.output_names or (columns if len(columns) == model.p else None)
+    return Forecast(states, outputs_of(runner, states, names, with_noise=True))
+
+
+def _labels(start: Labels | None, steps: int, index: Any) -> Labels:
+    columns = start.columns if start else None
+    if index is not None:
+        if np.ndim(index) != 1 or len(index) != steps:
+            raise ModelError(
+                f"index must have a label for each of {steps} steps; got {index!r:.80}"
+            )
+        pandas = optional_module("pandas")
+        own = index if isinstance(index, pandas.Index) else pandas.Index(index)
+        return Labels(own, range(steps), columns)
+    if start and isinstance(start.positions, int):
+        return start._replace(positions=range(start.positions, start.positions + steps))
+    return Labels(None, range(steps), columns)

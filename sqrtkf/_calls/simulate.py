@@ -47,6 +47,8 @@ def simulate(model: Model, steps: int, rng: Any = None) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         y = (H @ x + v)[..., 0] + d
     _require_finite(np.concatenate([x[..., 0], y], -1), series is not None)
+    for unknown in parts.unknown.values():
+        y = np.where(unknown, np.nan, y)
     return (x[0, ..., 0], y[0]) if series is None else (x[..., 0], y)
 
 

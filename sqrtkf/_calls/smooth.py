@@ -5,20 +5,25 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any, Unpack
 
+import numpy as np
+
+from .._base.containers import is_dask, tags_of
 from .._base.lazy import lazy
 from .._base.memory import within_memory
-from .._base.numbers import Array, index_of, is_dask
-from .._estimates.gaussian import Gaussian
-from .._model.model import Model
+from .._base.numbers import Array
+from .._estimates.gaussian import Gaussian, estimate, spread_of
+from .._model.model import Model, parts_of
 from .._run.options import OptionArguments, read_options
 from .._run.runner import Runner
 from .dask import lazily
 from .fields import SMOOTH_FIELDS, kept_outputs
 from .filter import FilterResult
+from .noises import smoothed_noise
+from .outputs import outputs_of
 
 
 class SmoothResult(FilterResult):
-    """What `smooth` gives: all of `filter`'s fields, `smoothed` and `lag_one_cov`."""
+    """What `smooth` gives: all of `filter`'s fields, and those given all of y."""
 
     _FIELDS = SMOOTH_FIELDS
     _MAIN = "smoothed"
@@ -32,6 +37,34 @@ class SmoothResult(FilterResult):
     def lag_one_cov(self) -> Array:
         """cov(x[t+1], x[t]) given all of y, for t up to T - 2."""
         return self._store.get("lag_one_cov")[0][..., :-1, :, :]
+
+    @lazy
+    def signal(self) -> Gaussian:
+        """H x[t] + d given all of y."""
+        return outputs_of(self._runner, self.smoothed, self.output_names, with_noise=False)
+
+    @lazy
+    def state_noise(self) -> Gaussian:
+        """u[t] given all of y. There is none for the last step when `next_state` is None."""
+        names = None if "G" in parts_of(self.model).stacks else self.model.state_names
+        return self._noise(False, names)[..., : self._plan.steps - (not self._plan.leads_on)]
+
+    @lazy
+    def observation_noise(self) -> Gaussian:
+        """v[t] given all of y."""
+        if np.isnan(self._y).any():
+            return self._noise(True, self.output_names)
+        signal = self.signal
+        return estimate(
+            self._y - signal.mean, lambda: spread_of(signal), self._labels, signal.names
+        )
+
+    def _noise(self, of_outputs: bool, names: Any) -> Gaussian:
+        noises = estimate(*smoothed_noise(self._runner, of_outputs), self._labels, names)
+        return noises if self._plan.batched else noises[0]
+
+    def _shown_outputs(self) -> dict[str, Gaussian]:
+        return {"fitted": self.fitted, "signal": self.signal}
 
 
 @within_memory
@@ -49,4 +82,4 @@ def smooth(
     if is_dask(y):
         kept_outputs(SMOOTH_FIELDS, "smoothed", keep)
         return lazily(smooth, model, y, options, keep=keep)
-    return SmoothResult(Runner(model, y, read_options(options)), keep, index_of(y))
+    return SmoothResult(Runner(model, y, read_options(options)), keep, tags_of(y))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,13 @@ from .._base.numbers import Array
 from .labels import Labels
 
 
-def frame(fields: dict[str, Array], labels: Labels | None) -> Any:
-    """Columns name_0, name_1, ... from arrays (..., k), with a row for each series and step."""
+def frame(
+    fields: dict[str, Array], labels: Labels | None, names: Mapping[str, Any] | None = None
+) -> Any:
+    """From arrays (..., k), with a row for each series and step.
+
+    The columns are field_0, field_1, ..., or (field, name) given the `names` for each field.
+    """
     pandas = optional_module("pandas")
     lead = next(iter(fields.values())).shape[:-1]
     if len(lead) > 2:
@@ -30,9 +36,20 @@ def frame(fields: dict[str, Array], labels: Labels | None) -> Any:
         index = pandas.MultiIndex.from_arrays(
             [np.arange(lead[0]).repeat(lead[1]), *levels], names=["series", *rows.names]
         )
-    columns = {
-        f"{name}_{k}": values[..., k].reshape(-1)
-        for name, values in fields.items()
-        for k in range(values.shape[-1])
-    }
-    return pandas.DataFrame(columns, index=index)
+    columns = [
+        values[..., k].reshape(-1) for values in fields.values() for k in range(values.shape[-1])
+    ]
+    keys = [
+        (field, name)
+        for field, values in fields.items()
+        for name in (names and names[field]) or range(values.shape[-1])
+    ]
+    table = pandas.DataFrame(dict(enumerate(columns)), index=index)
+    if names is None:
+        return table.set_axis([f"{field}_{k}" for field, k in keys], axis=1)
+    levels = [
+        pandas.Index(level, tupleize_cols=False) for level in map(list, zip(*keys, strict=True))
+    ]
+    # Codes in order of appearance let pandas select a field without sorting the columns.
+    codes, uniques = zip(*map(pandas.factorize, levels), strict=True)
+    return table.set_axis(pandas.MultiIndex(uniques, codes, names=["field", "name"]), axis=1)

@@ -13,11 +13,20 @@ from sqrtkf_kernels.stacks import gram_stack
 from .._base.errors import ModelError, NumericalError, place
 from .._base.lazy import lazy
 from .._base.memory import INDEX_FIRST, require_memory, within_memory
-from .._base.numbers import Array, all_finite, converted, kind_of, read_finite, working_type
+from .._base.numbers import (
+    Array,
+    Numbers,
+    all_finite,
+    converted,
+    kind_of,
+    read_finite,
+    working_type,
+)
 from .._base.schedule import in_threads
 from .._base.triangularize import lower_factor, unit_lower_factor
-from .._model.covariances import unit_rows
+from .._model.covariances import Factor, unit_rows
 from .._model.flat import with_infinite_part
+from .._model.prior import Directions, prior_arguments
 from .frames import frame
 from .labels import Labels
 from .plots import Curve, draw
@@ -33,6 +42,8 @@ class Gaussian:
 
     mean: Array
     _source: Source
+    names: tuple[Any, ...] | None = None
+    """Of the components, if they have any."""
     _labels: Labels | None = None
     _sized: bool = False
     _threads: int | None = 1
@@ -146,12 +157,23 @@ class Gaussian:
         key, lead = index if isinstance(index, tuple) else (index,), self.mean.shape[:-1]
         mean = self.mean[(*key, slice(None))]
         labels = self._labels and self._labels.select(key, lead)
-        return estimate(mean, narrowed(self._source, key, lead), labels)
+        return estimate(mean, narrowed(self._source, key, lead), labels, self.names)
+
+    def __len__(self) -> int:
+        if self.mean.ndim == 1:
+            raise TypeError("one estimate has no len(); its mean has")
+        return len(self.mean)
+
+    def __bool__(self) -> bool:
+        return True
 
     @within_memory
-    def to_frame(self) -> Any:
-        """A pandas DataFrame of means and standard deviations, with a row for each step."""
-        return frame({"mean": self.mean, "std": self.std}, self._labels)
+    def to_frame(self, names: bool = False) -> Any:
+        """A pandas DataFrame of means and standard deviations, with a row for each step.
+
+        With `names` its columns have two levels, (field, name).
+        """
+        return frame_of({"": self}, names)
 
     def plot(self, level: float = 0.95, components: Any = None, ax: Any = None) -> Any:
         """Draw each component with its band, and give the matplotlib axes."""
@@ -159,11 +181,17 @@ class Gaussian:
 
     def __getstate__(self) -> dict[str, Any]:
         labels = self._labels and tuple(self._labels)
-        return {"mean": self.mean, "spread": tuple(self._spread), "labels": labels}
+        return {
+            "mean": self.mean,
+            "spread": tuple(self._spread),
+            "labels": labels,
+            "names": self.names,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.mean, self._source = state["mean"], Spread(*state["spread"])
         self._labels = state["labels"] and Labels(*state["labels"])
+        self.names = state.get("names")
 
     def __sizeof__(self) -> int:
         return object.__sizeof__(self) + bytes_held(vars(self).values())
@@ -179,13 +207,14 @@ def estimate(
     mean: Array,
     spread: Source,
     labels: Labels | None = None,
+    names: tuple[Any, ...] | None = None,
     sized: bool = False,
     threads: int | None = 1,
 ) -> Gaussian:
     """A `Gaussian` of numbers that need no checking. The last two say how `cov` is computed."""
     self = object.__new__(Gaussian)
     self.mean, self._source, self._labels = mean, spread, labels
-    self._sized, self._threads = sized, threads
+    self.names, self._sized, self._threads = names, sized, threads
     return self
 
 
@@ -198,4 +227,35 @@ def labels_of(gaussian: Gaussian) -> Labels | None:
 
 
 def curve_of(gaussian: Gaussian, level: float) -> Curve:
-    return Curve(gaussian.mean, *gaussian.interval(level), gaussian._labels)
+    return Curve(gaussian.mean, *gaussian.interval(level), gaussian._labels, gaussian.names)
+
+
+def frame_of(
+    estimates: dict[str, Gaussian], named: bool, others: dict[str, tuple[Array, Any]] | None = None
+) -> Any:
+    """The means and deviations of estimates by prefix, and `others` with their names."""
+    fields: dict[str, Any] = {
+        prefix + part: (getattr(gaussian, part), gaussian.names)
+        for prefix, gaussian in estimates.items()
+        for part in ("mean", "std")
+    } | (others or {})
+    arrays, names = ({field: pair[k] for field, pair in fields.items()} for k in (0, 1))
+    return frame(arrays, next(iter(estimates.values()))._labels, names if named else None)
+
+
+@prior_arguments.register
+def _as_prior(prior: Gaussian) -> tuple[Any, Any, Any]:
+    (root, weights, flat), lead = prior._spread, prior.mean.shape[:-1]
+    if len(lead) > 1:
+        raise ModelError(f"prior must be one estimate, or one for each series; got {prior!r}")
+    single = prior.mean.dtype.char in "fF"
+    root = root if weights is None else root * np.sqrt(weights)[..., None, :]
+    diffuse: Any = False
+    if flat is not None and flat.any():
+        used = flat.reshape(-1, flat.shape[-1]).any(0)
+        diffuse = Directions(for_each_series(flat, lead)[..., used])
+    return (
+        Numbers(prior.mean, single),
+        Factor(Numbers(for_each_series(root, lead), single)),
+        diffuse,
+    )

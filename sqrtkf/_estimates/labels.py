@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.errors import optional_module
 from .._base.numbers import Array
+from .calendar import following
 from .spread import plain_key
 
 
@@ -17,6 +18,8 @@ class Labels(NamedTuple):
     index: Any
     """The pandas index of y, or None."""
     positions: range | int | Array
+    columns: list[Any] | None = None
+    """Those of y, for a state that may be forecast."""
 
     def select(self, key: tuple[Any, ...], lead: tuple[int, ...]) -> Labels | None:
         """The labels after indexing an estimate with these leading axes."""
@@ -24,7 +27,9 @@ class Labels(NamedTuple):
             return self
         if (plain := plain_key(key, len(lead))) is not None:
             chosen = self.positions[plain[-1]] if plain else self.positions
-            return Labels(self.index, int(chosen) if isinstance(chosen, np.integer) else chosen)
+            return self._replace(
+                positions=int(chosen) if isinstance(chosen, np.integer) else chosen
+            )
         if key and key[0] is Ellipsis:
             key = (slice(None),) * (len(lead) - len(key) + 1) + key[1:]
         if any(part is None or part is Ellipsis or np.ndim(part) > 1 for part in key):
@@ -36,45 +41,54 @@ class Labels(NamedTuple):
             chosen = self.positions.start + self.positions.step * places
         else:
             chosen = self.positions[steps]
-        return Labels(self.index, int(chosen) if isinstance(chosen, np.integer) else chosen)
+        return self._replace(positions=int(chosen) if isinstance(chosen, np.integer) else chosen)
 
     def values(self) -> Any:
-        positions: Any = self.positions
-        if isinstance(positions, range):
-            positions = np.arange(positions.start, positions.stop, positions.step)
-        positions = np.atleast_1d(positions)
-        if self.index is None:
+        """The labels, or step numbers if they lie beyond an index that has no continuation."""
+        positions, index = self._array(), self.index
+        if index is None:
             return positions
-        if isinstance(self.positions, range) and self.positions == range(len(self.index)):
-            return self.index
-        return _continued(self.index, positions.max(initial=0) + 1)[positions]
+        if isinstance(self.positions, range) and self.positions == range(len(index)):
+            return index
+        if (beyond := positions.max(initial=-1) + 1 - len(index)) <= 0:
+            return index[positions]
+        if (more := following(index, beyond)) is None:
+            return optional_module("pandas").RangeIndex(len(index) + beyond, name="step")[positions]
+        if positions.min() >= len(index):
+            return more.rename(index.name)[positions - len(index)]
+        return index.append(more.rename(index.name))[positions]
+
+    def _array(self) -> Array:
+        positions = self.positions
+        if isinstance(positions, range):
+            return np.arange(positions.start, positions.stop, positions.step)
+        return np.atleast_1d(positions)
+
+    def places(self, beside_data: bool) -> tuple[Any, bool]:
+        """Where to plot the steps, and whether that is only approximate.
+
+        Step numbers have no place `beside_data` that was drawn at its dates, so the index's mean
+        spacing is carried on.
+        """
+        values, index = self.values(), _drawable(self.index)
+        if index is None:
+            is_text = self.index is not None and self.index.inferred_type == "string"
+            is_inside = is_text and self._array().max(initial=0) < len(self.index)
+            return values if is_inside else self._array(), False
+        if values.name != "step" or self.index.name == "step":
+            return _drawable(values), False
+        if not beside_data or len(index := index.dropna()) < 2:
+            return values, False
+        spacing = (index[-1] - index[0]) / (len(index) - 1)
+        return [index[-1] + spacing * int(k + 1 - len(self.index)) for k in self._array()], True
 
 
-def _continued(index: Any, length: int) -> Any:
-    pandas, extra = optional_module("pandas"), length - len(index)
-    if extra <= 0:
-        return index
-    if len(index) and isinstance(index, pandas.PeriodIndex) and (np.diff(index.asi8) > 0).all():
-        stride = np.unique(np.diff(index.asi8))
-        if len(stride) <= 1:
-            ordinals = index.asi8[-1] + (stride[0] if len(stride) else 1) * np.arange(1, extra + 1)
-            return index.append(
-                pandas.PeriodIndex.from_ordinals(ordinals, freq=index.freq, name=index.name)
-            )
-    if len(index) and isinstance(index, pandas.DatetimeIndex | pandas.TimedeltaIndex):
-        step = (
-            index.freq
-            or type(index)(index, freq="infer").freq
-            or (len(index) == 2 and index[1] - index[0])
-        )
-        if step:
-            make = pandas.date_range if index.dtype.kind == "M" else pandas.timedelta_range
-            return make(index[0], periods=length, freq=step, name=index.name, unit=index.unit)
-    if index.dtype.kind in "iuf" and len(index):
-        values = index.to_numpy(float if index.dtype.kind == "f" else np.int64)
-        strides = np.diff(values) if len(index) > 1 else np.array([getattr(index, "step", 1)])
-        if strides[0] and np.allclose(strides, strides[0], rtol=1e-6, atol=0):
-            more = values[-1] + strides[-1] * np.arange(1, extra + 1)
-            return index.append(pandas.Index(more, name=index.name))
-    # Labels without a regular step have no continuation, so steps go by their numbers.
-    return pandas.RangeIndex(length, name="step")
+def _drawable(index: Any) -> Any:
+    """The index as numbers or dates, if it is either."""
+    if hasattr(index, "to_timestamp"):
+        return index.to_timestamp()
+    if hasattr(index, "total_seconds"):
+        return index.total_seconds()
+    if index is not None and index.inferred_type == "date":
+        return optional_module("pandas").DatetimeIndex(index)
+    return index if index is not None and index.dtype.kind in "iufM" else None

@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
 
-from .._base.errors import ConvergenceWarning, ModelError, check_count
+from .._base.errors import ConvergenceWarning, ModelError, check_count, warn
 from .._base.numbers import Array, Numbers, read_finite, read_numbers
+from .._base.tables import Summarised, Table
 from .._calls.filter import loglik
 from .._model.model import Model
 from .._run.options import OptionArguments
-from .search import minimise
+from .search import NoMinimum, minimise
+from .slopes import Surface
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FitResult:
+class FitResult(Summarised):
     """What `fit` gives. Print it for a summary.
 
     `stderr` comes from the curvature of the log-likelihood. It is NaN for a parameter at a bound
@@ -35,25 +36,18 @@ class FitResult:
     names: tuple[str, ...]
     evaluations: int
 
-    def summary(self) -> str:
-        width = max(map(len, ("parameter", *self.names)))
-        rows = zip(self.names, self.params, self.stderr, strict=True)
-        return "\n".join([
+    def _table(self) -> Table:
+        lines = [
             f"Maximum likelihood: {self.message}",
             f"log-likelihood {self.loglik:.4f} after {self.evaluations} evaluations",
-            f"{'parameter':{width}} {'estimate':>13} {'std. error':>13}",
-            *(f"{name:{width}} {value:13.6g} {error:13.4g}" for name, value, error in rows),
-        ])  # fmt: skip
-
-    __str__ = summary
+        ]
+        rows = zip(self.names, self.params, self.stderr, strict=True)
+        cells = [(name, f"{value:.6g}", f"{error:.4g}") for name, value, error in rows]
+        return Table(lines, ("parameter", "estimate", "std. error"), cells)
 
     def __repr__(self) -> str:
         params = np.array2string(self.params, precision=6, threshold=8)
         return f"FitResult(params={params}, loglik={self.loglik:.7g}, converged={self.converged})"
-
-
-class _OutOfEvaluations(Exception):
-    pass
 
 
 class _Cost:
@@ -68,7 +62,7 @@ class _Cost:
         key = params.tobytes()
         if key not in self.seen:
             if len(self.seen) >= self._limit:
-                raise _OutOfEvaluations
+                raise NoMinimum(f"max_evaluations = {self._limit} ran out")
             try:
                 self.seen[key] = -self._evaluate(params)
             except (ValueError, ArithmeticError):
@@ -117,14 +111,12 @@ def fit(
     cost = _Cost(evaluate, first, check_count("max_evaluations", limit, 1))
     try:
         with np.errstate(all="ignore"):
-            found, reason = minimise(cost, first, box), "the search stalled short of a maximum"
-    except _OutOfEvaluations:
-        found, reason = None, f"max_evaluations = {limit} ran out"
-    params, stderr = found or (cost.best, np.full(count, np.nan))
-    message = "converged" if found else f"did not converge: {reason}"
-    if not found:
-        warnings.warn(f"fit {message}", ConvergenceWarning, stacklevel=2)
-    facts = -cost(params), bool(found), message, labels, len(cost.seen)
+            params, cov = minimise(Surface(cost, box), first)
+        stderr, message = np.sqrt(np.diag(cov)), "converged"
+    except NoMinimum as reason:
+        params, stderr, message = cost.best, np.full(count, np.nan), f"did not converge: {reason}"
+        warn(f"fit {message}", ConvergenceWarning)
+    facts = -cost(params), message == "converged", message, labels, len(cost.seen)
     return FitResult(params.copy(), stderr, build(params.copy()), *facts)
 
 

@@ -85,20 +85,40 @@ def _sizes_from(shapes: Mapping[str, Shape]) -> dict[str, int]:
     if len(F) > 1 and F[-1] != F[-2]:
         raise ModelError(f"F must be square; got shape {F}")
     n = F[-1] if len(F) > 1 else 1
-    m = n if G is None else G[-1] if len(G) > 1 else 1
-    sizes = {"n": n, "p": H[-2] if len(H) > 1 else 1, "m": m}
+    sizes = {"n": n, "p": outputs_of(H, n), "m": n if G is None else inputs_of(G, n)}
     for name, size in zip("FHG", sizes.values(), strict=True):
         if size == 0:
             raise ModelError(f"{name} must not be empty; got shape {shapes[name]}")
     return sizes
 
 
-def written_out(name: str, given: Shape, sizes: Mapping[str, int]) -> Shape:
+def outputs_of(H: Shape, n: int) -> int:
+    """A lone column of n entries can only be a row."""
+    return H[-2] if len(H) > 1 and (n, 1) != H else 1
+
+
+def inputs_of(G: Shape, n: int) -> int:
+    return G[-1] if len(G) > 1 and (1, n) != G else 1
+
+
+def written_out(
+    name: str, given: Shape, sizes: Mapping[str, int], any_width: bool = False
+) -> Shape:
     """The shape that a short form stands for. Any other shape stands for itself."""
     entry = tuple(sizes[axis] for axis in AXES[name])
+    size = math.prod(entry)
+    if given[-len(entry) :] == entry:
+        return entry if given == (1, 1) and name in "cd" else given
+    if len(entry) == 1 and given[-2:] == (size, 1):  # columns
+        return given[:-1]
+    is_series = len(given) == 1 or (given[1:] == (1,) and not (any_width and given[0] == 1))
+    if size == 1 and name in "QRcd" and is_series and given[0] > 1:
+        return given[0], *entry
+    if name in "HGS" and given == entry[::-1] and 1 in entry:
+        return entry
     if len(given) >= len(entry):
         return given
-    is_vector = math.prod(given) == max(entry) == math.prod(entry)
+    is_vector = math.prod(given) == max(entry) == size
     is_diagonal = name in COVARIANCES and given in ((), entry[:1])
     return entry if is_vector or is_diagonal or len(entry) == 1 else given
 
@@ -116,7 +136,8 @@ def stack_shape(
     name: str, given: Shape, sizes: Mapping[str, int], extent: Extent, any_width: bool = False
 ) -> Shape:
     """The shape with axes for series and steps in front. Their lengths go into `extent`."""
-    entry, full = tuple(sizes[axis] for axis in AXES[name]), written_out(name, given, sizes)
+    entry = tuple(sizes[axis] for axis in AXES[name])
+    full = written_out(name, given, sizes, any_width)
     leading, is_prior = len(full) - len(entry), name in ("x0", "P0")
     checked = slice(0, 1) if any_width else slice(None)
     if not 0 <= leading <= 2 - is_prior or full[leading:][checked] != entry[checked]:
@@ -125,7 +146,7 @@ def stack_shape(
         facts = ", ".join(f"{axis} = {sizes[axis]}" for axis in dict.fromkeys(AXES[name]))
         raise ModelError(
             f"{name} must have shape ({inner}{',' * (len(entry) == 1)}) or {stacks}, "
-            f"since {facts}; got {given}"
+            f"since {facts}; got {given}{_readings(name, given, entry)}"
         )
     if leading == 0:
         return 1, 1, *full
@@ -137,6 +158,15 @@ def stack_shape(
         return 1, *full
     extent.add(name, full[0], None if full[1] == 1 else full[1])
     return full
+
+
+def _readings(name: str, given: Shape, entry: Shape) -> str:
+    """For a 1-D array that could mean two things."""
+    at_once = {"F": "a diagonal, write np.diag(F)", "H": "a column, write H[:, None]"}
+    at_once["G"] = "a row, write G[None]"
+    if len(given) != 1 or entry != (1, 1) or name not in at_once:
+        return ""
+    return f". For {at_once[name]}; for a value per step, write {name}[:, None, None]"
 
 
 def padded(name: str, stack: Array, steps: int) -> Array:

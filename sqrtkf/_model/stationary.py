@@ -4,28 +4,69 @@ from __future__ import annotations
 
 import numpy as np
 
+from sqrtkf_kernels.doubling import doubled
+
 from .._base.errors import ModelError
-from .._base.numbers import Array, all_finite
+from .._base.numbers import Array, adjoint
 from .._base.triangularize import lower_factor
-from .covariances import side_by_side
 
 _EPS = float(np.finfo("f8").eps)
 
 
 def stationary_factor(F: Array, noise: Array) -> Array:
-    """The factor of P = F P F' + noise · noise', by doubling the number of terms of its series."""
-    radius = abs(np.linalg.eigvals(F)).max(initial=0.0)
-    root, power = lower_factor(noise), F
+    """The factor of P = F P F' + noise · noise', for stacks (B or 1, 1, ...).
+
+    Powers of F itself keep its zeros and its units, so they serve wherever they stay moderate.
+    """
+    roots, is_done = doubled(F, noise, 40, wary=True)
+    if np.count_nonzero(is_done) < len(is_done):
+        for k in np.flatnonzero(~is_done):
+            roots[k, 0] = _on_schur_form(F[k % len(F), 0], noise[k % len(noise), 0])
+    return roots
+
+
+def _on_schur_form(F: Array, noise: Array) -> Array:
+    """Powers of a triangle keep their eigenvalues, however near to one another those lie."""
+    radius = abs(np.linalg.eigvals(F)).max()
     if radius < 1 - 4 * _EPS:
-        for _ in range(64):
-            with np.errstate(all="ignore"):
-                more, power = power @ root, power @ power
-            if not all_finite(more):
-                break
-            root = lower_factor(side_by_side(root, more))
-            if (abs(more).max(-1) <= _EPS * abs(root).max(-1)).all():
-                return root
+        units = _units(F, noise)
+        reciprocal = np.divide(1, units, np.zeros_like(units), where=units > 0)
+        T, U = _schur(F * reciprocal * units.T)
+        roots, is_done = doubled(
+            T[None, None], (adjoint(U) @ (noise * reciprocal))[None, None], 64, wary=False
+        )
+        if is_done[0]:
+            root = units * (U @ roots[0, 0])
+            is_real = np.isrealobj(F) and np.isrealobj(noise)
+            return lower_factor(np.hstack([root.real, root.imag]) if is_real else root)
+    size = f"{radius:.6g}" if radius >= 1 else "1, to rounding"
     raise ModelError(
-        f'P0="stationary" needs a stable F, and F has an eigenvalue of size {radius:.6g}; '
+        f'P0="stationary" needs a stable F, and F has an eigenvalue of size {size}; '
         "mark the states that wander as diffuse"
     )
+
+
+def _units(F: Array, noise: Array) -> Array:
+    """A column with a power of two near each state's size after n steps, or 0 if it has none."""
+    sizes = abs(noise).max(1, initial=0.0)
+    for _ in F:
+        noise = F @ noise
+        sizes = np.maximum(sizes, abs(noise).max(1, initial=0.0))
+    return np.where(sizes > 0, np.ldexp(1.0, np.frexp(sizes)[1]), 0.0)[:, None]
+
+
+def _schur(A: Array) -> tuple[Array, Array]:
+    """A = U T U' with T upper triangular, which NumPy does not offer.
+
+    Orthogonalised eigenvectors give it, up to the first that depends on the earlier ones.
+    """
+    T, U, done = A.astype(complex), np.eye(len(A), dtype=complex), 0
+    level = 2 * _EPS * np.linalg.norm(A)
+    while done < len(A) - 1:
+        rest = slice(done, None)
+        turn = np.linalg.qr(np.linalg.eig(T[rest, rest])[1])[0]
+        T[:, rest], U[:, rest] = T[:, rest] @ turn, U[:, rest] @ turn
+        T[rest, rest] = adjoint(turn) @ T[rest, rest]
+        is_left = abs(np.tril(T[rest, rest], -1)).max(0) > level
+        done += max(1, int(is_left.argmax())) if is_left.any() else len(A)
+    return np.triu(T), U

@@ -79,7 +79,7 @@ class OnlineFilter:
     @property
     def state(self) -> Gaussian:
         """A copy of the estimate: filtered after `update`, predicted after `predict` or `step`."""
-        return gaussian_of(self._folded())[0]
+        return gaussian_of(self._folded(), None, self._model.state_names)[0]
 
     @property
     def loglik(self) -> float:

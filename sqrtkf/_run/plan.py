@@ -93,9 +93,12 @@ def _new_axes(shape: tuple[int, ...], p: int) -> tuple[Any, ...]:
         return None, slice(None), None
     if len(shape) in (2, 3) and shape[-1] == p:
         return (None,) if len(shape) == 2 else ()
+    if len(shape) in (3, 4) and shape[-2:] == (p, 1):  # columns
+        return (None, ..., 0) if len(shape) == 3 else (..., 0)
+    hint = ". If H has a row for each step, write H[:, None]" * (shape in ((p,), (p, 1)))
     raise ModelError(
         f"y must have shape {'(T,), ' * (p == 1)}(T, {p}) or (B, T, {p}), "
-        f"since H has {p} row{'s' * (p > 1)}; got {shape}"
+        f"since H has {p} row{'s' * (p > 1)}; got {shape}{hint}"
     )
 
 

@@ -14,6 +14,7 @@ from .._base.numbers import Array, Numbers, kind_of, read_numbers
 from .._base.schedule import Workers
 from .._loop.variant import Role
 from .._model.model import Model, parts_of
+from .._model.parts import check_gaps
 from .algorithms import SRCF
 from .engine import Code
 from .failures import error_for
@@ -62,6 +63,8 @@ class Runner:
         self.plan = plan = plan_for(parts.form, data.values.shape, kind_of(data), options, purpose)
         self.system = system = system_of(parts, plan.dtype, plan.reduced, plan.steps)
         self.model, self.y = model, data.values[plan.new_axes]
+        if parts.unknown:
+            check_gaps(parts, self.y, plan.batched)
         self.engine = plan.engines[system.exact]
         self.prior: Prior = system.prior if prior is None else prior
         self.d = 0 if self.prior.flat is None else self.prior.flat.shape[-1]
@@ -141,7 +144,7 @@ class Runner:
 
     def _enter_information_form(self, state: State, past: Segment, workers: Workers) -> None:
         plan, members = self.plan, past.members
-        if plan.traits.has_root or not past.stop:
+        if plan.traits.has_root or plan.form.has_directions or not past.stop:
             add_information_form(state, members, plan.builder, past.stop, plan.batched)
             return
         # A pure information filter starts flat by itself, and more accurately.

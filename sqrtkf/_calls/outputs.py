@@ -1,0 +1,44 @@
+"""Estimates of H x + d, from estimates of x."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._base.memory import INDEX_FIRST, require_memory
+from .._base.numbers import Array
+from .._estimates.gaussian import Gaussian, estimate, labels_of, spread_of
+from .._estimates.spread import Spread
+from .._model.covariances import side_by_side
+from .._model.flat import without_cancellation
+from .._model.model import parts_of
+from .._run.runner import Runner
+
+
+def input_of(runner: Runner, name: str) -> Array:
+    """One of the model's packed stacks, with the leading axes of a result."""
+    return runner.system.inputs[name][slice(None) if runner.plan.batched else 0]
+
+
+def outputs_of(runner: Runner, states: Gaussian, names: Any, with_noise: bool) -> Gaussian:
+    """H x + d, or H x + d + v. The mean is NaN where H or d is."""
+    p, H = runner.model.p, input_of(runner, "H")
+    mean = (H @ states.mean[..., None])[..., 0] + input_of(runner, "d")
+    for unknown in parts_of(runner.model).unknown.values():
+        mean = np.where(unknown if runner.plan.batched else unknown[0], np.nan, mean)
+
+    def spread() -> Spread:
+        root, weights, flat = spread_of(states)
+        width = root.shape[-1] + p * with_noise
+        require_memory(2 * mean.nbytes * width, "the outputs' factors", INDEX_FIRST)
+        root = H @ (root if weights is None else root * np.sqrt(weights)[..., None, :])
+        if with_noise:
+            root = side_by_side(root, input_of(runner, "R")[..., :p, :p])
+        if flat is not None:
+            flat = without_cancellation(H, flat)
+            lead = np.broadcast_shapes(root.shape[:-2], flat.shape[:-2])
+            root, flat = (np.broadcast_to(a, lead + a.shape[-2:]) for a in (root, flat))
+        return Spread(root, None, flat)
+
+    return estimate(mean, spread, labels_of(states), names)

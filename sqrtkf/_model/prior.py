@@ -1,0 +1,95 @@
+"""The distribution of x[0]: known, diffuse, stationary, or taken from an estimate."""
+
+from __future__ import annotations
+
+from functools import lru_cache, singledispatch
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.errors import ModelError
+from .._base.numbers import Array, Numbers, identity
+from .covariances import lower_form
+from .shapes import TRANSITION, Extent
+from .stationary import stationary_factor
+
+
+class Directions(NamedTuple):
+    """Stands for `diffuse` where the flat directions (..., n, d) need not be states."""
+
+    columns: Array
+
+
+@singledispatch
+def prior_arguments(prior: Any) -> tuple[Any, Any, Any]:
+    """x0, P0 and diffuse for an estimate. `Gaussian` registers itself here."""
+    raise ModelError(f"prior must be a sqrtkf.Gaussian; got {type(prior).__name__}")
+
+
+def diffuse_mask(diffuse: Any, n: int) -> Array:
+    if diffuse is None or type(diffuse) is bool:
+        return _uniform_mask(bool(diffuse), n)
+    if isinstance(diffuse, Directions):
+        diffuse = diffuse.columns.reshape(-1, *diffuse.columns.shape[-2:]).any((0, 2))
+    mask = np.array(diffuse)
+    if mask.dtype != bool or mask.shape not in ((), (n,)):
+        raise ModelError(
+            f"diffuse must be True, False or a boolean mask of shape ({n},); "
+            f"got {mask.dtype} of shape {mask.shape}"
+        )
+    return np.broadcast_to(mask, n)
+
+
+@lru_cache(64)
+def _uniform_mask(value: bool, n: int) -> Array:
+    return np.broadcast_to(np.full(n, value), n)  # a read-only view
+
+
+def flat_stack(diffuse: Any, mask: Array, extent: Extent) -> Array:
+    if not isinstance(diffuse, Directions):
+        return identity(len(mask)).compress(mask, -1)[None, None]
+    stack = diffuse.columns.reshape(-1, 1, *diffuse.columns.shape[-2:])
+    if len(stack) > 1 and extent.batch_size(len(stack), "the prior") not in extent.series.values():
+        raise ModelError("the prior has flat directions for each series; replace diffuse too")
+    return stack
+
+
+def factor_known_states(
+    stacks: dict[str, Array],
+    P0: Numbers | None,
+    is_factor: bool,
+    diffuse: Array,
+    stationary: bool,
+    extent: Extent,
+) -> None:
+    """Set P0 to a factor that is zero for the diffuse states."""
+    n, known = len(diffuse), np.flatnonzero(~diffuse)
+    if not len(known):
+        stacks["P0"] = np.zeros((1, 1, n, n))
+        return
+    if P0 is not None:
+        rows = stacks["P0"][..., known, :]
+        root, _ = lower_form("P0", rows if is_factor else rows[..., known], is_factor, P0.single)
+    elif stationary:
+        root = _start_stationary(stacks, known, diffuse, extent)
+    else:
+        raise ModelError('P0 is required unless every state is diffuse; it may be "stationary"')
+    stacks["P0"] = np.zeros((len(root), 1, n, n), root.dtype)
+    stacks["P0"][..., known[:, None], known] = root
+
+
+def _start_stationary(
+    stacks: dict[str, Array], known: Array, diffuse: Array, extent: Extent
+) -> Array:
+    """The long-run factor of the states that are not diffuse. This sets their mean too."""
+    if any(name in extent.steps for name in TRANSITION if name != "S"):
+        raise ModelError('P0="stationary" needs F, G, Q and c to be the same in every step')
+    if stacks["F"][..., known, :][..., diffuse].any():
+        raise ModelError('P0="stationary" needs an F in which no diffuse state drives the others')
+    F, noise = stacks["F"][..., known[:, None], known], stacks["Q"]
+    root = stationary_factor(F, (stacks["G"] @ noise if "G" in stacks else noise)[..., known, :])
+    if "c" in stacks and "x0" not in stacks:
+        mean = np.linalg.solve(np.eye(len(known)) - F, stacks["c"][..., known, None])[..., 0]
+        stacks["x0"] = np.zeros((len(mean), 1, len(diffuse)), mean.dtype)
+        stacks["x0"][..., known] = mean
+    return root
