@@ -24,6 +24,7 @@ from .staging import (
     select,
     span,
     stop,
+    target,
     total,
     when,
 )
@@ -34,7 +35,7 @@ _EPS = float(np.finfo("f8").eps)
 class Verdict(IntEnum):
     DEFINITE = 0
     SOME_ZERO = 1
-    """Definite but for variances that are zero, with all their covariances."""
+    """Definite but for pivots that are zero to rounding, with all that lies below them."""
     DELICATE = 2
     """Not a covariance, or singular or nearly so. The factor is not to be used."""
 
@@ -47,20 +48,22 @@ def tolerance_for(*singles: bool | None) -> float:
 def cholesky(L: Any, A: Any, tolerance: Number) -> Size:
     """Write the lower factor of A, and give a `Verdict`. Each test is in the entry's own units."""
     size, verdict = A.rows, Cell(0)
-    least = (as_real(size) * (4 * _EPS)).sqrt()
+    level = as_real(size) * (4 * target().eps)
+    least = level.sqrt()
     for j in span(0, size):
         L[j, j] = A[j, j].real.sqrt()
     for j in span(0, size):
         variance, unit = A[j, j].real, L[j, j].real
         pivot = _less_products(A[j, j], L, j, j).real
-        is_zero, root = variance == 0.0, pivot.sqrt()
-        is_plain = Cell((pivot > least * variance) | (is_zero & (pivot == 0.0)))
+        is_zero = pivot.abs1() <= variance * (4 * target().eps)
+        root = select(is_zero, 0.0, pivot.sqrt())
+        is_plain = Cell((pivot > least * variance) | is_zero)
         is_plain.value &= (A[j, j] - variance).abs1() <= 0.5 * tolerance * variance
         for i in span(j + 1, size):
-            below, above = A[i, j], A[j, i].conj()
-            is_plain.value &= (below - above).abs1() <= tolerance * unit * L[i, i].real
+            below, above, units = A[i, j], A[j, i].conj(), unit * L[i, i].real
+            is_plain.value &= (below - above).abs1() <= tolerance * units
             rest = _less_products(below + (above - below) * 0.5, L, i, j)
-            is_plain.value &= negate(is_zero) | (rest.abs1() == 0.0)
+            is_plain.value &= negate(is_zero) | (rest.abs1() <= level * units)
             L[i, j], L[j, i] = select(is_zero, 0.0, rest / root), 0.0
         L[j, j] = root
         own = select(is_zero, int(Verdict.SOME_ZERO), int(Verdict.DEFINITE))

@@ -10,8 +10,7 @@ import numpy as np
 from .._base.containers import Tags
 from .._base.errors import ModelError, check_count, optional_module
 from .._base.memory import within_memory
-from .._base.numbers import converted, kind_of, no_data, working_type
-from .._base.triangularize import lower_factor
+from .._base.numbers import kind_of, no_data, working_type
 from .._estimates.gaussian import Gaussian, curve_of, estimate, frame_of, labels_of, spread_of
 from .._estimates.labels import Labels
 from .._estimates.plots import draw
@@ -19,7 +18,7 @@ from .._model.model import Model, parts_of
 from .._run.algorithms import SRCF
 from .._run.options import OptionArguments, read_options
 from .._run.runner import Runner
-from .._run.system import Prior
+from .._run.system import prior_of
 from .dask import LazyGaussian, forecast_lazily
 from .filter import FilterResult
 from .outputs import outputs_of
@@ -80,14 +79,7 @@ def forecast(
     dtype = working_type(form.kind, kind_of(nothing))
     if isinstance(state, LazyGaussian):
         return Forecast(*forecast_lazily(forecast, model, state, steps, dtype, options))
-
-    def stacked(values: Any, rank: int) -> Any:
-        return converted("state", values.reshape(-1, 1, *values.shape[-rank:]), dtype)
-
-    root, weights, flat = spread_of(state)
-    flat = stacked(flat, 2) if flat is not None and flat.any() else None
-    prior = Prior(stacked(state.mean, 1), stacked(lower_factor(root, weights), 2), flat)
-    runner = Runner(model, nothing, chosen._replace(algorithm=SRCF), prior=prior)
+    runner = Runner(model, nothing, chosen._replace(algorithm=SRCF), prior=prior_of(state, dtype))
     predicted = FilterResult(runner, "predicted", Tags()).predicted
     labels = _labels(labels_of(state), steps, index)
     states = estimate(

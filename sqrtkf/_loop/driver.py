@@ -21,7 +21,7 @@ def time_loop(variant: Variant) -> None:
         state = State(**{"weights": run.rotate.weights(run.n)} | _load(records))
         if state.root is not None:
             state.root = state.root.marked(lower=True)
-        phase = DiffusePhase(run, series, state) if variant.diffuse else ProperPhase(run, state)
+        phase = (DiffusePhase if variant.diffuse else ProperPhase)(run, series, state)
         had_gap = Cell(False)
         for index in span(0, run.stream("y").length(1)):
             step = Step(run, series, index)

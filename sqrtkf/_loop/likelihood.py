@@ -46,6 +46,10 @@ class Likelihood:
         self._exponent.value += power * exponent
 
     @property
+    def squares(self) -> Number:
+        return self._squares.value
+
+    @property
     def value(self) -> Number:
         mantissa = self._roots.value * self._roots.value * self._weights.value
         log_determinant = mantissa.log() + self._exponent.value * math.log(2)

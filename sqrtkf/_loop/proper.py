@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from sqrtkf_kernels.staging import Cell, Number, minimum, negate, span, target, when
+from sqrtkf_kernels.staging import Cell, Number, Size, minimum, negate, span, target, when
 
 from ..arrays import D
 from .context import Arguments, Step
@@ -20,10 +20,13 @@ from .variant import Failure, Feature
 
 
 class ProperPhase:
-    def __init__(self, run: Arguments, state: State) -> None:
+    def __init__(self, run: Arguments, series: Size, state: State) -> None:
+        self._run, self._series = run, series
         self._state, self._likelihood, self._steadiness = state, Likelihood(), Steadiness(run)
 
     def finish(self) -> Number:
+        with when((squares := self._run.stream("squares")).present):
+            squares.at(self._series, 0, 1)[0] = self._likelihood.squares
         return self._likelihood.value
 
     def advance(self, step: Step, inputs: Inputs) -> None:

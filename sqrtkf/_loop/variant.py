@@ -105,8 +105,14 @@ OUTPUTS = {
     "arrays": "rc",
 }
 
-ARGUMENTS = ("y", "members", "loglik", "features", "rotator", "folding", *INPUTS, *STATE, *OUTPUTS)
-""""folding" has the first step in which a diffuse start may be folded in, and one where it must."""
+ARGUMENTS = (
+    "y", "members", "loglik", "squares", "features", "rotator", "folding",
+    *INPUTS, *STATE, *OUTPUTS,
+)  # fmt: skip
+""""folding" has the first step in which a diffuse start may be folded in, and one where it must.
+
+"squares", if it is given, takes the sum of the squared standardised innovations.
+"""
 
 SHAPES = {
     **OUTPUTS,

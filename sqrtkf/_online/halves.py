@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +10,9 @@ from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, converted, read_finite, read_numbers
 from .._base.triangularize import lower_factor
 from .._model.covariances import Factor, is_regular, lower_form, numbers_of, unit_rows
-from .._model.parts import Parts
-from .._model.shapes import AXES, Extent, shaped, stack_shape
+from .._model.parts import Parts, check_gaps
+from .._model.shapes import AXES, Extent, inputs_of, outputs_of, shaped, stack_shape
 from .._run.system import System
-
-_LARGEST_REMEMBERED = 4096
 
 
 class Revealed(NamedTuple):
@@ -32,8 +29,8 @@ class Halves:
     def __init__(self, parts: Parts, dtype: np.dtype, reduced: bool) -> None:
         self._form, self._stacks, self._dtype = parts.form, parts.stacks, dtype
         self.reduced = reduced
-        n, m = parts.form.n, parts.form.n if reduced else 1
-        still = {"F": np.eye(n), "G": np.zeros((n, m)), "c": np.zeros(n)}
+        self._parts, n = parts, parts.form.n
+        still = {"F": np.eye(n), "G": np.eye(n) if reduced else np.zeros((n, 1)), "c": np.zeros(n)}
         still["Q"] = np.zeros((n, n)) if reduced else np.eye(1)
         blind = {"H": np.zeros((1, n)), "R": np.eye(1), "d": np.zeros(1)}
         self._idle = {name: a.astype(dtype)[None, None] for name, a in (still | blind).items()}
@@ -42,16 +39,35 @@ class Halves:
         """A step that measures nothing and moves nothing."""
         return self._system({})
 
-    def measurement(self, step: int, given: dict[str, Any]) -> System:
-        sizes = {"n": self._form.n, "p": self._form.p}
+    def measurement(self, step: int, y: Any, given: dict[str, Any]) -> tuple[System, Array]:
+        """The system, and y as it takes it."""
+        n, p = self._form.n, self._form.p
         if given["H"] is not None:
-            sizes["p"] = _length(given, "H", -2)
-        stacks = {name: self._stack(name, given[name], step, sizes) for name in "HRd"}
-        return self._system(stacks)
+            p = outputs_of(_shape(given, "H"), n)
+        values = self._read_y(y, p)
+        for name in "Hd":
+            if given[name] is not None:
+                given[name] = _without_gaps(name, given[name], np.isnan(values))
+        stacks = {name: self._stack(name, given[name], step, {"n": n, "p": p}) for name in "HRd"}
+        unknown = {name: a for name, a in self._parts.unknown.items() if given[name] is None}
+        check_gaps(self._parts._replace(unknown=unknown), values[None, None], False, step)
+        return self._system(stacks), values
+
+    def _read_y(self, y: Any, p: int) -> Array:
+        values = np.full(p, np.nan) if y is None else read_numbers("y", y).values
+        if values.shape not in ((p,), (p, 1)) and (values.shape, p) != ((), 1):
+            raise ModelError(
+                f"y must have shape ({p},), one entry for each row of H; got {values.shape}"
+            )
+        if values.dtype.kind == "c" and self._dtype.kind != "c":
+            raise complex_in_real_filter("y")
+        with np.errstate(over="ignore"):  # the kernel reports an infinite y
+            return values.astype(self._dtype).reshape(p)
 
     def transition(self, step: int, given: dict[str, Any], revealed: Revealed | None) -> System:
         model = self._form
-        sizes = {"n": model.n, "m": model.m if given["G"] is None else _length(given, "G", -1)}
+        m = model.m if given["G"] is None else inputs_of(_shape(given, "G"), model.n)
+        sizes = {"n": model.n, "m": m}
         stacks = {name: self._stack(name, given[name], step, sizes) for name in "FGQc"}
         if revealed is not None:
             if given["Q"] is not None:
@@ -105,27 +121,27 @@ def complex_in_real_filter(name: str) -> ModelError:
     return ModelError(f"{name} is complex, but the filter is real; make the model's x0 complex")
 
 
-def _length(given: dict[str, Any], name: str, axis: int) -> int:
+def _shape(given: dict[str, Any], name: str) -> tuple[int, ...]:
     given[name] = numbers = read_numbers(name, given[name])
     if not numbers.values.size:
         raise ModelError(f"{name} must not be empty; got shape {numbers.values.shape}")
-    return numbers.values.shape[axis] if numbers.values.ndim > 1 else 1
+    return numbers.values.shape
+
+
+def _without_gaps(name: str, value: Any, missing: Array) -> Numbers:
+    """H or d may be NaN for an output that is missing."""
+    values, single = read_numbers(name, value)
+    if missing.any() and values.size % len(missing) == 0:
+        rows = values.reshape(len(missing), -1)
+        values = np.where(missing[:, None] & np.isnan(rows), 0, rows).reshape(values.shape)
+    return Numbers(values, single)
 
 
 def _read(name: str, value: Any, sizes: dict[str, int]) -> Array:
-    """Sensors tend to send the same matrices again, so recent ones are not factored again."""
     is_factor = isinstance(value, Factor) and name in "QR"
-    values, single = numbers_of(value) if is_factor else read_numbers(name, value)
-    read = _checked if values.size <= _LARGEST_REMEMBERED else _checked.__wrapped__
-    content = values.tobytes(), values.shape, values.dtype
-    return read(name, content, single, is_factor, tuple(sizes.items()))
-
-
-@lru_cache(maxsize=64)
-def _checked(name: str, content: Any, single: bool | None, is_factor: bool, sizes: Any) -> Array:
-    data, shape, dtype = content
-    values = read_finite(name, Numbers(np.frombuffer(data, dtype).reshape(shape), single)).values
-    if values.ndim > len(AXES[name]):
-        raise ModelError(f"{name} must be for one step of one series; got shape {shape}")
-    stack = shaped(name, values, stack_shape(name, shape, dict(sizes), Extent(), is_factor))
+    values, single = numbers_of(value) if is_factor else read_finite(name, value)
+    extent = Extent()
+    stack = shaped(name, values, stack_shape(name, values.shape, sizes, extent, is_factor))
+    if extent.steps or extent.series:
+        raise ModelError(f"{name} must be for one step of one series; got shape {values.shape}")
     return lower_form(name, stack, is_factor, single)[0] if name in "QR" else stack

@@ -3,40 +3,42 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
 from numbers import Real
+from types import MethodType
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from sqrtkf_kernels.staging import Call
-
-from .._base.errors import ModelError
-from .._base.numbers import Array, read_numbers, working_type
-from .._base.triangularize import lower_factor
+from .._base.errors import ModelError, check_count
+from .._base.numbers import Array, working_type
 from .._calls.filter import gaussian_of
-from .._estimates.gaussian import Gaussian
-from .._loop.variant import Feature
+from .._estimates.gaussian import Gaussian, estimate
+from .._loop.live import Outcome
+from .._model.covariances import Factor
 from .._model.model import Model, parts_of
-from .._run.algorithms import SRCF, traits_of
-from .._run.engine import Problem, engine_for
-from .._run.failures import error_for
-from .._run.folding import NEVER, folding
+from .._model.shapes import inputs_of, outputs_of
+from .._run.algorithms import SRCF
 from .._run.options import OptionArguments, read_options, written_options
 from .._run.plan import best_rotator
 from .._run.runner import ONE_SERIES
-from .._run.state import State, add_information_form, initial_state, is_diffuse, warn_of_doubts
-from .._run.system import System, system_of
+from .._run.state import State, add_information_form, initial_state
+from .._run.system import prior_of, system_of
 from . import storage
-from .halves import Halves, Revealed, complex_in_real_filter
+from .carried import Carried, restored
+from .halves import Revealed, complex_in_real_filter
+from .lag import Half, Window
+from .ports import Ports, as_port_takes
+from .steps import Steps
+
+_REFUSED, _UNREAD = int(Outcome.REFUSED), int(Outcome.UNREAD)
 
 
 class _Trial(NamedTuple):
-    """Where the filter stands, or would stand if a call were accepted."""
+    """Where the filter would stand if a call were accepted."""
 
     state: State
     revealed: Revealed | None
-    standardized: Any = None
+    half: Half
 
 
 class OnlineFilter:
@@ -47,30 +49,51 @@ class OnlineFilter:
     be shared between threads.
     """
 
-    def __init__(self, model: Model, **options: Unpack[OptionArguments]) -> None:
+    def __init__(
+        self, model: Model, *, lag: int | None = None, **options: Unpack[OptionArguments]
+    ) -> None:
+        """With a `lag`, `smoothed` looks back that many steps."""
         parts = parts_of(model)
         self._form = form = parts.form
         if form.extent.series:
             raise ModelError(f"an OnlineFilter follows one series; got {model!r}")
-        self._model, chosen = model, read_options(options)
-        self._dtype = working_type(form.kind)
-        self._builder = builder = chosen.algorithm or SRCF
+        self._model, self._names, chosen = model, model.state_names, read_options(options)
+        builder, dtype = chosen.algorithm or SRCF, working_type(form.kind)
+        rotator = chosen.rotator or best_rotator(builder, form.n + form.p)
+        self._options = chosen._replace(algorithm=builder, rotator=rotator)
+        self._steps = steps = Steps(parts, dtype, builder, rotator, chosen.specialize)
         horizon = max(form.extent.steps.values(), default=1)
-        self._whole = system_of(parts, self._dtype, traits_of(builder).reduced, horizon)
-        self._rotator = rotator = chosen.rotator or best_rotator(builder, form.n + form.p)
-        self._options = chosen._replace(
-            algorithm=builder, rotator=rotator, specialize=chosen.specialize is True
+        self._whole = system_of(parts, dtype, steps.traits.reduced, horizon)
+        self._carried = Carried(self._started(self._whole.prior, 0))
+        self._buffer, self._n, self._spread_in = (
+            self._carried.buffer,
+            form.n,
+            self._carried.spread_in,
         )
-        self._halves = {
-            r: Halves(parts, self._dtype, r) for r in (True, traits_of(builder).reduced)
-        }
-        self._state = initial_state(self._whole.prior, 1, traits_of(builder).has_data)
-        self._revealed: Revealed | None = None
-        self._time = 0
-        self._y = np.zeros(model.p, self._dtype)
-        self._whole_step: Call | None = None
-        if "flat" not in self._state and traits_of(builder).has_data:
-            add_information_form(self._state, ONE_SERIES[0], builder, 0, False)
+        self._ports = Ports(parts, self._whole, steps, self._carried)
+        self._lag = None if lag is None else check_count("lag", lag)
+        self._has_G, self._has_gaps = "G" in parts.stacks, bool(parts.unknown)
+        self._updates, self._predicts = (
+            ("update", form.p, False, False),
+            ("predict", form.m, False, self._has_G),
+        )
+        self._begin(self._carried.copy())
+
+    def _started(self, prior: Any, time: int) -> State:
+        state = initial_state(prior, 1, self._steps.traits.has_data)
+        if "flat" not in state and "data" in state:
+            add_information_form(state, ONE_SERIES[0], self._steps.builder, time, False)
+        return state
+
+    def _begin(self, state: State) -> None:
+        self._window = None if self._lag is None else Window(self._lag, state)
+        self._move_to(state, None)
+
+    def _move_to(self, state: State, revealed: Revealed | None) -> None:
+        self._carried.take(state)
+        self._revealed, self._is_diffuse = revealed, "flat" in state
+        # Otherwise a call has more to keep track of than its port does.
+        self._is_plain = not (self._is_diffuse or revealed or self._window or self._has_gaps)
 
     @property
     def model(self) -> Model:
@@ -78,8 +101,38 @@ class OnlineFilter:
 
     @property
     def state(self) -> Gaussian:
-        """A copy of the estimate: filtered after `update`, predicted after `predict` or `step`."""
-        return gaussian_of(self._folded(), None, self._model.state_names)[0]
+        """A copy of the estimate: filtered after `update`, predicted after `predict` or `step`.
+
+        Assign a `Gaussian` to go on from it. `time` and `loglik` stay, and `smoothed` starts anew.
+        """
+        if self._is_diffuse:
+            return gaussian_of(self._folded(), None, self._names)[0]
+        copy = self._buffer.copy()
+        return estimate(copy[: self._n], MethodType(self._spread_in, copy), None, self._names)
+
+    @state.setter
+    def state(self, state: Gaussian) -> None:
+        if not isinstance(state, Gaussian) or state.mean.shape != (self._n,):
+            raise ModelError(
+                f"state must be a sqrtkf.Gaussian of shape ({self._n},); got {state!r}"
+            )
+        if np.iscomplexobj(state.mean) and self._steps.dtype.kind != "c":
+            raise complex_in_real_filter("state")
+        started = self._started(prior_of(state, self._steps.dtype), self.time)
+        started["loglik"][...] = self.loglik
+        self._begin(started)
+
+    @property
+    def smoothed(self) -> Gaussian | None:
+        """x[time - lag] given all the data so far, or None while there is no such step."""
+        if self._window is None:
+            raise ModelError("smoothed needs a filter that was made with a lag")
+        found = self._window.smoothed(self._steps, self.time)
+        return found and estimate(*found, None, self._names)
+
+    @property
+    def lag(self) -> int | None:
+        return self._lag
 
     @property
     def loglik(self) -> float:
@@ -89,11 +142,19 @@ class OnlineFilter:
     @property
     def time(self) -> int:
         """The number of predictions made, which selects the model's per-step matrices."""
-        return self._time
+        return self._carried.clock.item()
+
+    def _folded(self) -> State:
+        state = self._carried.state
+        return self._steps.folded(state, self.time) if self._is_diffuse else state
 
     def innovation(self, y: Any, H: Any = None, R: Any = None, d: Any = None) -> Array:
         """The standardised innovation that `update` would see. Nothing changes."""
-        return self._updated(y, H, R, d).standardized()
+        system, values = self._measurement(y, H, R, d)
+        whitened, weights = np.empty_like(values), np.ones_like(values.real)
+        outputs = {"whitened": whitened[None, None], "innovation_weights": weights[None, None]}
+        self._steps.run(system, values, self._carried.state, self.time, **outputs)
+        return whitened / np.sqrt(weights)
 
     def update(
         self, y: Any, H: Any = None, R: Any = None, d: Any = None, *, gate: float | None = None
@@ -103,114 +164,119 @@ class OnlineFilter:
         It is refused, giving False, if the squared norm of its standardised innovation exceeds
         `gate`. A sensor with an R of its own is uncorrelated with the process noise.
         """
-        trial = self._updated(y, H, R, d)
-        accepted = _passes(trial, gate)
-        if accepted:
-            self._accept(trial, 0)
-        return accepted
+        if gate is not None and type(gate) is not float:
+            gate = _checked_gate(gate)
+        if self._is_plain:
+            if H is None or (type(H) is np.ndarray and H.ndim == 2 and len(H)):
+                port = self._ports[self._updates if H is None else ("update", len(H), False, False)]
+                port.slots[:5] = y, H, R, d, gate
+                if not (status := port.run()):
+                    return True
+            else:
+                status = _UNREAD
+            if (status := self._settled(status, "update", y, H, R, d, gate)) != _UNREAD:
+                return not status
+        trial = self._updated(y, H, R, d, gate)
+        if trial:
+            self._accept(trial)
+        return trial is not None
 
     def predict(self, F: Any = None, Q: Any = None, G: Any = None, c: Any = None) -> None:
         """Move on to the next step; what is not given comes from the model."""
-        self._accept(self._predicted(_Trial(self._state, self._revealed), F, Q, G, c), 1)
+        if self._is_plain:
+            status = _UNREAD
+            if G is None and type(Q) is not Factor:
+                port = self._ports[self._predicts]
+                port.slots[:4] = F, Q, G, c
+                if not (status := port.run()):
+                    return
+            if self._settled(status, "predict", F, Q, G, c) != _UNREAD:
+                return
+        self._accept(
+            self._predicted(self._carried.state, self._revealed, F, Q, G, c), moves_on=True
+        )
 
     def step(self, y: Any, *, gate: float | None = None) -> bool:
         """`update(y)`, then `predict()`. Gives whether the update was accepted."""
-        if gate is None and (call := self._whole_step or self._bind_whole_step()):
-            buffer = self._y
-            if not (type(y) is np.ndarray and y.dtype is buffer.dtype and y.shape == buffer.shape):
-                y = self._read(y, len(buffer))
-            buffer[...] = y
-            if status := call():
-                raise self._error(status, self._whole)
-            self._time += 1
-            return True
-        trial = self._updated(y)
-        accepted = _passes(trial, gate)
-        self._accept(self._predicted(trial if accepted else _Trial(self._state, self._revealed)), 1)
-        return accepted
+        if self._is_plain and gate is None and not self._form.extent.steps:
+            port = self._ports["step", self._form.p, False, False]
+            port.slots[0] = y
+            if not (status := port.run()) or self._settled(status, "step", y) != _UNREAD:
+                return True
+        if self._is_plain and not self._form.correlated:
+            buffer, loglik = self._buffer.copy(), self.loglik
+            try:
+                accepted = self.update(y, gate=gate)
+                self.predict()
+            except Exception:
+                self._buffer[...], self._carried.state["loglik"][...] = buffer, loglik
+                raise
+            return accepted
+        trial = self._updated(y, None, None, None, gate)
+        start = trial[:2] if trial else (self._carried.state, self._revealed)
+        following = self._predicted(*start)
+        if trial:
+            self._accept(trial)
+        self._accept(following, moves_on=True)
+        return trial is not None
 
-    def _bind_whole_step(self) -> Call | None:
-        """A constant model steps in one call, on arguments that are bound once."""
-        if not (self._form.extent.steps or self._revealed or "flat" in self._state):
-            self._whole_step = self._bind(self._whole, self._y, self._state)
-        return self._whole_step
+    def _settled(self, status: int, kind: str, *given: Any) -> int:
+        """Try once more with what a port could not read as it came, and raise a step's failure."""
+        if status == _UNREAD:
+            at = 2 if kind == "update" else 1
+            if is_factor := len(given) > at and type(given[at]) is Factor:
+                given = (*given[:at], given[at].L, *given[at + 1 :])
+            arguments = as_port_takes(kind, given, self._steps.dtype)
+            if arguments is not None and (key := self._key(kind, arguments, is_factor))[1]:
+                port = self._ports[key]
+                port.slots[: len(arguments)] = arguments
+                status = port.run()
+        if status not in (0, _REFUSED, _UNREAD):
+            raise self._steps.error(status, self.time, self._whole if kind == "step" else None)
+        return status
 
-    def _updated(self, y: Any, H: Any = None, R: Any = None, d: Any = None) -> _Trial:
-        halves = self._halves_for(self._state)
-        system = halves.measurement(self._time, {"H": H, "R": R, "d": d})
-        values = self._read(y, system.inputs["H"].shape[-2])
-        whitened, weights = np.empty_like(values), np.ones_like(values.real)
-        outputs = {"whitened": whitened[None, None], "innovation_weights": weights[None, None]}
-        state = self._run(system, values, self._state, outputs)
-        revealed = halves.revealed(self._time, system, values) if R is None else None
+    def _key(self, kind: str, arguments: list[Any], is_factor: bool) -> tuple[str, int, bool, bool]:
+        if kind == "predict":
+            if (G := arguments[2]) is None:
+                return kind, self._form.m, is_factor, self._has_G
+            return kind, inputs_of(np.shape(G), self._n), is_factor, True
+        H = arguments[1] if kind == "update" else None
+        return (
+            kind,
+            self._form.p if H is None else outputs_of(np.shape(H), self._n),
+            is_factor,
+            False,
+        )
+
+    def _measurement(self, y: Any, H: Any, R: Any, d: Any) -> tuple[Any, Array]:
+        halves = self._steps.halves(self._is_diffuse)
+        return halves.measurement(self.time, y, {"H": H, "R": R, "d": d})
+
+    def _updated(self, y: Any, H: Any, R: Any, d: Any, gate: Any) -> _Trial | None:
+        """None if the gate refuses it."""
+        if gate is not None:
+            limit = _checked_gate(gate)
+            if np.nansum(abs(self.innovation(y, H, R, d)) ** 2) > limit:
+                return None
+        system, values = self._measurement(y, H, R, d)
+        state = self._steps.run(system, values, self._carried.state, self.time)
+        revealed = self._steps.halves().revealed(self.time, system, values) if R is None else None
         if revealed and self._revealed:
             raise ModelError("S correlates one update in a step with u; give R for the others")
-        return _Trial(state, revealed or self._revealed, lambda: whitened / np.sqrt(weights))
+        return _Trial(state, revealed or self._revealed, Half(system, values))
 
-    def _predicted(
-        self, start: _Trial, F: Any = None, Q: Any = None, G: Any = None, c: Any = None
-    ) -> _Trial:
-        given = {"F": F, "Q": Q, "G": G, "c": c}
-        system = self._halves_for(start.state).transition(self._time, given, start.revealed)
-        return _Trial(self._run(system, np.full(1, np.nan, self._dtype), start.state, {}), None)
+    def _predicted(self, start: State, revealed: Revealed | None, *given: Any) -> _Trial:
+        named = dict.fromkeys("FQGc") | dict(zip("FQGc", given, strict=False))
+        steps = self._steps
+        system = steps.halves("flat" in start).transition(self.time, named, revealed)
+        state = steps.run(system, steps.nothing, start, self.time)
+        return _Trial(state, None, Half(system, steps.nothing))
 
-    def _folded(self) -> State:
-        """The state to read. The filter's own goes on waiting for a better time to fold."""
-        if "flat" not in self._state:
-            return self._state
-        state = {name: values.copy() for name, values in self._state.items()}
-        idle, nothing = self._halves[True].idle(), np.full(1, np.nan, self._dtype)
-        if status := self._bind(idle, nothing, {**state, "folding": folding(0, 0)})():
-            raise self._error(status, idle)
-        return state
-
-    def _halves_for(self, state: State) -> Halves:
-        return self._halves["flat" in state or traits_of(self._builder).reduced]
-
-    def _run(self, system: System, y: Array, start: State, outputs: dict[str, Array]) -> State:
-        state = {name: values.copy() for name, values in start.items()}
-        if status := self._bind(system, y, state | outputs)():
-            raise self._error(status, system)
-        if "flat" in state and not is_diffuse(state, ONE_SERIES[0]).any():
-            warn_of_doubts(state, False)
-            del state["flat"], state["unfolded"]
-            if "data" in state:
-                add_information_form(state, ONE_SERIES[0], self._builder, self._time, False)
-        return state
-
-    def _bind(self, system: System, y: Array, arrays: dict[str, Array]) -> Call:
-        options, diffuse = self._options, "flat" in arrays
-        builder = SRCF if diffuse else self._builder
-        (p, n), reduced = system.inputs["H"].shape[-2:], traits_of(builder).reduced
-        sizes = n, p, n if reduced else system.inputs["G"].shape[-1]
-        form = Feature.EXACT.value * system.exact, self._is_correlated(system), reduced
-        engine = engine_for(Problem(builder, self._rotator, self._dtype, sizes, *form, False))
-        code = engine.forward("filter", True, bool(options.specialize) and not diffuse, diffuse)
-        given = {"y": y[None, None], "members": ONE_SERIES, "folding": folding(0, NEVER)}
-        return code.bind({**system.inputs, **given, **arrays})
-
-    def _accept(self, trial: _Trial, steps: int) -> None:
-        self._state, self._revealed, self._whole_step = trial.state, trial.revealed, None
-        self._time += steps
-
-    def _error(self, status: int, system: System) -> Exception:
-        return error_for(status, self._time, None, self._builder, self._is_correlated(system))
-
-    def _is_correlated(self, system: System) -> bool:
-        return system is self._whole and self._form.correlated
-
-    def _read(self, y: Any, p: int) -> Array:
-        values = np.full(p, np.nan) if y is None else read_numbers("y", y).values
-        if values.shape != (p,) and (values.shape, p) != ((), 1):
-            raise ModelError(
-                f"y must have shape ({p},), one entry for each row of H; got {values.shape}"
-            )
-        if values.dtype.kind == "c" and self._dtype.kind != "c":
-            raise complex_in_real_filter("y")
-        if self._dtype.char in "dD":
-            return values.astype(self._dtype).reshape(p)
-        with np.errstate(over="ignore"):  # the kernel reports an infinite y
-            return values.astype(self._dtype).reshape(p)
+    def _accept(self, trial: _Trial, moves_on: bool = False) -> None:
+        self._move_to(trial.state, trial.revealed)
+        self._carried.clock += moves_on
+        if self._window:
+            self._window.add(trial.half, trial.state if moves_on else None)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned .npz file without pickles. It replaces `path` whole or not at all."""
@@ -230,40 +296,30 @@ class OnlineFilter:
         return {
             "model": self._model,
             "options": written_options(self._options),
-            "time": self._time,
-            "state": self._state,
+            "time": self.time,
+            "state": self._carried.copy(),
             "revealed": self._revealed._asdict() if self._revealed else {},
+            "lag": self._lag,
+            "window": self._window.arrays() if self._window else {},
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        OnlineFilter.__init__(self, saved["model"], **saved["options"])
-        # The kernels trust these arrays' shapes, so the saved values go into fresh ones.
-        if "flat" not in saved["state"]:
-            self._state = {k: a for k, a in self._state.items() if k not in ("flat", "unfolded")}
-        elif "unfolded" not in saved["state"]:  # format 1 folded each row in at once
-            saved["state"] = {**saved["state"], "unfolded": self._state["unfolded"]}
-        self._time, state = saved["time"], self._state
-        is_foreign = not self._rotator.weighted and (saved["state"]["weights"] != 1).any()
-        converts = saved.get("converts") or is_foreign
-        if not converts and saved["state"].keys() != state.keys():
-            raise ModelError("the saved state does not suit the algorithm")
-        for name in state.keys() - ({"inverse_root", "data"} if converts else set()):
-            np.copyto(state[name], saved["state"][name].reshape(state[name].shape), "no")
-        if converts:
-            state["root"][...] = lower_factor(state["root"], state["weights"])
-            state["weights"].fill(1.0)
-            if "data" in state and "flat" not in state:
-                add_information_form(state, ONE_SERIES[0], self._builder, self._time, False)
-        self._revealed = Revealed(**saved["revealed"]) if saved["revealed"] else None
+        OnlineFilter.__init__(self, saved["model"], lag=saved.get("lag"), **saved["options"])
+        self._carried.clock[...] = saved["time"]
+
+        def checked(state: State) -> State:
+            return restored(state, self._steps, self.time, bool(saved.get("converts")))
+
+        if self._window:
+            self._window.restore(saved["window"], checked)
+        revealed = Revealed(**saved["revealed"]) if saved["revealed"] else None
+        self._move_to(checked(saved["state"]), revealed)
 
     def __repr__(self) -> str:
-        return f"OnlineFilter(time={self._time}, loglik={self.loglik:.7g}, state={self.state})"
+        return f"OnlineFilter(time={self.time}, loglik={self.loglik:.7g}, state={self.state})"
 
 
-def _passes(trial: _Trial, gate: Any) -> bool:
-    if gate is None:
-        return True
-    if not (isinstance(gate, Real) and float(gate) >= 0):
+def _checked_gate(gate: Any) -> float:
+    if not (isinstance(gate, int | Real) and float(gate) >= 0):
         raise ModelError(f"gate must be a number that is not negative; got {gate!r}")
-    standardized: Callable[[], Array] = trial.standardized
-    return bool(np.nansum(abs(standardized()) ** 2) <= gate)
+    return float(gate)

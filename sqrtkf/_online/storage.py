@@ -24,12 +24,11 @@ from .._run.options import read_options, written_options
 from ..arrays import Builder
 
 FORMAT, VERSION = "sqrtkf.OnlineFilter", 2
+_GROUPS = ("state", "revealed", "window")
 
 
 def write(path: str | os.PathLike[str], saved: dict[str, Any]) -> None:
-    arrays = {
-        f"{group}.{name}": a for group in ("state", "revealed") for name, a in saved[group].items()
-    }
+    arrays = {f"{group}.{name}": a for group in _GROUPS for name, a in saved[group].items()}
     arguments = {}
     for name, value in saved["model"].__getstate__().items():
         if isinstance(value, tuple):
@@ -38,6 +37,7 @@ def write(path: str | os.PathLike[str], saved: dict[str, Any]) -> None:
             arguments[name] = value.tolist() if name == "diffuse" else value
     options = {name: _described(value) for name, value in saved["options"].items()}
     header = {"format": FORMAT, "time": saved["time"], "model": arguments, "options": options}
+    header["lag"] = saved["lag"]
     arrays.update(
         version=np.array(VERSION, np.int64),
         header=np.array(json.dumps(header, default=np.generic.item)),
@@ -107,7 +107,7 @@ def _unpacked(arrays: dict[str, Array], given: Mapping[str, Any]) -> dict[str, A
         _described(chosen[name]) != header["options"][name]
         for name in given.keys() & {"algorithm", "rotator"}
     )
-    return {**saved, "state": group("state."), "revealed": group("revealed.")}
+    return {**saved, "lag": header.get("lag"), **{name: group(f"{name}.") for name in _GROUPS}}
 
 
 def _described(option: Any) -> Any:

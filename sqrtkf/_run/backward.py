@@ -84,7 +84,7 @@ def smoothed(
         parts = [part for part in ("mean", "root") if f"smoothed_{part}" in outputs]
         room = {f"predicted_{part}": outputs[f"smoothed_{part}"] for part in parts}
         tape = Tape(runner, workers, frugal, room if len(window) == plan.steps else None)
-        carried = _backward_start(runner, tape.state)
+        carried = backward_start(tape.state, runner.d)
         for segment, arrays in tape.backwards(window.start):
             _step_back(runner, segment, arrays | segment.within(written, window), carried, workers)
     if (unseen := tape.undetermined()) is not None:
@@ -107,11 +107,12 @@ def _carried_forward(runner: Runner, directions: Array, window: range) -> Array:
     return forward(again, ["predicted_flat"], window=window)[1]["predicted_flat"]
 
 
-def _backward_start(runner: Runner, final: State) -> dict[str, Array]:
+def backward_start(final: State, d: int) -> dict[str, Array]:
     """After the last step the latent variables have only their prior. Flat ones add nothing."""
-    n, q, lead = runner.model.n, runner.model.n + runner.d, (runner.plan.count, 1)
+    lead, n, dtype = final["mean"].shape[:2], final["mean"].shape[2], final["mean"].dtype
+    q = n + d
     shapes = {"mu": (q,), "M": (q, q), "later": (n, q)}
-    carried = {name: np.zeros(lead + shape, runner.plan.dtype) for name, shape in shapes.items()}
+    carried = {name: np.zeros(lead + shape, dtype) for name, shape in shapes.items()}
     carried["M_weights"] = np.ones((*lead, q), final["weights"].dtype)
     carried["M"][..., :n, :n], carried["M_weights"][..., :n] = np.eye(n), final["weights"]
     return carried

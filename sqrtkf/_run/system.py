@@ -12,6 +12,7 @@ from .._base.triangularize import lower_factor
 from .._loop.variant import INPUTS
 from .._model.covariances import is_regular, side_by_side
 from .._model.parts import Parts
+from .._model.prior import prior_arguments
 from .._model.shapes import padded
 
 _READ = {*INPUTS, "x0", "P0", "flat"}
@@ -31,6 +32,17 @@ class System(NamedTuple):
     """R is singular somewhere."""
     prior: Any = None
     """A `Prior`, if this is a whole model."""
+
+
+def prior_of(estimate: Any, dtype: np.dtype) -> Prior:
+    """From a `Gaussian` for one series or for each."""
+    mean, factor, diffuse = prior_arguments(estimate)
+
+    def stacked(values: Array, rank: int) -> Array:
+        return converted("state", values.reshape(-1, 1, *values.shape[-rank:]), dtype)
+
+    flat = stacked(diffuse.columns, 2) if diffuse else None
+    return Prior(stacked(mean.values, 1), stacked(lower_factor(factor.L), 2), flat)
 
 
 def system_of(parts: Parts, dtype: np.dtype, reduced: bool, steps: int) -> System:

@@ -64,7 +64,7 @@ def take_count(operation: str) -> Int:
     return Int(count)
 
 
-def _access(base: Size, offset: Size, kind: ir.Type, value: ir.Value | None = None) -> ir.Value:
+def access(base: Size, offset: Size, kind: ir.Type, value: ir.Value | None = None) -> ir.Value:
     """Load from base + offset, or store there. A vector of bases has one for each lane."""
     builder, lanes = current().builder, width_of(word(base))
     if lanes == 1:
@@ -78,13 +78,13 @@ def _access(base: Size, offset: Size, kind: ir.Type, value: ir.Value | None = No
     for lane in map(I32, range(lanes)):
         own = Int(builder.extract_element(word(base), lane))
         if value is None:
-            result = builder.insert_element(result, _access(own, offset, kind), lane)
+            result = builder.insert_element(result, access(own, offset, kind), lane)
         else:
-            _access(own, offset, kind, builder.extract_element(widen(value, lanes), lane))
+            access(own, offset, kind, builder.extract_element(widen(value, lanes), lane))
     return result
 
 
-class _Entry:
+class Entry:
     """How NumPy stores a number: of the "working" type, its "real" part, "double" or "integer"."""
 
     def __init__(self, kind: str) -> None:
@@ -108,7 +108,7 @@ class Stream:
         array = argument(index, POINTER)
         self._shape, self._strides = (_read(array, at, POINTER) for at in (_SHAPE, _STRIDES))
         self.data = Int(_read(array, _DATA), fixed=True)
-        self.entry = _Entry(kind)
+        self.entry = Entry(kind)
         self._strided, self._by_columns = strided, by_columns
 
     def length(self, axis: int) -> Int:
@@ -144,7 +144,7 @@ class Stream:
 class Record:
     """One matrix of a stream, indexed like a `Matrix`."""
 
-    entry: _Entry
+    entry: Entry
     address: Size
     rows: Size
     columns: Size
@@ -161,19 +161,22 @@ class Record:
 
     def __getitem__(self, index: Any) -> Any:
         offsets, kind = self._locate(index)
-        refs = [_access(self.address, offset, kind) for offset in offsets]
+        refs = [access(self.address, offset, kind) for offset in offsets]
         if self.entry.element == I64:
             return Int(refs[0])
         return Complex(*map(Real, refs)) if self.entry.is_complex else Real(refs[0])
 
     def __setitem__(self, index: Any, value: Number) -> None:
-        if self.entry.is_complex:
+        parts: list[Any]
+        if self.entry.element == I64:
+            parts = [value]
+        elif self.entry.is_complex:
             parts = [as_complex(value).real, as_complex(value).imag]
         else:
             parts = [as_real(value)]
         offsets, kind = self._locate(index)
         for offset, part in zip(offsets, parts, strict=True):
-            _access(self.address, offset, kind, part.ref)
+            access(self.address, offset, kind, part.ref)
 
     def indices(self, other: Any, j: Size) -> Iterator[tuple[Any, Size]]:
         """The entries of a column, in whole vectors where `other` allows that too."""
@@ -199,6 +202,6 @@ class Record:
 
 def numpy_matrix(rows: Size, columns: Size, capacity: Size) -> Record:
     """Workspace for up to `capacity` entries, laid out as a C-ordered NumPy array."""
-    entry = _Entry("working")
+    entry = Entry("working")
     address = Int(current().builder.ptrtoint(reserve(capacity * entry.bytes), I64))
     return Record(entry, address, rows, columns, columns * entry.bytes, entry.bytes)

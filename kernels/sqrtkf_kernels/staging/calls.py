@@ -36,6 +36,11 @@ class Call:
         return Call(self._function, words, (self._arguments, arrays))
 
     @property
+    def addresses(self) -> tuple[int, int]:
+        """Of the code and of its arguments, by which another kernel can make this call."""
+        return int(ctypes.cast(self._function, ctypes.c_void_p).value or 0), self._address
+
+    @property
     def report(self) -> tuple[int, ...]:
         return tuple(self._words[:REPORT_WORDS])
 

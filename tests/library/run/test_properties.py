@@ -73,7 +73,7 @@ def test_batch_equals_loop(case, rotator, count, seed):
 def test_online_equals_offline(case, rotator):
     model, y = sqrtkf.Model(**case[0]), case[1]
     online, out = (
-        sqrtkf.OnlineFilter(model, rotator=rotator),
+        sqrtkf.OnlineFilter(model, rotator=rotator, specialize=False),
         sqrtkf.filter(model, y, rotator=rotator),
     )
     for measured in y:

@@ -1,0 +1,77 @@
+"""A live filter's state, in one buffer that the kernels are bound to and a reader can copy."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._base.errors import ModelError
+from .._base.numbers import Array
+from .._base.triangularize import lower_factor
+from .._estimates.spread import Spread
+from .._run.runner import ONE_SERIES
+from .._run.state import State, add_information_form, initial_state
+from .._run.system import Prior
+from .steps import Steps
+
+DIFFUSE = ("flat", "unfolded")
+
+
+class Carried:
+    def __init__(self, first: State) -> None:
+        self._forms = {
+            k: (a.shape, a.dtype) for k, a in first.items() if k not in ("loglik", *DIFFUSE)
+        }
+        self.buffer = np.zeros(sum(first[name].size for name in self._forms), first["mean"].dtype)
+        self.state = self._views(self.buffer) | {"loglik": np.zeros((1, 1))}
+        self.clock = np.zeros((1, 1, 1), np.int64)
+        self.take(first)
+
+    def _views(self, buffer: Array) -> State:
+        """The mean comes first."""
+        views, start = {}, 0
+        for name, (shape, dtype) in self._forms.items():
+            size = math.prod(shape)
+            views[name] = buffer[start : start + size].view(dtype)[:size].reshape(shape)
+            start += size
+        return views
+
+    def take(self, state: State) -> None:
+        for name in DIFFUSE:
+            self.state.pop(name, None)
+        for name, values in self.state.items():
+            values[...] = state[name]
+        self.state.update({name: state[name] for name in DIFFUSE if name in state})
+
+    def copy(self) -> State:
+        return {name: values.copy() for name, values in self.state.items()}
+
+    def spread_in(self, buffer: Array) -> Spread:
+        """From a copy of the buffer."""
+        views = self._views(buffer)
+        return Spread(views["root"][0, 0], views["weights"][0, 0])
+
+
+def restored(saved: State, steps: Steps, time: int, converts: bool) -> State:
+    """The kernels trust their arrays' shapes, so saved values go into fresh ones.
+
+    A state that `converts` was saved with another algorithm or rotator.
+    """
+    n, dtype = steps.form.n, steps.dtype
+    flat = np.zeros((1, 1, n, saved["flat"].shape[-1]), dtype) if "flat" in saved else None
+    blank = Prior(np.zeros((1, 1, n), dtype), np.zeros((1, 1, n, n), dtype), flat)
+    state = initial_state(blank, 1, steps.traits.has_data)
+    if flat is not None:  # format 1 folded each row in at once, and left nothing unfolded
+        saved = {"unfolded": state["unfolded"], **saved}
+    converts |= not steps.rotator.weighted and bool((saved["weights"] != 1).any())
+    if not converts and saved.keys() != state.keys():
+        raise ModelError("the saved state does not suit the algorithm")
+    for name in state.keys() - ({"inverse_root", "data"} if converts else set()):
+        np.copyto(state[name], saved[name].reshape(state[name].shape), "no")
+    if converts:
+        state["root"][...] = lower_factor(state["root"], state["weights"])
+        state["weights"].fill(1.0)
+        if "data" in state and flat is None:
+            add_information_form(state, ONE_SERIES[0], steps.builder, time, False)
+    return state

@@ -1,0 +1,119 @@
+"""Fixed-lag smoothing: the latest steps are kept, and run through the smoother when asked for."""
+
+from __future__ import annotations
+
+from collections import defaultdict, deque
+from collections.abc import Callable
+from itertools import count, takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.numbers import Array, identity, real_type
+from .._base.triangularize import lower_factor
+from .._estimates.spread import Spread
+from .._loop.backward import TAPE
+from .._loop.variant import INPUTS, SHAPES, is_by_columns, is_real, sizes_of
+from .._model.flat import without_cancellation
+from .._model.shapes import AXES
+from .._run.algorithms import SRCF
+from .._run.backward import backward_start
+from .._run.folding import NEVER, folding
+from .._run.runner import ONE_SERIES
+from .._run.state import State
+from .._run.system import System
+from .steps import Steps
+
+
+class Half(NamedTuple):
+    """An update or a prediction that was accepted."""
+
+    system: System
+    y: Array
+
+
+class Window:
+    """For each of the last `lag` + 1 steps, the state that it began with and what it did."""
+
+    def __init__(self, lag: int, state: State) -> None:
+        self._steps: deque[tuple[State, list[Half]]] = deque([(state, [])], lag + 1)
+
+    def add(self, half: Half, next_state: State | None) -> None:
+        """A prediction comes with the state that it led to."""
+        self._steps[-1][1].append(half)
+        if next_state is not None:
+            self._steps.append((next_state, []))
+
+    def smoothed(self, steps: Steps, time: int) -> tuple[Array, Spread] | None:
+        if len(self._steps) != self._steps.maxlen:
+            return None
+        state = {name: values.copy() for name, values in self._steps[0][0].items()}
+        n, d = steps.form.n, state["flat"].shape[-1] if "flat" in state else 0
+        if d:  # count the flat directions from here
+            flat = state["flat"][0, 0]
+            directions, flat[n:-1] = flat[:n].copy(), identity(d) * flat[:-1].any(0)
+        halves = [half for _, done in self._steps for half in done]
+        halves.append(Half(steps.halves(True).idle(), steps.nothing))
+        tape = _room(TAPE, len(halves), steps, d)
+        for k, (system, y) in enumerate(halves):
+            engine = steps.engine(system := _reduced(system), SRCF)
+            arrays = {name: values[:, k : k + 1] for name, values in tape.items()}
+            arrays["folding"] = folding(0, 0 if k == len(halves) - 1 else NEVER)
+            arrays |= {**system.inputs, **state, "y": y[None, None], "members": ONE_SERIES}
+            if status := engine.forward("smooth", True, False, d > 0).bind(arrays)():
+                raise steps.error(status, time)
+        out = _room(("smoothed_mean", "smoothed_root", "smoothed_weights"), len(halves), steps, d)
+        out["smoothed_weights"].fill(1.0)
+        carried = backward_start(state, d)
+        engine.backward(False, d > 0).bind({**tape, **out, **carried, "members": ONE_SERIES})()
+        mean, root, weights = (values[0, 0].copy() for values in out.values())
+        unseen = without_cancellation(directions, flat[n:-1]) if d else None
+        return mean, Spread(root, weights, unseen)
+
+    def arrays(self) -> dict[str, Array]:
+        """All that it holds, by names such as "0.state.mean" and "0.half2.H"."""
+        arrays: dict[str, Array] = {}
+        for k, (state, halves) in enumerate(self._steps):
+            arrays |= {f"{k}.state.{name}": values for name, values in state.items()}
+            for j, ((inputs, exact, _), y) in enumerate(halves):
+                parts = {**inputs, "exact": np.array(exact), "y": y}
+                arrays |= {f"{k}.half{j}.{name}": values for name, values in parts.items()}
+        return arrays
+
+    def restore(self, arrays: dict[str, Array], checked: Callable[[State], State]) -> None:
+        """`checked` gives a state as this filter carries it."""
+        groups: dict[str, dict[str, Array]] = defaultdict(dict)
+        for key, values in arrays.items():
+            group, _, name = key.rpartition(".")
+            groups[group][name] = np.ascontiguousarray(values)
+        self._steps.clear()
+        for k in takewhile(lambda k: f"{k}.state" in groups, count()):
+            state = checked(groups[f"{k}.state"])
+            done = takewhile(bool, (groups[f"{k}.half{j}"] for j in count()))
+            self._steps.append((state, [_checked_half(parts, state["mean"]) for parts in done]))
+
+
+def _checked_half(parts: dict[str, Array], mean: Array) -> Half:
+    """The kernels trust these shapes."""
+    sizes = {"n": mean.shape[-1], "p": len(parts["y"]), "m": parts["Q"].shape[-1]}
+    inputs = {
+        name: parts[name]
+        .astype(mean.dtype, casting="no")
+        .reshape(1, 1, *map(sizes.get, AXES[name]))
+        for name in INPUTS
+    }
+    return Half(System(inputs, bool(parts["exact"])), parts["y"].astype(mean.dtype, casting="no"))
+
+
+def _reduced(system: System) -> System:
+    Q = lower_factor(system.inputs["G"] @ system.inputs["Q"])
+    return system._replace(inputs={**system.inputs, "Q": Q})
+
+
+def _room(names: tuple[str, ...], length: int, steps: Steps, d: int) -> dict[str, Array]:
+    sizes, arrays = sizes_of(steps.form.n, 1, d), {}
+    for name in names:
+        dtype = real_type(steps.dtype) if is_real(name) else steps.dtype
+        values = np.zeros((1, length, *(sizes[axis] for axis in SHAPES[name])), dtype)
+        arrays[name] = values.swapaxes(2, 3) if is_by_columns(name) else values
+    return arrays
