@@ -67,6 +67,8 @@ def _ours(algorithm: str, rotator: str, problem: Problem) -> Any:
 
 def _theirs(peer: peers.Peer, problem: Problem) -> Any:
     F, H, Q, R, P0 = (problem.arguments[name] for name in ("F", "H", "Q", "R", "P0"))
+    if problem.start:
+        return None
     if len(problem.y) > _LONGEST_FOR_PEERS or F.dtype != float:  # some would work in double
         return None
     runner = peer.adapter(_WithPrior(F, H, Q, R, problem.y, P0), "filter", False)

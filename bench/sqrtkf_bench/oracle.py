@@ -43,8 +43,9 @@ def solve(y: Any, digits: int = 50, diffuse: Any = None, **model: Any) -> dict[s
     given = {"G": np.eye(n), **{name: np.zeros(shape) for name, shape in zeros.items()}, **model}
     is_complex = any(np.iscomplexobj(a) for a in (y, *given.values()))
     with mpmath.workdps(digits + 200 * (diffuse is not None)):
+        P0 = given.pop("P0")
         given = {name: exact(value) for name, value in given.items()}
-        x, P = given.pop("x0"), given.pop("P0")
+        x, P = given.pop("x0"), _stationary(given) if isinstance(P0, str) else exact(P0)
         if diffuse is not None:
             known = ~np.asarray(diffuse)
             P = P * np.outer(known, known) + exact(np.diag(~known)) * KAPPA
@@ -58,6 +59,26 @@ def solve(y: Any, digits: int = 50, diffuse: Any = None, **model: Any) -> dict[s
         fields["lag_one_cov"] = fields["lag_one_cov"][:-1]
         fields.update(next_state_mean=x, next_state_cov=P, loglik=sum(fields["logliks"]))
         return {name: _rounded(value, is_complex) for name, value in fields.items()}
+
+
+def _stationary(given: dict[str, Any]) -> Any:
+    power, P = given["F"], given["G"] @ given["Q"] @ h(given["G"])
+    for _ in range(50):
+        power, P = power @ power, P + power @ P @ h(power)
+    return P
+
+
+def regression(y: Any, F: Any, H: Any, R: Any, digits: int = 100) -> tuple[Any, Any]:
+    """The last filtered mean and covariance from a flat start, for one output and Q = 0."""
+    with mpmath.workdps(digits):
+        F, rows = exact(F), [exact(H)[0]]
+        for _ in y[1:]:
+            rows.append(rows[-1] @ F)
+        X = np.array(rows)
+        whiten = inverse(cholesky(h(X) @ X))
+        root = np.linalg.matrix_power(F, len(y) - 1) @ h(whiten)
+        mean = root @ whiten @ (h(X) @ exact(y[:, 0]))
+        return _rounded(mean, False), _rounded(root @ h(root) * exact(R)[0, 0], False)
 
 
 _FIELDS = (

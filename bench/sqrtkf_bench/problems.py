@@ -22,6 +22,8 @@ class Problem:
     condition: float
     """How far relative changes of ε in the arrays of a step can move the answer, in units of ε."""
     units: Any = field(default=1.0)
+    start: dict[str, Any] = field(default_factory=dict)
+    """A diffuse or stationary start, which the peers and the textbook filter are not run on."""
 
     @property
     def eps(self) -> float:
@@ -32,7 +34,9 @@ class Problem:
         """The last filtered mean and covariance. A long run ends in its steady state."""
         from . import oracle
 
-        exact = oracle.solve(self.y[-_STEPS_TO_FORGET:], digits=100, **self.arguments)
+        if "diffuse" in self.start:
+            return oracle.regression(self.y, *(self.arguments[name] for name in "FHR"))
+        exact = oracle.solve(self.y[-_STEPS_TO_FORGET:], digits=100, **self.arguments | self.start)
         return exact["filtered_mean"][-1], exact["filtered_cov"][-1]
 
     def errors(self, mean: Any, cov: Any) -> tuple[float, float]:
@@ -52,21 +56,25 @@ class Problem:
     @cached_property
     def variants(self) -> list[Problem]:
         """This problem and five like it that round differently. Their worst is repeatable."""
-        steps, others = min(len(self.y), _STEPS_TO_FORGET), []
+        steps, others = len(self.y) if self.start else min(len(self.y), _STEPS_TO_FORGET), []
         for k in range(1, 6):
             scaled = {name: self.arguments[name] * (1 + k / 7) for name in ("Q", "R", "P0")}
+            if "P0" in self.start:  # the prior's rounding comes from F
+                scaled["F"] = self.arguments["F"] * (1 - 64 * k * self.eps)
             facts = self.name, self.y.dtype.name, steps, self.condition, self.units
-            others.append(_problem(*facts, seed=1 + k, **self.arguments | scaled))
+            others.append(_problem(*facts, seed=1 + k, start=self.start, **self.arguments | scaled))
         return [self, *others]
 
     def solved(self, algorithm: Any, rotator: str) -> tuple[Any, Any]:
-        model = sqrtkf.Model(**self.arguments)
+        model = sqrtkf.Model(**self.arguments | self.start)
         options: Any = {"algorithm": algorithm, "rotator": rotator, "specialize": False}
         last = sqrtkf.filter(model, self.y, steady=False, **options).filtered[-1]
         return last.mean, last.cov
 
-    def solved_by_textbook(self) -> tuple[Any, Any]:
+    def solved_by_textbook(self) -> tuple[Any, Any] | None:
         """The covariance filter with P - K H P."""
+        if self.start:
+            return None
         F, H, Q, R, P = (self.arguments[name] for name in ("F", "H", "Q", "R", "P0"))
         x = np.zeros(len(F), F.dtype)
         for t, measured in enumerate(self.y[-_STEPS_TO_FORGET:]):
@@ -85,14 +93,15 @@ def _problem(
     condition: float,
     units: Any = 1.0,
     seed: int = 1,
+    start: dict[str, Any] | None = None,
     **given: Any,
 ) -> Problem:
     """The data comes from the model after rounding, from a state of moderate size."""
     arguments = {key: np.asarray(value, dtype) for key, value in given.items()}
     model = sqrtkf.Model(**{key: value.astype(float) for key, value in arguments.items()})
-    start = np.arange(1.0, model.n + 1) * units
-    y = sqrtkf.simulate(model.replace(x0=start, P0=0), steps, rng=seed)[1]
-    return Problem(name, arguments, y.astype(dtype), condition, units)
+    first = np.arange(1.0, model.n + 1) * units
+    y = sqrtkf.simulate(model.replace(x0=first, P0=0), steps, rng=seed)[1]
+    return Problem(name, arguments, y.astype(dtype), condition, units, start or {})
 
 
 def collinear(delta: float, dtype: str = "float64", seed: int = 1) -> Problem:
@@ -101,6 +110,37 @@ def collinear(delta: float, dtype: str = "float64", seed: int = 1) -> Problem:
     return _problem(
         name, dtype, 20, 1 / delta, seed=seed, F=np.eye(3), H=H, Q=still, R=R, P0=np.eye(3)
     )
+
+
+def harmonics(count: int, period: int, dtype: str = "float64") -> Problem:
+    """A level and smooth seasons. The first few steps determine them, but only on paper."""
+    F = np.eye(2 * count + 1)
+    for k in range(1, count + 1):
+        c, s = np.cos(2 * np.pi * k / period), np.sin(2 * np.pi * k / period)
+        F[2 * k - 1 : 2 * k + 1, 2 * k - 1 : 2 * k + 1] = [[c, s], [-s, c]]
+    given: dict[str, Any] = {
+        "F": F,
+        "H": [[1] + [1, 0] * count],
+        "Q": 0 * F,
+        "R": [[0.1]],
+        "P0": 0 * F,
+    }
+    return _problem("harmonics", dtype, period, 1e3, start={"diffuse": True}, **given)
+
+
+def near_unit_root(root: float, order: int, dtype: str = "float64") -> Problem:
+    """The stationary prior of (1 - root · B)^order, seen too vaguely to be forgotten."""
+    F, first = np.eye(order, k=-1), np.eye(order)[:1]
+    F[0] = -np.poly([root] * order)[1:]
+    condition, start = (2 / (1 - root)) ** order, {"P0": "stationary"}
+    given: dict[str, Any] = {
+        "F": F,
+        "H": first,
+        "Q": first.T @ first,
+        "R": [[condition**2]],
+        "P0": 0 * F,
+    }
+    return _problem("near unit root", dtype, 2, condition, start=start, **given)
 
 
 def _problems(dtype: str) -> Iterator[Problem]:
@@ -131,6 +171,8 @@ def _problems(dtype: str) -> Iterator[Problem]:
     two_sensors.update(Q=1e-2 * np.eye(3), R=np.diag([0, 1]), P0=np.eye(3))
     yield _problem("exact sensor", dtype, 30, 10, **two_sensors)
     yield _problem("million steps", dtype, 10**6, 10, **plain)
+    yield harmonics(6, 365, dtype) if is_double else harmonics(3, 52, dtype)
+    yield near_unit_root(0.99, 4, dtype) if is_double else near_unit_root(0.9, 2, dtype)
 
 
 @cache

@@ -27,7 +27,7 @@ sqrtkf.filter(model, [1.0, 2.0, 3.0]).filtered.cov
 
 
 def run(arguments: Namespace) -> Report:
-    parts = [_processes, _overhead, _new_model, _growth, _fresh_memory]
+    parts = [_processes, _overhead, _live_calls, _new_model, _growth, _fresh_memory]
     rows = [row for part in progress(parts) for row in part(arguments.rounds)]
 
     def draw(figure: Any) -> None:
@@ -66,6 +66,20 @@ def _overhead(rounds: int) -> list[Row]:
     return [
         _row(f"{name} call", t * 1e6, "µs", 30) for name, t in best_times(calls, rounds + 1).items()
     ]
+
+
+def _live_calls(rounds: int) -> list[Row]:
+    w = dense(4, 2, steps=1)
+    online, y = sqrtkf.OnlineFilter(w.model()), w.y[0]
+    calls = {
+        "update": lambda: online.update(y),
+        "predict": online.predict,
+        "update with a new R": lambda: online.update(y, R=w.R),
+        "predict with a new F and Q": lambda: online.predict(F=w.F, Q=w.Q),
+        "state.mean": lambda: online.state.mean,
+    }
+    best = best_times({name: partial(_ten_times, call) for name, call in calls.items()}, rounds + 1)
+    return [_row(f"live {name}", seconds * 1e5, "µs", 3) for name, seconds in best.items()]
 
 
 def _new_model(rounds: int) -> list[Row]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from enum import IntEnum
 from functools import cache
 from typing import Any
@@ -10,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .staging import (
+    Call,
     Cell,
-    Kernel,
     Number,
     Size,
     Stream,
@@ -28,6 +29,7 @@ from .staging import (
     total,
     when,
 )
+from .staging.python import built_in
 
 _EPS = float(np.finfo("f8").eps)
 
@@ -88,8 +90,9 @@ def _cholesky_each() -> None:
 
 
 @cache
-def _kernel(dtype: np.dtype) -> Kernel:
-    return recipe(_cholesky_each, Target(dtype.name)).kernel
+def _factoriser(dtype: np.dtype, single: bool) -> tuple[Call, Callable[..., int]]:
+    call = recipe(_cholesky_each, Target(dtype.name)).kernel.bind(None, None, int(single))
+    return call, built_in(call)
 
 
 def cholesky_stack(covariances: NDArray[Any], single: bool | None) -> tuple[NDArray[Any], int]:
@@ -98,4 +101,4 @@ def cholesky_stack(covariances: NDArray[Any], single: bool | None) -> tuple[NDAr
     `single` says that the numbers were once rounded to single precision.
     """
     factors = np.empty(covariances.shape, covariances.dtype)
-    return factors, _kernel(covariances.dtype).run(covariances, factors, 1 if single else 0)
+    return factors, _factoriser(covariances.dtype, bool(single))[1](covariances, factors)

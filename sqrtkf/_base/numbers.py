@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import sys
 from collections.abc import Iterable
 from functools import lru_cache
@@ -18,6 +17,9 @@ from .errors import ModelError
 Array: TypeAlias = NDArray[Any]
 
 _DOUBLE = np.dtype("float64")
+_TOP_BYTE = 7 if sys.byteorder == "little" else 0
+_new = tuple.__new__
+"""Makes a named tuple in half the time."""
 _WORKING_TYPES: dict[tuple[bool, bool], np.dtype] = {
     (False, False): np.dtype("float64"),
     (False, True): np.dtype("complex128"),
@@ -36,7 +38,7 @@ class Numbers(NamedTuple):
 
 def read_numbers(name: str, value: Any) -> Numbers:
     if type(value) is np.ndarray and (code := value.dtype.char) in "dfDF":
-        return Numbers(value, code in "fF")
+        return _new(Numbers, (value, code in "fF"))
     if isinstance(value, Numbers):
         return value
     if is_pandas(value):
@@ -63,9 +65,12 @@ def read_finite(name: str, value: Any, gaps: bool = False) -> Numbers:
     """A private, read-only copy in double precision. It is finite, but for NaN with `gaps`."""
     single: bool | None
     if type(value) is np.ndarray and value.dtype is _DOUBLE:
-        values, single = value.copy(), False
-        # The first test is quick, but may overflow.
-        is_finite = math.isfinite(np.vdot(values, values)) or all_finite(values)
+        content = value.tobytes()
+        values, single = np.ndarray(value.shape, _DOUBLE, content), False
+        # Infinity and NaN show in the top byte, which is quicker to search than NumPy is to call.
+        if 0x7F not in (tops := content[_TOP_BYTE::8]) and 0xFF not in tops:
+            return _new(Numbers, (values, single))
+        is_finite = all_finite(values)
     elif isinstance(value, float | int) and abs(value) < 1e300:
         values, single, is_finite = np.array(value, float), None, True
     else:
@@ -98,7 +103,7 @@ class Kind(NamedTuple):
 
 
 def kind_of(numbers: Numbers) -> Kind:
-    return Kind(numbers.single, numbers.values.dtype.kind == "c")
+    return _new(Kind, (numbers.single, numbers.values.dtype.kind == "c"))
 
 
 def joined(kinds: Iterable[Kind]) -> Kind:

@@ -266,7 +266,7 @@ def filter(
 
 def loglik(model: Model, y: Any, **options: Unpack[OptionArguments]) -> Any:
     """log p(y): a float, or an array with one for each series. Memory does not grow with T."""
-    if is_dask(y):
+    if type(y) is not np.ndarray and is_dask(y):
         return lazily(loglik, model, y, options)
     runner = Runner(model, y, read_options(options))
     return _loglik(runner, forward(runner, (), records=False)[0])

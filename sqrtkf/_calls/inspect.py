@@ -143,7 +143,7 @@ def _state_at(runner: Runner, step: int) -> State:
                 runner.advance(part, state, {}, workers)
             if segment.stop > step:
                 break
-    if segment.diffuse and is_diffuse(state, segment.members).any():
+    if segment.diffuse and (not step or is_diffuse(state, 0)):
         raise ModelError(f"step {step} is in the diffuse phase, where the arrays are not finite")
     if segment.diffuse and runner.plan.builder.uses(D):
         add_information_form(state, segment.members, runner.plan.builder, step, False)

@@ -95,7 +95,7 @@ def _step(pandas: Any, index: Any, wall: Any) -> Any:
     if len(index) == 2 and abs(gap) >= day and abs(gap) not in (day, 7 * day):
         return None  # a weekend, or a month, is as likely as that many days
     inferred = pandas.DatetimeIndex(wall, freq="infer").freq
-    is_business = inferred is not None and inferred.name.lower().startswith("b")
+    is_business = inferred is not None and inferred.rule_code.lower().startswith("b")
     if _stride(wall.asi8) and not gap % day and not is_business:
         return pandas.offsets.Day(gap.days)
     if _stride(index.asi8) and not is_business:

@@ -32,6 +32,8 @@ from .labels import Labels
 from .plots import Curve, draw
 from .spread import Source, Spread, bytes_held, for_each_series, narrowed
 
+_new = object.__new__
+
 
 class Gaussian:
     """A mean and a covariance in factored form, with leading axes for series and steps.
@@ -212,9 +214,16 @@ def estimate(
     threads: int | None = 1,
 ) -> Gaussian:
     """A `Gaussian` of numbers that need no checking. The last two say how `cov` is computed."""
-    self = object.__new__(Gaussian)
+    self = _new(Gaussian)
     self.mean, self._source, self._labels = mean, spread, labels
     self.names, self._sized, self._threads = names, sized, threads
+    return self
+
+
+def snapshot(mean: Array, spread: Source, names: tuple[Any, ...] | None) -> Gaussian:
+    """`estimate` for a live loop, where each assignment counts."""
+    self = _new(Gaussian)
+    self.mean, self._source, self.names = mean, spread, names
     return self
 
 

@@ -16,6 +16,9 @@ from .slopes import Surface
 _LEAST_CURVATURE = 0.02
 """Of that of a well-sized step. Less may be the error of the differences, until it is stretched."""
 _STRETCHES = 7
+_COARSE = 1e-3
+_PLACES = np.array([-1, -0.57, -0.21, 0, 0.33, 0.71, 1])
+_CUBIC = np.vander(_PLACES, 4) @ np.linalg.pinv(np.vander(_PLACES, 4))
 
 
 class Bowl:
@@ -65,15 +68,22 @@ class Bowl:
         moves = np.where(self.curved | (self.gain > self._near.tolerance), self.first, 0.0)
         return (self.x - self.steps @ (share * moves / self._second)).clip(*self._near.box)
 
+    def _rises(self, step: Array) -> tuple[Array, float]:
+        """Of the cost at uneven places within a step, and their scatter about a cubic."""
+        rises = np.array([self._cost(self.x + place * step) for place in _PLACES]) - self.value
+        return rises, float(np.nan_to_num(np.linalg.norm(rises - _CUBIC @ rises), posinf=0))
+
     def noise(self) -> float:
-        """The scatter of the cost about a cubic, over less than a step."""
-        places = np.array([-1, -0.57, -0.21, 0, 0.33, 0.71, 1])
-        direction = self.steps.sum(1) / (2 * max(self.steps.shape[1], 1))
-        values = np.array([self._cost(self.x + place * direction) for place in places]) - self.value
-        if not np.isfinite(values).all():
-            return 0.0
-        powers = np.vander(places, 4)
-        return float(np.linalg.norm(values - powers @ np.linalg.lstsq(powers, values)[0]))
+        """The scatter of the cost close by, or further out if this is only a dip in the noise.
+
+        Such a dip is very narrow for the size of a parameter, and not deep beside its neighbours.
+        """
+        near = self._near
+        for k in np.flatnonzero(near.free & (30 * near.scales < _COARSE * abs(self.x))):
+            rises, scatter = self._rises(np.eye(len(self.x))[k] * (_COARSE * self.x[k]))
+            if rises[_PLACES != 0].min() < 0.3 * rises.max() < 3 * scatter:
+                return scatter
+        return self._rises(self.steps.sum(1) / (2 * max(self.steps.shape[1], 1)))[1]
 
     def survey(self) -> tuple[list[Array], bool]:
         """Look much further out than the differences did.
@@ -84,11 +94,12 @@ class Bowl:
         points: list[Array] = []
         is_real = True
         reach = min(30 * math.sqrt(self._near.bend), 1.0)
-        for k, move in enumerate(reach * self.deviations.T):
-            pair = [self.x + move, self.x - move]
-            rise = (sum(map(self._cost, pair)) - 2 * self.value) / reach**2
+        moves = self._feasible(reach * self.deviations)[0]
+        for k, (move, deviation) in enumerate(zip(moves.T, self.deviations.T, strict=True)):
+            pair, share = [self.x + move, self.x - move], abs(move).sum() / abs(deviation).sum()
+            rise = (sum(map(self._cost, pair)) - 2 * self.value) / share**2
             is_real &= not (self.curved[k] and rise < 0.1)
-            self.curved[k] &= not 30 < rise < math.inf
+            self.curved[k] &= rise < 30
             points += pair if self.curved[k] else [self._valley_floor(x, k) for x in pair]
         return points, is_real
 

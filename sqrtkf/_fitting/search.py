@@ -48,14 +48,15 @@ def minimise(cost: Surface, x: Array) -> Minimum:
         if cost(x := min([near.x, *points], key=cost)) < goal:
             continue
         measured = max(bowl.noise(), 0.0 if is_smooth else near.bend / 100)
-        if measured > max(3 * noise, near.bend / 1e3):
-            if (noise := measured) > _MOST_NOISE:
-                raise NoMinimum(
-                    f"the log-likelihood is noisy here, by about {noise:.1g}; "
-                    "the model may fit y exactly, or build may round its parameters"
-                )
-            steps = np.maximum(steps * math.sqrt(1e4 * noise / near.bend), abs(x) * 1e-3)
+        has_faded = noise > max(10 * measured, _MOST_NOISE / 10)
+        if has_faded or measured > max(3 * noise, near.bend / 1e3):
+            noise, steps = measured, np.maximum(steps, abs(x) * 1e-3)
             continue
+        if noise > _MOST_NOISE:
+            raise NoMinimum(
+                f"the log-likelihood is noisy here, by about {noise:.1g}; "
+                "the model may fit y exactly, or build may round its parameters"
+            )
         is_found = bowl.gain <= near.tolerance and is_smooth
         if not is_found or (near.box != cost.box).any():
             # A saddle, or an edge that runs across the axes, stops a search by gradients.

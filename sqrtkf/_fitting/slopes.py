@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from itertools import combinations
+from operator import le
 
 import numpy as np
 
@@ -20,10 +21,12 @@ class Surface:
 
     def __init__(self, cost: Callable[[Array], float], box: Array) -> None:
         self._cost, self.box = cost, box
+        self._low, self._high = box.tolist()
 
     def __call__(self, x: Array) -> float:
-        is_outside = np.count_nonzero((x < self.box[0]) | (x > self.box[1]))
-        return math.inf if is_outside else self._cost(x)
+        entries = x.tolist()
+        is_inside = all(map(le, self._low, entries)) and all(map(le, entries, self._high))
+        return self._cost(x) if is_inside else math.inf
 
     def slopes(self, x: Array, steps: Array) -> Array:
         """Cheap ones, over short steps. A slope is zero where neither side is finite."""

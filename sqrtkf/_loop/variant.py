@@ -37,9 +37,10 @@ class Failure(IntEnum):
 
 
 class Tally(IntEnum):
-    """The first entries of "unfolded". All but the first count from the latest fold."""
+    """The first entries of "unfolded". From ROWS on, they count from the latest fold."""
 
-    DOUBTS = 0  # folds of a direction that was seen little above rounding level
+    GOES_ON = 0  # some direction is still flat, or not yet folded in
+    DOUBTS = auto()  # folds of a direction that was seen little above rounding level
     ROWS = auto()  # that saw a flat direction
     AGE = auto()  # steps since the first of those
     NEXT_CHECK = auto()

@@ -60,8 +60,11 @@ def checked_parts(
     `factors` names what was given as a `Factor`, and `gappy` what has NaN.
     """
     shapes = tuple([(name, value.values.shape) for name, value in numbers.items()])
-    sizes, extent, stack_shapes = layout_of(shapes, factors)
-    stacks = {name: shaped(name, a, stack_shapes[name]) for name, (a, _) in numbers.items()}
+    sizes, extent, wanted, is_whole = layout_of(shapes, factors)
+    stacks = {
+        name: values.reshape(wanted[name]) if is_whole else shaped(name, values, wanted[name])
+        for name, (values, _) in numbers.items()
+    }
     unknown = {name: _fill_gaps(name, stacks, numbers, extent) for name in gappy} if gappy else {}
     mask, Q, R = diffuse_mask(diffuse, sizes["n"]), stacks["Q"], stacks["R"]
     stacks["Q"], _ = lower_form("Q", Q, "Q" in factors, numbers["Q"].single)

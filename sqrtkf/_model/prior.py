@@ -63,10 +63,11 @@ def factor_known_states(
     extent: Extent,
 ) -> None:
     """Set P0 to a factor that is zero for the diffuse states."""
-    n, known = len(diffuse), np.flatnonzero(~diffuse)
-    if not len(known):
+    n = len(diffuse)
+    if np.count_nonzero(diffuse) == n:
         stacks["P0"] = np.zeros((1, 1, n, n))
         return
+    known = np.flatnonzero(~diffuse)
     if P0 is not None:
         rows = stacks["P0"][..., known, :]
         root, _ = lower_form("P0", rows if is_factor else rows[..., known], is_factor, P0.single)

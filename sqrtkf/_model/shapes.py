@@ -71,13 +71,16 @@ class Layout(NamedTuple):
     extent: Extent
     shapes: dict[str, Shape]
     """Of each argument as a stack, with axes for series and steps in front."""
+    is_whole: bool
+    """No argument has fewer entries than its stack."""
 
 
 @lru_cache(256)
 def layout_of(given: tuple[tuple[str, Shape], ...], factors: frozenset[str]) -> Layout:
     sizes, extent = _sizes_from(dict(given)), Extent()
     shapes = {name: stack_shape(name, each, sizes, extent, name in factors) for name, each in given}
-    return Layout(sizes, extent, shapes)
+    is_whole = all(math.prod(each) == math.prod(shapes[name]) for name, each in given)
+    return Layout(sizes, extent, shapes, is_whole)
 
 
 def _sizes_from(shapes: Mapping[str, Shape]) -> dict[str, int]:

@@ -29,7 +29,6 @@ class Carried:
         self.take(first)
 
     def _views(self, buffer: Array) -> State:
-        """The mean comes first."""
         views, start = {}, 0
         for name, (shape, dtype) in self._forms.items():
             size = math.prod(shape)
@@ -47,9 +46,9 @@ class Carried:
     def copy(self) -> State:
         return {name: values.copy() for name, values in self.state.items()}
 
-    def spread_in(self, buffer: Array) -> Spread:
+    def spread_in(self, content: bytes) -> Spread:
         """From a copy of the buffer."""
-        views = self._views(buffer)
+        views = self._views(np.frombuffer(content, self.buffer.dtype))
         return Spread(views["root"][0, 0], views["weights"][0, 0])
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from .._base.errors import ModelError, check_count
 from .._base.numbers import Array, working_type
 from .._calls.filter import gaussian_of
-from .._estimates.gaussian import Gaussian, estimate
+from .._estimates.gaussian import Gaussian, estimate, snapshot
 from .._loop.live import Outcome
 from .._model.covariances import Factor
 from .._model.model import Model, parts_of
@@ -27,7 +27,7 @@ from . import storage
 from .carried import Carried, restored
 from .halves import Revealed, complex_in_real_filter
 from .lag import Half, Window
-from .ports import Ports, as_port_takes
+from .ports import Port, Ports, as_port_takes
 from .steps import Steps
 
 _REFUSED, _UNREAD = int(Outcome.REFUSED), int(Outcome.UNREAD)
@@ -65,18 +65,11 @@ class OnlineFilter:
         horizon = max(form.extent.steps.values(), default=1)
         self._whole = system_of(parts, dtype, steps.traits.reduced, horizon)
         self._carried = Carried(self._started(self._whole.prior, 0))
-        self._buffer, self._n, self._spread_in = (
-            self._carried.buffer,
-            form.n,
-            self._carried.spread_in,
-        )
+        self._buffer, self._n = self._carried.buffer, form.n
+        self._mean, self._spread_in = self._carried.state["mean"][0, 0], self._carried.spread_in
         self._ports = Ports(parts, self._whole, steps, self._carried)
         self._lag = None if lag is None else check_count("lag", lag)
         self._has_G, self._has_gaps = "G" in parts.stacks, bool(parts.unknown)
-        self._updates, self._predicts = (
-            ("update", form.p, False, False),
-            ("predict", form.m, False, self._has_G),
-        )
         self._begin(self._carried.copy())
 
     def _started(self, prior: Any, time: int) -> State:
@@ -94,6 +87,11 @@ class OnlineFilter:
         self._revealed, self._is_diffuse = revealed, "flat" in state
         # Otherwise a call has more to keep track of than its port does.
         self._is_plain = not (self._is_diffuse or revealed or self._window or self._has_gaps)
+        # Ports at hand, for the model's own sizes and by the size of H.
+        self._update: Port = _unread
+        self._predict: Port = _unread
+        self._step: Port = _unread
+        self._sensors: dict[int, Port] = {}
 
     @property
     def model(self) -> Model:
@@ -107,8 +105,8 @@ class OnlineFilter:
         """
         if self._is_diffuse:
             return gaussian_of(self._folded(), None, self._names)[0]
-        copy = self._buffer.copy()
-        return estimate(copy[: self._n], MethodType(self._spread_in, copy), None, self._names)
+        spread = MethodType(self._spread_in, self._buffer.tobytes())
+        return snapshot(self._mean.copy(), spread, self._names)
 
     @state.setter
     def state(self, state: Gaussian) -> None:
@@ -166,16 +164,13 @@ class OnlineFilter:
         """
         if gate is not None and type(gate) is not float:
             gate = _checked_gate(gate)
-        if self._is_plain:
-            if H is None or (type(H) is np.ndarray and H.ndim == 2 and len(H)):
-                port = self._ports[self._updates if H is None else ("update", len(H), False, False)]
-                port.slots[:5] = y, H, R, d, gate
-                if not (status := port.run()):
-                    return True
-            else:
-                status = _UNREAD
-            if (status := self._settled(status, "update", y, H, R, d, gate)) != _UNREAD:
-                return not status
+        port = self._update
+        if H is not None:
+            port = self._sensors.get(H.size, _unread) if type(H) is np.ndarray else _unread
+        if not (status := port(y, H, R, d, gate)):
+            return True
+        if (status := self._settled(status, "update", y, H, R, d, gate)) != _UNREAD:
+            return not status
         trial = self._updated(y, H, R, d, gate)
         if trial:
             self._accept(trial)
@@ -183,25 +178,18 @@ class OnlineFilter:
 
     def predict(self, F: Any = None, Q: Any = None, G: Any = None, c: Any = None) -> None:
         """Move on to the next step; what is not given comes from the model."""
-        if self._is_plain:
-            status = _UNREAD
-            if G is None and type(Q) is not Factor:
-                port = self._ports[self._predicts]
-                port.slots[:4] = F, Q, G, c
-                if not (status := port.run()):
-                    return
-            if self._settled(status, "predict", F, Q, G, c) != _UNREAD:
-                return
+        status = self._predict(F, Q, G, c) if G is None else _UNREAD
+        if not status or self._settled(status, "predict", F, Q, G, c) != _UNREAD:
+            return
         self._accept(
             self._predicted(self._carried.state, self._revealed, F, Q, G, c), moves_on=True
         )
 
     def step(self, y: Any, *, gate: float | None = None) -> bool:
         """`update(y)`, then `predict()`. Gives whether the update was accepted."""
-        if self._is_plain and gate is None and not self._form.extent.steps:
-            port = self._ports["step", self._form.p, False, False]
-            port.slots[0] = y
-            if not (status := port.run()) or self._settled(status, "step", y) != _UNREAD:
+        if gate is None and not self._form.extent.steps:
+            status = self._step(y)
+            if not status or self._settled(status, "step", y) != _UNREAD:
                 return True
         if self._is_plain and not self._form.correlated:
             buffer, loglik = self._buffer.copy(), self.loglik
@@ -221,19 +209,28 @@ class OnlineFilter:
         return trial is not None
 
     def _settled(self, status: int, kind: str, *given: Any) -> int:
-        """Try once more with what a port could not read as it came, and raise a step's failure."""
-        if status == _UNREAD:
+        """Find the port for what none has read as it came, and raise a step's failure."""
+        if status == _UNREAD and self._is_plain:
             at = 2 if kind == "update" else 1
             if is_factor := len(given) > at and type(given[at]) is Factor:
                 given = (*given[:at], given[at].L, *given[at + 1 :])
             arguments = as_port_takes(kind, given, self._steps.dtype)
             if arguments is not None and (key := self._key(kind, arguments, is_factor))[1]:
-                port = self._ports[key]
-                port.slots[: len(arguments)] = arguments
-                status = port.run()
+                status = self._port(key, arguments)(*arguments)
         if status not in (0, _REFUSED, _UNREAD):
             raise self._steps.error(status, self.time, self._whole if kind == "step" else None)
         return status
+
+    def _port(self, key: tuple[str, int, bool, bool], arguments: list[Any]) -> Port:
+        (kind, size, is_factor, _), port = key, self._ports[key]
+        if kind == "step":
+            self._step = port
+        elif kind == "predict" and not is_factor and arguments[2] is None:
+            self._predict = port
+        elif kind == "update" and not is_factor:
+            self._sensors[size * self._n] = port
+            self._update = self._sensors.get(self._form.p * self._n, _unread)
+        return port
 
     def _key(self, kind: str, arguments: list[Any], is_factor: bool) -> tuple[str, int, bool, bool]:
         if kind == "predict":
@@ -317,6 +314,10 @@ class OnlineFilter:
 
     def __repr__(self) -> str:
         return f"OnlineFilter(time={self.time}, loglik={self.loglik:.7g}, state={self.state})"
+
+
+def _unread(*given: Any) -> int:
+    return _UNREAD
 
 
 def _checked_gate(gate: Any) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
@@ -10,25 +11,26 @@ import numpy as np
 from sqrtkf_kernels.linkage import address_of
 from sqrtkf_kernels.rotators.householder import Householder
 from sqrtkf_kernels.staging import Target, recipe
-from sqrtkf_kernels.staging.python import BuiltIn, known_objects
+from sqrtkf_kernels.staging.python import built_in, known_objects
 
 from .._base.errors import ModelError
 from .._base.numbers import Array, converted, read_numbers
 from .._base.triangularize import lower_factor
-from .._loop.live import GIVEN, LIVE_ARGUMENTS, SLOTS, live_call, mix_noise
+from .._loop.live import GIVEN, LIVE_ARGUMENTS, live_call, mix_noise
 from .._model.covariances import is_regular
 from .._model.parts import Parts
 from .._run.system import System
 from .carried import Carried
 from .steps import Steps
 
+Port = Callable[..., int]
 _ABSENT = np.empty((0, 0, 0, 0))
 
 
-class Ports(dict[tuple[Any, ...], BuiltIn]):
+class Ports(dict[tuple[Any, ...], Port]):
     """By (kind, p or m, whether the covariance is a `Factor`, whether there is a G).
 
-    A port takes the arguments in `GIVEN` as its first slots.
+    A port takes the arguments in `GIVEN`, and gives zero, a `Failure` or an `Outcome`.
     """
 
     def __init__(self, parts: Parts, whole: System, steps: Steps, carried: Carried) -> None:
@@ -36,7 +38,7 @@ class Ports(dict[tuple[Any, ...], BuiltIn]):
         self._calls: list[Any] = []
         """The ports know these only by their addresses."""
 
-    def __missing__(self, key: tuple[Any, ...]) -> BuiltIn:
+    def __missing__(self, key: tuple[Any, ...]) -> Port:
         kind, size, is_factor, has_G = key
         steps, carried = self._steps, self._carried
         arrays = self._buffers(kind, size, has_G)
@@ -70,7 +72,8 @@ class Ports(dict[tuple[Any, ...], BuiltIn]):
         reduced = kind == "predict" and steps.traits.reduced
         kernel = recipe(live_call, Target(steps.dtype.name), kind, reduced).kernel
         call = kernel.bind(*(arguments.get(name, _ABSENT) for name in LIVE_ARGUMENTS))
-        self[key] = port = BuiltIn(call, SLOTS)
+        self[key] = port = built_in(call)
+        self._calls.append(call)
         return port
 
     def _kept(self, call: Any) -> tuple[int, int]:

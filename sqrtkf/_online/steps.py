@@ -73,7 +73,7 @@ class Steps:
         state = {name: values.copy() for name, values in start.items()}
         if status := self.bind(system, y, state | more)():
             raise self.error(status, time, system)
-        if "flat" in state and "folding" not in more and not is_diffuse(state, ONE_SERIES[0])[0]:
+        if "flat" in state and "folding" not in more and not is_diffuse(state, 0):
             warn_of_doubts(state, False)
             del state["flat"], state["unfolded"]
             if "data" in state:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
+from types import MethodType
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from sqrtkf_kernels.linkage import Link, address_of
 from sqrtkf_kernels.rotator import Rotator
 from sqrtkf_kernels.staging import Call, Kernel, Recipe, Target, recipe
+from sqrtkf_kernels.staging.calls import places_of
 
 from .._base.numbers import Array
 from .._base.schedule import step_seconds
@@ -30,11 +32,10 @@ class Code:
 
     def __init__(self, kernel: Kernel, names: tuple[str, ...], lanes: int, **integers: int) -> None:
         self.lanes = lanes
-        self._blank = kernel.bind(*(integers.get(name, _ABSENT) for name in names))
-        self._places = {name: place for place, name in enumerate(names)}
-
-    def bind(self, arrays: Mapping[str, Array]) -> Call:
-        return self._blank.replacing(self._places, arrays)
+        blank = kernel.bind(*(integers.get(name, _ABSENT) for name in names))
+        self.bind: Callable[[Mapping[str, Array]], Call] = MethodType(
+            blank.replacing, places_of(names)
+        )
 
 
 class Problem(NamedTuple):
@@ -66,6 +67,11 @@ class Engine:
 
     def specializes(self, choice: bool | str, role: Role, records: bool, steps: int) -> bool:
         """Under "auto": once general code has run for as long as compiling would take."""
+        if (
+            choice == "auto"
+            and self._seconds_seen.get((role, records), 0) >= _SECONDS_THAT_REPAY_COMPILING
+        ):
+            return True
         if choice != "auto" or self._rows > _MOST_ROWS_WORTH_SPECIALISING:
             return choice != "auto" and bool(choice)
         seen = self._seconds_seen.get((role, records))
@@ -78,10 +84,10 @@ class Engine:
 
     def forward(self, role: Role, records: bool, sized: bool, diffuse: bool = False) -> Code:
         key = role, records, sized, diffuse
-        if key not in self._code:
+        if (code := self._code.get(key)) is None:
             source = self.recipe(role, records, diffuse, sized)
-            self._code[key] = self._load(source, ARGUMENTS, self.problem.features)
-        return self._code[key]
+            code = self._code[key] = self._load(source, ARGUMENTS, self.problem.features)
+        return code
 
     def warming(self) -> Code:
         """For an information filter that does not yet have an estimate."""

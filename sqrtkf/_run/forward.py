@@ -9,8 +9,9 @@ import numpy as np
 
 from .._base.numbers import Array
 from .._base.schedule import Workers
+from .algorithms import SRCF
 from .outputs import allocate, check_room
-from .runner import ONE_SERIES, Runner, Segment, in_working_type
+from .runner import Runner, Segment
 from .state import State
 
 _FEWEST_TO_SHARE = 2
@@ -28,12 +29,12 @@ def forward(
     Outputs cover all steps, or a `window` of whole blocks, with which the pass then ends.
     """
     plan = runner.plan
-    if plan.is_small and not (runner.d or plan.traits.has_data):
+    if plan.is_small and not plan.traits.has_data and (not runner.d or plan.builder is SRCF):
         state = runner.new_state()
-        outputs = {name: allocate(plan, name, 1, plan.steps) for name in names} if names else {}
-        code = runner.engine.forward("filter", records, runner.is_sized("filter", records))
-        data = {"y": in_working_type(runner.y, plan.dtype), "members": ONE_SERIES}
-        runner.call(code, {**runner.system.inputs, **state, **outputs, **data})
+        outputs = (
+            {name: allocate(plan, name, 1, plan.steps, runner.d) for name in names} if names else {}
+        )
+        runner.advance_alone(state, outputs, records)
         return state, outputs
     window, labels, shared = window or range(plan.steps), None, set()
     if plan.count > 1 and _has_one_covariance_model(runner):

@@ -122,7 +122,7 @@ class Runner:
         plan, members = self.plan, np.arange(self.plan.count, dtype=np.int64)
         start, departures = 0, [] if self.d else [(0, members)]
         while self.d and start < plan.steps and len(members):
-            stop = min(max(2 * start, -(-self.d // plan.form.p)), plan.steps)
+            stop = self._diffuse_stop(start)
             yield from self.blocks(Segment(start, stop, members, diffuse=True))
             remains = is_diffuse(state, members)
             departures.append((stop, members[~remains]))
@@ -134,6 +134,32 @@ class Runner:
                 if plan.traits.has_data:
                     self._enter_information_form(state, Segment(0, start, members), workers)
                 yield from self.blocks(Segment(start, plan.steps, members))
+
+    def _diffuse_stop(self, start: int) -> int:
+        return min(max(2 * start, -(-self.d // self.plan.form.p)), self.plan.steps)
+
+    def advance_alone(self, state: State, outputs: Mapping[str, Array], records: bool) -> None:
+        """Run what `segments` would give for a small plan without row D, with less ado."""
+        plan, start, y = self.plan, 0, in_working_type(self.y, self.plan.dtype)
+        arrays = {**self.system.inputs, **state, **outputs, "y": y, "members": ONE_SERIES}
+        if self.d:
+            whole = arrays
+            timed = (*outputs, "y", *(self.system.inputs if plan.form.extent.steps else ()))
+            code = self.engine.forward("filter", True, sized=False, diffuse=True)
+            while start < plan.steps and (not start or is_diffuse(state, 0)):
+                stop = self._diffuse_stop(start)
+                segment = Segment(start, stop, ONE_SERIES, True, stop == plan.steps)
+                part = {name: segment.of(whole[name]) for name in timed}
+                self.call(
+                    code, {**whole, **part, "folding": self._folding(segment, "filter")}, start
+                )
+                start = stop
+            warn_of_doubts(state, plan.batched)
+            rest = Segment(start, plan.steps, ONE_SERIES)
+            arrays = whole | {name: rest.of(whole[name]) for name in timed}
+        if start < plan.steps:
+            code = self.engine.forward("filter", records, self.is_sized("filter", records))
+            self.call(code, arrays, start)
 
     def blocks(self, whole: Segment) -> Iterator[Segment]:
         """The same steps, cut into calls at the multiples of the plan's block length."""
@@ -182,7 +208,7 @@ class Runner:
         return folding(first - segment.start, last if segment.is_last else NEVER)
 
     @lazy
-    def _first_folds(self) -> Array:
+    def _first_folds(self) -> Array | int:
         return first_folds(self.system.inputs["H"])
 
     def launch(

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._base.errors import AccuracyWarning, place, warn
-from .._base.numbers import Array, adjoint, identity
+from .._base.numbers import Array, adjoint, real_type
 from .._loop.variant import Tally, sizes_of
 from .._model.covariances import is_regular
 from ..arrays import Builder
@@ -15,36 +16,54 @@ from .algorithms import traits_of
 from .failures import unmet_assumption
 from .system import Prior
 
+_GOES_ON, _DOUBTS = int(Tally.GOES_ON), int(Tally.DOUBTS)
+
 State: TypeAlias = dict[str, Array]
 """By the names of `variant.STATE`, and "loglik"."""
 
 
+@lru_cache(16)
+def _unit_weights(n: int, dtype: np.dtype) -> Array:
+    return np.ones((1, 1, n), real_type(dtype))
+
+
+@lru_cache(16)
+def _blank_flat(n: int, d: int, dtype: np.dtype) -> Array:
+    return np.eye(n + d + 1, d, -n, dtype)[None, None]
+
+
 def initial_state(prior: Prior, count: int, has_data: bool) -> State:
-    mean = prior.mean.copy() if len(prior.mean) == count else prior.mean.repeat(count, 0)
-    root = prior.root.copy() if len(prior.root) == count else prior.root.repeat(count, 0)
-    weights = np.empty(mean.shape, mean.real.dtype)
-    weights.fill(1.0)
+    mean, root, weights = (
+        prior.mean,
+        prior.root,
+        _unit_weights(prior.mean.shape[-1], prior.mean.dtype),
+    )
+    if count == 1:
+        mean, root, weights = mean.copy(), root.copy(), weights.copy()
+    else:
+        mean, root, weights = (
+            a.repeat(count if len(a) == 1 else 1, 0) for a in (mean, root, weights)
+        )
     state = {"mean": mean, "root": root, "weights": weights, "loglik": np.zeros((count, 1))}
     if has_data:
         state["inverse_root"], state["data"] = np.zeros_like(root), np.zeros_like(mean)
     if prior.flat is not None:
         n, d = prior.flat.shape[-2:]
-        state["flat"] = flat = np.zeros((count, 1, n + d + 1, d), mean.dtype)
-        flat[..., :n, :], flat[..., n:-1, :] = prior.flat, identity(d)
+        state["flat"] = flat = _blank_flat(n, d, mean.dtype).repeat(count, 0)
+        flat[:, :, :n] = prior.flat
         if len(prior.flat) > 1:  # some series may have fewer directions
             flat *= prior.flat.any(-2, keepdims=True)
         state["unfolded"] = np.zeros((count, 1, sizes_of(n, 0, d)["u"]), mean.dtype)
     return state
 
 
-def is_diffuse(state: State, members: Array) -> Any:
-    """For each member, whether some direction is still flat, or not yet folded in."""
-    is_flat = state["flat"][members, 0, : state["mean"].shape[-1]].any((-1, -2))
-    return is_flat | (state["unfolded"][members, 0, Tally.ROWS] != 0)
+def is_diffuse(state: State, members: Array | int) -> Any:
+    """After a step: for each member, whether some direction is still flat or not yet folded in."""
+    return state["unfolded"][members, 0, _GOES_ON] != 0
 
 
 def warn_of_doubts(state: State, batched: bool) -> None:
-    doubts = state["unfolded"][:, 0, Tally.DOUBTS]
+    doubts = state["unfolded"][:, 0, _DOUBTS]
     if np.count_nonzero(doubts):
         where = place(None, int(np.flatnonzero(doubts)[0]) if batched else None)
         warn(

@@ -72,9 +72,11 @@ def _pack(parts: Parts, dtype: np.dtype, reduced: bool, steps: int) -> System:
         del stacks["G"]
     if joint is not None:
         stacks["R"], stacks["Q"] = joint, np.zeros((1, 1, 0, 0))
-    inputs = _defaults(n, p, dtype) | {
-        name: converted(name, a, dtype) for name, a in stacks.items() if name in _READ
-    }
+    inputs = _defaults(n, p, dtype).copy()
+    for name, values in stacks.items():
+        if name in _READ:
+            is_ready = values.dtype is dtype and values.flags.c_contiguous
+            inputs[name] = values if is_ready else converted(name, values, dtype)
     is_definite = parts.has_definite_noise and dtype.char in "dD"
     exact = not (is_definite or is_regular(inputs["R"][..., :p, :p]).all())
     prior = Prior(inputs.pop("x0"), inputs.pop("P0"), inputs.pop("flat", None))

@@ -25,7 +25,9 @@ ALGORITHMS, ROTATORS = tuple(sqrtkf.ALGORITHMS), tuple(sqrtkf.ROTATORS)
 def refuses(algorithm, problem):
     builder, given = sqrtkf.ALGORITHMS[algorithm], problem.arguments
     needs_R, needs_Q = builder.uses(arrays.D), builder.uses(arrays.I2q)
-    return (needs_R and not np.diag(given["R"]).all()) or (needs_Q and not given["Q"].any())
+    return (needs_R and not np.diag(given["R"]).all()) or (
+        needs_Q and not np.diag(given["Q"]).all()
+    )
 
 
 def bound(problem, algorithm="srcf", rotator="givens"):

@@ -76,9 +76,12 @@ def _codegen(settings: str) -> Any:
 
 def _through_cfunc(write: Write) -> Compiled:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.call(write(builder.module), [builder.inttoptr(arguments[0], POINTER)])
+        callee = write(builder.module)
+        pointers = [builder.inttoptr(word, POINTER) for word in arguments[: len(callee.args)]]
+        return builder.call(callee, pointers)
 
-    signature = numba.int64(numba.int64)
-    staged = intrinsic(lambda context, words: (signature, generate))
-    function = numba.cfunc(signature)(lambda words: staged(words))
+    # No function has more parameters, and a C caller may leave out those that go unused.
+    signature = numba.int64(numba.int64, numba.int64, numba.int64)
+    staged = intrinsic(lambda context, a, b, c: (signature, generate))
+    function = numba.cfunc(signature)(lambda a, b, c: staged(a, b, c))
     return Compiled(function.address, None, function)

@@ -13,6 +13,11 @@ from .functions import OUT_OF_MEMORY
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)  # calls release the GIL
 
 
+def places_of(names: tuple[str, ...]) -> dict[str, int]:
+    """For a kernel whose arguments have these names."""
+    return {name: place for place, name in enumerate(names, REPORT_WORDS)}
+
+
 class Call:
     """A kernel bound to its arguments. Running it again costs only the foreign call."""
 
@@ -29,10 +34,10 @@ class Call:
         return status
 
     def replacing(self, places: Mapping[str, int], arrays: Mapping[str, Any]) -> Call:
-        """The same call with some other arrays, whose names `places` turns into positions."""
+        """The same call with some other arrays, whose names `places_of` has placed."""
         words = self._words[:]
         for name, values in arrays.items():
-            words[places[name] + REPORT_WORDS] = id(values)
+            words[places[name]] = id(values)
         return Call(self._function, words, (self._arguments, arrays))
 
     @property
@@ -56,9 +61,3 @@ class Kernel:
     def bind(self, *arguments: Any) -> Call:
         words = [0] * REPORT_WORDS + [x if type(x) is int else id(x) for x in arguments]
         return Call(self._function, array("q", words), arguments)
-
-    def run(self, *arguments: Any) -> int:
-        """One call of a kernel that takes no working memory and reports no details."""
-        words = array("q", [0] * REPORT_WORDS + [x if type(x) is int else id(x) for x in arguments])
-        status: int = self._function(words.buffer_info()[0])
-        return status

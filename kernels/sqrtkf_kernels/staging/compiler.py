@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import cache as memoize
+from functools import partial
 from itertools import count
 from typing import TYPE_CHECKING, Any
 
@@ -99,7 +100,11 @@ class Recipe:
         traces = []
 
         def write(module: ir.Module) -> ir.Function:
-            traces.append(define(module, name, self.target, lambda: self._source(*self._choices)))
+            body, parameters = (
+                partial(self._source, *self._choices),
+                getattr(self._source, "parameters", 1),
+            )
+            traces.append(define(module, name, self.target, body, parameters))
             return traces[-1].function
 
         # General-size code that leaves its inner loops to others gains nothing by being optimised.

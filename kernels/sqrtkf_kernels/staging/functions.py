@@ -16,12 +16,14 @@ from .trace import I8, I64, POINTER, SIGNATURE, Trace, current, tracing
 OUT_OF_MEMORY = -1
 
 
-def define(module: ir.Module, name: str, layout: Target, body: Callable[[], None]) -> Trace:
+def define(
+    module: ir.Module, name: str, layout: Target, body: Callable[[], None], parameters: int = 1
+) -> Trace:
     """Add a function to the module by running `body`.
 
     Its matrices live in zeroed memory that it allocates and frees, unless it borrows some.
     """
-    function = ir.Function(module, SIGNATURE, name)
+    function = ir.Function(module, ir.FunctionType(I64, [POINTER] * parameters), name)
     function.attributes.add("noinline")
     function.attributes.add("nounwind")
     with tracing(Trace(function, layout)) as trace:

@@ -27,7 +27,7 @@ _BODY = object.__basicsize__
 _TYPE = _BODY - 8
 _LENGTH, _ITEMS = _BODY, _BODY + 8
 _DATA, _RANK, _SHAPE, _STRIDES, _DTYPE = (_BODY + 8 * field for field in (0, 1, 2, 3, 5))
-_METH_NOARGS = 4
+_METH_FASTCALL = 0x80
 
 
 def _word(address: Size, offset: Size = 0) -> Int:
@@ -113,18 +113,19 @@ def run_bound(function: Size, words: Size) -> Int:
 
 
 def _enter() -> None:
-    """The C function of a built-in whose `self` is a list: some arguments, and three addresses."""
+    """The C function of a built-in, whose `self` is an array of three addresses."""
     builder = current().builder
-    slots = Int(builder.ptrtoint(current().function.args[0], I64))
-    items, count = _word(slots, _ITEMS), _word(slots, _LENGTH) - 1
-    addresses = _word(_word(items, count * 8), _DATA)
-    function, words, to_integer = (_word(addresses, 8 * k) for k in range(3))
+    owner, items, count = (Int(builder.ptrtoint(each, I64)) for each in current().function.args)
+    function, words, to_integer = (_word(_word(owner, _DATA), 8 * k) for k in range(3))
     for k in span(0, count):
         access(words, (k + REPORT_WORDS) * 8, I64, _word(items, k * 8).ref)
     status = run_bound(function, words)
     callee = builder.inttoptr(to_integer.ref, ir.FunctionType(I64, [I64]).as_pointer())
     with when(True):
         stop(Int(builder.call(callee, [status.ref])))
+
+
+_enter.parameters = 3  # type: ignore[attr-defined]
 
 
 class _MethodDef(ctypes.Structure):
@@ -137,24 +138,21 @@ class _MethodDef(ctypes.Structure):
 
 
 @cache
-def _built_in_maker() -> tuple[Callable[[list[Any]], Any], int]:
-    method = _MethodDef(b"kernel", recipe(_enter, Target("float64")).kernel.address, _METH_NOARGS)
+def _built_in_maker() -> tuple[Callable[[Any], Any], int]:
+    method = _MethodDef(b"kernel", recipe(_enter, Target("float64")).kernel.address, _METH_FASTCALL)
     ctypes.pythonapi["Py_IncRef"](ctypes.py_object(method))  # it must outlive every built-in
     signature = ctypes.PYFUNCTYPE(
         ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p
     )
     make = signature(("PyCFunction_NewEx", ctypes.pythonapi))
     to_integer = ctypes.cast(ctypes.pythonapi["PyLong_FromLongLong"], ctypes.c_void_p).value
-    return lambda slots: make(ctypes.addressof(method), slots, None), int(to_integer or 0)
+    return lambda owner: make(ctypes.addressof(method), owner, None), int(to_integer or 0)
 
 
-class BuiltIn:
-    """`run()` makes a call whose first arguments are `slots[:-1]`, and keeps the GIL."""
+def built_in(call: Call) -> Callable[..., int]:
+    """A function that makes the call with other objects for its first arguments.
 
-    __slots__ = ("_call", "run", "slots")
-
-    def __init__(self, call: Call, count: int) -> None:
-        make, to_integer = _built_in_maker()
-        self._call = call
-        self.slots: list[Any] = [*[None] * count, np.array([*call.addresses, to_integer])]
-        self.run: Callable[[], int] = make(self.slots)
+    It holds the GIL, and does not keep `call` alive.
+    """
+    make, to_integer = _built_in_maker()
+    return make(np.array([*call.addresses, to_integer]))  # type: ignore[no-any-return]

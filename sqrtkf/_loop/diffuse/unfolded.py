@@ -110,6 +110,10 @@ class Unfolded:
             start += part.rows * part.columns
 
     def store(self) -> None:
+        goes_on = Cell(negate(self.is_empty))
+        for j in span(0, self.live.rows):
+            goes_on.value |= column_size(self.directions, j) > 0.0
+        self[Tally.GOES_ON] = select(goes_on.value, 1.0, 0.0)
         for part, index, place in self._entries():
             self._record[place] = part[index]
 

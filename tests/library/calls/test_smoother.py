@@ -1,4 +1,4 @@
-"""Smoothing, diffuse starts and random draws."""
+"""Smoothing and random draws."""
 
 import numpy as np
 import pytest
@@ -35,104 +35,6 @@ def test_across_blocks_of_time_and_with_means_alone():
     assert_close(frugal.smoothed.cov[seam - 2 : seam + 2], want["smoothed.cov"][68:72])
     assert_close(whole.smoothed.mean[seam - 2 : seam + 2], want["smoothed.mean"][68:72])
     assert_close(whole.lag_one_cov[seam - 2 : seam + 2], want["lag_one_cov"][68:72])
-
-
-def assert_diffuse(arguments, y, tolerance=1e-9, **options):
-    """Where a variance is infinite, the covariances beside it are a matter of convention."""
-    out, want = sqrtkf.smooth(sqrtkf.Model(**arguments), y, **options), expected(arguments, y)
-    for name in ("predicted", "filtered", "smoothed"):
-        got, cov = getattr(out, name), want[f"{name}.cov"]
-        variances = np.diagonal(cov, 0, 1, 2).real
-        known = np.isfinite(variances)
-        both = known[:, :, None] & known[:, None, :]
-        assert_close(got.std, np.sqrt(abs(variances)), max(tolerance, 1e-7), name)
-        assert_close(got.mean, want[f"{name}.mean"], tolerance, name)
-        assert_close(got.cov[both], cov[both], tolerance, name)
-    assert_fields(out, want, tolerance, ("loglik", "logliks", "innovations"))
-    if known.all():
-        assert_close(out.lag_one_cov, want["lag_one_cov"], tolerance)
-    assert_close(sqrtkf.loglik(out.model, y, **options), want["loglik"], tolerance)
-    return out
-
-
-@pytest.mark.parametrize("mask", [[True] * 4, [True, False, False, True]], ids=["all", "some"])
-@pytest.mark.parametrize("kind", ["plain", "complex", "S", "singular R", "long"])
-def test_diffuse_start(kind, mask):
-    arguments, y = problem(4, steps=30, is_complex=kind == "complex", correlated=kind == "S")
-    if kind == "singular R":
-        arguments["R"] = np.diag([0.0, 1.0])
-    if kind == "long":
-        y[1:22] = np.nan
-    for rotator in ROTATORS if kind == "plain" else BOTH_KINDS:
-        assert_diffuse({**arguments, "diffuse": np.array(mask)}, y, rotator=rotator)
-
-
-@pytest.mark.parametrize("algorithm", ["srcf_split", "esrcf", "srif", "srif_split", "csrf"])
-def test_diffuse_start_in_other_algorithms(algorithm):
-    arguments, y = problem(4, steps=12)
-    for mask in ([True] * 4, [False, True, True, False]):
-        assert_diffuse(
-            {**arguments, "diffuse": np.array(mask)}, y, algorithm=algorithm, rotator="sqrt_free"
-        )
-
-
-def test_a_seasonal_model_from_a_flat_start():
-    F = np.zeros((5, 5))
-    F[0, :2] = F[1, 1] = F[3, 2] = F[4, 3] = 1
-    F[2, 2:] = -1
-    arguments = {"F": F, "H": [[1, 0, 1, 0, 0]], "Q": np.diag([1, 0.1, 0.5, 0, 0]), "R": [[2]]}
-    y = np.random.default_rng(0).normal(size=(20, 1))
-    y[[2, 6]] = np.nan
-    assert_diffuse({**arguments, "P0": np.eye(5), "diffuse": np.ones(5, bool)}, y)
-
-
-def test_diffuse_start_is_independent_of_units():
-    arguments, y = problem(varying=False)
-    units, model = np.array([1e-30, 1.0, 1e30]), sqrtkf.Model(**arguments, diffuse=True)
-    scaled = model.replace(
-        F=model.F * units[:, None] / units, G=model.G * units[:, None], H=model.H / units,
-        c=model.c * units, x0=model.x0 * units,
-    )  # fmt: skip
-    plain, other = sqrtkf.smooth(model, y), sqrtkf.smooth(scaled, y)
-    assert_close(other.smoothed.mean / units, plain.smoothed.mean)
-    assert_close(other.filtered.std / units, plain.filtered.std)
-    assert_close(other.loglik, plain.loglik + np.log(units).sum())
-
-
-def test_a_state_that_is_never_seen_stays_infinite():
-    arguments = {"F": np.eye(3), "H": [[1, 1, 0], [0, 0, 1]], "Q": np.eye(3), "R": np.eye(2)}
-    y = np.random.default_rng(0).normal(size=(6, 2))
-    out = assert_diffuse({**arguments, "P0": np.eye(3), "diffuse": np.ones(3, bool)}, y)
-    assert np.isinf(out.smoothed.std).tolist() == [[True, True, False]] * 6
-    assert np.isfinite(sqrtkf.forecast(out.model, out.next_state, 2).observations.std).all()
-    with pytest.raises(sqrtkf.NumericalError, match="undetermined"):
-        sqrtkf.sample(out.model, y, 1)
-
-
-def test_an_exact_measurement_beside_a_state_that_is_never_seen():
-    arguments = {"F": np.eye(2), "H": [[2, 0]], "Q": np.eye(2), "R": [[0]], "P0": np.eye(2)}
-    out = assert_diffuse({**arguments, "diffuse": np.ones(2, bool)}, np.array([[1.0], [3]]))
-    assert out.smoothed.std.tolist() == [[0, np.inf]] * 2
-
-
-def test_least_squares_keeps_the_digits_of_qr():
-    x = np.linspace(-9, -3, 80)
-    X, beta = x[:, None] ** np.arange(9), np.arange(1.0, 10) / 9.0 ** np.arange(9)
-    arguments = {
-        "F": np.eye(9),
-        "H": X[:, None],
-        "Q": np.zeros((9, 9)),
-        "R": [[1]],
-        "P0": np.eye(9),
-    }
-    y = (X @ beta)[:, None]
-    Q, R = np.linalg.qr(X)
-    out = sqrtkf.filter(sqrtkf.Model(**arguments, diffuse=True), y)
-    ours, theirs = (
-        abs(b / beta - 1).max() for b in (out.filtered.mean[-1], np.linalg.solve(R, Q.T @ y)[:, 0])
-    )
-    assert out.algorithm == "srif"
-    assert ours < 10**1.5 * theirs
 
 
 def assert_moments(draws, mean, cov):

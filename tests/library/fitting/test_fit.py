@@ -2,10 +2,11 @@
 
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pytest
-from statsmodels.datasets import nile
+from statsmodels.datasets import macrodata, nile
 
 import sqrtkf
 from support import ROTATORS
@@ -109,3 +110,57 @@ def test_failure_to_converge_is_reported(y, limit):
 def test_bad_arguments(arguments, message):
     with pytest.raises(sqrtkf.ModelError, match=message):
         sqrtkf.fit(*arguments)
+
+
+def test_a_narrow_ridge_is_followed_to_its_top():
+    def build(v):
+        return sqrtkf.Model(
+            F=[v[1:3], [1, 0]], G=[1, 0], Q=v[3], H=[1, 0], R=0, d=v[:1], P0="stationary"
+        )
+
+    found = sqrtkf.fit(build, macrodata.load_pandas().data["realdpi"], [0, 0, 0, 1])
+    assert found.converged
+    assert found.loglik > -1139.84
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_correlated_parameters_have_finite_errors(degree):
+    X = np.arange(1990.0, 2021)[:, None] ** np.arange(degree + 1)
+    y = 0.5 * X[:, 1] - 900 + np.random.default_rng(0).normal(size=31)
+    found = sqrtkf.fit(lambda v: sqrtkf.Model(F=0, H=0, Q=0, P0=0, R=1, d=X @ v), y, 0 * X[0])
+    want = np.linalg.norm(np.linalg.inv(np.linalg.qr(X, mode="r")), axis=1)
+    assert found.stderr == pytest.approx(want, rel=1e-2)
+
+
+def test_a_bent_valley_is_undetermined():
+    found = sqrtkf.fit(lambda p: level([p[0] * p[1], p[2]]), FLOW, (50, 100, 1e3))
+    assert found.converged
+    assert found.stderr == pytest.approx([np.inf, np.inf, 1280.4], rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda p: p.astype("f4").astype(float),
+        lambda p: np.round(p),
+        lambda p: p * (1 + 1e-6 * np.sin(1e9 * p)),
+        lambda p: p * (1 + 1e-2 * np.sin(1e9 * p)),
+    ],
+    ids=["float32", "rounded", "noisy", "very noisy"],
+)
+@pytest.mark.parametrize("start", [(1e4, 1e3), (100, 100)])
+def test_a_noisy_likelihood_is_maximised_or_warned_of(spoil, start):
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        found = sqrtkf.fit(lambda p: level(spoil(p)), FLOW, start)
+    assert found.converged != bool(said)
+    assert not found.converged or found.loglik > -633.47
+
+
+@pytest.mark.parametrize("bounds", [None, [(0, None)]])
+@pytest.mark.parametrize("y", [np.full(20, 3.0), np.full(50, 0.1)])
+@pytest.mark.parametrize("variance", [lambda v: v, np.exp], ids=["plain", "log"])
+def test_no_maximum_is_not_convergence(y, bounds, variance):
+    bounds = None if variance is np.exp else bounds
+    with pytest.warns(sqrtkf.ConvergenceWarning):
+        assert not sqrtkf.fit(lambda v: level([variance(v[0]), 0]), y, [1.0], bounds).converged

@@ -1,0 +1,246 @@
+"""The exact diffuse start."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+import sqrtkf
+from sqrtkf_bench.problems import harmonics
+from support import BOTH_KINDS, ROOT, ROTATORS, assert_close, assert_fields, expected, problem
+
+
+def assert_diffuse(arguments, y, tolerance=1e-9, **options):
+    """Where a variance is infinite, the covariances beside it are a matter of convention."""
+    out, want = sqrtkf.smooth(sqrtkf.Model(**arguments), y, **options), expected(arguments, y)
+    for name in ("predicted", "filtered", "smoothed"):
+        got, cov = getattr(out, name), want[f"{name}.cov"]
+        variances = np.diagonal(cov, 0, 1, 2).real
+        known = np.isfinite(variances)
+        both = known[:, :, None] & known[:, None, :]
+        assert_close(got.std, np.sqrt(abs(variances)), max(tolerance, 1e-7), name)
+        assert_close(got.mean, want[f"{name}.mean"], tolerance, name)
+        assert_close(got.cov[both], cov[both], tolerance, name)
+    assert_fields(
+        out, want, tolerance, ("loglik", "logliks", "innovations", "standardized", "gain")
+    )
+    if known.all():
+        assert_close(out.lag_one_cov, want["lag_one_cov"], tolerance)
+    assert_close(sqrtkf.loglik(out.model, y, **options), want["loglik"], tolerance)
+    return out
+
+
+@pytest.mark.parametrize("mask", [[True] * 4, [True, False, False, True]], ids=["all", "some"])
+@pytest.mark.parametrize("kind", ["plain", "complex", "S", "singular R", "long"])
+def test_diffuse_start(kind, mask):
+    arguments, y = problem(4, steps=30, is_complex=kind == "complex", correlated=kind == "S")
+    if kind == "singular R":
+        arguments["R"] = np.diag([0.0, 1.0])
+    if kind == "long":
+        y[1:22] = np.nan
+    for rotator in ROTATORS if kind == "plain" else BOTH_KINDS:
+        assert_diffuse({**arguments, "diffuse": np.array(mask)}, y, rotator=rotator)
+
+
+@pytest.mark.parametrize("algorithm", ["srcf_split", "esrcf", "srif", "srif_split", "csrf"])
+def test_diffuse_start_in_other_algorithms(algorithm):
+    arguments, y = problem(4, steps=12)
+    for mask in ([True] * 4, [False, True, True, False]):
+        assert_diffuse(
+            {**arguments, "diffuse": np.array(mask)}, y, algorithm=algorithm, rotator="sqrt_free"
+        )
+
+
+def test_a_seasonal_model_from_a_flat_start():
+    F = np.zeros((5, 5))
+    F[0, :2] = F[1, 1] = F[3, 2] = F[4, 3] = 1
+    F[2, 2:] = -1
+    arguments = {"F": F, "H": [[1, 0, 1, 0, 0]], "Q": np.diag([1, 0.1, 0.5, 0, 0]), "R": [[2]]}
+    y = np.random.default_rng(0).normal(size=(20, 1))
+    y[[2, 6]] = np.nan
+    assert_diffuse({**arguments, "P0": np.eye(5), "diffuse": np.ones(5, bool)}, y)
+
+
+def test_diffuse_start_is_independent_of_units():
+    arguments, y = problem(varying=False)
+    units, model = np.array([1e-30, 1.0, 1e30]), sqrtkf.Model(**arguments, diffuse=True)
+    scaled = model.replace(
+        F=model.F * units[:, None] / units, G=model.G * units[:, None], H=model.H / units,
+        c=model.c * units, x0=model.x0 * units,
+    )  # fmt: skip
+    plain, other = sqrtkf.smooth(model, y), sqrtkf.smooth(scaled, y)
+    assert_close(other.smoothed.mean / units, plain.smoothed.mean)
+    assert_close(other.filtered.std / units, plain.filtered.std)
+    assert_close(other.loglik, plain.loglik + np.log(units).sum())
+
+
+def test_a_state_that_is_never_seen_stays_infinite():
+    arguments = {"F": np.eye(3), "H": [[1, 1, 0], [0, 0, 1]], "Q": np.eye(3), "R": np.eye(2)}
+    y = np.random.default_rng(0).normal(size=(6, 2))
+    out = assert_diffuse({**arguments, "P0": np.eye(3), "diffuse": np.ones(3, bool)}, y)
+    assert np.isinf(out.smoothed.std).tolist() == [[True, True, False]] * 6
+    assert np.isfinite(sqrtkf.forecast(out.model, out.next_state, 2).observations.std).all()
+    with pytest.raises(sqrtkf.NumericalError, match="undetermined"):
+        sqrtkf.sample(out.model, y, 1)
+
+
+def test_an_exact_measurement_beside_a_state_that_is_never_seen():
+    arguments = {"F": np.eye(2), "H": [[2, 0]], "Q": np.eye(2), "R": [[0]], "P0": np.eye(2)}
+    out = assert_diffuse({**arguments, "diffuse": np.ones(2, bool)}, np.array([[1.0], [3]]))
+    assert out.smoothed.std.tolist() == [[0, np.inf]] * 2
+
+
+def test_least_squares_keeps_the_digits_of_qr():
+    x = np.linspace(-9, -3, 80)
+    X, beta = x[:, None] ** np.arange(9), np.arange(1.0, 10) / 9.0 ** np.arange(9)
+    arguments = {
+        "F": np.eye(9),
+        "H": X[:, None],
+        "Q": np.zeros((9, 9)),
+        "R": [[1]],
+        "P0": np.eye(9),
+    }
+    y = (X @ beta)[:, None]
+    Q, R = np.linalg.qr(X)
+    out = sqrtkf.filter(sqrtkf.Model(**arguments, diffuse=True), y)
+    ours, theirs = (
+        abs(b / beta - 1).max() for b in (out.filtered.mean[-1], np.linalg.solve(R, Q.T @ y)[:, 0])
+    )
+    assert out.algorithm == "srif"
+    assert ours < 10**1.5 * theirs
+
+
+def regression_of(X, y, variance):
+    """The flat-prior log-likelihood and estimate, by QR."""
+    T = np.linalg.qr(np.column_stack([X, y]) / variance**0.5, mode="r")
+    loglik = -len(y) / 2 * np.log(2 * np.pi * variance) - T[-1, -1] ** 2 / 2
+    return loglik - np.log(abs(np.diag(T)[:-1])).sum(), np.linalg.solve(T[:-1, :-1], T[:-1, -1])
+
+
+@pytest.fixture(scope="module")
+def seasons():
+    case = harmonics(10, 365)
+    model = sqrtkf.Model(**case.arguments, diffuse=True)
+    X = np.array([model.H[0] @ np.linalg.matrix_power(model.F, t) for t in range(365)])
+    return model, X, case.y[:, 0]
+
+
+@pytest.mark.parametrize("rotator", ROTATORS)
+def test_yearly_harmonics_on_daily_data(seasons, rotator):
+    model, X, y = seasons
+    loglik, first = regression_of(X, y, 0.1)
+    for form in (model, model.replace(F=np.eye(21), H=X[:, None])):
+        out = sqrtkf.smooth(form, y, rotator=rotator)
+        totals = [out.loglik, out.logliks.sum(), sqrtkf.loglik(form, y, rotator=rotator)]
+        assert_close(totals, [loglik] * 3, 1e-10)
+        assert_close(out.smoothed.mean[0], first, 1e-11)
+
+
+def test_harmonics_online_in_a_batch_and_in_draws(seasons, tmp_path):
+    model, X, y = seasons
+    loglik, first = regression_of(X, y, 0.1)
+    online = sqrtkf.OnlineFilter(model)
+    for t, measured in enumerate(y):
+        online.step(measured)
+        if t == 30:
+            online.save(tmp_path / "state")
+            online = sqrtkf.OnlineFilter.load(tmp_path / "state", rotator="sqrt_free")
+    assert_close(online.loglik, loglik, 1e-10)
+    late = np.where(np.arange(365) < 40, np.nan, y)
+    both = sqrtkf.loglik(model, np.stack([y, late])[..., None])
+    assert_close(both, [loglik, regression_of(X[40:], y[40:], 0.1)[0]], 1e-10)
+    draws = sqrtkf.sample(model, y, 200, rng=0)[:, 0]
+    assert abs((draws - first) / sqrtkf.smooth(model, y).smoothed.std[0]).std() < 0.7
+
+
+def test_too_little_data_for_the_harmonics_is_warned_of(seasons):
+    model, _, y = seasons
+    with pytest.warns(sqrtkf.AccuracyWarning, match="rounding level"):
+        sqrtkf.loglik(model, y[:40])
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_nearly_dependent_directions(seed):
+    """The first rows see some flat direction only faintly, and later rows see it well."""
+    rng = np.random.default_rng(seed)
+    n, p, is_complex = rng.integers(2, 5), rng.integers(1, 3), seed % 6 == 5
+    a, y = problem(n, p, n, 12, seed=seed, is_complex=is_complex, correlated=seed % 4 == 3)
+    a["F"] = np.eye(n) + 10 ** rng.uniform(-9, -3) * a["F"]
+    a["H"][:5] = a["H"][0, :1] + 10 ** rng.uniform(-9, -3) * a["H"][:5]
+    if "S" not in a:
+        a["Q"] = a["Q"] * rng.choice([0, 1e-6, 1])
+    a["diffuse"] = np.arange(n) < rng.integers(2, n + 1)
+    want, rotator = (
+        expected(a, y),
+        BOTH_KINDS[seed % 2] if is_complex or "S" in a else ROTATORS[seed % 6],
+    )
+    out = sqrtkf.smooth(sqrtkf.Model(**a), y, rotator=rotator)
+    assert_fields(out, want, 1e-10, ("loglik", "smoothed.mean", "smoothed.cov", "next_state.cov"))
+    assert_close(out.filtered.mean[-1], want["filtered.mean"][-1], 1e-10)
+
+
+@pytest.mark.parametrize("rotator", BOTH_KINDS)
+@pytest.mark.parametrize("seed", range(10))
+def test_exact_measurements_of_sparse_models(seed, rotator):
+    rng = np.random.default_rng(seed)
+    H = np.array([[1.0, 0, 1, 0], [0, 1, 0, rng.integers(2)], [1, 1, 0, 0]])
+    F = np.eye(4) + np.eye(4, k=1) * rng.integers(0, 2, 4)
+    y = np.where(rng.random((7, 3)) < 0.4, np.nan, rng.normal(size=(7, 3)))
+    a = {"F": F, "H": H, "Q": np.diag([1.0, 2, 0, 0]), "R": np.diag(rng.permutation([0, 1.0, 2]))}
+    assert_diffuse({**a, "P0": np.eye(4), "diffuse": rng.random(4) < 0.8}, y, rotator=rotator)
+
+
+def test_measuring_a_determined_state_exactly_again_is_refused():
+    model = sqrtkf.Model(F=np.eye(2), H=[0.3, 0.7], Q=0, R=0, diffuse=True)
+    with pytest.raises(sqrtkf.NumericalError, match="singular at step 1"):
+        sqrtkf.loglik(model, [1, 1])
+
+
+@pytest.mark.parametrize("growth", [0.5, 1.0, 2.0])
+def test_a_long_wait_for_the_last_direction(growth):
+    H = np.tile([[1.0, 0]], (3000, 1, 1))
+    H[-1] = [0, 1]
+    y = np.random.default_rng(0).normal(size=3000)
+    model = sqrtkf.Model(F=np.diag([1, growth]), H=H, Q=[1, 0], R=1, diffuse=True)
+    alone = sqrtkf.loglik(sqrtkf.Model(F=1, H=1, Q=1, R=1, diffuse=True), y[:-1])
+    want = alone - 2999 * np.log(growth) - np.log(2 * np.pi) / 2
+    assert_close(sqrtkf.loglik(model, y), want, 1e-12)
+
+
+def test_a_regressor_that_starts_tiny():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 2)) * np.where(np.arange(60)[:, None] < 20, [1, 1e-11], 1)
+    y = rng.normal(size=60)
+    model = sqrtkf.Model(F=np.eye(2), H=X[:, None], Q=0, R=1, diffuse=True)
+    out = sqrtkf.filter(model, y, algorithm="srcf")
+    assert_close(out.filtered.mean[-1], regression_of(X, y, 1)[1], 1e-13)
+
+
+def test_smoothed_regressions_keep_the_digits_of_qr():
+    x = np.linspace(-9, -3, 80)
+    X, beta = x[:, None] ** np.arange(9), np.arange(1.0, 10) / 9.0 ** np.arange(9)
+    out = sqrtkf.smooth(sqrtkf.Model(F=np.eye(9), H=X[:, None], Q=0, R=1, diffuse=True), X @ beta)
+    theirs = abs(regression_of(X, X @ beta, 1)[1] / beta - 1).max()
+    assert abs(out.smoothed.mean / beta - 1).max() < 10**1.5 * theirs
+
+
+def test_the_sine_of_pi():
+    y, c, s = [6, 4.2, 6.1, 3.7, 5.9, 4.4], np.cos(np.pi), np.sin(np.pi)
+    model = sqrtkf.Model(F=np.diag([1.0, -1, -1]), H=[1, 1, 0], Q=0.01, R=0.1, diffuse=True)
+    rounded = model.replace(F=scipy.linalg.block_diag(1, [[c, s], [-s, c]]))
+    assert sqrtkf.loglik(rounded, y) == sqrtkf.loglik(model, y)
+    t = np.arange(6) * np.pi
+    with pytest.warns(sqrtkf.AccuracyWarning, match="diffuse state 2 reaches y only"):
+        model.replace(F=np.eye(3), H=np.column_stack([t**0, np.cos(t), np.sin(t)])[:, None])
+
+
+@pytest.mark.parametrize("name", ["online_1_diffuse", "online_2"])
+def test_a_filter_saved_in_the_diffuse_phase_resumes(name):
+    online, y = sqrtkf.OnlineFilter.load(ROOT / f"tests/library/stored/{name}.npz"), [1, 3, 4, 9, 7]
+    assert online.time == 2
+    for measured in y[2:]:
+        online.step(measured)
+    out = sqrtkf.smooth(online.model, y)
+    assert_close(online.state.mean, out.next_state.mean)
+    assert_close(online.state.cov, out.next_state.cov)
+    assert_close(online.loglik, out.loglik)
+    assert online.lag is None or np.allclose(online.smoothed.mean, out.smoothed.mean[1])
