@@ -71,7 +71,7 @@ def _overhead(rounds: int) -> list[Row]:
 def _live_calls(rounds: int) -> list[Row]:
     w = dense(4, 2, steps=1)
     online, y = sqrtkf.OnlineFilter(w.model()), w.y[0]
-    calls = {
+    calls: dict[str, Callable[[], Any]] = {
         "update": lambda: online.update(y),
         "predict": online.predict,
         "update with a new R": lambda: online.update(y, R=w.R),

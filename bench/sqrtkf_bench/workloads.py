@@ -72,33 +72,67 @@ def dense(
 ) -> Workload:
     """A stable model without zeros, on white noise."""
     rng, lead = np.random.default_rng(0), (series,) if series else ()
-    steps = steps or (20_000 if n < 8 else 5_000 if n < 24 else 1_000 if n < 64 else 100)
+    steps = steps or (
+        20_000 if n < 8 else 5_000 if n < 24 else 1_000 if n < 64 else 100 if n < 256 else 10
+    )
     F = 0.95 * np.linalg.qr(normal(rng, (*lead, n, n), dtype))[0]
     Q, R = covariance(rng, (n,), dtype), covariance(rng, (p,), dtype)
     return Workload(F, normal(rng, (p, n), dtype), Q, R, normal(rng, (*lead, steps, p), dtype))
 
 
+def with_gaps(w: Workload) -> Workload:
+    """One value in twenty is missing."""
+    return replace(w, y=np.where(np.random.default_rng(1).random(w.y.shape) < 0.05, np.nan, w.y))
+
+
 def gappy() -> Workload:
-    """A new H in each step, and one value in twenty missing."""
-    base, rng = dense(4, 2), np.random.default_rng(1)
-    y = np.where(rng.random(base.y.shape) < 0.05, np.nan, base.y)
-    return replace(base, H=normal(rng, (base.steps, 2, 4)), y=y)
+    """A new H in each step, too."""
+    base = with_gaps(dense(4, 2))
+    return replace(base, H=normal(np.random.default_rng(2), (base.steps, 2, 4)))
 
 
-def seasonal() -> Workload:
-    """A local linear trend and eleven monthly dummies."""
-    F, H = np.zeros((13, 13)), np.zeros((1, 13))
+def _simulated(F: Any, H: Any, Q: Any, R: float, steps: int) -> Workload:
+    y = sqrtkf.simulate(sqrtkf.Model(F=F, H=H, Q=Q, R=R, P0=1), steps, rng=0)[1]
+    return Workload(F, H, Q, R * np.eye(1), y)
+
+
+def seasonal(period: int = 12, steps: int = 2_400) -> Workload:
+    """A local linear trend and seasonal dummies."""
+    F, H, Q = np.eye(period + 1, k=-1), np.zeros((1, period + 1)), np.zeros(period + 1)
+    F[:3], Q[:3] = 0, (0.1, 0.01, 0.05)
     F[0, :2] = F[1, 1] = H[0, 0] = H[0, 2] = 1
-    F[2, 2:], F[3:, 2:-1] = -1, np.eye(10)
-    Q = np.diag([0.1, 0.01, 0.05, *[0.0] * 10])
-    model = sqrtkf.Model(F=F, H=H, Q=Q, R=1, P0=1)
-    return Workload(F, H, Q, np.eye(1), sqrtkf.simulate(model, 2_400, rng=0)[1])
+    F[2, 2:] = -1
+    return _simulated(F, H, np.diag(Q), 1, steps)
+
+
+def airline(period: int = 12, steps: int = 1_000) -> Workload:
+    """ARIMA(0,1,1)(0,1,1). The states are y, its last `period` changes, and the moving average."""
+    average, n = period + 1, 2 * period + 3
+    F, H, G = np.zeros((n, n)), np.zeros((1, n)), np.zeros(n)
+    F[1:average, 1:average], F[average:, average:] = np.eye(period, k=-1), np.eye(period + 2, k=1)
+    F[:2, period : average + 1] = F[0, 0] = 1
+    H[0] = F[0]
+    G[average:] = np.convolve([1, -0.5], [1, *[0] * (period - 1), -0.625])
+    return _simulated(F, H, np.outer(G, G), 0, steps)
+
+
+def wide(n: int, p: int, steps: int = 300) -> Workload:
+    """A few factors behind many outputs, each with noise of its own."""
+    rng, base = np.random.default_rng(1), dense(n, 1, steps)
+    R = np.diag(rng.uniform(0.5, 2, p))
+    return replace(base, H=normal(rng, (p, n)), R=R, y=normal(rng, (steps, p)))
 
 
 NAMED: dict[str, Callable[[], Workload]] = {
     "batch": partial(dense, 4, 2, 200, 4096),
     "gappy": gappy,
     "seasonal": seasonal,
+    "weekly": partial(seasonal, 52, 1_000),
+    "airline": lambda: with_gaps(airline()),
+    "wide": partial(wide, 5, 200),
+    "wide-gaps": lambda: with_gaps(wide(5, 200)),
+    "wider-gaps": lambda: with_gaps(wide(6, 1_000, 100)),
+    "long": lambda: with_gaps(dense(4, 2, 500_000)),
 }
 SIZES = ("2,1", "4,2", "12,4", "32,8", "128,32")
 

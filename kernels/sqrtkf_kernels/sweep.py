@@ -197,7 +197,7 @@ class PivotRow:
                 self._scale(outside)
                 norm.value = select(outside, (measure or self._norm)(), norm.value)
             with when(swaps := is_weak()):
-                self._swap_in_largest(swaps)
+                self._strengthen_head(swaps, weak * norm.value)
                 if measure:
                     measure()
         self.norm = norm.value
@@ -230,7 +230,8 @@ class PivotRow:
         self.A[self.index, self.column] = select(empty, self.head + 1.0, self.head)
         self._unscale.value = select(empty, 0.0, size)
 
-    def _swap_in_largest(self, needed: Condition) -> None:
+    def _strengthen_head(self, needed: Condition, least: Number) -> None:
+        """Swap in a column whose entry has at least this energy: here the largest."""
         largest, place = Cell(0.0), Cell(as_real(self.column))
         for j in self.tail():
             energy = self._energy(j)

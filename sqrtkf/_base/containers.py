@@ -36,7 +36,8 @@ def is_dask(value: Any) -> bool:
 
 
 def is_sparse(value: Any) -> bool:
-    return "scipy.sparse" in sys.modules and bool(sys.modules["scipy.sparse"].issparse(value))
+    module = sys.modules.get("scipy.sparse") if hasattr(value, "toarray") else None
+    return module is not None and bool(module.issparse(value))
 
 
 def _date_column(value: Any) -> str | None:

@@ -11,10 +11,11 @@ import numpy as np
 
 from .._base.errors import ModelError, NumericalError
 from .._base.lazy import lazy
-from .._base.numbers import kind_of, read_numbers, real_type
+from .._base.numbers import read_numbers, real_type
 from .._model.model import Model, for_series, parts_of
 from .._run.options import OptionArguments, read_options
-from .._run.plan import Plan, plan_for
+from .._run.plan import Plan
+from .._run.runner import planned
 
 _ONE_TASK = {"threads": 1, "progress": False}
 """The cluster runs chunks side by side."""
@@ -193,14 +194,15 @@ def _on_each(call: Any, model: Model, chunks: _Chunks, *arguments: Any, **option
 def lazily(call: Any, model: Model, y: Any, options: OptionArguments, **more: Any) -> Any:
     if np.isnan(y.shape).any():
         raise ModelError("y has chunks of unknown size; call y.compute_chunk_sizes() first")
-    kind = kind_of(read_numbers("y", np.zeros((), y.dtype)))
-    plan = plan_for(parts_of(model).form, y.shape, kind, read_options(options))
+    blank = read_numbers("y", np.zeros((), y.dtype))
+    data = blank._replace(values=np.broadcast_to(blank.values, y.shape))
+    plan = planned(parts_of(model), data, read_options(options), "other")[0]
     has_series = plan.new_axes[:1] != (None,)
     y = y.rechunk(dict.fromkeys(range(has_series, y.ndim), -1))
-    data = _Chunks(list(y.to_delayed().flat), y.chunks[0] if has_series else None)
+    parts = _Chunks(list(y.to_delayed().flat), y.chunks[0] if has_series else None)
     # A worker may not know a registered name.
     chosen = {"algorithm": plan.builder, "rotator": plan.rotator}
-    chunks = _on_each(call, model, data, **{**_ONE_TASK, **options, **more, **chosen})
+    chunks = _on_each(call, model, parts, **{**_ONE_TASK, **options, **more, **chosen})
     if call.__name__ == "loglik":
         return chunks.map(_field, "").array((), float)
     return LazyResult(chunks, model, plan, smoothed=call.__name__ == "smooth")

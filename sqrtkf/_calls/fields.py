@@ -14,6 +14,7 @@ from .._run.forward import forward, shareable
 from .._run.outputs import check_room, step_bytes
 from .._run.runner import Runner
 from .._run.state import State
+from .._run.wide_outputs import BY_OUTPUT, wide_outputs
 
 Fields: TypeAlias = dict[str, tuple[str, ...]]
 
@@ -75,6 +76,10 @@ class Store:
         self, names: Sequence[str], window: range | None = None, first: bool = False
     ) -> tuple[State, dict[str, Array]]:
         runner = self._runner
+        if runner.plan.collapsed and (wide := [name for name in names if name in BY_OUTPUT]):
+            rest = [name for name in names if name not in wide]
+            state, outputs = self._run(rest, first=first) if rest or first else ({}, {})
+            return state, outputs | wide_outputs(runner, wide)
         if self._fields is FILTER_FIELDS:
             return forward(runner, names, window=window)
         backward = [name for name in names if name.startswith(("smoothed", "lag_one"))]

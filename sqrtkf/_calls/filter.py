@@ -41,6 +41,7 @@ class FilterResult(Summarised):
         self._runner, self._plan, self._tags = runner, runner.plan, tags
         self._store = Store(runner, self._FIELDS)
         self._state = self._store.start(kept_outputs(self._FIELDS, self._MAIN, keep))
+        self._shortcuts = runner.shortcuts
 
     def _gaussian(self, name: str) -> Gaussian:
         plan, store = self._plan, self._store
@@ -135,6 +136,11 @@ class FilterResult(Summarised):
         """The name of the rotator that ran."""
         return self._plan.rotator.name
 
+    @property
+    def shortcuts(self) -> tuple[str, ...]:
+        """Those that were taken, of "collapsed", "sparse" and "pieces"."""
+        return self._shortcuts
+
     def _shown(self) -> dict[str, Gaussian]:
         return {name: getattr(self, name) for name in dict.fromkeys(["filtered", self._MAIN])}
 
@@ -189,7 +195,8 @@ class FilterResult(Summarised):
         size = f"{plan.count} series of " * plan.batched + f"{plan.steps} steps"
         lines = [
             f"{self._MAIN.capitalize()} {size} with n = {form.n} and p = {form.p}, "
-            f"by {self.algorithm} on {self.rotator} in {plan.dtype}",
+            f"by {self.algorithm} on {self.rotator} in {plan.dtype}"
+            + "".join(f", {name}" for name in self.shortcuts),
             f"log-likelihood {np.sum(self.loglik):.4f}{' in all' * plan.batched}, "
             f"with {np.isnan(self._y).sum()} of {self._y.size} values missing",
         ]
@@ -209,7 +216,7 @@ class FilterResult(Summarised):
             algorithm=plan.builder, rotator=plan.rotator, specialize=runner.was_sized
         )
         given = {"model": runner.model, "y": tuple(runner.given_data()), **self._tags._asdict()}
-        kept = {"outputs": self._store.outputs, "state": self._state}
+        kept = {"outputs": self._store.outputs, "state": self._state, "shortcuts": self._shortcuts}
         return {**given, **kept, "options": written_options(ran)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -218,6 +225,7 @@ class FilterResult(Summarised):
         self._tags = Tags(state["index"], state.get("columns"))
         self._store, self._state = Store(runner, self._FIELDS), state["state"]
         self._store.outputs.update(state["outputs"])
+        self._shortcuts = state.get("shortcuts", ())
 
     def __sizeof__(self) -> int:
         """Dask decides by this what to keep in memory."""

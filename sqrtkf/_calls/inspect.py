@@ -107,6 +107,7 @@ def inspect_step(
 ) -> StepArrays:
     """Filter one series up to `step`, and show that step's arrays before and after rotation."""
     options = read_options({"algorithm": algorithm, "rotator": rotator, "specialize": False})
+    options = options._replace(shortcuts=False)
     runner = Runner(model, y, options)
     if runner.plan.batched or check_count("step", step) >= runner.plan.steps:
         raise ModelError(

@@ -9,7 +9,7 @@ import numpy as np
 from .._base.numbers import Array, Numbers
 from .._estimates.spread import Spread
 from .._model.covariances import Factor
-from .._model.model import Model, parts_of
+from .._model.model import parts_of
 from .._run.algorithms import SRCF
 from .._run.backward import smoothed
 from .._run.runner import Runner
@@ -39,7 +39,7 @@ def _argument(stack: Array) -> Numbers:
 def smoothed_noise(runner: Runner, of_outputs: bool) -> tuple[Array, Spread]:
     """The mean and spread of v, or of u, with leading axes for series and steps."""
     plan, (n, p, m) = runner.plan, runner.plan.form[:3]
-    given = system_of(parts_of(runner.model), plan.dtype, False, plan.steps).inputs
+    given = system_of(parts_of(runner.model), plan.dtype, False, plan.steps, plan.collapsed).inputs
     # The new states are [v; u]. Each is left out unless it is wanted, or tied to the other.
     v, u = (
         size * (is_wanted or plan.form.correlated)
@@ -59,7 +59,8 @@ def smoothed_noise(runner: Runner, of_outputs: bool) -> tuple[Array, Spread]:
     }
     arguments: dict[str, Any] = {name: _argument(stack) for name, stack in stacks.items()}
     arguments["Q"] = Factor(_argument(_assembled(size, v + m, drives)))
-    arguments["R"] = 0 if v else Factor(_argument(given["R"]))
+    arguments.update(dict.fromkeys(("G", "S", "x0", "state_names")), P0=0, diffuse=False)
+    arguments.update({"R": 0} if v else {})
     mean, root, flat = runner.prior
     prior = Prior(
         _longer(mean, size),
@@ -68,7 +69,7 @@ def smoothed_noise(runner: Runner, of_outputs: bool) -> tuple[Array, Spread]:
     )
     y = Numbers(np.broadcast_to(runner.y, (plan.count, plan.steps, p)), plan.dtype.char in "fF")
     options = plan.options._replace(algorithm=SRCF, rotator=plan.rotator, specialize=False)
-    wider = Runner(Model(**arguments, P0=0), y, options, prior=prior)
+    wider = Runner(runner.model.replace(**arguments), y, options, prior=prior)
     names = ["smoothed_mean", "smoothed_root"] + ["smoothed_weights"] * plan.rotator.weighted
     means, roots, *weights = smoothed(wider, names)[1].values()
     part = slice(n, n + v) if of_outputs else slice(n + v, size)

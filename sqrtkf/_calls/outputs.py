@@ -29,16 +29,21 @@ def outputs_of(runner: Runner, states: Gaussian, names: Any, with_noise: bool) -
         mean = np.where(unknown if runner.plan.batched else unknown[0], np.nan, mean)
 
     def spread() -> Spread:
-        root, weights, flat = spread_of(states)
-        width = root.shape[-1] + p * with_noise
+        root: Any
+        (root, weights, flat), loose = spread_of(states).whole(), None
+        sensors = runner.system.sensors
+        width = root.shape[-1] + p * (with_noise and not sensors)
         require_memory(2 * mean.nbytes * width, "the outputs' factors", INDEX_FIRST)
         root = H @ (root if weights is None else root * np.sqrt(weights)[..., None, :])
-        if with_noise:
+        if with_noise and sensors:
+            loose = sensors.std[slice(None) if runner.plan.batched else 0][..., None]
+        elif with_noise:
             root = side_by_side(root, input_of(runner, "R")[..., :p, :p])
-        if flat is not None:
-            flat = without_cancellation(H, flat)
-            lead = np.broadcast_shapes(root.shape[:-2], flat.shape[:-2])
-            root, flat = (np.broadcast_to(a, lead + a.shape[-2:]) for a in (root, flat))
-        return Spread(root, None, flat)
+        flat = None if flat is None else without_cancellation(H, flat)
+        lead = np.broadcast_shapes(*(a.shape[:-2] for a in (root, flat, loose) if a is not None))
+        root, flat, loose = (
+            a if a is None else np.broadcast_to(a, lead + a.shape[-2:]) for a in (root, flat, loose)
+        )
+        return Spread(root, None, flat, None if loose is None else loose[..., 0])
 
     return estimate(mean, spread, labels_of(states), names)

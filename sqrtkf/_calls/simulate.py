@@ -34,12 +34,14 @@ def simulate(model: Model, steps: int, rng: Any = None) -> tuple[Array, Array]:
     series, dtype = parts.form.extent.batch_size(None, ""), working_type(parts.form.kind)
     count, n, p = 1 if series is None else series, model.n, model.p
     require_memory(4 * count * steps * (n + p) * dtype.itemsize, "the draws", "ask for fewer steps")
-    system = system_of(parts, dtype, True, steps)
+    system = system_of(parts, dtype, True, steps, parts.form.collapsed > 0)
     F, H, R, Q, c, d = (system.inputs[name] for name in "FHRQcd")
     start = system.prior.mean[..., None] + system.prior.root @ _normal(rng, (count, 1, n, 1), dtype)
     white = _normal(rng, (count, steps, p + n, 1), dtype)
     if parts.form.correlated:
         v, u = np.split(R @ white, [p], -2)
+    elif system.sensors:
+        v, u = system.sensors.std[..., None] * white[..., :p, :], Q @ white[..., p:, :]
     else:
         v, u = R @ white[..., :p, :], Q @ white[..., p:, :]
     x = np.concatenate([start, u + c[..., None]], 1)[:, :steps]

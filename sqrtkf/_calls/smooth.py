@@ -12,6 +12,7 @@ from .._base.lazy import lazy
 from .._base.memory import within_memory
 from .._base.numbers import Array
 from .._estimates.gaussian import Gaussian, estimate, spread_of
+from .._estimates.spread import Spread
 from .._model.model import Model, parts_of
 from .._run.options import OptionArguments, read_options
 from .._run.runner import Runner
@@ -52,12 +53,18 @@ class SmoothResult(FilterResult):
     @lazy
     def observation_noise(self) -> Gaussian:
         """v[t] given all of y."""
-        if np.isnan(self._y).any():
+        missing, signal, sensors = np.isnan(self._y), self.signal, self._runner.system.sensors
+        if missing.any() and not sensors:
             return self._noise(True, self.output_names)
-        signal = self.signal
-        return estimate(
-            self._y - signal.mean, lambda: spread_of(signal), self._labels, signal.names
-        )
+
+        def spread() -> Spread:
+            if not missing.any():
+                return spread_of(signal)
+            std = sensors.std[slice(None) if self._plan.batched else 0]
+            return Spread(spread_of(signal).root * ~missing[..., None], loose=std * missing)
+
+        mean = np.where(missing, 0, self._y - signal.mean)
+        return estimate(mean, spread, self._labels, signal.names)
 
     def _noise(self, of_outputs: bool, names: Any) -> Gaussian:
         noises = estimate(*smoothed_noise(self._runner, of_outputs), self._labels, names)

@@ -84,7 +84,7 @@ class Gaussian:
     @lazy
     def factor(self) -> Array:
         """The lower factor L of the covariance L L', with a real diagonal that is not negative."""
-        root, weights, _ = self._spread
+        root, weights, _ = self._spread.whole()
         require_memory(3 * root.nbytes, "factor", INDEX_FIRST)
         factor = lower_factor(root, weights)
         self._with_infinity(np.einsum("...ii->...i", factor))
@@ -92,7 +92,7 @@ class Gaussian:
 
     @lazy
     def cov(self) -> Array:
-        root, weights, flat = self._spread
+        root, weights, flat = self._spread.whole()
         require_memory(2 * root.nbytes, "cov", INDEX_FIRST)
         mapper = partial(in_threads, threads=self._threads)
         cov, is_finite = gram_stack(root, weights, self._sized, mapper)
@@ -108,7 +108,7 @@ class Gaussian:
     @lazy
     def std(self) -> Array:
         """The standard deviation of each component."""
-        root, weights, _ = self._spread
+        root, weights, _, loose = self._spread
         require_memory(2 * root.nbytes, "std", INDEX_FIRST)
         with np.errstate(all="ignore"):
             scaled = root if weights is None else root * weights[..., None, :]
@@ -119,12 +119,12 @@ class Gaussian:
                 root if weights is None else root * weights[..., None, :] ** 0.5
             )
             std = np.linalg.norm(scaled, axis=-1) * sizes[..., 0]
-        return self._for_all(self._with_infinity(std))
+        return self._for_all(self._with_infinity(std if loose is None else np.hypot(std, loose)))
 
     @lazy
     def _unit_form(self) -> tuple[Array, Array]:
         require_memory(6 * self._spread.root.nbytes, "unit_factor", INDEX_FIRST)
-        unit, weights = unit_lower_factor(*self._spread[:2])
+        unit, weights = unit_lower_factor(*self._spread.whole()[:2])
         if not all_finite(weights):
             raise NumericalError(f"weights overflows {weights.dtype}; read factor instead")
         return self._for_all(unit), self._for_all(self._with_infinity(weights))
@@ -254,7 +254,7 @@ def frame_of(
 
 @prior_arguments.register
 def _as_prior(prior: Gaussian) -> tuple[Any, Any, Any]:
-    (root, weights, flat), lead = prior._spread, prior.mean.shape[:-1]
+    (root, weights, flat), lead = prior._spread.whole(), prior.mean.shape[:-1]
     if len(lead) > 1:
         raise ModelError(f"prior must be one estimate, or one for each series; got {prior!r}")
     single = prior.mean.dtype.char in "fF"

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._base.memory import INDEX_FIRST, require_memory
 from .._base.numbers import Array
+from .._model.covariances import side_by_side
 
 
 class Spread(NamedTuple):
-    """The covariance root · diag(weights) · root' + ∞ · flat · flat'.
+    """The covariance root · diag(weights) · root' + ∞ · flat · flat' + diag(loose²).
 
     A leading axis of length 1 is shared by all series.
     """
@@ -20,6 +22,21 @@ class Spread(NamedTuple):
     root: Array
     weights: Array | None = None
     flat: Array | None = None
+    loose: Array | None = None
+    """The deviations of independent noises, whose factor may be too large to write out."""
+
+    def whole(self) -> tuple[Array, Array | None, Array | None]:
+        """The root, its weights and the flat directions, with the loose part in the root."""
+        root, weights, flat, loose = self
+        if loose is None:
+            return root, weights, flat
+        require_memory(3 * loose.nbytes * loose.shape[-1], "the factor", INDEX_FIRST)
+        root = root if weights is None else root * np.sqrt(weights)[..., None, :]
+        return (
+            side_by_side(root, loose[..., None] * np.eye(loose.shape[-1], dtype=root.dtype)),
+            None,
+            flat,
+        )
 
     def select(self, key: tuple[Any, ...], lead: tuple[int, ...]) -> Spread:
         """Index along the leading axes, whose full lengths are `lead`."""

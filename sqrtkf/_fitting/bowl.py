@@ -81,7 +81,8 @@ class Bowl:
         near = self._near
         for k in np.flatnonzero(near.free & (30 * near.scales < _COARSE * abs(self.x))):
             rises, scatter = self._rises(np.eye(len(self.x))[k] * (_COARSE * self.x[k]))
-            if rises[_PLACES != 0].min() < 0.3 * rises.max() < 3 * scatter:
+            least, most = rises[_PLACES != 0].min(), 0.3 * rises.max()
+            if least < -near.tolerance or least < most < 3 * scatter:
                 return scatter
         return self._rises(self.steps.sum(1) / (2 * max(self.steps.shape[1], 1)))[1]
 

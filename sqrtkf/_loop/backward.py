@@ -6,9 +6,21 @@ data, η has mean `mu` and factor M.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from sqrtkf_kernels.linalg import multiply
 from sqrtkf_kernels.linkage import Link, Rotate
-from sqrtkf_kernels.staging import Matrix, Size, Stream, integer_argument, rolled, span, when
+from sqrtkf_kernels.staging import (
+    Matrix,
+    Size,
+    Stream,
+    if_less,
+    integer_argument,
+    rolled,
+    span,
+    target,
+    when,
+)
 from sqrtkf_kernels.staging import backwards as steps_backwards
 from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import scale_column
@@ -21,10 +33,13 @@ TAPE = (
     "latent_shift", "latent_carry", "latent_root", "latent_weights",
 )  # fmt: skip
 BACKWARD_ARGUMENTS = (
-    "members", "rotator", *TAPE, "mu", "M", "M_weights", "later",
+    "members", "rotator", *TAPE, "mu", "M", "M_weights", "later", "latent_width",
     "smoothed_mean", "smoothed_root", "smoothed_weights", "lag_one_cov",
 )  # fmt: skip
-""""later" is basis · M of the step after the last."""
+""""later" is basis · M of the step after the last.
+
+"latent_width", if it is given, is as long as "latent_root" has columns that are not zero.
+"""
 
 
 def _stream(name: str) -> Stream:
@@ -70,10 +85,12 @@ def _step_back(
             scale_column(shared, j, weights[j])
         multiply(lag_one, later, shared.h)
         _stream("lag_one_cov").at(*at, n, n).assign(lag_one)
-    _stream("latent_root").at(*at, q, q).load(A[:, q:])
+    narrow = _stream("latent_width")
+    width = q if target().unrolled else if_less(0, narrow.length(0), narrow.length(0), q)
+    replace(_stream("latent_root").at(*at, q, q), columns=width).load(A[:, q:])
     w[:q].assign(weights)
     w[q:].assign(_stream("latent_weights").at(*at, q))
-    rotate(Sweep.dense(A, w, q))
+    rotate(Sweep(A, w, 0, q, 0, 0, q + width))
     M.assign(A[:, :q])
     if rotate.is_weighted:
         weights.assign(w[:q])

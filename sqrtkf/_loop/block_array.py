@@ -16,7 +16,7 @@ from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import UNIT, Weights
 
 from ..arrays import C1, C2, I1, Row, Stage
-from ..arrays._algebra import IDENTITY, ZERO, Scaled, combined
+from ..arrays._algebra import IDENTITY, ZERO, Scaled, Sources, combined
 from ..arrays._rows import FILTERED, LATENT
 from .terms import Terms
 from .triangles import compressed
@@ -131,14 +131,21 @@ class BlockArray:
                 with self.step.if_changed(coefficient.sources):
                     coefficient.write_to(self.rows_of(self._coefficients, row))
                 sources.append(coefficient.sources)
+        self._note_coefficients(combined(sources))
+
+    def _note_coefficients(self, sources: Sources) -> None:
         if self._band is not None:
-            with self.step.if_changed(combined(sources)):
+            with self.step.if_changed(sources):
                 find_band(self._band, self._coefficients)
 
-    def times(self, X: Matrix, multiply: Any = multiply) -> Matrix:
+    def _multiply(self, out: Matrix, X: Matrix) -> None:
+        multiply(out, self._coefficients, X, self._band if X is self._root else None)
+
+    def times(self, X: Matrix, product: Any = None) -> Matrix:
         """The state's block column of the covariance rows, with X in the place of Ph."""
         out = Matrix.new(self._height, X.columns)
-        multiply(out[: self._product_height].marked(padded=True), self._coefficients, X)
+        top = out[: self._product_height].marked(padded=True)
+        product(top, self._coefficients, X) if product else self._multiply(top, X)
         for row, blocks in self._blocks.items():
             if not self._in_product(row):
                 copies = isinstance(blocks["n"], Scaled) and blocks["n"].coefficient is IDENTITY
@@ -148,7 +155,7 @@ class BlockArray:
     def assemble(self) -> None:
         terms, state_column = self._terms, self._block_column(self.A, "n")
         product = state_column[: self._product_height].marked(padded=True)
-        multiply(product, self._coefficients, self._root, self._band)
+        self._multiply(product, self._root)
         for column in self._left:
             if column != "n":
                 self._copy_constant_blocks(column)
@@ -225,8 +232,11 @@ class BlockArray:
         if row is C2 and self._sheds_filtered:
             self._filtered = self[FILTERED, "n"], self.weights("n").copy()
         for sweep in self._stairs() if self._keeps_stairs else [self.sweep(row)]:
-            self.step.run.rotate(sweep)
+            self._carry_out(sweep)
         self._rotated = row is self.stage.pivots[-1]
+
+    def _carry_out(self, sweep: Sweep) -> None:
+        self.step.run.rotate(sweep)
 
     def _stairs(self) -> Iterator[Sweep]:
         """A measurement update by blocks of columns, from the right, keeps Ph lower in blocks.

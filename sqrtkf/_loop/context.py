@@ -50,6 +50,7 @@ class Arguments:
     def __init__(self, variant: Variant) -> None:
         self.variant = variant
         self.rotate = Rotate(variant.link, self._integer("rotator"))
+        self.rotate_sparsely = Rotate(variant.link, self._integer("sparse_rotator"))
         self._features = self._integer("features") if variant.features is None else variant.features
         self.d: Size = self.stream("flat").length(3) if variant.diffuse else 0
         self.n: Size

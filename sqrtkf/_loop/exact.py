@@ -6,12 +6,10 @@ from sqrtkf_kernels.staging import (
     Cell,
     Condition,
     Matrix,
-    Number,
     Size,
     negate,
     select,
     span,
-    total,
     when,
 )
 from sqrtkf_kernels.weights import Weights
@@ -19,7 +17,7 @@ from sqrtkf_kernels.weights import Weights
 from .context import Step
 from .inputs import Inputs
 from .state import State
-from .triangles import rounding_level, row_sizes, stands_out
+from .triangles import reach, rounding_level, row_sizes, stands_out
 from .variant import Feature
 
 
@@ -27,13 +25,12 @@ class ExactMeasurements:
     """Judges results against the sizes of the prior and the noise that went into them."""
 
     def __init__(self, step: Step, inputs: Inputs, prior: State) -> None:
-        self._inputs, self._occur = inputs, step.run.has(Feature.EXACT)
+        self._step, self._inputs = step, inputs
+        self._occur = step.run.has(Feature.EXACT)
         with when(self._occur):
             self._before = row_sizes(prior.root, prior.weights)
+            self._seen = reach(inputs.H.matrix, self._before.__getitem__)
             self._noise_sizes = row_sizes(inputs.noise.Rh.matrix, inputs.noise.R_weights)
-
-    def _reach(self, M: Matrix, i: Size, start: Number) -> Number:
-        return total(0, M.columns, lambda j: M[i, j].abs1() * self._before[j], start)
 
     def has_variance(self, root: Matrix, weights: Weights, k: Size) -> Condition:
         """Whether pivot k of the innovation's factor is more than residue."""
@@ -41,9 +38,7 @@ class ExactMeasurements:
         with when(self._occur):
             size, p = self._noise_sizes[k], self._noise_sizes.rows
             sound = stands_out(noise.Rh.matrix, noise.R_weights, k, size)
-            sound |= stands_out(
-                root[:, :p], weights, k, self._reach(self._inputs.H.matrix, k, size)
-            )
+            sound |= stands_out(root[:, :p], weights, k, self._seen[k] + size)
             verdict.value = select(sound, 1.0, 0.0)
         return verdict.value > 0.0
 
@@ -51,10 +46,13 @@ class ExactMeasurements:
         """In the next factor, so that a later step sees it measures something known exactly."""
         noise, F = self._inputs.noise, self._inputs.F.matrix
         with when(self._occur):
-            after, driven = row_sizes(root, weights), row_sizes(noise.Qh.matrix, noise.Q_weights)
+            driven, after = Matrix.new(root.rows, real=True, cold=True), row_sizes(root, weights)
+            with self._step.if_changed(noise.Qh.sources):
+                driven.assign(row_sizes(noise.Qh.matrix, noise.Q_weights))
+            moved = reach(F, self._before.__getitem__)
             for i in span(0, root.rows):
-                level = rounding_level(root.rows) * self._reach(F, i, driven[i])
-                residue = (after[i] <= level) & negate(driven[i] > 0.0)
+                level = rounding_level(root.rows) * moved[i]
+                residue = (after[i] <= level) & (after[i] > 0.0) & negate(driven[i] > 0.0)
                 with when(residue):
                     for j in span(0, i + 1):
                         root[i, j] = select(residue, 0.0, root[i, j])

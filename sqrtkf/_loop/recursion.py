@@ -15,6 +15,7 @@ from .context import Step
 from .inputs import Inputs
 from .inspection import Recorder
 from .outputs import store_latent
+from .sparse_array import SparseArray
 from .state import Innovation, State
 from .terms import Terms
 from .triangles import rounding_level, row_sizes, stands_out
@@ -44,7 +45,9 @@ class _Update:
         self.terms, self.stage, self.prior = terms, stage, terms.state
         self.step = step = terms.step
         self.measures = stage.kind != "time"
-        self.array = BlockArray(terms, stage, self._extra())
+        self.array = (SparseArray if step.variant.sparse else BlockArray)(
+            terms, stage, self._extra()
+        )
         self.result = State(self.prior.weights)
 
         def rotate() -> None:

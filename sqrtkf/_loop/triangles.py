@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from sqrtkf_kernels.linkage import Rotate
 from sqrtkf_kernels.staging import (
     Cell,
@@ -12,6 +14,7 @@ from sqrtkf_kernels.staging import (
     as_real,
     power_near_root,
     select,
+    smaller,
     span,
     strips,
     target,
@@ -33,17 +36,21 @@ def rough_root(w: Weights, j: Size) -> Number:
     return 1.0 if w is UNIT else power_near_root(w[j])[0]
 
 
+def reach(M: Matrix, sizes: Callable[[Size], Number]) -> Matrix:
+    """Σ_j |M_ij| sizes(j) for each row i."""
+    sums = Matrix.new(M.rows, real=True)
+    for rows in strips(0, M.rows):
+        last = smaller(rows.start + rows.count, M.columns) if M.lower is True else M.columns
+        size = Cell(rows.zero(real=True))
+        for j in span(0, last):
+            size.value += M[rows, j].abs1() * sizes(j)
+        sums[rows] = size.value
+    return sums
+
+
 def row_sizes(L: Matrix, w: Weights) -> Matrix:
     """Σ_j |L_ij| √w_j for each row i, roughly."""
-    sizes = Matrix.new(L.rows, real=True)
-    for rows in strips(0, L.rows, 1):
-        sizes[rows] = total(
-            0,
-            L.columns,
-            lambda j, rows=rows: L[rows, j].abs1() * rough_root(w, j),  # type: ignore[misc]
-            rows.zero(real=True),
-        )
-    return sizes
+    return reach(L, lambda j: rough_root(w, j))
 
 
 def stands_out(L: Matrix, w: Weights, k: Size, size: Number) -> Condition:

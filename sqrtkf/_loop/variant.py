@@ -63,6 +63,8 @@ class Variant:
     role: Role = "filter"
     """To "follow" is to update means alone, from the covariance recursion of another run."""
     diffuse: bool = False
+    sparse: bool = False
+    """The array follows a pattern of zeros, which comes as an argument."""
     sizes: tuple[int, int, int] | None = None
     """n, p and m, in specialised code."""
     features: int | None = None
@@ -107,8 +109,8 @@ OUTPUTS = {
 }
 
 ARGUMENTS = (
-    "y", "members", "loglik", "squares", "features", "rotator", "folding",
-    *INPUTS, *STATE, *OUTPUTS,
+    "y", "members", "loglik", "squares", "features", "rotator", "sparse_rotator", "pattern",
+    "folding", *INPUTS, *STATE, *OUTPUTS,
 )  # fmt: skip
 """"folding" has the first step in which a diffuse start may be folded in, and one where it must.
 

@@ -60,6 +60,27 @@ def lower_form(name: str, stack: Array, is_factor: bool, single: bool | None) ->
     return _factorise(name, stack, tolerance_for(single)), False
 
 
+def deviations_of(values: Array, shape: tuple[int, ...], is_factor: bool) -> Array | None:
+    """For an R whose stack has this shape: its (series, steps, p) deviations, if it is diagonal."""
+    if values.ndim < 2:
+        diagonal = np.broadcast_to(values, shape[:-1])
+    else:
+        diagonal = values.reshape(shape).diagonal(0, -1, -2)
+        if shape[-1] != shape[-2] or np.count_nonzero(values) > np.count_nonzero(diagonal):
+            return None
+    if is_factor:
+        return abs(diagonal)
+    _require(
+        "R",
+        abs(diagonal.imag) <= tolerance_for(True) * abs(diagonal),
+        1,
+        "symmetric (Hermitian)",
+        "a complex variance",
+    )
+    _require("R", diagonal.real >= 0, 1, "positive semidefinite", "a negative variance")
+    return np.sqrt(diagonal.real)
+
+
 def _factorise(name: str, covariances: Array, tolerance: float) -> Array:
     """The lower factor of each positive semidefinite matrix in a stack."""
     size = covariances.shape[-1]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.containers import is_sparse
 from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, read_finite
 from .._base.tables import Summarised, Table
@@ -63,6 +64,12 @@ class Model(Summarised):
             if x0 is not None or P0 is not None or diffuse is not False:
                 raise ModelError("prior stands for x0, P0 and diffuse; give it or them, not both")
             x0, P0, diffuse = prior_arguments(prior)
+        if (
+            is_sparse(R)
+            and R.shape[0] == R.shape[1]
+            and R.count_nonzero() == np.count_nonzero(R.diagonal())
+        ):
+            R = R.diagonal()
         given = {"F": F, "H": H, "Q": Q, "R": R, "P0": P0, "x0": x0, "G": G, "S": S, "c": c, "d": d}
         numbers: dict[str, Numbers] = {}
         factors, gappy = [], []

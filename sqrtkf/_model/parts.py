@@ -10,11 +10,20 @@ import numpy as np
 from sqrtkf_kernels.cholesky import tolerance_for
 
 from .._base.errors import ModelError, place
+from .._base.memory import require_memory
 from .._base.numbers import Array, Kind, Numbers, identity, joined, read_finite
-from .covariances import is_regular, joint_of_covariances, joint_of_factors, lower_form
+from .covariances import (
+    deviations_of,
+    is_regular,
+    joint_of_covariances,
+    joint_of_factors,
+    lower_form,
+)
 from .faint import without_faint_entries
 from .prior import Directions, diffuse_mask, factor_known_states, flat_stack
 from .shapes import Extent, layout_of, padded, shaped
+
+_FEWEST_TO_COLLAPSE = 12
 
 
 class Form(NamedTuple):
@@ -30,6 +39,8 @@ class Form(NamedTuple):
     """The state is constant, partly diffuse, and seen through noise."""
     has_directions: bool
     """The flat directions came from an estimate, and need not be states."""
+    collapsed: int
+    """How many outputs there are once those with noise are collapsed, or 0 for no gain."""
 
 
 class Parts(NamedTuple):
@@ -38,7 +49,8 @@ class Parts(NamedTuple):
     """The arguments as (series, steps, ...) arrays, with lower factors for the covariances.
 
     With correlated noise, "joint" is the factor of [[R, S'], [S, Q]]. With a diffuse start, "flat"
-    has a column for each direction of infinite variance.
+    has a column for each direction of infinite variance. Outputs that can be collapsed have
+    their deviations in "std", and no "R" but `with_dense_noise`.
     """
     has_definite_noise: bool
     """R is known to be far from singular."""
@@ -61,14 +73,22 @@ def checked_parts(
     """
     shapes = tuple([(name, value.values.shape) for name, value in numbers.items()])
     sizes, extent, wanted, is_whole = layout_of(shapes, factors)
+    std: Any = None
+    collapsed = 0
+    if sizes["p"] >= _FEWEST_TO_COLLAPSE:
+        std, collapsed = _collapsible(numbers, wanted["R"], "R" in factors, sizes["n"])
     stacks = {
         name: values.reshape(wanted[name]) if is_whole else shaped(name, values, wanted[name])
         for name, (values, _) in numbers.items()
+        if not (collapsed and name == "R")
     }
     unknown = {name: _fill_gaps(name, stacks, numbers, extent) for name in gappy} if gappy else {}
-    mask, Q, R = diffuse_mask(diffuse, sizes["n"]), stacks["Q"], stacks["R"]
+    mask, Q, R = diffuse_mask(diffuse, sizes["n"]), stacks["Q"], stacks.get("R", std)
     stacks["Q"], _ = lower_form("Q", Q, "Q" in factors, numbers["Q"].single)
-    stacks["R"], is_definite = lower_form("R", R, "R" in factors, numbers["R"].single)
+    if collapsed:
+        stacks["std"], is_definite = std, collapsed == sizes["n"]
+    else:
+        stacks["R"], is_definite = lower_form("R", R, "R" in factors, numbers["R"].single)
     correlated = "S" in stacks and bool(stacks["S"].any())
     if correlated:
         from_factors = bool(factors - {"P0"})
@@ -96,8 +116,28 @@ def checked_parts(
         correlated,
         is_least_squares,
         has_directions,
+        collapsed,
     )
     return Parts(form, stacks, is_definite and not correlated, unknown, {}), mask
+
+
+def _collapsible(
+    numbers: dict[str, Numbers], shape: tuple[int, ...], is_factor: bool, n: int
+) -> tuple[Any, int]:
+    if 2 * n > shape[2] or ("S" in numbers and numbers["S"].values.any()):
+        return None, 0
+    if (std := deviations_of(numbers["R"].values, shape, is_factor)) is None:
+        return None, 0
+    few = n + shape[2] - np.count_nonzero(std.all((0, 1)))
+    return std, int(few) if 2 * few <= shape[2] else 0
+
+
+def with_dense_noise(parts: Parts) -> Parts:
+    if "R" in parts.stacks:
+        return parts
+    std, p = parts.stacks["std"], parts.form.p
+    require_memory(8 * p * std.nbytes, "R as a matrix", "leave `shortcuts` on, in filter or smooth")
+    return parts._replace(stacks={**parts.stacks, "R": std[..., None] * np.eye(p)})
 
 
 def _fill_gaps(
@@ -143,6 +183,6 @@ def _is_least_squares(stacks: dict[str, Array], diffuse: Array) -> bool:
     return bool(
         not np.count_nonzero(stacks["Q"])
         and (stacks["F"] == identity(len(diffuse))).all()
-        and is_regular(stacks["R"]).all()
+        and (stacks["std"] if "std" in stacks else is_regular(stacks["R"])).all()
         and is_regular(stacks["P0"])[..., ~diffuse].all()
     )

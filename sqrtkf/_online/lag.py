@@ -75,7 +75,7 @@ class Window:
         arrays: dict[str, Array] = {}
         for k, (state, halves) in enumerate(self._steps):
             arrays |= {f"{k}.state.{name}": values for name, values in state.items()}
-            for j, ((inputs, exact, _), y) in enumerate(halves):
+            for j, ((inputs, exact, *_), y) in enumerate(halves):
                 parts = {**inputs, "exact": np.array(exact), "y": y}
                 arrays |= {f"{k}.half{j}.{name}": values for name, values in parts.items()}
         return arrays

@@ -16,6 +16,7 @@ from .._estimates.gaussian import Gaussian, estimate, snapshot
 from .._loop.live import Outcome
 from .._model.covariances import Factor
 from .._model.model import Model, parts_of
+from .._model.parts import with_dense_noise
 from .._model.shapes import inputs_of, outputs_of
 from .._run.algorithms import SRCF
 from .._run.options import OptionArguments, read_options, written_options
@@ -53,7 +54,7 @@ class OnlineFilter:
         self, model: Model, *, lag: int | None = None, **options: Unpack[OptionArguments]
     ) -> None:
         """With a `lag`, `smoothed` looks back that many steps."""
-        parts = parts_of(model)
+        parts = with_dense_noise(parts_of(model))
         self._form = form = parts.form
         if form.extent.series:
             raise ModelError(f"an OnlineFilter follows one series; got {model!r}")

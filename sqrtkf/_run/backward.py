@@ -125,14 +125,16 @@ def _step_back(
     carried: dict[str, Array],
     workers: Workers,
 ) -> None:
-    code = runner.engine.backward(runner.is_sized("smooth", True), segment.diffuse)
+    sized = runner.is_sized("smooth", True)
+    code = runner.engine.backward(sized, segment.diffuse)
     # Outside the diffuse phase only the first n latent variables take part.
     used = slice(None if segment.diffuse else runner.model.n)
     parts = {name: a[(..., *[used] * (a.ndim - 2))] for name, a in carried.items()}
     state = {name: part.copy() for name, part in parts.items()}
 
     def work(members: Array) -> None:
-        code.bind({**arrays, **state, "members": members[:, None]})()
+        tape = {**arrays, "members": members[:, None]}
+        runner.launcher.backward(code, sized, segment.diffuse, tape, state, segment.start)
 
     steps = segment.stop - segment.start
     workers.run(work, segment.members, steps, code.lanes, runner.engine.step_seconds)

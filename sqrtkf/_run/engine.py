@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from functools import cache
 from types import MethodType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,8 +30,12 @@ _ABSENT = np.empty((0, 0, 0, 0))
 class Code:
     """A kernel whose array arguments go by name, and are absent unless given."""
 
-    def __init__(self, kernel: Kernel, names: tuple[str, ...], lanes: int, **integers: int) -> None:
-        self.lanes = lanes
+    def __init__(
+        self, kernel: Kernel, names: tuple[str, ...], layout: Target, **integers: int
+    ) -> None:
+        self.lanes, self.height = layout.lanes, layout.height
+        self.choices: tuple[Any, ...] = ()
+        """What an engine's `forward` was given for it."""
         blank = kernel.bind(*(integers.get(name, _ABSENT) for name in names))
         self.bind: Callable[[Mapping[str, Array]], Call] = MethodType(
             blank.replacing, places_of(names)
@@ -50,6 +54,7 @@ class Problem(NamedTuple):
     correlated: bool
     reduced: bool
     batched: bool
+    sparse: bool = False
 
 
 class Engine:
@@ -58,6 +63,7 @@ class Engine:
     def __init__(self, problem: Problem) -> None:
         self.problem, (n, p, m) = problem, problem.sizes
         self._rows = p + n if problem.reduced else p + n + m
+        self.is_large = self._rows > _MOST_ROWS_IN_LANES
         fits_lanes = self._rows <= _MOST_ROWS_IN_LANES and problem.rotator.is_staged
         self._in_lanes = problem.batched and fits_lanes
         self.lanes = self._layout(False, False).lanes
@@ -87,6 +93,7 @@ class Engine:
         if (code := self._code.get(key)) is None:
             source = self.recipe(role, records, diffuse, sized)
             code = self._code[key] = self._load(source, ARGUMENTS, self.problem.features)
+            code.choices = key
         return code
 
     def warming(self) -> Code:
@@ -108,7 +115,8 @@ class Engine:
         problem, layout = self.problem, self._layout(sized, diffuse)
         known = (problem.sizes, problem.features) if layout.sized else (None, None)
         link, form = Link.to(problem.rotator, layout), (problem.correlated, problem.reduced)
-        variant = Variant(problem.builder, link, *form, records, role, diffuse, *known)
+        sparse = problem.sparse and not diffuse
+        variant = Variant(problem.builder, link, *form, records, role, diffuse, sparse, *known)
         return recipe(time_loop, layout, variant)
 
     def _layout(self, sized: bool, diffuse: bool) -> Target:
@@ -120,8 +128,11 @@ class Engine:
         return Target.general(dtype, self._in_lanes)
 
     def _load(self, source: Recipe, names: tuple[str, ...], features: int = 0) -> Code:
-        address = address_of(self.problem.rotator, source.target)
-        return Code(source.kernel, names, source.target.lanes, features=features, rotator=address)
+        rotator, layout = self.problem.rotator, source.target
+        addresses = {"rotator": address_of(rotator, layout)}
+        if self.problem.sparse:
+            addresses["sparse_rotator"] = address_of(rotator, layout, sparse=True)
+        return Code(source.kernel, names, layout, features=features, **addresses)
 
 
 engine_for = cache(Engine)

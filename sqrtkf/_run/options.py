@@ -17,6 +17,7 @@ class OptionArguments(TypedDict, total=False):
     algorithm: str | Builder
     rotator: str | Rotator
     steady: bool
+    shortcuts: bool
     specialize: bool | Literal["auto"]
     threads: int | None
     progress: bool | None
@@ -31,6 +32,7 @@ class Options(NamedTuple):
     specialize: bool | Literal["auto"] = "auto"
     threads: int | None = None
     progress: bool | None = None
+    shortcuts: bool = True
 
 
 _DEFAULTS = Options()
@@ -54,7 +56,7 @@ def read_options(given: OptionArguments) -> Options:
         elif name == "progress" and (value is None or str(value) == "auto"):
             options[name] = None
         elif not isinstance(value, bool):
-            check_choice(name, value, ("auto", True, False)[name == "steady" :])
+            check_choice(name, value, ("auto", True, False)[name in ("steady", "shortcuts") :])
             options[name] = "auto" if isinstance(value, str) else bool(value)
     return Options(**options)
 

@@ -1,4 +1,4 @@
-"""Every choice about a run that shapes, types and options decide. No number plays a part."""
+"""Every choice about a run that shapes, types, options and a few facts about zeros decide."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from sqrtkf_kernels.rotator import Rotator
+from sqrtkf_kernels.rotator import PlaneRotator, Rotator
 
 from .._base.errors import ModelError
 from .._base.numbers import Kind, working_type
@@ -20,8 +20,11 @@ from ..arrays import Builder, D
 from .algorithms import ALGORITHMS, SRCF, Traits, traits_of
 from .engine import Engine, Problem, engine_for
 from .options import Options
+from .pattern import FEWEST_ROWS
+from .pieces import FEWEST_STEPS
 
 _FEWEST_STATES_TO_SPLIT = 64
+_MOST_ENTRIES_PER_BLOCK = 1 << 25
 
 Purpose = Literal["filter", "show", "other"]
 """To "filter" is to keep filtered estimates; to "show" is to keep the arrays as in the paper."""
@@ -48,25 +51,53 @@ class Plan:
     block_length: int
     is_small: bool
     """One series and one block of time, which call for no scheduling."""
+    collapsed: bool
+    has_constant_rows: bool
+    """The collapsed H is the same in every step."""
+    may_be_sparse: bool
+    may_be_cut: bool
+    """One series, long enough to be run in pieces."""
 
 
 @lru_cache(256)
 def plan_for(
-    form: Form, shape: tuple[int, ...], kind: Kind, options: Options, purpose: Purpose = "other"
+    form: Form,
+    shape: tuple[int, ...],
+    kind: Kind,
+    options: Options,
+    purpose: Purpose = "other",
+    sparse: bool = False,
+    has_gaps: bool = False,
 ) -> Plan:
-    """The plan for data of this shape and kind."""
+    """The plan for data of this shape and kind.
+
+    Whether the model is `sparse` matters only if it `may_be_sparse`, and gaps only if `collapsed`.
+    """
     n, p, extent = form.n, form.p, form.extent
     new_axes = _new_axes(shape, p)
     lead = np.broadcast_to(0, shape)[new_axes].shape
     steps, leads_on = lead[1], extent.check_steps(lead[1], "y")
     series = extent.batch_size(None if new_axes[:1] == (None,) else lead[0], "y")
     batched, count = series is not None, 1 if series is None else series
-    builder = options.algorithm or _best_builder(form, purpose == "filter" and not batched)
-    rotator, traits = options.rotator or best_rotator(builder, n + p), traits_of(builder)
-    dtype, reduced = working_type(form.kind, kind), purpose != "show" and traits.reduced
-    features = _features(form, reduced, options.steady) if steps > 1 else 0
-    sizes, length = (n, p, n if reduced else form.m), block_length(n, p, batched)
-    problem = Problem(builder, rotator, dtype, sizes, features, form.correlated, reduced, batched)
+    shortcuts = options.shortcuts and purpose != "show"
+    collapsed = shortcuts and form.collapsed > 0
+    few = form.collapsed if collapsed else p
+    builder = options.algorithm or _best_builder(
+        form, purpose == "filter" and not (batched or sparse)
+    )
+    rotator = options.rotator or (
+        ROTATORS["sqrt_free"] if sparse else best_rotator(builder, n + few)
+    )
+    traits, dtype = traits_of(builder), working_type(form.kind, kind)
+    reduced = purpose != "show" and traits.reduced
+    rows_vary = collapsed and (has_gaps or not extent.steps.keys().isdisjoint("HR"))
+    features = _features(form, reduced, options.steady, rows_vary) if steps > 1 else 0
+    sizes, length = (n, few, n if reduced else form.m), block_length(n, few, batched)
+    length = min(length, _MOST_ENTRIES_PER_BLOCK // (n * p) + 1) if collapsed else length
+    facts = form.correlated, reduced, batched, sparse
+    problem = Problem(builder, rotator, dtype, sizes, features, *facts)
+    takes_srcf = (options.algorithm or _best_builder(form, False)) == SRCF and not form.correlated
+    takes_planes = options.rotator is None or isinstance(options.rotator, PlaneRotator)
     exact = problem._replace(features=features | Feature.EXACT.value)
     return Plan(
         form=form,
@@ -84,6 +115,14 @@ def plan_for(
         engines=(engine_for(problem), engine_for(exact)),
         block_length=length,
         is_small=0 < steps <= length and count == 1 and not options.progress,
+        collapsed=collapsed,
+        has_constant_rows=collapsed and not rows_vary,
+        may_be_sparse=shortcuts
+        and takes_srcf
+        and takes_planes
+        and n + p >= FEWEST_ROWS
+        and not collapsed,
+        may_be_cut=shortcuts and count == 1 and steps >= FEWEST_STEPS and not traits.has_data,
     )
 
 
@@ -102,12 +141,12 @@ def _new_axes(shape: tuple[int, ...], p: int) -> tuple[Any, ...]:
     )
 
 
-def _features(form: Form, reduced: bool, steady: bool) -> int:
+def _features(form: Form, reduced: bool, steady: bool, rows_vary: bool) -> int:
     """Which of the kernel's inputs change from step to step, once they are packed."""
     homes = {"S": "R", "Q": "R", "G": "R" if reduced else "G"}
     if not form.correlated:
         homes = {"S": "", "G": "Q" if reduced else "G"}
-    varying = {homes.get(name, name) for name in form.extent.steps}
+    varying = {homes.get(name, name) for name in form.extent.steps} | {"H" * rows_vary}
     settles = steady and varying.isdisjoint("FGHRQ")
     return sum(Feature[name] for name in INPUTS if name in varying) + settles * Feature.STEADY.value
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,15 +15,16 @@ from .._base.numbers import Array, Numbers, kind_of, read_numbers
 from .._base.schedule import Workers
 from .._loop.variant import Role
 from .._model.model import Model, parts_of
-from .._model.parts import check_gaps
+from .._model.parts import Parts, check_gaps
 from .algorithms import SRCF
 from .engine import Code
-from .failures import error_for
 from .folding import NEVER, first_folds, folding
+from .launcher import Launcher
 from .options import Options
-from .plan import Purpose, plan_for
+from .pattern import Pattern, pattern_of
+from .plan import Plan, Purpose, plan_for
 from .state import State, add_information_form, initial_state, is_diffuse, warn_of_doubts
-from .system import Prior, system_of
+from .system import Prior, System, system_of
 
 ONE_SERIES = np.zeros((1, 1), np.int64)
 """The `members` argument of a kernel that runs the first series alone."""
@@ -49,6 +51,29 @@ class Segment(NamedTuple):
         return {name: a[:, steps] for name, a in outputs.items() if self.start in window}
 
 
+def planned(
+    parts: Parts, data: Numbers, options: Options, purpose: Purpose
+) -> tuple[Plan, System, Pattern | None]:
+    """A first plan says which zeros and gaps are worth looking for."""
+    given = parts.form, data.values.shape, kind_of(data), options, purpose
+    plan, pattern = plan_for(*given), None
+    system = system_of(parts, plan.dtype, plan.reduced, plan.steps, plan.collapsed)
+    if plan.may_be_sparse:
+        if (key := (id(system), "pattern")) not in parts.packed:
+            parts.packed[key] = pattern_of(system.inputs)
+        if (pattern := parts.packed[key]) is not None:
+            plan = plan_for(*given, sparse=True)
+    elif plan.has_constant_rows and _may_have_gaps(data.values):
+        plan = plan_for(*given, has_gaps=True)
+    return plan, system, pattern
+
+
+def _may_have_gaps(y: Array) -> bool:
+    y = y[tuple(slice(None if stride else 1) for stride in y.strides)]  # without repeats
+    with np.errstate(all="ignore"):
+        return bool(np.isnan(np.vdot(y, y) if y.flags.c_contiguous else y.sum()))
+
+
 class Runner:
     def __init__(
         self,
@@ -60,8 +85,7 @@ class Runner:
     ) -> None:
         """A `prior` takes the place of the model's."""
         parts, data = parts_of(model), read_numbers("y", y)
-        self.plan = plan = plan_for(parts.form, data.values.shape, kind_of(data), options, purpose)
-        self.system = system = system_of(parts, plan.dtype, plan.reduced, plan.steps)
+        self.plan, self.system, pattern = plan, system, _ = planned(parts, data, options, purpose)
         self.model, self.y = model, data.values[plan.new_axes]
         if parts.unknown:
             check_gaps(parts, self.y, plan.batched)
@@ -69,6 +93,8 @@ class Runner:
         self.prior: Prior = system.prior if prior is None else prior
         self.d = 0 if self.prior.flat is None else self.prior.flat.shape[-1]
         """The number of diffuse directions."""
+        self.launcher = Launcher(plan, system, pattern, self.d > 0)
+        self._is_sparse = pattern is not None
         self._sized: dict[tuple[Role, bool], bool] = {}
 
     def own_data(self) -> None:
@@ -114,6 +140,11 @@ class Runner:
     def was_sized(self) -> bool:
         return True in self._sized.values()
 
+    @property
+    def shortcuts(self) -> tuple[str, ...]:
+        taken = self.plan.collapsed, self._is_sparse, self.launcher.was_cut
+        return tuple(compress(("collapsed", "sparse", "pieces"), taken))
+
     def segments(self, state: State, workers: Workers) -> Iterator[Segment]:
         """The segments in an order to advance `state` by; each depends on those before it.
 
@@ -150,7 +181,7 @@ class Runner:
                 stop = self._diffuse_stop(start)
                 segment = Segment(start, stop, ONE_SERIES, True, stop == plan.steps)
                 part = {name: segment.of(whole[name]) for name in timed}
-                self.call(
+                self.launcher.forward(
                     code, {**whole, **part, "folding": self._folding(segment, "filter")}, start
                 )
                 start = stop
@@ -159,7 +190,7 @@ class Runner:
             arrays = whole | {name: rest.of(whole[name]) for name in timed}
         if start < plan.steps:
             code = self.engine.forward("filter", records, self.is_sized("filter", records))
-            self.call(code, arrays, start)
+            self.launcher.forward(code, arrays, start)
 
     def blocks(self, whole: Segment) -> Iterator[Segment]:
         """The same steps, cut into calls at the multiples of the plan's block length."""
@@ -220,17 +251,9 @@ class Runner:
         given = {**inputs, **arrays, "y": in_working_type(segment.of(self.y), self.plan.dtype)}
 
         def work(members: Array) -> None:
-            self.call(code, {**given, "members": members[:, None]}, segment.start)
+            self.launcher.forward(code, {**given, "members": members[:, None]}, segment.start)
 
         workers.run(work, segment.members, steps, code.lanes, self.engine.step_seconds)
-
-    def call(self, code: Code, arrays: Mapping[str, Array], start: int = 0) -> None:
-        """One call of a forward kernel, whose first step is `start`."""
-        call = code.bind(arrays)
-        if status := call():
-            plan, (step, series) = self.plan, call.report
-            where = start + step, series if plan.batched else None
-            raise error_for(status, *where, plan.builder, plan.form.correlated)
 
 
 def in_working_type(y: Array, dtype: np.dtype) -> Array:

@@ -11,9 +11,10 @@ from .._base.numbers import Array, converted
 from .._base.triangularize import lower_factor
 from .._loop.variant import INPUTS
 from .._model.covariances import is_regular, side_by_side
-from .._model.parts import Parts
+from .._model.parts import Parts, with_dense_noise
 from .._model.prior import prior_arguments
-from .._model.shapes import padded
+from .._model.shapes import TRANSITION, padded
+from .collapse import Sensors
 
 _READ = {*INPUTS, "x0", "P0", "flat"}
 
@@ -32,6 +33,8 @@ class System(NamedTuple):
     """R is singular somewhere."""
     prior: Any = None
     """A `Prior`, if this is a whole model."""
+    sensors: Any = None
+    """`Sensors`, if the outputs are collapsed. R is then that of the collapsed ones."""
 
 
 def prior_of(estimate: Any, dtype: np.dtype) -> Prior:
@@ -45,19 +48,31 @@ def prior_of(estimate: Any, dtype: np.dtype) -> Prior:
     return Prior(stacked(mean.values, 1), stacked(lower_factor(factor.L), 2), flat)
 
 
-def system_of(parts: Parts, dtype: np.dtype, reduced: bool, steps: int) -> System:
+def system_of(
+    parts: Parts, dtype: np.dtype, reduced: bool, steps: int, collapsed: bool = False
+) -> System:
     """`reduced` folds G into a triangular noise factor, which serves rows C1, C2 and D."""
-    key = dtype, reduced, steps if parts.form.extent.steps else None
+    key = dtype, reduced, steps if parts.form.extent.steps else None, collapsed
     system = parts.packed.get(key)
     if system is None:
-        system = parts.packed[key] = _pack(parts, dtype, reduced, steps)
+        pack = _pack_collapsed if collapsed else _pack
+        whole = parts if collapsed or not parts.form.collapsed else with_dense_noise(parts)
+        system = parts.packed[key] = pack(whole, dtype, reduced, steps)
     return system
+
+
+def _pack_collapsed(parts: Parts, dtype: np.dtype, reduced: bool, steps: int) -> System:
+    sensors = Sensors.of(parts.stacks["std"], dtype)
+    R = sensors.collapsed_noise(parts.form.n, dtype)
+    system = _pack(parts._replace(stacks={**parts.stacks, "R": R}), dtype, reduced, steps)
+    system.inputs.update(scales=sensors.scales, logs=sensors.logs)
+    return system._replace(sensors=sensors)
 
 
 def _pack(parts: Parts, dtype: np.dtype, reduced: bool, steps: int) -> System:
     (n, p, m, extent), stacks = parts.form[:4], parts.stacks.copy()
     per_step = extent.steps
-    for name in per_step:
+    for name in per_step.keys() & TRANSITION if per_step else ():
         stacks[name] = padded(name, stacks[name], steps)
     joint = stacks.get("joint")
     if joint is not None and per_step.keys() & set("RSQ") and joint.shape[1] < steps:

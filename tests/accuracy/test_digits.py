@@ -69,6 +69,8 @@ def test_digits(algorithm, dtype):
     for problem in problems(dtype).values():
         for rotator in ROTATORS:
             if refuses(algorithm, problem):
+                if "diffuse" in problem.start:
+                    continue  # the algorithm has no part in a run that is diffuse to its end
                 with pytest.raises(sqrtkf.ModelError, match="'srcf' would work"):
                     problem.solved(algorithm, rotator)
             else:

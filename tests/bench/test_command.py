@@ -43,7 +43,7 @@ main("kernels --sizes 2,3 --rotators givens --rounds 1".split())
 
 def test_startup(bench):
     rows, text = bench("startup --rounds 1")
-    assert [row["limit"] for row in rows] == [15, 1.5, 30, 30, 4, 12, 12, None, None]
+    assert [row["limit"] for row in rows] == [15, 1.5, 30, 30, *[3] * 5, 4, 12, 12, None, None]
     assert all(row["value"] > 0 for row in rows)
     assert "yardstick" in text
 

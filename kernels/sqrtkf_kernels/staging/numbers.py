@@ -316,6 +316,12 @@ class Strip:
 
     __rmul__ = __mul__
 
+    def abs2(self) -> Strip:
+        return Strip(part.abs2() for part in self.parts)
+
+    def abs1(self) -> Strip:
+        return Strip(part.abs1() for part in self.parts)
+
 
 def as_real(value: Real | float | Size) -> Real:
     if isinstance(value, Int):

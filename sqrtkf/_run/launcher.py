@@ -1,0 +1,131 @@
+"""One call of a kernel on a block of steps, by whatever shortcuts the plan allows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from .._base.numbers import Array
+from .._loop.backward import TAPE
+from .._loop.variant import OUTPUTS, STATE, Feature
+from .collapse import collapsed
+from .engine import Code, Engine, engine_for
+from .failures import error_for
+from .pattern import Pattern
+from .pieces import FEWEST_STEPS, Stretch, run_in_pieces, steps_to_forget
+from .plan import Plan
+from .system import System
+
+_STEPS_BETWEEN_GAPS = 400
+"""With rarer gaps a constant model spends its time in the steady state, which is quicker still."""
+
+
+class Launcher:
+    __slots__ = ("_diffuse", "_leads", "_pattern", "_plan", "_system", "was_cut")
+
+    def __init__(self, plan: Plan, system: System, pattern: Pattern | None, diffuse: bool) -> None:
+        self._plan, self._system, self._pattern, self._diffuse = plan, system, pattern, diffuse
+        self._leads: dict[int, int | None] = {}
+        """By a block's first step. It is settled once, so that a second pass repeats the first."""
+        self.was_cut = False
+
+    def forward(self, code: Code, arrays: Mapping[str, Array], start: int = 0) -> None:
+        """`start` is the number of the first step."""
+        if not (self._plan.may_be_cut and self._forward_in_pieces(code, arrays, start)):
+            self._call(code, arrays, start)
+
+    def _call(self, code: Code, arrays: Mapping[str, Array], start: int) -> None:
+        plan, rest = self._plan, None
+        if self._pattern is not None:
+            arrays = {**arrays, "pattern": self._pattern.table(code.height)}
+        if plan.collapsed:
+            facts = self._system.sensors.exact, plan.has_constant_rows, self._diffuse
+            arrays, rest = collapsed(arrays, plan.rotator, *facts)
+        call = code.bind(arrays)
+        if status := call():
+            step, series = call.report
+            where = start + step, series if plan.batched else None
+            raise error_for(status, *where, plan.builder, plan.form.correlated)
+        if rest is not None:
+            members = arrays["members"][:, 0]
+            arrays["loglik"][members, 0] += rest.sum(1)
+            if "logliks" in arrays:
+                arrays["logliks"][members] += rest
+
+    def _batch_engine(self) -> Engine:
+        return engine_for(self._plan.engines[self._system.exact].problem._replace(batched=True))
+
+    def _forward_in_pieces(self, code: Code, arrays: Mapping[str, Array], start: int) -> bool:
+        engine, steps = self._batch_engine(), arrays["y"].shape[1]
+        role, records, sized, diffuse = code.choices
+        # Code for lanes is worth compiling when specialised code is.
+        if diffuse or not (sized or engine.is_large):
+            return False
+        state = {name: a for name, a in arrays.items() if name in STATE or name == "loglik"}
+        outputs = {name: a for name, a in arrays.items() if name in OUTPUTS}
+        inputs = {name: arrays[name] for name in (*self._system.inputs, "y")}
+        stretch = Stretch(inputs, outputs, state, steps, ("mean", "root", "weights"))
+        lead = self._leads.get(start, 0)
+        may_settle = engine.problem.features & Feature.STEADY
+        if lead is None or steps < FEWEST_STEPS // 2 or (may_settle and _has_few_gaps(arrays["y"])):
+            self._leads.setdefault(start + steps, lead)
+            return False
+        batch = engine.forward(role, records, sized)
+        together, repeats = partial(self._call, batch), None
+        if lead := lead or steps_to_forget(stretch, together):
+            self._leads[start] = lead
+
+            def alone(part: Mapping[str, Array], first: int) -> None:
+                self._call(code, part, start + first)
+
+            threads = self._plan.options.threads
+            repeats = run_in_pieces(stretch, lead, batch.lanes, threads, together, alone)
+        following = lead and (2 * lead if repeats and repeats > 0.1 else lead)
+        self._leads.setdefault(start + steps, following)
+        self.was_cut |= repeats is not None
+        return repeats is not None
+
+    def backward(
+        self,
+        code: Code,
+        sized: bool,
+        diffuse: bool,
+        tape: Mapping[str, Array],
+        state: Mapping[str, Array],
+        start: int,
+    ) -> None:
+        """`tape` has the outputs and the members too."""
+        width = {}
+        if self._pattern is not None and not diffuse:
+            width["latent_width"] = np.empty((max(len(self._pattern.left_over), 1), 0))
+
+        def call(code: Code, arrays: Mapping[str, Array], first: int = 0) -> None:
+            code.bind({**arrays, **width})()
+
+        if self.was_cut and not diffuse and (lead := self._leads.get(start)):
+            batch, steps = (
+                self._batch_engine().backward(sized, False),
+                tape["latent_shift"].shape[1],
+            )
+            outputs = {name: a for name, a in tape.items() if name not in (*TAPE, "members")}
+            # Estimates are smoothed in place, but a piece may have to be run again.
+            inputs = {
+                name: tape[name].copy("K") if name.startswith("predicted") else tape[name]
+                for name in TAPE
+            }
+            stretch = Stretch(
+                inputs, outputs, state, steps, ("mu", "M", "M_weights"), backward=True
+            )
+            calls = partial(call, batch), partial(call, code)
+            if (
+                run_in_pieces(stretch, lead, batch.lanes, self._plan.options.threads, *calls)
+                is not None
+            ):
+                return
+        call(code, {**tape, **state})
+
+
+def _has_few_gaps(y: Array) -> bool:
+    return bool(np.count_nonzero(np.isnan(y)) * _STEPS_BETWEEN_GAPS < y.shape[1])
