@@ -7,13 +7,14 @@ from sqrtkf_kernels.staging import (
     Condition,
     Matrix,
     Size,
-    negate,
+    maximum,
     select,
     span,
     when,
 )
-from sqrtkf_kernels.weights import Weights
+from sqrtkf_kernels.weights import UNIT, Weights
 
+from ..arrays._algebra import combined
 from .context import Step
 from .inputs import Inputs
 from .state import State
@@ -44,15 +45,27 @@ class ExactMeasurements:
 
     def clear_residue(self, root: Matrix, weights: Weights) -> None:
         """In the next factor, so that a later step sees it measures something known exactly."""
-        noise, F = self._inputs.noise, self._inputs.F.matrix
+        noise, F, n = self._inputs.noise, self._inputs.F, root.rows
         with when(self._occur):
-            driven, after = Matrix.new(root.rows, real=True, cold=True), row_sizes(root, weights)
-            with self._step.if_changed(noise.Qh.sources):
-                driven.assign(row_sizes(noise.Qh.matrix, noise.Q_weights))
-            moved = reach(F, self._before.__getitem__)
-            for i in span(0, root.rows):
-                level = rounding_level(root.rows) * moved[i]
-                residue = (after[i] <= level) & (after[i] > 0.0) & negate(driven[i] > 0.0)
-                with when(residue):
+            # For a state without noise, a bound on what F makes of sizes up to 1.
+            bounds = Matrix.new(n, real=True, cold=True)
+            with self._step.if_changed(combined([noise.Qh.sources, F.sources])):
+                driven, sums = (
+                    row_sizes(noise.Qh.matrix, noise.Q_weights),
+                    row_sizes(F.matrix, UNIT),
+                )
+                for i in span(0, n):
+                    bounds[i] = select(driven[i] > 0.0, 0.0, sums[i])
+            after, largest, level = row_sizes(root, weights), Cell(0.0), rounding_level(n)
+            for i in span(0, n):
+                largest.value = maximum(self._before[i], largest.value)
+            for i in span(0, n):
+                with when(
+                    is_small := (after[i] > 0.0) & (after[i] <= level * largest.value * bounds[i])
+                ):
+                    moved = Cell(0.0)
+                    for j in span(0, n):
+                        moved.value += F.matrix[i, j].abs1() * self._before[j]
                     for j in span(0, i + 1):
-                        root[i, j] = select(residue, 0.0, root[i, j])
+                        is_residue = is_small & (after[i] <= level * moved.value)
+                        root[i, j] = select(is_residue, 0.0, root[i, j])

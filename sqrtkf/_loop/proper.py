@@ -66,7 +66,9 @@ class ProperPhase:
                 exact.clear_residue(result.root, result.weights)
         _check_factors(step, innovation, result)
         for name in ("root", "weights", "inverse_root"):
-            if getattr(state, name) is not None:
+            if name == "root" and variant.sparse:
+                state.root.assign_lower(result.root)
+            elif getattr(state, name) is not None:
                 getattr(state, name).assign(getattr(result, name))
         if state.root is not None:
             self._steadiness.observe(step, inputs.has_gap, state)

@@ -14,10 +14,11 @@ from .collapse import collapsed
 from .engine import Code, Engine, engine_for
 from .failures import error_for
 from .pattern import Pattern
-from .pieces import FEWEST_STEPS, Stretch, run_in_pieces, steps_to_forget
+from .pieces import Advance, Stretch, run_in_pieces, steps_to_forget
 from .plan import Plan
 from .system import System
 
+_SECONDS_THAT_REPAY_A_THREAD = 0.003
 _STEPS_BETWEEN_GAPS = 400
 """With rarer gaps a constant model spends its time in the steady state, which is quicker still."""
 
@@ -69,23 +70,34 @@ class Launcher:
         stretch = Stretch(inputs, outputs, state, steps, ("mean", "root", "weights"))
         lead = self._leads.get(start, 0)
         may_settle = engine.problem.features & Feature.STEADY
-        if lead is None or steps < FEWEST_STEPS // 2 or (may_settle and _has_few_gaps(arrays["y"])):
+        if lead is None or (may_settle and _has_few_gaps(arrays["y"])):
             self._leads.setdefault(start + steps, lead)
             return False
-        batch = engine.forward(role, records, sized)
-        together, repeats = partial(self._call, batch), None
-        if lead := lead or steps_to_forget(stretch, together):
-            self._leads[start] = lead
+        repeats, plan = None, self._plan
+        if lead := lead or steps_to_forget(
+            stretch, partial(self._call, code), plan.steps, engine.lanes
+        ):
+            self._leads[start], batch = lead, engine.forward(role, records, sized)
 
             def alone(part: Mapping[str, Array], first: int) -> None:
                 self._call(code, part, start + first)
 
-            threads = self._plan.options.threads
-            repeats = run_in_pieces(stretch, lead, batch.lanes, threads, together, alone)
-        following = lead and (2 * lead if repeats and repeats > 0.1 else lead)
+            repeats = self._run(stretch, lead, batch.lanes, partial(self._call, batch), alone)
+        # A block that follows a diffuse start may be too short to tell.
+        is_short = steps < plan.block_length // 2
+        following = (
+            0
+            if is_short and not lead
+            else lead and (2 * lead if repeats and repeats > 0.1 else lead)
+        )
         self._leads.setdefault(start + steps, following)
         self.was_cut |= repeats is not None
         return repeats is not None
+
+    def _run(self, stretch: Stretch, lead: int, lanes: int, *calls: Advance) -> float | None:
+        seconds = stretch.steps * self._batch_engine().step_seconds / min(lanes, 4)
+        threads = self._plan.options.threads if seconds > _SECONDS_THAT_REPAY_A_THREAD else 1
+        return run_in_pieces(stretch, lead, lanes, threads, *calls)
 
     def backward(
         self,
@@ -119,10 +131,7 @@ class Launcher:
                 inputs, outputs, state, steps, ("mu", "M", "M_weights"), backward=True
             )
             calls = partial(call, batch), partial(call, code)
-            if (
-                run_in_pieces(stretch, lead, batch.lanes, self._plan.options.threads, *calls)
-                is not None
-            ):
+            if self._run(stretch, lead, batch.lanes, *calls) is not None:
                 return
         call(code, {**tape, **state})
 

@@ -18,10 +18,10 @@ from .._base.errors import ModelError, NumericalError
 from .._base.numbers import Array
 from .._base.schedule import in_threads
 
-FEWEST_STEPS = 4096
+FEWEST_STEPS = 16_384
 _FIRST_LOOK = 64
 _MOST_PIECES = 32
-_LEADS_PER_PIECE = 4
+_LEADS_PER_PIECE = 3
 _ROUNDING = 32
 
 Arrays = Mapping[str, Array]
@@ -77,14 +77,14 @@ def _members(start: int, stop: int) -> dict[str, Array]:
     return {"members": np.arange(start, stop, dtype=np.int64)[:, None]}
 
 
-def steps_to_forget(stretch: Stretch, advance: Advance) -> int | None:
-    """How early a piece must start, if that is early enough to pay."""
+def steps_to_forget(stretch: Stretch, advance: Advance, whole: int, lanes: int) -> int | None:
+    """How early a piece must start, if a small share of the `whole` series is enough to tell."""
     mean, root, _ = stretch.estimate
     pair = {name: a.repeat(2, 0) for name, a in stretch.state.items()}
     pair[mean][1] += abs(pair[mean][1]) + abs(pair[root][1]).sum(-1)
     pair[root][1] *= 2
-    done = 0
-    while (length := max(done // 2, _FIRST_LOOK)) + done <= stretch.steps // 16:
+    done, most = 0, min(stretch.steps // (4 * max(lanes, 2)), whole // 64)
+    while (length := max(done // 2, _FIRST_LOOK)) + done <= most:
         try:
             advance({**stretch.cut(stretch.inputs, done, length), **pair, **_members(0, 2)}, 0)
         except (ModelError, NumericalError):

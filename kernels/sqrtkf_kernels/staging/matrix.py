@@ -212,6 +212,12 @@ class Matrix:
             for i in strips(0, self.rows, 1) if whole else span(0, self.rows):
                 self[i, j] = source[i, j]
 
+    def assign_lower(self, source: Matrix) -> None:
+        """`assign` between lower triangles, whose zeros are in place already."""
+        for j in span(0, self.columns):
+            for i in strips(j, self.rows, 1):
+                self[i, j] = source[i, j]
+
     def copy(self) -> Matrix:
         result = Matrix.new(self.rows, self.columns, self.is_real)
         result.assign(self)
