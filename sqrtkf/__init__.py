@@ -5,7 +5,7 @@ import sys as _sys
 from sqrtkf_kernels.rotator import Rotator
 from sqrtkf_kernels.staging import sources as _sources
 
-from . import arrays
+from . import arrays, models
 from ._base import pickles as _pickles
 from ._base.errors import (
     AccuracyWarning,
@@ -19,11 +19,15 @@ from ._base.triangularize import triangularize, triangularize_weighted
 from ._calls.diagnostics import Diagnostics
 from ._calls.filter import FilterResult, filter, loglik
 from ._calls.forecast import Forecast, forecast
+from ._calls.gradient import Gradient, gradient
 from ._calls.inspect import Blocks, StageArrays, StepArrays, inspect_step
 from ._calls.simulate import sample, simulate
 from ._calls.smooth import SmoothResult, smooth
 from ._estimates.gaussian import Gaussian
-from ._fitting.fit import FitResult, fit
+from ._fitting.em import EMResult, em
+from ._fitting.fit import fit
+from ._fitting.result import FitResult
+from ._model.continuous import discretize
 from ._model.covariances import Factor
 from ._model.model import Model
 from ._online.online import OnlineFilter
@@ -32,13 +36,15 @@ from ._run.algorithms import ALGORITHMS
 __version__ = "0.1.0"
 __all__ = [
     "ALGORITHMS", "ROTATORS", "AccuracyWarning", "Blocks", "ConvergenceWarning", "Diagnostics",
-    "Factor", "FilterResult", "FitResult", "Forecast", "Gaussian", "Model", "ModelError",
-    "NumericalError", "OnlineFilter", "Rotator", "SmoothResult", "StageArrays", "StepArrays",
-    "TooLargeError", "arrays", "filter", "fit", "forecast", "inspect_step", "loglik",
-    "register_rotator", "sample", "simulate", "smooth", "triangularize", "triangularize_weighted",
+    "EMResult", "Factor", "FilterResult", "FitResult", "Forecast", "Gaussian", "Gradient", "Model",
+    "ModelError", "NumericalError", "OnlineFilter", "Rotator", "SmoothResult", "StageArrays",
+    "StepArrays", "TooLargeError", "arrays", "discretize", "em", "filter", "fit", "forecast",
+    "gradient", "inspect_step", "loglik", "models", "register_rotator", "sample", "simulate",
+    "smooth", "triangularize", "triangularize_weighted",
 ]  # fmt: skip
 
 _sources.watch("sqrtkf_kernels", "sqrtkf._loop", "sqrtkf.arrays")
 _restore = _pickles.restore
 _pickles.pickle_by_public_names(_sys.modules[__name__])
 _pickles.pickle_by_public_names(arrays)
+_pickles.pickle_by_public_names(models)

@@ -37,15 +37,36 @@ def inverse(lower: Any) -> Any:
 
 def solve(y: Any, digits: int = 50, diffuse: Any = None, **model: Any) -> dict[str, Any]:
     """Every field of a result, by name. Matrices are (r, c) or (T, r, c); y is (T, p)."""
+    fields, is_complex = _solved(y, digits, diffuse, model, {})
+    return {name: _rounded(value, is_complex) for name, value in fields.items()}
+
+
+def slope(y: Any, moves: dict[str, Any], diffuse: Any = None, **model: Any) -> float:
+    """Of the log-likelihood along these moves of the arguments, by a difference over 2e-25."""
+    up, down = (
+        _solved(y, 80, diffuse, model, {name: h * move for name, move in moves.items()})[0][
+            "loglik"
+        ]
+        for h in (2.0**-83, -(2.0**-83))
+    )
+    return float(mpmath.fsub(up, down, exact=True)) * 2.0**82
+
+
+def _solved(
+    y: Any, digits: int, diffuse: Any, model: dict[str, Any], moves: dict[str, Any]
+) -> tuple[dict[str, Any], bool]:
     y = np.asarray(y)
     (T, p), n, m = y.shape, np.shape(model["F"])[-1], np.shape(model["Q"])[-1]
     zeros = {"S": (m, p), "c": n, "d": p, "x0": n}
     given = {"G": np.eye(n), **{name: np.zeros(shape) for name, shape in zeros.items()}, **model}
     is_complex = any(np.iscomplexobj(a) for a in (y, *given.values()))
     with mpmath.workdps(digits + 200 * (diffuse is not None)):
-        P0 = given.pop("P0")
-        given = {name: exact(value) for name, value in given.items()}
-        x, P = given.pop("x0"), _stationary(given) if isinstance(P0, str) else exact(P0)
+        given = {
+            name: exact(value) + exact(moves.get(name, 0))
+            for name, value in given.items()
+            if not isinstance(value, str)
+        }
+        x, P = given.pop("x0"), given.pop("P0") if "P0" in given else _stationary(given)
         if diffuse is not None:
             known = ~np.asarray(diffuse)
             P = P * np.outer(known, known) + exact(np.diag(~known)) * KAPPA
@@ -58,7 +79,7 @@ def solve(y: Any, digits: int = 50, diffuse: Any = None, **model: Any) -> dict[s
         fields: dict[str, Any] = {name: [getattr(step, name) for step in steps] for name in _FIELDS}
         fields["lag_one_cov"] = fields["lag_one_cov"][:-1]
         fields.update(next_state_mean=x, next_state_cov=P, loglik=sum(fields["logliks"]))
-        return {name: _rounded(value, is_complex) for name, value in fields.items()}
+        return fields, is_complex
 
 
 def _stationary(given: dict[str, Any]) -> Any:

@@ -90,7 +90,7 @@ class Workers:
             self._bar.stop()
 
     def run(
-        self, work: Callable[[Array], None], members: Array, steps: int, lanes: int, seconds: float
+        self, work: Callable[[Array], Any], members: Array, steps: int, lanes: int, seconds: float
     ) -> None:
         """Call `work` on pieces of `members`, given the `seconds` of one step of one vector."""
 

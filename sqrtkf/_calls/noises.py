@@ -36,8 +36,10 @@ def _argument(stack: Array) -> Numbers:
     return Numbers(values, stack.dtype.char in "fF")
 
 
-def smoothed_noise(runner: Runner, of_outputs: bool) -> tuple[Array, Spread]:
-    """The mean and spread of v, or of u, with leading axes for series and steps."""
+def smoothed_noise(
+    runner: Runner, of_outputs: bool, with_states: bool = False
+) -> tuple[Array, Spread]:
+    """The mean and spread of v or of u, perhaps after x, with leading axes for series and steps."""
     plan, (n, p, m) = runner.plan, runner.plan.form[:3]
     given = system_of(parts_of(runner.model), plan.dtype, False, plan.steps, plan.collapsed).inputs
     # The new states are [v; u]. Each is left out unless it is wanted, or tied to the other.
@@ -72,5 +74,5 @@ def smoothed_noise(runner: Runner, of_outputs: bool) -> tuple[Array, Spread]:
     wider = Runner(runner.model.replace(**arguments), y, options, prior=prior)
     names = ["smoothed_mean", "smoothed_root"] + ["smoothed_weights"] * plan.rotator.weighted
     means, roots, *weights = smoothed(wider, names)[1].values()
-    part = slice(n, n + v) if of_outputs else slice(n + v, size)
-    return means[..., part].copy(), Spread(roots[..., part, :].copy(), *weights)
+    part = np.r_[: n * with_states, slice(n, n + v) if of_outputs else slice(n + v, size)]
+    return means[..., part], Spread(roots[..., part, :], *weights)

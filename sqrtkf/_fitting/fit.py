@@ -2,94 +2,65 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, Unpack
+from functools import partial, singledispatch
+from itertools import chain
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
+from .._base.containers import tags_of
 from .._base.errors import ConvergenceWarning, ModelError, check_count, warn
 from .._base.numbers import Array, Numbers, read_finite, read_numbers
-from .._base.tables import Summarised, Table
-from .._calls.filter import loglik
-from .._model.model import Model
-from .._run.options import OptionArguments
+from .._model.model import Model, stacked
+from .._run.options import OptionArguments, read_options, written_options
+from .built import Cost, surface_of
+from .each import in_groups
+from .result import FitResult
 from .search import NoMinimum, minimise
-from .slopes import Surface
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class FitResult(Summarised):
-    """What `fit` gives. Print it for a summary.
-
-    `stderr` comes from the curvature of the log-likelihood. It is NaN for a parameter at a bound
-    or without convergence, and infinite for one that the data does not determine.
-    """
-
-    params: Array
-    stderr: Array
-    model: Model
-    loglik: float
-    converged: bool
-    message: str
-    names: tuple[str, ...]
-    evaluations: int
-
-    def _table(self) -> Table:
-        lines = [
-            f"Maximum likelihood: {self.message}",
-            f"log-likelihood {self.loglik:.4f} after {self.evaluations} evaluations",
-        ]
-        rows = zip(self.names, self.params, self.stderr, strict=True)
-        cells = [(name, f"{value:.6g}", f"{error:.4g}") for name, value, error in rows]
-        return Table(lines, ("parameter", "estimate", "std. error"), cells)
-
-    def __repr__(self) -> str:
-        params = np.array2string(self.params, precision=6, threshold=8)
-        return f"FitResult(params={params}, loglik={self.loglik:.7g}, converged={self.converged})"
+class Request(NamedTuple):
+    y: Any
+    each: bool
+    max_evaluations: int | None
+    options: OptionArguments
 
 
-class _Cost:
-    """The negative log-likelihood, which is infinite where the parameters give no valid model."""
-
-    def __init__(self, evaluate: Callable[[Array], float], start: Array, limit: int) -> None:
-        self._evaluate, self._limit, self.best = evaluate, limit, start
-        self._least = -evaluate(start)  # a fault at the start is the caller's to see
-        self.seen = {start.tobytes(): self._least}
-
-    def __call__(self, params: Array) -> float:
-        key = params.tobytes()
-        if key not in self.seen:
-            if len(self.seen) >= self._limit:
-                raise NoMinimum(f"max_evaluations = {self._limit} ran out")
-            try:
-                self.seen[key] = -self._evaluate(params)
-            except (ValueError, ArithmeticError):
-                self.seen[key] = math.inf
-            if self.seen[key] < self._least:
-                self.best, self._least = params.copy(), self.seen[key]
-        return self.seen[key]
+@singledispatch
+def fit_family(family: Any, request: Request) -> FitResult:
+    """`sqrtkf.models` registers its families here."""
+    raise ModelError(
+        f"build must be a function from parameters to a Model, or a family; got {family!r}"
+    )
 
 
 def fit(
-    build: Callable[[Array], Model],
+    build: Any,
     y: Any,
-    start: Any,
+    start: Any = None,
     bounds: Any = None,
     *,
     names: Sequence[str] | None = None,
     max_evaluations: int | None = None,
+    each: bool = False,
     **options: Unpack[OptionArguments],
 ) -> FitResult:
-    """Maximise the likelihood of y over the parameters of `build(params) -> Model`.
+    """Maximise the likelihood of y over a family from `sqrtkf.models`, or `build(params) -> Model`.
 
-    `bounds` has a (low, high) pair for each parameter, with None for no limit. Trial parameters
-    that give an invalid model are stepped around. The series of a batch share the parameters.
-    Without convergence there is a `ConvergenceWarning`, and the best point seen is returned.
+    A function needs a `start`, and may have `bounds`: a (low, high) pair for each parameter, with
+    None for no limit. Trial parameters that give an invalid model are stepped around. The series of
+    a batch share the parameters, or have their own with `each`. Without convergence there is a
+    `ConvergenceWarning`, and the best point seen is returned.
     """
+    limit = None if max_evaluations is None else check_count("max_evaluations", max_evaluations, 1)
+    request = Request(y, bool(each), limit, options)
     if not callable(build):
-        raise ModelError(f"build must be a function from parameters to a Model; got {build!r}")
+        if hasattr(build, "parts") and any(x is not None for x in (start, bounds, names)):
+            raise ModelError("a family has its own start, bounds and names; or fit family.build")
+        return fit_family(build, request)
+    if start is None:
+        raise ModelError("a build function needs a start")
     first = np.atleast_1d(read_finite("start", start).values)
     if first.ndim != 1 or not first.size or first.dtype.kind == "c":
         raise ModelError(f"start must be a vector of real numbers; got {first.dtype} {first.shape}")
@@ -97,27 +68,77 @@ def fit(
     labels = tuple(map(str, [f"params[{k}]" for k in range(count)] if names is None else names))
     if len(labels) != count:
         raise ModelError(f"names must have {count} entries, like start; got {len(labels)}")
-    limit = 2000 * (count + 1) if max_evaluations is None else max_evaluations
+    data = np.array(read_numbers("y", y).values)
+    quiet: Any = {**options, "progress": False} if each else options
+    search = partial(_search, build, first, box, limit or 2000 * (count + 1), quiet)
+    if not each:
+        params, cov, model, value, failure, evaluations = search(data)
+        return fit_result(request, data, params, cov, model, value, failure, labels, evaluations)
+    if data.ndim != 3:
+        raise ModelError(f"each=True needs a batch of shape (B, T, p); got {data.shape}")
+    blank = first * np.nan, np.full((count, count), np.nan), build(first.copy()), np.nan
+    work = partial(_search_each, search, blank)
+    groups = in_groups(work, data, y, 8, read_options(options))
+    found, covs, models, values, failures, counts = zip(*chain(*groups), strict=True)
+    data = np.where(np.isnan(values)[:, None, None], np.nan, data)
+    facts = np.array(found), np.array(covs), stacked(models), np.array(values), failures
+    return fit_result(request, data, *facts, labels, sum(counts))
+
+
+def _search(
+    build: Callable[[Array], Model],
+    start: Array,
+    box: Array,
+    limit: int,
+    options: OptionArguments,
+    y: Array,
+) -> tuple[Array, Array, Model, float, str, int]:
     # Differences of the likelihood need double precision.
-    data = Numbers(read_numbers("y", y).values, single=False)
-
-    def evaluate(params: Array) -> float:
-        model = build(params.copy())
-        if not isinstance(model, Model):
-            raise ModelError(f"build must return a sqrtkf.Model; got {type(model).__name__}")
-        value = loglik(model, data, **options)
-        return value if isinstance(value, float) else float(value.sum())
-
-    cost = _Cost(evaluate, first, check_count("max_evaluations", limit, 1))
+    cost = Cost(build, Numbers(y, single=False), options, start, limit)
     try:
         with np.errstate(all="ignore"):
-            params, cov = minimise(Surface(cost, box), first)
-        stderr, message = np.sqrt(np.diag(cov)), "converged"
+            (params, cov), message = minimise(surface_of(cost, box), start), ""
     except NoMinimum as reason:
-        params, stderr, message = cost.best, np.full(count, np.nan), f"did not converge: {reason}"
-        warn(f"fit {message}", ConvergenceWarning)
-    facts = -cost(params), message == "converged", message, labels, len(cost.seen)
-    return FitResult(params.copy(), stderr, build(params.copy()), *facts)
+        params, cov, message = cost.best, np.full((len(start),) * 2, np.nan), str(reason)
+    return params.copy(), cov, cost.model(params), -cost(params), message, len(cost.seen)
+
+
+def _search_each(search: Callable[[Array], Any], blank: tuple[Any, ...], y: Array) -> list[Any]:
+    found = []
+    for series in y:
+        try:
+            found.append(search(series))
+        except (ValueError, ArithmeticError) as error:
+            found.append((*blank, str(error), 0))
+    return found
+
+
+def fit_result(
+    request: Request,
+    y: Array,
+    params: Array,
+    cov: Array,
+    model: Model,
+    loglik: Any,
+    failure: Any,
+    names: tuple[str, ...],
+    evaluations: int,
+    family: Any = None,
+) -> FitResult:
+    """A `failure` is empty after convergence. With `each`, there is one for each series."""
+    failures = np.atleast_1d(failure).tolist()
+    messages = [f"did not converge: {reason}" if reason else "converged" for reason in failures]
+    converged = np.array([not reason for reason in failures])
+    if not converged.all():
+        first = int(converged.argmin())
+        which = f"of {np.count_nonzero(~converged)} series failed; series {first} " * request.each
+        warn(f"fit {which}{messages[first]}", ConvergenceWarning)
+    verdict: tuple[Any, Any] = (
+        (converged, tuple(messages)) if request.each else (converged.item(), messages[0])
+    )
+    data = y, *tags_of(request.y), written_options(read_options(request.options))
+    stderr = np.sqrt(cov.diagonal(0, -1, -2))
+    return FitResult(params, stderr, model, loglik, *verdict, names, evaluations, cov, data, family)
 
 
 def _box(bounds: Any, start: Array) -> Array:

@@ -23,10 +23,12 @@ class Surface:
         self._cost, self.box = cost, box
         self._low, self._high = box.tolist()
 
-    def __call__(self, x: Array) -> float:
+    def contains(self, x: Array) -> bool:
         entries = x.tolist()
-        is_inside = all(map(le, self._low, entries)) and all(map(le, entries, self._high))
-        return self._cost(x) if is_inside else math.inf
+        return all(map(le, self._low, entries)) and all(map(le, entries, self._high))
+
+    def __call__(self, x: Array) -> float:
+        return self._cost(x) if self.contains(x) else math.inf
 
     def slopes(self, x: Array, steps: Array) -> Array:
         """Cheap ones, over short steps. A slope is zero where neither side is finite."""

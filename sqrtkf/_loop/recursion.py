@@ -33,6 +33,8 @@ def advance(step: Step, inputs: Inputs, prior: State) -> tuple[State, Innovation
             innovations.append(update.innovation)
             if step.variant.role == "smooth":
                 store_latent(update.array, update.means)
+            elif step.variant.role == "gains":
+                update.store_gains()
             elif step.variant.records:
                 update.store_outputs()
     return state, innovations[0]
@@ -72,7 +74,7 @@ class _Update:
             LATENT: variant.role == "smooth",
             NOISE: variant.role == "inspect" and kind != "measurement",
             FILTERED: variant.records
-            and variant.role != "smooth"
+            and variant.role not in ("smooth", "gains")
             and (kind == "step" or (kind == "measurement" and C2 not in self.stage.rows)),
         }
         return tuple(row for row, needed in wanted.items() if needed)
@@ -203,11 +205,16 @@ class _Update:
         step.output("filtered_root", root)
         step.output("filtered_weights", weights, n)
         step.output("gain", gain)
-        step.output("innovation_root", innovation.root)
-        step.output("innovation_weights", innovation.weights, step.run.p)
+        self.store_gains()
         if step.variant.builder.correlation == "factor":
-            step.output("predictor_root", array[C2, "p"])
             step.output("gain_root", gain_root)
+
+    def store_gains(self) -> None:
+        step = self.step
+        step.output("innovation_root", self.innovation.root)
+        step.output("innovation_weights", self.innovation.weights, step.run.p)
+        if step.variant.builder.correlation == "factor":
+            step.output("predictor_root", self.array[C2, "p"])
 
 
 def _residual(L: Matrix, wanted: Matrix, known: Matrix, k: Any) -> Any:

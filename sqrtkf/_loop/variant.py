@@ -48,7 +48,7 @@ class Tally(IntEnum):
     CLARITY_THEN = auto()
 
 
-Role = Literal["filter", "follow", "smooth", "inspect"]
+Role = Literal["filter", "follow", "gains", "smooth", "inspect"]
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,10 @@ class Variant:
     records: bool
     """Whether any outputs for each step can be asked for."""
     role: Role = "filter"
-    """To "follow" is to update means alone, from the covariance recursion of another run."""
+    """To "follow" is to update means alone, from the covariance recursion of another run.
+
+    For "gains" there are no filtered outputs.
+    """
     diffuse: bool = False
     sparse: bool = False
     """The array follows a pattern of zeros, which comes as an argument."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from numbers import Integral
 from textwrap import shorten
 from typing import Any
@@ -13,9 +14,9 @@ from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, read_finite
 from .._base.tables import Summarised, Table
 from .covariances import Factor, numbers_of
-from .parts import Parts, checked_parts
+from .parts import Parts, checked_parts, with_dense_noise
 from .prior import Directions, prior_arguments
-from .shapes import COVARIANCES, Extent, shaped, written_out
+from .shapes import AXES, COVARIANCES, Extent, shaped, written_out
 
 _ARGUMENTS = ("F", "H", "Q", "R", "P0", "x0", "G", "S", "c", "d", "diffuse")
 _NAMES = ("state_names", "output_names")
@@ -226,6 +227,11 @@ def parts_of(model: Any) -> Parts:
     return model._parts
 
 
+def given_as(model: Model, name: str) -> Any:
+    """An argument in the form that it came in: `Numbers`, a `Factor`, "stationary" or None."""
+    return model._given[name]
+
+
 def for_series(model: Model, series: Any) -> Model:
     """The model of some of the series of a batch."""
     changes: dict[str, Any] = {}
@@ -237,3 +243,18 @@ def for_series(model: Model, series: Any) -> Model:
     if isinstance(flat := model._given["diffuse"], Directions) and flat.columns.ndim == 3:
         changes["diffuse"] = Directions(flat.columns[series])
     return model.replace(**changes) if changes else model
+
+
+def stacked(models: Sequence[Model]) -> Model:
+    """A batch of models that differ only in their numbers."""
+    first, changes = models[0], {}
+    for name in _ARGUMENTS[:-1]:
+        if isinstance(first._given[name], Numbers | Factor):
+            is_factor, rank = isinstance(first._given[name], Factor), len(AXES[name])
+            own = [getattr(model, name) for model in models]
+            if is_factor:
+                own = [with_dense_noise(model._parts).stacks[name] for model in models]
+            values = np.stack(own).reshape(len(own), -1, *own[0].shape[-rank:])
+            values = values[:, 0] if name in ("x0", "P0") else values
+            changes[name] = Factor(values) if is_factor else values
+    return first.replace(**changes)

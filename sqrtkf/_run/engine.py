@@ -66,7 +66,7 @@ class Engine:
         self.is_large = self._rows > _MOST_ROWS_IN_LANES
         fits_lanes = self._rows <= _MOST_ROWS_IN_LANES and problem.rotator.is_staged
         self._in_lanes = problem.batched and fits_lanes
-        self.lanes = self._layout(False, False).lanes
+        self.lanes = self.layout(False, False).lanes
         self.step_seconds = step_seconds(n, p)
         self._code: dict[tuple[str, bool, bool, bool], Code] = {}
         self._seconds_seen: dict[tuple[Role, bool], float] = {}
@@ -104,7 +104,7 @@ class Engine:
     def backward(self, sized: bool, diffuse: bool) -> Code:
         key = "backward", True, sized, diffuse
         if key not in self._code:
-            layout = self._layout(sized, diffuse)
+            layout = self.layout(sized, diffuse)
             size = self.problem.sizes[0] if layout.sized else None
             link = Link.to(self.problem.rotator, layout)
             source = recipe(backward_loop, layout, link, diffuse, size)
@@ -112,14 +112,14 @@ class Engine:
         return self._code[key]
 
     def recipe(self, role: Role, records: bool, diffuse: bool, sized: bool) -> Recipe:
-        problem, layout = self.problem, self._layout(sized, diffuse)
+        problem, layout = self.problem, self.layout(sized, diffuse)
         known = (problem.sizes, problem.features) if layout.sized else (None, None)
         link, form = Link.to(problem.rotator, layout), (problem.correlated, problem.reduced)
         sparse = problem.sparse and not diffuse
         variant = Variant(problem.builder, link, *form, records, role, diffuse, sparse, *known)
         return recipe(time_loop, layout, variant)
 
-    def _layout(self, sized: bool, diffuse: bool) -> Target:
+    def layout(self, sized: bool, diffuse: bool) -> Target:
         dtype = self.problem.dtype.name
         if diffuse:
             return Target.general(dtype)

@@ -8,6 +8,7 @@ import numpy as np
 
 from sqrtkf_kernels.sparse import packed, schedule
 
+from .._base.lazy import lazy
 from .._base.numbers import Array
 
 FEWEST_ROWS = 11
@@ -33,6 +34,12 @@ class Pattern:
             tops, lefts = np.unique(corners, axis=0).T.tolist()
             self._tables[height] = packed([*self._lists, self.left_over, self._noisy, tops, lefts])
         return self._tables[height]
+
+    @lazy
+    def entries_of_F(self) -> Array:
+        """For the gradient's kernels: by columns, and then by rows."""
+        F = self._coefficients[-self._coefficients.shape[1] :]
+        return packed([np.flatnonzero(line).tolist() for line in (*F.T, *F)])
 
 
 def pattern_of(inputs: dict[str, Array]) -> Pattern | None:

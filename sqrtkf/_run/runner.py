@@ -94,7 +94,7 @@ class Runner:
         self.d = 0 if self.prior.flat is None else self.prior.flat.shape[-1]
         """The number of diffuse directions."""
         self.launcher = Launcher(plan, system, pattern, self.d > 0)
-        self._is_sparse = pattern is not None
+        self.pattern = pattern
         self._sized: dict[tuple[Role, bool], bool] = {}
 
     def own_data(self) -> None:
@@ -142,7 +142,7 @@ class Runner:
 
     @property
     def shortcuts(self) -> tuple[str, ...]:
-        taken = self.plan.collapsed, self._is_sparse, self.launcher.was_cut
+        taken = self.plan.collapsed, self.pattern is not None, self.launcher.was_cut
         return tuple(compress(("collapsed", "sparse", "pieces"), taken))
 
     def segments(self, state: State, workers: Workers) -> Iterator[Segment]:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from sqrtkf_kernels.linalg import multiply, set_identity
-from sqrtkf_kernels.staging import Matrix, Size, span
+from sqrtkf_kernels.staging import Matrix, Size, span, strips
 
 Sources = frozenset[str] | None
 """The inputs that a term depends on; None for one that changes in every step."""
@@ -121,10 +121,12 @@ class Term:
     def write_to(self, block: Matrix) -> None:
         block.assign(self.matrix)
 
-    def _entrywise(self, value: Callable[[Size, Size], Any], *others: Term) -> Term:
+    def _entrywise(self, value: Callable[[Any, Size], Any], *others: Term) -> Term:
+        by_vectors = all(term.matrix.by_columns for term in (self, *others))
+
         def fill(out: Matrix) -> None:
             for j in span(0, out.columns):
-                for i in span(0, out.rows):
+                for i in strips(0, out.rows, 1) if by_vectors else span(0, out.rows):
                     out[i, j] = value(i, j)
 
         return self.derive(self.matrix.rows, self.matrix.columns, fill, *others)
@@ -138,7 +140,9 @@ class Term:
         return self._entrywise(lambda i, j: self.matrix[i, j] + other.matrix[i, j], other)
 
     def __sub__(self, other: Any) -> Term:
-        return self + -other
+        if other is ZERO:
+            return self
+        return self._entrywise(lambda i, j: self.matrix[i, j] - other.matrix[i, j], other)
 
     def __matmul__(self, other: Any) -> Any:
         if not isinstance(other, Term):

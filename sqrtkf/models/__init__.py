@@ -1,0 +1,18 @@
+"""Ready-made models: parts that add up to a family, which `sqrtkf.fit` takes without a start."""
+
+from . import _fit as _fit  # it registers families with `fit`
+from ._arima import ARIMA
+from ._cycle import Cycle
+from ._factors import Factors
+from ._family import Family
+from ._fitted import Fitted
+from ._kinematic import kinematic
+from ._noise import Noise
+from ._regression import Regression
+from ._seasonal import Seasonal
+from ._trend import Level, Trend
+
+__all__ = [
+    "ARIMA", "Cycle", "Factors", "Family", "Fitted", "Level", "Noise", "Regression", "Seasonal",
+    "Trend", "kinematic",
+]  # fmt: skip

@@ -1,0 +1,28 @@
+"""A tracker's model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._base.errors import check_count
+from .._model.continuous import discretize
+from .._model.model import Model
+
+
+def kinematic(order: int, dims: int, q: Any, dt: Any, R: Any = 1.0, **others: Any) -> Model:
+    """Positions in `dims` dimensions with `order` derivatives, the last driven by white noise.
+
+    Order 1 is constant velocity. The state has all positions, then all velocities, and so on; the
+    positions are measured with covariance R. `q` is the noise's covariance per unit time. `dt` is a
+    step, or an array of the intervals between time stamps. The `others` go to `Model`, and without
+    a P0 or a prior the start is diffuse.
+    """
+    n = (check_count("order", order) + 1) * check_count("dims", dims, 1)
+    F, Q = discretize(np.eye(n, k=dims), q, dt, np.eye(n, dims, dims - n))
+    axes = "xyz"[:dims] if dims <= 3 else [f"x{k}" for k in range(dims)]
+    names = [axis + "'" * k for k in range(order + 1) for axis in axes]
+    start = {} if others.keys() & {"P0", "prior"} else {"diffuse": True}
+    given: dict[str, Any] = {"F": F, "Q": Q, "H": np.eye(dims, n), "R": R, "state_names": names}
+    return Model(**given | start | others)

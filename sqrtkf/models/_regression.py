@@ -1,0 +1,73 @@
+"""Regressors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._base.containers import tags_of
+from .._base.errors import ModelError
+from .._base.numbers import Array, read_numbers
+from ._part import Part, variance
+
+
+class Regression(Part):
+    """X β for X (T, k). The coefficients are diffuse states, which wander if `varying`.
+
+    X may be NaN where y is.
+    """
+
+    def __init__(self, X: Any, varying: bool = False) -> None:
+        super().__init__()
+        values, tags = read_numbers("X", X).values, tags_of(X)
+        if (
+            values.ndim not in (1, 2)
+            or not values.size
+            or values.dtype.kind == "c"
+            or np.isinf(values).any()
+        ):
+            raise ModelError(
+                f"X must be real, finite and of shape (T,) or (T, k); got {values.shape}"
+            )
+        self.X, self.varying = values.astype(float).reshape(len(values), -1), bool(varying)
+        self._index, self._columns = tags
+        self.states = [
+            f"beta.{name}" for name in tags.columns or (f"x{k + 1}" for k in range(self.X.shape[1]))
+        ]
+        sizes = np.sqrt((np.nan_to_num(self.X) ** 2).mean(0))
+        self._sizes = np.where(sizes > 0, sizes, 1)
+
+    @property
+    def parameters(self) -> list[str]:
+        return [f"sigma2.{name}" for name in self.states if self.varying]
+
+    def blocks(self, params: Array) -> dict[str, Array]:
+        k = len(self.states)
+        noise = {"G": np.eye(k), "Q": params} if self.varying else {}
+        return {"F": np.eye(k), "H": self.X[:, None], **noise}
+
+    def constrained(self, free: Array, scale: Array) -> Array:
+        return variance(free, scale / self._sizes) if self.varying else free
+
+    def check_data(self, y: Array, index: Any) -> None:
+        if len(self.X) != y.shape[1]:
+            raise ModelError(f"X has {len(self.X)} rows, but y has {y.shape[1]} steps")
+        for step in np.flatnonzero(np.isnan(self.X).any(1) & ~np.isnan(y).all((0, 2)))[:1]:
+            raise ModelError(f"X is NaN at step {step}, where y is not missing")
+        is_labelled = [
+            x is not None and type(x).__name__ != "RangeIndex" for x in (index, self._index)
+        ]
+        if all(is_labelled) and not index.equals(self._index):
+            raise ModelError("X and y have different indexes; align them, or give X as an array")
+
+    def ahead(self, steps: int, X: Any) -> Part:
+        if X is None:
+            raise ModelError("a regression needs its future regressors; give forecast an X")
+        if self._columns and {*self._columns} <= {*getattr(X, "columns", ())}:
+            X = X[self._columns]
+        part = Regression(X, self.varying)
+        if part.X.shape != (wanted := (steps, len(self.states))):
+            raise ModelError(f"the future X must have shape {wanted}; got {part.X.shape}")
+        part.states = self.states
+        return part

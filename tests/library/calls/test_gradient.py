@@ -1,0 +1,177 @@
+"""The gradient, against differences of the oracle."""
+
+import numpy as np
+import pytest
+
+import sqrtkf
+from sqrtkf._run import adjoint
+from sqrtkf_bench import oracle
+from sqrtkf_bench.problems import collinear
+from sqrtkf_bench.workloads import airline, seasonal
+from support import BOTH_KINDS, ROTATORS, assert_close, batch, problem
+
+NAMES = ("F", "G", "H", "Q", "R", "S", "c", "d", "x0", "P0")
+
+
+def direction(name, shape, rng):
+    move = rng.normal(size=shape)
+    return move + move.swapaxes(-1, -2) if name in ("Q", "R", "P0") and len(shape) > 1 else move
+
+
+def assert_matches_oracle(a, y, tolerance=1e-9, names=NAMES, **options):
+    got, rng = sqrtkf.gradient(sqrtkf.Model(**a), y, **options), np.random.default_rng(0)
+    assert_close(got.loglik, sqrtkf.loglik(sqrtkf.Model(**a), y), tolerance)
+    for name in (name for name in names if not isinstance(a.get(name, ""), str)):
+        slope = getattr(got, name)
+        move = direction(name, np.shape(a[name]), rng)
+        want = oracle.slope(y, {name: move}, **a)
+        assert abs(np.sum(slope * move) - want) <= tolerance * (abs(slope * move).sum() + 1e-3), (
+            name
+        )
+
+
+@pytest.mark.parametrize("rotator", ROTATORS)
+def test_all_ten_arguments_for_each_step(rotator):
+    assert_matches_oracle(*problem(2, steps=5, correlated=True), rotator=rotator)
+
+
+@pytest.mark.parametrize(
+    "kind", ["constant", "singular", "diffuse", "exact diffuse", "short stacks"]
+)
+@pytest.mark.parametrize("rotator", BOTH_KINDS)
+def test_kinds_of_model(kind, rotator):
+    a, y = problem(steps=6, varying=kind == "short stacks", correlated=kind == "diffuse")
+    if kind == "singular":
+        a.update(
+            Q=np.ones((2, 2)), R=np.diag([0, 1.0]), P0=np.diag([1.0, 0, 2]), F=a["F"] * [1, 1, 0]
+        )
+    if "diffuse" in kind:
+        a.update(diffuse=np.array([True, True, "exact" in kind]), R=a["R"] * ("exact" not in kind))
+    if kind == "short stacks":
+        whole = sqrtkf.gradient(sqrtkf.Model(**a), y, rotator=rotator)
+        short = sqrtkf.Model(**a | {name: a[name][:-1] for name in "FGQc"})
+        for name in "FGQc":
+            assert_close(
+                getattr(sqrtkf.gradient(short, y, rotator=rotator), name), getattr(whole, name)[:-1]
+            )
+    else:
+        assert_matches_oracle(a, y, rotator=rotator)
+
+
+def test_a_stationary_start():
+    a, y = problem(steps=6, varying=False)
+    assert_matches_oracle(a | {"P0": "stationary"}, y)
+
+
+def by_differences(model, y, name, move):
+    given = model._given[name]
+    wrap = sqrtkf.Factor if isinstance(given, sqrtkf.Factor) else np.asarray
+    values = given.L if isinstance(given, sqrtkf.Factor) else given.values
+    up, down = (
+        sqrtkf.loglik(model.replace(**{name: wrap(values + h * move)}), y) for h in (1e-6, -1e-6)
+    )
+    return np.sum(up - down) / 2e-6
+
+
+def assert_matches_differences(model, y, names, **options):
+    got, rng = sqrtkf.gradient(model, y, **options), np.random.default_rng(0)
+    assert_close(got.loglik, sqrtkf.loglik(model, y))
+    for name in names:
+        slope = getattr(got, name)
+        move = rng.normal(size=np.shape(slope))
+        if name in ("Q", "R", "P0") and not isinstance(model._given[name], sqrtkf.Factor):
+            move = direction(name, move.shape, rng)
+        assert np.sum(slope * move) == pytest.approx(
+            by_differences(model, y, name, move), rel=1e-5
+        ), name
+    return got
+
+
+def test_short_forms_and_factors_keep_their_shapes():
+    y = np.random.default_rng(0).normal(size=9)
+    model = sqrtkf.Model(
+        F=[[0.5, 1], [0.1, 0]],
+        G=[1, 0.3],
+        H=[1, 0],
+        Q=2,
+        R=np.arange(1, 10),
+        c=0.5,
+        d=1,
+        P0="stationary",
+    )
+    got = assert_matches_differences(model, y, "FGHQRcd")
+    assert [np.shape(x) for x in (got.Q, got.R, got.c, got.G, got.S)] == [
+        (),
+        (9,),
+        (),
+        (2,),
+        (1, 1),
+    ]
+    factors = {
+        "Q": sqrtkf.Factor([1, 2]),
+        "R": sqrtkf.Factor(3),
+        "P0": sqrtkf.Factor(np.arange(6).reshape(2, 3)),
+    }
+    assert_matches_differences(model.replace(G=None, **factors), y, factors)
+    assert_matches_differences(model.replace(G=None, Q=[1, 2], P0=3), y, ["Q", "P0"])
+
+
+def test_a_diffuse_level_beside_a_stationary_state_and_one_never_seen():
+    model = sqrtkf.Model(
+        F=np.diag([1, 0.6, 1]),
+        H=[1, 1, 0],
+        Q=[1, 2, 3],
+        R=1,
+        c=[1, 2, 0],
+        P0="stationary",
+        diffuse=[True, False, True],
+    )
+    assert_matches_differences(model, 1e3 + np.random.default_rng(0).normal(size=12), "QRc")
+
+
+@pytest.mark.parametrize("diffuse", [False, True])
+def test_a_batch(diffuse):
+    model, y, _ = batch(5, ("F", "Q", "x0"))
+    assert_matches_differences(model.replace(diffuse=diffuse), y, "FQHR")
+
+
+@pytest.mark.parametrize("make", [seasonal, airline])
+def test_sparse_models(make):
+    w = make(12, 50)
+    model = w.model().replace(diffuse=np.arange(w.n) < 13)
+    sparse, plain = (sqrtkf.gradient(model, w.y, shortcuts=s) for s in (True, False))
+    for name in "FHQR":
+        assert_close(getattr(sparse, name), getattr(plain, name), 1e-8, name)
+
+
+def test_many_outputs():
+    a, y = problem(2, 14, varying=False)
+    model = sqrtkf.Model(**a | {"R": np.diag(a["R"])})
+    assert_matches_differences(model, y, ["F", "H", "Q", "R", "d", "x0"])
+
+
+@pytest.mark.parametrize("diffuse", [False, True])
+def test_long_series_are_run_again_in_blocks_and_in_specialised_code(diffuse, monkeypatch):
+    a, y = problem(steps=140_000, varying=False)
+    model = sqrtkf.Model(**a, diffuse=diffuse)
+    kept = sqrtkf.gradient(model, y, specialize=False)
+    monkeypatch.setattr(adjoint, "_MOST_BYTES_KEPT", 0)
+    for name, values in vars(sqrtkf.gradient(model, y, specialize=not diffuse)).items():
+        assert_close(values, getattr(kept, name), 1e-9, name)
+
+
+@pytest.mark.parametrize("power", [1, 2, 3, 4])
+def test_the_digits_kept_with_collinear_sensors(power):
+    case = collinear(10.0**-power)
+    assert_matches_oracle(case.arguments, case.y, 1e-15 * 1e3**power, ("H", "R", "P0"))
+
+
+def test_a_gradient_without_digits_is_warned_of():
+    case = collinear(1e-6)
+    with pytest.warns(sqrtkf.AccuracyWarning, match="few correct digits"):
+        sqrtkf.gradient(sqrtkf.Model(**case.arguments), case.y)
+
+
+def test_complex_models_are_refused():
+    with pytest.raises(sqrtkf.ModelError, match="real models"):
+        sqrtkf.gradient(sqrtkf.Model(F=1j, H=1, Q=1, R=1, P0=1), [1])
