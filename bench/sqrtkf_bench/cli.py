@@ -13,8 +13,9 @@ from typing import Any
 import sqrtkf
 
 from . import accuracy, filters, kernels, races, startup
+from .fits import FITS
 from .peers import PEERS
-from .workloads import NAMED
+from .workloads import LIVE_JOBS, NAMED
 
 _REAL = ("float64", "float32")
 _TYPES = (*_REAL, "complex128", "complex64")
@@ -74,8 +75,10 @@ def _parser() -> ArgumentParser:
         },
         "peers": {
             "sizes": sizes
-            | {"type": _size([*NAMED, "nile"]), "help": f"or {', '.join(NAMED)}, nile"},
-            "jobs": several(("filter", "loglik", "smooth", "online", "fit"), None, "some of"),
+            | {"type": _size([*NAMED, *FITS]), "help": f"or {', '.join(NAMED)}, nile"},
+            "jobs": several(
+                ("filter", "loglik", "smooth", "online", *LIVE_JOBS, "fit"), None, "some of"
+            ),
             "rotator": {"choices": ("auto", *rotators), "default": "auto"},
         },
         "accuracy": {

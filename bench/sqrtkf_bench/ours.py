@@ -7,7 +7,7 @@ from typing import Any
 import sqrtkf
 
 from .peers import Runner
-from .workloads import Workload
+from .workloads import LIVE_JOBS, Workload, live_steps
 
 
 def runner(w: Workload, job: str, **options: Any) -> Runner:
@@ -34,6 +34,17 @@ def runner(w: Workload, job: str, **options: Any) -> Runner:
             online.step(measured)
         return online
 
+    def track() -> Any:
+        online = sqrtkf.OnlineFilter(prepared, **options)
+        for measured, F, Q, R in steps:
+            online.predict(F=F, Q=Q)
+            online.update(measured, R=R)
+            mean = online.state.mean
+        return mean
+
+    if job in LIVE_JOBS:
+        steps = live_steps(w, job)
+        return Runner(track, lambda mean: {"mean": mean})
     if job == "loglik":
         return Runner(
             lambda: sqrtkf.loglik(model(), w.y, **options), lambda value: {"loglik": value}
@@ -41,25 +52,3 @@ def runner(w: Workload, job: str, **options: Any) -> Runner:
     if job == "online":
         return Runner(stream, lambda online: {"next_cov": online.state.cov})
     return Runner(estimate, read)
-
-
-def nile_fits() -> dict[str, Runner]:
-    """The local level model from a diffuse start, with standard errors on both sides."""
-    from statsmodels.datasets import nile
-    from statsmodels.tsa.statespace.structural import UnobservedComponents
-
-    flow, start = nile.load().data["volume"].to_numpy(float), (1e4, 1e3)
-
-    def level(variances: Any) -> sqrtkf.Model:
-        return sqrtkf.Model(F=1, H=1, R=variances[0], Q=variances[1], diffuse=True)
-
-    def theirs() -> Any:
-        model = UnobservedComponents(flow, "llevel", use_exact_diffuse=True)
-        return model.fit(start_params=start, disp=False)
-
-    return {
-        "sqrtkf": Runner(
-            lambda: sqrtkf.fit(level, flow, start), lambda out: {"loglik": out.loglik}
-        ),
-        "statsmodels": Runner(theirs, lambda out: {"loglik": out.llf}),
-    }

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .workloads import Workload
+from .workloads import LIVE_JOBS, Workload, live_steps
 
 
 class Runner(NamedTuple):
@@ -36,19 +36,61 @@ class Peer(NamedTuple):
         return importlib.util.find_spec(self.package) is not None
 
 
-def _statsmodels(w: Workload, job: str, steady: bool, univariate: bool = False) -> Runner | None:
+def _suits(w: Workload, job: str, method: str) -> bool:
+    """A whole step with a thousand outputs takes too long to be a rival."""
+    sizes = {"": w.p <= 200, "univariate": True, "collapsed": 2 * w.n < w.p <= 200}
+    return job in ("filter", "loglik", "smooth") and not w.is_batch and sizes[method]
+
+
+def _system(w: Workload) -> dict[str, Any]:
+    design = w.H if w.is_constant else w.H.transpose(1, 2, 0)
+    # Only the columns that have noise, as a user would give it.
+    values, vectors = np.linalg.eigh(w.Q)
+    used = values > 1e-12 * values.max()
+    G, Q = (
+        (np.eye(w.n), w.Q)
+        if used.all() or not used.any()
+        else (vectors[:, used], np.diag(values[used]))
+    )
+    return {"design": design, "obs_cov": w.R, "transition": w.F, "selection": G, "state_cov": Q}
+
+
+def _ssfortran(w: Workload, job: str, steady: bool, method: str = "") -> Runner | None:
+    import ssfortran
+
+    if not _suits(w, job, method):
+        return None
+    system = _system(w)
+    engine = ssfortran.Representation(w.y.copy(), w.n, len(system["state_cov"]))
+    for name, value in system.items():
+        engine[name] = value
+    engine.initialize_known(w.x0, w.P0)
+    engine.filter_method = int(method == "univariate")
+    if not steady:
+        engine.tol_steady = -1
+    return _like_statsmodels(engine, job)
+
+
+def _statsmodels(w: Workload, job: str, steady: bool, method: str = "") -> Runner | None:
     from statsmodels.tsa.statespace import kalman_smoother as module
 
-    if w.is_batch or job == "online":
+    if not _suits(w, job, method):
         return None
-    settings = {} if steady else {"tolerance": 0}
-    engine = module.KalmanSmoother(w.p, w.n, filter_univariate=univariate, **settings)
+    system, settings = _system(w), {} if steady else {"tolerance": 0}
+    engine = module.KalmanSmoother(w.p, w.n, len(system["state_cov"]), **settings)
+    engine.filter_univariate, engine.filter_collapsed = (
+        method == "univariate",
+        method == "collapsed",
+    )
     engine.smoother_output = module.SMOOTHER_STATE | module.SMOOTHER_STATE_COV
     engine.bind(w.y.copy())
     engine.initialize_known(w.x0, w.P0)
-    design = w.H if w.is_constant else w.H.transpose(1, 2, 0)
-    engine["design"], engine["obs_cov"] = design, w.R
-    engine["transition"], engine["state_cov"], engine["selection"] = w.F, w.Q, np.eye(w.n)
+    for name, value in system.items():
+        engine[name] = value
+    return _like_statsmodels(engine, job)
+
+
+def _like_statsmodels(engine: Any, job: str) -> Runner:
     if job == "loglik":
         return Runner(engine.loglike, lambda value: {"loglik": value})
     if job == "smooth":
@@ -99,7 +141,8 @@ def _dynamax(w: Workload, job: str, steady: bool) -> Runner | None:
             else (out.filtered_means, out.filtered_covariances)
         )
 
-    return _on_jax(w, job, one_series) if w.is_constant and job != "online" else None
+    suits = w.is_constant and job in ("filter", "loglik", "smooth") and not np.isnan(w.y).any()
+    return _on_jax(w, job, one_series) if suits and w.p <= 200 else None
 
 
 def _kalman_py(w: Workload, job: str, steady: bool, square_root: bool = False) -> Runner | None:
@@ -176,9 +219,46 @@ def _filterpy(w: Workload, job: str, steady: bool) -> Runner | None:
             engine.predict()
         return engine
 
+    def track() -> Any:
+        engine = KalmanFilter(dim_x=w.n, dim_z=w.p)
+        vars(engine).update(F=w.F, H=w.H, Q=w.Q, R=w.R, P=w.P0, x=w.x0)
+        for measured, F, Q, R in steps:
+            engine.predict(F=F, Q=Q)
+            engine.update(measured, R=R)
+        return engine.x
+
+    if job in LIVE_JOBS:
+        steps = live_steps(w, job)
+        return Runner(track, lambda mean: {"mean": mean})
     if job not in ("filter", "online") or w.is_batch or not w.is_constant:
         return None
     return Runner(run, lambda out: {"mean": out.x_post, "cov": out.P_post, "next_cov": out.P})
+
+
+def _fast_kalman(w: Workload, job: str, steady: bool) -> Runner | None:
+    import kalman
+
+    def track() -> Any:
+        engine = kalman.LinearKalmanFilter(w.n, w.p)
+        engine.F, engine.H, engine.Q, engine.R, engine.P = (
+            a.ravel().tolist() for a in (w.F, w.H, w.Q, w.R, w.P0)
+        )
+        for measured, F, Q, R in steps:
+            if F is not None:
+                engine.F, engine.Q, engine.R = (
+                    F.ravel().tolist(),
+                    Q.ravel().tolist(),
+                    R.ravel().tolist(),
+                )
+            engine.predict()
+            engine.correct(measured)
+            mean = np.array(engine.x)
+        return mean
+
+    if job not in LIVE_JOBS or max(w.n, w.p) > 8:
+        return None
+    steps = live_steps(w, job)
+    return Runner(track, lambda mean: {"mean": mean})
 
 
 def _simdkalman(w: Workload, job: str, steady: bool) -> Runner | None:
@@ -232,7 +312,12 @@ def _slicot(w: Workload, job: str, steady: bool) -> Runner | None:
 
 PEERS = {
     "statsmodels": Peer("statsmodels", _statsmodels),
-    "statsmodels univariate": Peer("statsmodels", partial(_statsmodels, univariate=True)),
+    "statsmodels univariate": Peer("statsmodels", partial(_statsmodels, method="univariate")),
+    "statsmodels collapsed": Peer("statsmodels", partial(_statsmodels, method="collapsed")),
+    "ssfortran": Peer("ssfortran", _ssfortran),
+    "ssfortran univariate": Peer("ssfortran", partial(_ssfortran, method="univariate")),
+    "rustima": Peer("rustima", lambda *_: None),  # it takes part only in the fits
+    "fast-kalman": Peer("kalman", _fast_kalman),
     "dynamax": Peer("dynamax", _dynamax),
     "kalman-py": Peer("kalman_py", _kalman_py),
     "kalman-py sqrt": Peer("kalman_py", partial(_kalman_py, square_root=True)),

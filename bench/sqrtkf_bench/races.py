@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import ours, peers, workloads
+from .fits import FITS
 from .peers import Peer, Runner
 from .report import Report, Row, bars, progress
 from .timing import best_times, timed
@@ -21,19 +22,31 @@ class Race(NamedTuple):
     workload: str
     job: str
     options: str = "full"
-    """Under "full" neither side takes a steady-state shortcut."""
+    """Under "full" neither side takes a steady-state shortcut. "warm" is specialised at once."""
 
 
-OPTIONS: dict[str, Any] = {"full": {"steady": False, "specialize": True}, "default": {}}
+OPTIONS: dict[str, Any] = {
+    "full": {"steady": False, "specialize": True},
+    "warm": {"specialize": True},
+    "default": {},
+}
 TARGETS = {
+    Race("4,2", "live", "default"): 1, Race("4,2", "live-new", "default"): 1,
+    Race("seasonal", "loglik", "warm"): 1.5, Race("weekly", "loglik", "warm"): 3.5,
+    Race("weekly", "smooth", "warm"): 2, Race("airline", "loglik", "warm"): 3,
+    Race("wide", "loglik", "warm"): 10, Race("wide-gaps", "smooth", "warm"): 30,
+    Race("wider-gaps", "loglik", "warm"): 50, Race("long", "loglik", "warm"): 15,
+    Race("arma", "fit", "default"): 2, Race("co2-airline", "fit", "default"): 1,
+    Race("co2", "fit", "default"): 2, Race("co2-256", "fit", "default"): 4,
     Race("2,1", "filter"): 6, Race("2,1", "loglik"): 7,
     Race("4,2", "filter"): 6, Race("4,2", "loglik"): 8,
-    Race("12,4", "filter"): 3, Race("12,4", "loglik"): 4,
+    Race("12,4", "filter"): 3, Race("12,4", "loglik"): 3,
     Race("32,8", "filter"): 1.3, Race("32,8", "loglik"): 1.5,
     Race("128,32", "filter"): 1.0, Race("128,32", "loglik"): 1.2,
     Race("gappy", "filter"): 4, Race("gappy", "loglik"): 4,
     Race("batch", "filter"): 8, Race("batch", "loglik"): 30,
     Race("4,2", "smooth"): 4, Race("12,4", "smooth"): 2.5,
+    Race("32,8", "smooth"): 2, Race("512,64", "loglik"): 1.5,
     Race("4,2", "online", "default"): 6, Race("nile", "fit", "default"): 1,
     **{
         Race(workload, job, "default"): 1
@@ -77,7 +90,8 @@ def _race(
 ) -> list[Row]:
     makers: dict[str, Any]
     if race.job == "fit":
-        makers, steps = {name: lambda r=r: r for name, r in ours.nile_fits().items()}, 1
+        makers, steps = FITS[race.workload](), 1
+        makers = {name: make for name, make in makers.items() if name in ("sqrtkf", *installed)}
     else:
         w, full = workloads.named(race.workload, arguments.steps), race.options == "full"
         options = {"rotator": arguments.rotator, **OPTIONS[race.options]}
@@ -129,7 +143,11 @@ def _summary(own: Row, rows: list[Row]) -> Row:
 
 def _draw(figure: Any, summary: list[Row]) -> None:
     modes = dict.fromkeys(row["options"] for row in summary)
-    titles = {"full": "Full recursion in every step", "default": "Default options on both sides"}
+    titles = {
+        "full": "Full recursion in every step",
+        "default": "Default options on both sides",
+        "warm": "Specialised code, and each side's own shortcuts",
+    }
     for axes, mode in zip(
         figure.subplots(max(len(modes), 1), squeeze=False).flat, modes, strict=False
     ):
@@ -143,4 +161,5 @@ def _draw(figure: Any, summary: list[Row]) -> None:
             palette=dict.fromkeys(r["job"] for r in summary),
         )
         axes.axhline(1, color="black", linewidth=0.8)
-        axes.set(title=titles[mode], ylabel="speed as a multiple of the fastest peer", xlabel="n,p")
+        axes.set(title=titles[mode], ylabel="speed as a multiple of the fastest peer", xlabel="")
+        axes.tick_params("x", labelsize=8)

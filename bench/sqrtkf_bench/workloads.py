@@ -123,6 +123,17 @@ def wide(n: int, p: int, steps: int = 300) -> Workload:
     return replace(base, H=normal(rng, (p, n)), R=R, y=normal(rng, (steps, p)))
 
 
+LIVE_JOBS = ("live", "live-new")
+
+
+def live_steps(w: Workload, job: str) -> list[tuple[Any, ...]]:
+    """What a tracker is given in each step: y, and new F, Q and R or else None."""
+    scales = np.random.default_rng(0).uniform(0.9, 1, len(w.y))
+    is_new = job == "live-new"
+    pairs = zip(w.y, scales, strict=True)
+    return [(y, *(a * scale if is_new else None for a in (w.F, w.Q, w.R))) for y, scale in pairs]
+
+
 NAMED: dict[str, Callable[[], Workload]] = {
     "batch": partial(dense, 4, 2, 200, 4096),
     "gappy": gappy,

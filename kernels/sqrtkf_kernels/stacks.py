@@ -102,11 +102,18 @@ def triangularize_stack(
     A: Array, w: Array, rows: int, rotator: Rotator, keep_weights: bool = False
 ) -> None:
     """Rotate each (A, w) in place. The weights come back as ones unless they are to be kept."""
-    layout = Target.general(A.dtype.name)
-    kernel = recipe(_triangularize_each, layout, Link.to(rotator, layout), keep_weights).kernel
-    address = address_of(rotator, layout)
-    for piece in _pieces([A, w], rows * A.shape[2] * A.shape[3]):
+    kernel, address = _triangulariser(A.dtype, rotator, keep_weights)
+    for piece in (
+        [[A, w]] if A.size * rows < 1000 else _pieces([A, w], rows * A.shape[2] * A.shape[3])
+    ):
         kernel.bind(*piece, rows, address)()
+
+
+@cache
+def _triangulariser(dtype: np.dtype, rotator: Rotator, keep_weights: bool) -> tuple[Kernel, int]:
+    layout = Target.general(dtype.name)
+    kernel = recipe(_triangularize_each, layout, Link.to(rotator, layout), keep_weights).kernel
+    return kernel, address_of(rotator, layout)
 
 
 def _gram_each(shape: tuple[int, int] | None, weighted: bool) -> None:

@@ -20,6 +20,7 @@ _DOUBLE = np.dtype("float64")
 _TOP_BYTE = 7 if sys.byteorder == "little" else 0
 _new = tuple.__new__
 """Makes a named tuple in half the time."""
+_SCALARS = {float, int, np.float64}
 _WORKING_TYPES: dict[tuple[bool, bool], np.dtype] = {
     (False, False): np.dtype("float64"),
     (False, True): np.dtype("complex128"),
@@ -71,7 +72,7 @@ def read_finite(name: str, value: Any, gaps: bool = False) -> Numbers:
         if 0x7F not in (tops := content[_TOP_BYTE::8]) and 0xFF not in tops:
             return _new(Numbers, (values, single))
         is_finite = all_finite(values)
-    elif isinstance(value, float | int) and abs(value) < 1e300:
+    elif (isinstance(value, float | int) and abs(value) < 1e300) or _is_plain_list(value):
         values, single, is_finite = np.array(value, float), None, True
     else:
         values, single = read_numbers(name, value)
@@ -84,6 +85,15 @@ def read_finite(name: str, value: Any, gaps: bool = False) -> Numbers:
             raise ModelError(f"{name} must be finite, with no NaN; got {values[index]}{where}")
     values.setflags(write=False)
     return Numbers(values, single)
+
+
+def _is_plain_list(value: Any) -> bool:
+    """A list of finite real numbers, or of equal rows of them, as `build` functions write."""
+    if type(value) is not list or not value:
+        return False
+    if {*map(type, value)} == {list} and len({*map(len, value)}) == 1:
+        value = [entry for row in value for entry in row]
+    return {*map(type, value)} <= _SCALARS and all(abs(entry) < 1e300 for entry in value)
 
 
 def no_data(shape: tuple[int, ...], dtype: np.dtype) -> Numbers:
@@ -163,7 +173,7 @@ def _plain(value: Any) -> Any:
         return np.where(value.mask, None, value.data)
     if isinstance(value, np.ndarray) and value.dtype.kind == "O" and value.ndim == 1:
         value = list(value)
-    if not isinstance(value, list | tuple) or {*map(type, value)} <= {float, int, type(None)}:
+    if not isinstance(value, list | tuple) or {*map(type, value)} <= _SCALARS | {type(None)}:
         return value
     entries = [_plain(entry) for entry in value]
     if any(entry is None for entry in entries):

@@ -99,6 +99,9 @@ class Workers:
             with self._lock:
                 self._advance(len(piece) * steps)
 
+        if len(members) <= lanes and self._progress is False:
+            work(members)
+            return
         size = lanes * (int(_SECONDS_PER_PIECE / (seconds * steps)) + 1)
         pieces = (members[first : first + size] for first in range(0, len(members), size))
         in_threads(work_and_count, pieces, self._threads)

@@ -11,7 +11,7 @@ from sqrtkf_kernels.stacks import triangularize_stack
 
 from .errors import ModelError, NumericalError, check_count
 from .numbers import Array, all_finite, converted, kind_of, read_finite, real_type, working_type
-from .rotators import find_rotator
+from .rotators import ROTATORS, find_rotator
 
 
 def triangularize(A: Any, rows: int | None = None, rotator: str | Rotator = "auto") -> Array:
@@ -79,16 +79,17 @@ def rotated(
 
 
 def is_lower_factor(L: Array) -> bool:
+    if L.shape[-1] != L.shape[-2]:
+        return False
     diagonal = L.diagonal(0, -1, -2)
-    square = L.shape[-1] == L.shape[-2]
-    return square and not np.triu(L, 1).any() and bool((diagonal == abs(diagonal)).all())
+    return not np.triu(L, 1).any() and bool((diagonal == abs(diagonal)).all())
 
 
 def lower_factor(L: Array, w: Array | None = None) -> Array:
     """The square lower factor of L diag(w) L', for an L of any width."""
     rows, columns = L.shape[-2:]
     if not is_lower_factor(L):
-        L = rotated(L, w, min(rows, columns), find_rotator("householder"))[0]
+        L = rotated(L, w, min(rows, columns), ROTATORS["householder"])[0]
     elif w is not None:
         L = L * np.sqrt(w)[..., None, :]
     factor = np.zeros((*L.shape[:-1], rows), L.dtype)

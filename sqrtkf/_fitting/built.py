@@ -21,7 +21,7 @@ from .slopes import Surface
 
 _FEWEST_FOR_GRADIENTS = 8
 """With fewer parameters, the Hessian is quicker from differences of the likelihood."""
-_SECONDS_PER_CALL, _CALLS_PER_GRADIENT, _PASSES_PER_GRADIENT = 4e-5, 6, 3
+_SECONDS_PER_CALL, _CALLS_PER_GRADIENT, _PASSES_PER_GRADIENT = 5e-5, 14, 3
 
 
 class Cost:

@@ -36,9 +36,9 @@ class Descent:
         """`curvature` is a guess at the Hessian's diagonal, for each problem."""
         self._evaluate, self.x, self._steps_left = evaluate, x.copy(), most_steps
         self.costs, self._slopes = evaluate(np.arange(len(x)), x)
-        self._inverse = np.eye(x.shape[1]) / curvature[:, None, None]
+        self._inverse = np.eye(x.shape[1]) / curvature[:, None]
 
-    def run(self, active: Array, tolerance: float = _TOLERANCE / 10) -> None:
+    def run(self, active: Array, tolerance: float = _TOLERANCE) -> None:
         """BFGS, until it promises less than this."""
         active = active[np.isfinite(self.costs[active])]
         shares = np.ones(len(self.x))
@@ -94,6 +94,10 @@ class Descent:
                 converged[active[is_saddle]] &= ~left
             if not len(active := active[~converged[active]]) or self._steps_left <= 0:
                 break
+        # The last Newton step is too short to need checking.
+        self.x[converged] -= (deviations @ deviations.swapaxes(1, 2) @ self._slopes[..., None])[
+            converged, :, 0
+        ]
         return Minima(*(a[chosen] for a in (self.x, self.costs, converged, deviations, flat)))
 
     def _curvatures(self, active: Array) -> tuple[Array, Array]:

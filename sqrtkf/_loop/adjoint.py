@@ -44,8 +44,8 @@ dF, dH and dW are for some columns only. One with an axis for the steps is not s
 """
 ADJOINT_ARGUMENTS = (
     "members", "first_state", "first_noisy", "pattern", "y", "F", "H", "c", "d",
-    "innovation_root", "innovation_weights", "predictor_root", "predicted_root", "predicted_weights",
-    "whitened", "predicted_mean", "means", "r", "N", *SUMS,
+    "innovation_root", "innovation_weights", "predictor_root", "predicted_root",
+    "predicted_weights", "whitened", "predicted_mean", "means", "r", "N", *SUMS,
 )  # fmt: skip
 
 

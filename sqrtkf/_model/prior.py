@@ -67,7 +67,7 @@ def factor_known_states(
     if np.count_nonzero(diffuse) == n:
         stacks["P0"] = np.zeros((1, 1, n, n))
         return
-    known = np.flatnonzero(~diffuse)
+    known = (~diffuse).nonzero()[0]
     if P0 is not None:
         rows = stacks["P0"][..., known, :]
         root, _ = lower_form("P0", rows if is_factor else rows[..., known], is_factor, P0.single)
@@ -75,6 +75,9 @@ def factor_known_states(
         root = _start_stationary(stacks, known, diffuse, extent)
     else:
         raise ModelError('P0 is required unless every state is diffuse; it may be "stationary"')
+    if len(known) == n:
+        stacks["P0"] = root
+        return
     stacks["P0"] = np.zeros((len(root), 1, n, n), root.dtype)
     stacks["P0"][..., known[:, None], known] = root
 
@@ -83,12 +86,16 @@ def _start_stationary(
     stacks: dict[str, Array], known: Array, diffuse: Array, extent: Extent
 ) -> Array:
     """The long-run factor of the states that are not diffuse. This sets their mean too."""
-    if any(name in extent.steps for name in TRANSITION if name != "S"):
+    if extent.steps and any(name in extent.steps for name in TRANSITION if name != "S"):
         raise ModelError('P0="stationary" needs F, G, Q and c to be the same in every step')
-    if stacks["F"][..., known, :][..., diffuse].any():
-        raise ModelError('P0="stationary" needs an F in which no diffuse state drives the others')
-    F, noise = stacks["F"][..., known[:, None], known], stacks["Q"]
-    root = stationary_factor(F, (stacks["G"] @ noise if "G" in stacks else noise)[..., known, :])
+    F, noise = stacks["F"], stacks["G"] @ stacks["Q"] if "G" in stacks else stacks["Q"]
+    if len(known) < len(diffuse):
+        if F[..., known, :][..., diffuse].any():
+            raise ModelError(
+                'P0="stationary" needs an F in which no diffuse state drives the others'
+            )
+        F, noise = F[..., known[:, None], known], noise[..., known, :]
+    root = stationary_factor(F, noise)
     if "c" in stacks and "x0" not in stacks:
         mean = np.linalg.solve(np.eye(len(known)) - F, stacks["c"][..., known, None])[..., 0]
         stacks["x0"] = np.zeros((len(mean), 1, len(diffuse)), mean.dtype)

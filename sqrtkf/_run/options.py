@@ -64,4 +64,5 @@ def read_options(given: OptionArguments) -> Options:
 def written_options(options: Options) -> dict[str, Any]:
     """The arguments that give these options, with names for what is built in."""
     built_in = (*ALGORITHMS.values(), *BUILT_IN)
-    return {name: v.name if v in built_in else v for name, v in options._asdict().items()}
+    written = {name: v.name if v in built_in else v for name, v in options._asdict().items()}
+    return written | {name: "auto" for name in ("algorithm", "rotator") if written[name] is None}

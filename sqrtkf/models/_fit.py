@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from functools import partial
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -92,14 +92,16 @@ def _search(family: Family, options: Options, limit: int | None, shared: bool, y
     if len(good):
         series = np.tile(good, tries)
         counts = (~np.isnan(usable)).any(2).sum(1)
+        # The information in one value is 2 for a log deviation, and about 1 for a coefficient.
+        weights = [1 + name.startswith("sigma2") for name in family.names]
         descent = Descent(
             lambda some, points: likelihood(series[some], points),
             starts[:, good].reshape(-1, k),
-            np.full(len(series), counts.sum()) if shared else counts[series],
+            (np.full(len(series), counts.sum()) if shared else counts[series])[:, None] * weights,
             limit or 200 + 20 * k,
         )
         if tries > 1:
-            descent.run(np.arange(len(series)), tolerance=1e-3)
+            descent.run(np.arange(len(series)), tolerance=0.02)
         minima = descent.finish(
             descent.costs.reshape(tries, -1).argmin(0) * len(good) + np.arange(len(good))
         )

@@ -1,0 +1,119 @@
+"""Races to a maximum of the likelihood, with standard errors, on statsmodels' data sets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import sqrtkf
+from sqrtkf import models
+
+from .peers import Runner
+
+Makers = dict[str, Callable[[], Runner]]
+
+
+def _maximum(run: Callable[[], Any], field: str = "llf") -> Callable[[], Runner]:
+    return partial(Runner, run, lambda out: {"loglik": getattr(out, field)})
+
+
+def _data(name: str) -> Any:
+    from statsmodels import datasets
+
+    return getattr(datasets, name).load_pandas().data
+
+
+def _co2() -> Any:
+    return _data("co2")["co2"].resample("MS").mean().interpolate().to_numpy()
+
+
+def _nile() -> Makers:
+    from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+    flow, start = _data("nile")["volume"].to_numpy(float), (1e4, 1e3)
+
+    def level(variances: Any) -> sqrtkf.Model:
+        return sqrtkf.Model(F=1, H=1, R=variances[0], Q=variances[1], diffuse=True)
+
+    def theirs() -> Any:
+        model = UnobservedComponents(flow, "llevel", use_exact_diffuse=True)
+        return model.fit(start_params=start, disp=False)
+
+    ours = partial(sqrtkf.fit, level, flow, start)
+    return {"sqrtkf": _maximum(ours, "loglik"), "statsmodels": _maximum(theirs)}
+
+
+def _arma() -> Makers:
+    from statsmodels.tsa.statespace.sarimax import SARIMAX
+
+    y = _data("sunspots")["SUNACTIVITY"].to_numpy()
+
+    def build(v: Any) -> sqrtkf.Model:
+        F = [[v[1], 1], [v[2], 0]]
+        return sqrtkf.Model(F=F, G=[1, v[3]], Q=v[4], H=[1, 0], R=0, d=v[:1], P0="stationary")
+
+    bounds = [*[(None, None)] * 4, (0, None)]
+    return {
+        "sqrtkf": _maximum(
+            partial(sqrtkf.fit, build, y, [y.mean(), 0.5, 0, 0, y.var()], bounds), "loglik"
+        ),
+        "statsmodels": _maximum(
+            lambda: SARIMAX(y, np.ones_like(y), order=(2, 0, 1)).fit(disp=False)
+        ),
+    }
+
+
+def _airline() -> Makers:
+    y, orders = _co2(), ((0, 1, 1), (0, 1, 1, 12))
+
+    def theirs() -> Any:
+        import rustima
+
+        return rustima.SARIMAXModel(
+            y, order=orders[0], seasonal_order=orders[1], simple_differencing=True
+        ).fit()
+
+    def agreed(run: Callable[[], Any]) -> Callable[[], Runner]:
+        # The likelihoods differ by a constant, and the peer stops within a few parts in 1000.
+        return partial(Runner, run, lambda out: {"params": np.round(out.params[:2], 2)})
+
+    return {
+        "sqrtkf": agreed(partial(sqrtkf.fit, models.ARIMA(*orders), y)),
+        "rustima": agreed(theirs),
+    }
+
+
+def _structural(series: int | None = None) -> Makers:
+    y, family = _co2(), models.Trend() + models.Seasonal(12) + models.Noise()
+
+    def theirs(y: Any) -> Any:
+        import ssfortran as ss
+
+        return ss.StructuralModel(y, [ss.Irregular(), ss.Trend(), ss.Seasonal(12)])
+
+    def many() -> Any:
+        import ssfortran
+
+        return ssfortran.fit_many([theirs(each) for each in Y])
+
+    if series is None:
+        ours = partial(sqrtkf.fit, family, y)
+        return {"sqrtkf": _maximum(ours, "loglik"), "ssfortran": _maximum(lambda: theirs(y).fit())}
+    Y = y[:120] + 0.3 * np.random.default_rng(0).normal(size=(series, 120))
+    each = partial(sqrtkf.fit, family, Y[..., None], each=True)
+    return {
+        "sqrtkf": partial(Runner, each, lambda out: {"loglik": np.median(out.loglik)}),
+        "ssfortran": partial(Runner, many, lambda out: {"loglik": np.median([x.llf for x in out])}),
+    }
+
+
+FITS: dict[str, Callable[[], Makers]] = {
+    "nile": _nile,
+    "arma": _arma,
+    "co2-airline": _airline,
+    "co2": _structural,
+    "co2-256": partial(_structural, 256),
+}
