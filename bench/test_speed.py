@@ -4,13 +4,16 @@ import numpy as np
 import pytest
 
 import sqrtkf
-from sqrtkf_bench import kernels, ours, races, workloads
+from sqrtkf_bench import kernels, ours, races, radar, workloads
+from sqrtkf_bench.fits import FITS
 
 
 @pytest.mark.parametrize("race", races.TARGETS, ids="-".join)
 def test_race(benchmark, race):
     if race.job == "fit":
-        runner = ours.nile_fits()["sqrtkf"]
+        runner = FITS[race.workload]()["sqrtkf"]()
+    elif race.workload == "radar":
+        runner = radar.makers(race.job)["sqrtkf"]()
     else:
         runner = ours.runner(
             workloads.named(race.workload), race.job, **races.OPTIONS[race.options]

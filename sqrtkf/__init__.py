@@ -12,6 +12,7 @@ from ._base.errors import (
     ConvergenceWarning,
     ModelError,
     NumericalError,
+    SpeedWarning,
     TooLargeError,
 )
 from ._base.rotators import ROTATORS, register_rotator
@@ -30,6 +31,8 @@ from ._fitting.result import FitResult
 from ._model.continuous import discretize
 from ._model.covariances import Factor
 from ._model.model import Model
+from ._model.nonlinear import NonlinearModel, Unscented
+from ._online.nonlinear import NonlinearFilter
 from ._online.online import OnlineFilter
 from ._run.algorithms import ALGORITHMS
 
@@ -37,10 +40,11 @@ __version__ = "0.1.0"
 __all__ = [
     "ALGORITHMS", "ROTATORS", "AccuracyWarning", "Blocks", "ConvergenceWarning", "Diagnostics",
     "EMResult", "Factor", "FilterResult", "FitResult", "Forecast", "Gaussian", "Gradient", "Model",
-    "ModelError", "NumericalError", "OnlineFilter", "Rotator", "SmoothResult", "StageArrays",
-    "StepArrays", "TooLargeError", "arrays", "discretize", "em", "filter", "fit", "forecast",
-    "gradient", "inspect_step", "loglik", "models", "register_rotator", "sample", "simulate",
-    "smooth", "triangularize", "triangularize_weighted",
+    "ModelError", "NonlinearFilter", "NonlinearModel", "NumericalError", "OnlineFilter", "Rotator",
+    "SmoothResult", "SpeedWarning", "StageArrays", "StepArrays", "TooLargeError", "Unscented",
+    "arrays", "discretize", "em", "filter", "fit", "forecast", "gradient", "inspect_step", "loglik",
+    "models", "register_rotator", "sample", "simulate", "smooth", "triangularize",
+    "triangularize_weighted",
 ]  # fmt: skip
 
 _sources.watch("sqrtkf_kernels", "sqrtkf._loop", "sqrtkf.arrays")

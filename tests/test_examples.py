@@ -38,6 +38,12 @@ def test_tracking():
     assert (abs(names["error"]) < 4 * names["tracker"].state.std).all()
 
 
+def test_radar(tmp_path):
+    names = example("radar", tmp_path / "radar.png")
+    assert not np.array(names["is_accepted"])[names["is_clutter"]].any()
+    assert names["errors"]["smoothed"] < names["errors"]["filtered"] < 15
+
+
 def test_least_squares():
     names = example("least_squares")
     np.testing.assert_allclose(names["estimate"].mean, names["batch_solution"], rtol=1e-9)

@@ -15,10 +15,12 @@ import sqrtkf
 from . import accuracy, filters, kernels, races, startup
 from .fits import FITS
 from .peers import PEERS
+from .radar import JOBS
 from .workloads import LIVE_JOBS, NAMED
 
 _REAL = ("float64", "float32")
 _TYPES = (*_REAL, "complex128", "complex64")
+_RACES = (*NAMED, *FITS, "radar")
 
 
 def _size(names: Collection[str] = ()) -> Callable[[str], str]:
@@ -74,10 +76,9 @@ def _parser() -> ArgumentParser:
             "specialize": {"action": "store_true", "help": "compile each cell for its sizes"},
         },
         "peers": {
-            "sizes": sizes
-            | {"type": _size([*NAMED, *FITS]), "help": f"or {', '.join(NAMED)}, nile"},
+            "sizes": sizes | {"type": _size(_RACES), "help": f"or {', '.join(_RACES)}"},
             "jobs": several(
-                ("filter", "loglik", "smooth", "online", *LIVE_JOBS, "fit"), None, "some of"
+                ("filter", "loglik", "smooth", "online", *LIVE_JOBS, "fit", *JOBS), None, "some of"
             ),
             "rotator": {"choices": ("auto", *rotators), "default": "auto"},
         },

@@ -143,6 +143,63 @@ def _smooth(steps: list[SimpleNamespace], n: int) -> None:
         step.smoothed_mean, step.smoothed_cov = step.predicted_mean + P @ r, P - P @ N @ P
 
 
+def nonlinear(
+    y: Any, f: Any, h_: Any, sigma: Any, x0: Any, P0: Any, Q: Any, R: Any
+) -> dict[str, Any]:
+    """The textbook extended filter and smoother, or the unscented for sigma = (α, β, κ).
+
+    The functions take and give arrays of mpmath's numbers.
+    """
+    with mpmath.workdps(60):
+        x, P, Q, R = map(exact, (x0, P0, Q, R))
+        steps: list[Any] = []
+        total: Any = 0
+        for measured in y:
+            seen = ~np.isnan(measured)
+            mean, cov, cross = _moments(h_, x, P, sigma)
+            whiten = inverse(root := cholesky((cov + R)[np.ix_(seen, seen)]))
+            white, gain = whiten @ (exact(measured[seen]) - mean[seen]), cross[:, seen] @ h(whiten)
+            total -= (
+                sum(
+                    mpmath.log(2 * mpmath.pi * r * r) + e * e
+                    for r, e in zip(np.diag(root), white, strict=True)
+                )
+                / 2
+            )
+            filtered = x + gain @ white, P - gain @ h(gain)
+            x, cov, cross = _moments(f, *filtered, sigma)
+            whiten = inverse(cholesky(P := cov + Q))
+            steps.append((*filtered, x, P, cross @ h(whiten) @ whiten))
+        smoothed = [(x, P)]
+        for mean, cov, later, later_cov, gain in reversed(steps):
+            x, P = smoothed[0]
+            smoothed.insert(0, (mean + gain @ (x - later), cov + gain @ (P - later_cov) @ h(gain)))
+        fields = {"loglik": total}
+        for k, part in enumerate(("mean", "cov")):
+            fields[f"filtered.{part}"], fields[f"smoothed.{part}"] = (
+                [s[k] for s in each] for each in (steps, smoothed[:-1])
+            )
+        return {name: _rounded(value, False) for name, value in fields.items()}
+
+
+def _moments(g: Any, x: Any, P: Any, sigma: Any) -> tuple[Any, Any, Any]:
+    """The mean and covariance of g(x), and cov(x, g)."""
+    n = len(x)
+    if sigma is None:
+        steps = exact(np.eye(n) * 2.0**-70)
+        J = np.array([(g(x + step) - g(x - step)) * 2.0**69 for step in steps]).T
+        return g(x), J @ P @ J.T, P @ J.T
+    alpha, beta, kappa = map(mpmath.mpf, sigma)
+    spread = alpha**2 * (n + kappa)
+    moves = cholesky(P * spread).T
+    moves = np.vstack([moves[:1] * 0, moves, -moves])
+    weights = np.array([1 - n / spread] + [1 / (2 * spread)] * 2 * n)
+    values = np.array([g(x + move) for move in moves])
+    mean = weights @ values
+    weights[0] += 1 - alpha**2 + beta
+    return mean, (values - mean).T * weights @ (values - mean), moves.T * weights @ (values - mean)
+
+
 def _rounded(value: Any, is_complex: bool) -> Any:
     values = np.array(value, object).astype(complex)
     huge = abs(values) > float(KAPPA) ** 0.75

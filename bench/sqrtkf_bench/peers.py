@@ -103,13 +103,13 @@ def _like_statsmodels(engine: Any, job: str) -> Runner:
 
 def _on_jax(w: Workload, job: str, one_series: Callable[[Any, Any], Any]) -> Runner:
     """`one_series(F, y)` gives the log-likelihood, or else means and covariances (or factors)."""
-    jax = _jax()
+    jax = configured_jax()
     compiled = jax.jit(jax.vmap(one_series) if w.is_batch else one_series)
     F, y = jax.device_put((w.F, w.y))
     return Runner(lambda: jax.block_until_ready(compiled(F, y)), partial(_read, job))
 
 
-def _jax() -> Any:
+def configured_jax() -> Any:
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -126,7 +126,7 @@ def _read(job: str, result: Any) -> dict[str, Any]:
 
 
 def _dynamax(w: Workload, job: str, steady: bool) -> Runner | None:
-    _jax()
+    configured_jax()
     from dynamax.linear_gaussian_ssm import inference
 
     def one_series(F: Any, y: Any) -> Any:
@@ -146,7 +146,7 @@ def _dynamax(w: Workload, job: str, steady: bool) -> Runner | None:
 
 
 def _kalman_py(w: Workload, job: str, steady: bool, square_root: bool = False) -> Runner | None:
-    jax = _jax()
+    jax = configured_jax()
     from kalman_py import KalmanFilter
     from kalman_py.backends import jax_backend
 
@@ -189,7 +189,7 @@ def _root(covariance: Any) -> Any:
 def _cuthbert(w: Workload, job: str, steady: bool) -> Runner | None:
     if job != "filter" or not w.is_constant:
         return None
-    jax = _jax()
+    jax = configured_jax()
     from cuthbertlib.kalman.filtering import predict, update
 
     sensor = jax.device_put((w.H, np.zeros(w.p, w.H.dtype), _root(w.R)))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import ours, peers, workloads
+from . import ours, peers, radar, workloads
 from .fits import FITS
 from .peers import Peer, Runner
 from .report import Report, Row, bars, progress
@@ -36,6 +36,8 @@ TARGETS = {
     Race("weekly", "smooth", "warm"): 2, Race("airline", "loglik", "warm"): 3,
     Race("wide", "loglik", "warm"): 10, Race("wide-gaps", "smooth", "warm"): 30,
     Race("wider-gaps", "loglik", "warm"): 50, Race("long", "loglik", "warm"): 15,
+    Race("radar", "ekf", "default"): 5, Race("radar", "ukf", "default"): 5,
+    Race("radar", "live-ekf", "default"): 10, Race("radar", "live-ukf", "default"): 10,
     Race("arma", "fit", "default"): 2, Race("co2-airline", "fit", "default"): 1,
     Race("co2", "fit", "default"): 2, Race("co2-256", "fit", "default"): 4,
     Race("2,1", "filter"): 6, Race("2,1", "loglik"): 7,
@@ -64,7 +66,7 @@ def chosen_races(arguments: Namespace) -> list[Race]:
         races = [race for race in races if race.workload in arguments.sizes]
         jobs = arguments.jobs or ("filter", "loglik")
         extra = [Race(size, job) for size in arguments.sizes if size not in known for job in jobs]
-        races += [race for race in extra if race.job != "fit"]
+        races += [race for race in extra if race.job not in ("fit", *radar.JOBS)]
     return [race for race in races if not arguments.jobs or race.job in arguments.jobs]
 
 
@@ -89,8 +91,9 @@ def _race(
     race: Race, installed: dict[str, Peer], arguments: Namespace, notes: list[str]
 ) -> list[Row]:
     makers: dict[str, Any]
-    if race.job == "fit":
-        makers, steps = FITS[race.workload](), 1
+    if race.job == "fit" or race.workload == "radar":
+        makers = FITS[race.workload]() if race.job == "fit" else radar.makers(race.job)
+        steps = radar.JOBS.get(race.job, 1)
         makers = {name: make for name, make in makers.items() if name in ("sqrtkf", *installed)}
     else:
         w, full = workloads.named(race.workload, arguments.steps), race.options == "full"

@@ -40,6 +40,10 @@ class AccuracyWarning(UserWarning):
     """A result rests on numbers that are little more than rounding error."""
 
 
+class SpeedWarning(UserWarning):
+    """A function cannot be compiled, and is called through Python."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Point at the line that called the library."""
     frame, level = sys._getframe(), 1  # noqa: SLF001

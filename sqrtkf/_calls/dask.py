@@ -13,6 +13,8 @@ from .._base.errors import ModelError, NumericalError
 from .._base.lazy import lazy
 from .._base.numbers import read_numbers, real_type
 from .._model.model import Model, for_series, parts_of
+from .._model.nonlinear import NonlinearModel
+from .._run.nonlinear import linear_options, runner_for
 from .._run.options import OptionArguments, read_options
 from .._run.plan import Plan
 from .._run.runner import planned
@@ -139,7 +141,7 @@ class LazyResult:
     """The fields of a result, as dask arrays. Compute several together to share one pass."""
 
     def __init__(self, chunks: _Chunks, model: Model, plan: Plan, smoothed: bool) -> None:
-        steps, n, p, dtype = plan.steps, model.n, model.p, plan.dtype
+        steps, (n, p), dtype = plan.steps, plan.form[:2], plan.dtype
         self._chunks, self._plan = chunks, plan
         self.model, self.algorithm, self.rotator = model, plan.builder.name, plan.rotator.name
         self._estimates = {"filtered": (steps, n), "predicted": (steps, n), "next_state": (n,)}
@@ -175,28 +177,34 @@ class LazyResult:
         return f"LazyResult(series={plan.count}, steps={plan.steps}, chunks={chunks})"
 
 
-def _on_each(call: Any, model: Model, chunks: _Chunks, *arguments: Any, **options: Any) -> _Chunks:
-    """Call a function on each part, with the model of that part's series."""
-    counts = chunks.counts
+def _on_each(call: Any, model: Any, chunks: _Chunks, *arguments: Any, **options: Any) -> _Chunks:
+    """Call a function on each part, with the model and the inputs of that part's series."""
+    counts, is_linear = chunks.counts, isinstance(model, Model)
     if counts is None:
-        series = parts_of(model).form.extent.batch_size(None, "")
+        series = parts_of(model if is_linear else model.linear_part(0)).form.extent.batch_size(
+            None, ""
+        )
         task = _task(0, call, model, chunks.parts[0], *arguments, **options)
         return _Chunks([task], None if series is None else (series,))
-    parts = [
-        _task(
-            first, call, for_series(model, slice(first, first + count)), part, *arguments, **options
-        )
-        for first, count, part in zip(chunks.starts, counts, chunks.parts, strict=True)
-    ]
+    parts = []
+    for first, count, part in zip(chunks.starts, counts, chunks.parts, strict=True):
+        chosen, own = slice(first, first + count), dict(options)
+        if np.ndim(options.get("inputs", 0)) == 3 and len(options["inputs"]) > 1:
+            own["inputs"] = options["inputs"][chosen]
+        some = for_series(model, chosen) if is_linear else model.for_series(chosen)
+        parts.append(_task(first, call, some, part, *arguments, **own))
     return _Chunks(parts, counts)
 
 
-def lazily(call: Any, model: Model, y: Any, options: OptionArguments, **more: Any) -> Any:
+def lazily(call: Any, model: Any, y: Any, options: OptionArguments, **more: Any) -> Any:
     if np.isnan(y.shape).any():
         raise ModelError("y has chunks of unknown size; call y.compute_chunk_sizes() first")
     blank = read_numbers("y", np.zeros((), y.dtype))
     data = blank._replace(values=np.broadcast_to(blank.values, y.shape))
-    plan = planned(parts_of(model), data, read_options(options), "other")[0]
+    if isinstance(model, NonlinearModel):
+        plan = runner_for(model, data, options).plan
+    else:
+        plan = planned(parts_of(model), data, read_options(options), "other")[0]
     has_series = plan.new_axes[:1] != (None,)
     y = y.rechunk(dict.fromkeys(range(has_series, y.ndim), -1))
     parts = _Chunks(list(y.to_delayed().flat), y.chunks[0] if has_series else None)
@@ -212,7 +220,7 @@ def forecast_lazily(
     call: Any, model: Model, state: LazyGaussian, steps: int, dtype: np.dtype, options: Any
 ) -> list[Any]:
     """The states and the observations."""
-    chosen = {"rotator": read_options(options).rotator or "auto"}
+    chosen = {"rotator": linear_options(model, options).rotator or "auto"}
     chunks = _on_each(call, model, state._chunks, steps, **{**_ONE_TASK, **options, **chosen})
     sizes = {"states": model.n, "observations": model.p}
     return [LazyGaussian(chunks.map(attrgetter(k)), (steps, sizes[k]), dtype) for k in sizes]

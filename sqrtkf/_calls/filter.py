@@ -18,8 +18,10 @@ from .._estimates.labels import Labels
 from .._estimates.plots import draw
 from .._estimates.spread import Deferred, Spread, bytes_held, for_each_series
 from .._model.model import Model
+from .._model.nonlinear import NonlinearModel
 from .._run.forward import forward
-from .._run.options import OptionArguments, read_options, written_options
+from .._run.nonlinear import runner_for
+from .._run.options import OptionArguments, written_options
 from .._run.runner import Runner
 from .._run.state import State
 from .dask import lazily
@@ -52,7 +54,7 @@ class FilterResult(Summarised):
             (mean,) = store.get(f"{name}.mean")
             lead = mean.shape[:-1]
             source = Deferred(partial(store.spread, name), lead, tuple(map(range, lead)))
-        names, sized = self.model.state_names, self._runner.was_sized
+        names, sized = self._runner.model.state_names, self._runner.was_sized
         return estimate(mean, source, self._labels, names, sized, plan.options.threads)
 
     @property
@@ -69,7 +71,7 @@ class FilterResult(Summarised):
     @property
     def output_names(self) -> tuple[Any, ...] | None:
         """The model's, or else the columns of y."""
-        return self.model.output_names or tuple(self._tags.columns or ()) or None
+        return self._runner.model.output_names or tuple(self._tags.columns or ()) or None
 
     @lazy
     def filtered(self) -> Gaussian:
@@ -87,7 +89,7 @@ class FilterResult(Summarised):
         if not self._plan.leads_on:
             return None
         labels = Labels(self._tags.index, self._plan.steps, self._tags.columns)
-        states = gaussian_of(self._state, labels, self.model.state_names)
+        states = gaussian_of(self._state, labels, self._runner.model.state_names)
         return states if self._plan.batched else states[0]
 
     @lazy
@@ -123,8 +125,8 @@ class FilterResult(Summarised):
         return _loglik(self._runner, self._state)
 
     @property
-    def model(self) -> Model:
-        return self._runner.model
+    def model(self) -> Any:
+        return self._runner.given_model
 
     @property
     def algorithm(self) -> str:
@@ -215,12 +217,16 @@ class FilterResult(Summarised):
         ran = plan.options._replace(
             algorithm=plan.builder, rotator=plan.rotator, specialize=runner.was_sized
         )
-        given = {"model": runner.model, "y": tuple(runner.given_data()), **self._tags._asdict()}
+        given = {
+            "model": runner.given_model,
+            "y": tuple(runner.given_data()),
+            **self._tags._asdict(),
+        }
         kept = {"outputs": self._store.outputs, "state": self._state, "shortcuts": self._shortcuts}
-        return {**given, **kept, "options": written_options(ran)}
+        return {**given, **kept, "options": written_options(ran) | runner.more_options()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        runner = Runner(state["model"], Numbers(*state["y"]), read_options(state["options"]))
+        runner = runner_for(state["model"], Numbers(*state["y"]), state["options"])
         self._runner, self._plan = runner, runner.plan
         self._tags = Tags(state["index"], state.get("columns"))
         self._store, self._state = Store(runner, self._FIELDS), state["state"]
@@ -254,7 +260,7 @@ def _loglik(runner: Runner, state: State) -> Any:
 
 @within_memory
 def filter(
-    model: Model,
+    model: Model | NonlinearModel,
     y: Any,
     *,
     keep: str | Iterable[str] | None = None,
@@ -269,12 +275,12 @@ def filter(
     if is_dask(y):
         kept_outputs(FILTER_FIELDS, "filtered", keep)
         return lazily(filter, model, y, options, keep=keep)
-    return FilterResult(Runner(model, y, read_options(options), "filter"), keep, tags_of(y))
+    return FilterResult(runner_for(model, y, options, "filter"), keep, tags_of(y))
 
 
-def loglik(model: Model, y: Any, **options: Unpack[OptionArguments]) -> Any:
+def loglik(model: Model | NonlinearModel, y: Any, **options: Unpack[OptionArguments]) -> Any:
     """log p(y): a float, or an array with one for each series. Memory does not grow with T."""
     if type(y) is not np.ndarray and is_dask(y):
         return lazily(loglik, model, y, options)
-    runner = Runner(model, y, read_options(options))
+    runner = runner_for(model, y, options)
     return _loglik(runner, forward(runner, (), records=False)[0])

@@ -10,14 +10,14 @@ import numpy as np
 from .._base.containers import Tags
 from .._base.errors import ModelError, check_count, optional_module
 from .._base.memory import within_memory
-from .._base.numbers import kind_of, no_data, working_type
+from .._base.numbers import Numbers, kind_of, no_data, working_type
 from .._estimates.gaussian import Gaussian, curve_of, estimate, frame_of, labels_of, spread_of
 from .._estimates.labels import Labels
 from .._estimates.plots import draw
-from .._model.model import Model, parts_of
-from .._run.algorithms import SRCF
-from .._run.options import OptionArguments, read_options
-from .._run.runner import Runner
+from .._model.model import parts_of
+from .._model.nonlinear import NonlinearModel
+from .._run.nonlinear import linear_options, runner_for
+from .._run.options import OptionArguments
 from .._run.system import prior_of
 from .dask import LazyGaussian, forecast_lazily
 from .filter import FilterResult
@@ -52,7 +52,7 @@ class Forecast:
 
 @within_memory
 def forecast(
-    model: Model,
+    model: Any,
     state: Gaussian,
     steps: int,
     *,
@@ -64,7 +64,9 @@ def forecast(
     Per-step matrices of the model are those of the forecast's steps. `state` may be a batch.
     `index` labels the steps, which otherwise continue the labels of the data.
     """
-    form, steps, chosen = parts_of(model).form, check_count("steps", steps), read_options(options)
+    is_linear, steps = not isinstance(model, NonlinearModel), check_count("steps", steps)
+    form = parts_of(model if is_linear else model.linear_part(0)).form
+    linear_options(model, options)
     if not isinstance(state, Gaussian | LazyGaussian):
         hint = "; next_state is None when a stack is one step short" * (state is None)
         raise ModelError(f"state must be a sqrtkf.Gaussian; got {type(state).__name__}{hint}")
@@ -75,18 +77,25 @@ def forecast(
         )
     form.extent.check_steps(steps, "the forecast")
     form.extent.batch_size(lead[0] if lead else None, "state")
-    nothing = no_data((*lead, steps, model.p), state.mean.dtype)
-    dtype = working_type(form.kind, kind_of(nothing))
+
+    def nothing(p: int) -> Numbers:
+        return no_data((*lead, steps, p), state.mean.dtype)
+
+    dtype = working_type(form.kind, kind_of(nothing(1))) if is_linear else np.dtype(float)
     if isinstance(state, LazyGaussian):
         return Forecast(*forecast_lazily(forecast, model, state, steps, dtype, options))
-    runner = Runner(model, nothing, chosen._replace(algorithm=SRCF), prior=prior_of(state, dtype))
+    prior = prior_of(state, dtype)
+    if not is_linear and (prior.flat is not None or state.mean.dtype.kind == "c"):
+        raise ModelError("a nonlinear model needs a real state that is not diffuse")
+    data = nothing(model.p) if is_linear else nothing
+    runner = runner_for(model, data, {**options, "algorithm": "srcf"}, prior=prior)
     predicted = FilterResult(runner, "predicted", Tags()).predicted
     labels = _labels(labels_of(state), steps, index)
     states = estimate(
         predicted.mean, spread_of(predicted), labels, model.state_names or state.names
     )
     columns = tuple(labels.columns or ())
-    names = model.output_names or (columns if len(columns) == model.p else None)
+    names = runner.model.output_names or (columns if len(columns) == runner.model.p else None)
     return Forecast(states, outputs_of(runner, states, names, with_noise=True))
 
 

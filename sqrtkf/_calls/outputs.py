@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.errors import ModelError
 from .._base.memory import INDEX_FIRST, require_memory
 from .._base.numbers import Array
 from .._estimates.gaussian import Gaussian, estimate, labels_of, spread_of
@@ -13,6 +14,7 @@ from .._estimates.spread import Spread
 from .._model.covariances import side_by_side
 from .._model.flat import without_cancellation
 from .._model.model import parts_of
+from .._run.nonlinear import NonlinearRunner
 from .._run.runner import Runner
 
 
@@ -23,6 +25,14 @@ def input_of(runner: Runner, name: str) -> Array:
 
 def outputs_of(runner: Runner, states: Gaussian, names: Any, with_noise: bool) -> Gaussian:
     """H x + d, or H x + d + v. The mean is NaN where H or d is."""
+    if isinstance(runner, NonlinearRunner):
+        if not with_noise:
+            raise ModelError("the signal and the smoothed noises are for linear models; see fitted")
+        one = () if runner.plan.batched else (None,)
+        mean, root = (
+            a[0] if one else a for a in runner.observed(states.mean[one], states.factor[one])
+        )
+        return estimate(mean, Spread(root), labels_of(states), names)
     p, H = runner.model.p, input_of(runner, "H")
     mean = (H @ states.mean[..., None])[..., 0] + input_of(runner, "d")
     for unknown in parts_of(runner.model).unknown.values():

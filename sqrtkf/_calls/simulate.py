@@ -13,19 +13,26 @@ from .._base.memory import require_memory, within_memory
 from .._base.numbers import Array, all_finite, working_type
 from .._loop.backward import TAPE
 from .._model.model import Model, parts_of
+from .._model.nonlinear import NonlinearModel
 from .._run.backward import Tape
-from .._run.options import OptionArguments, read_options
+from .._run.nonlinear import read_inputs, runner_for
+from .._run.options import OptionArguments
 from .._run.outputs import check_room
-from .._run.runner import Runner
 from .._run.system import system_of
 
 
 @within_memory
-def simulate(model: Model, steps: int, rng: Any = None) -> tuple[Array, Array]:
+def simulate(
+    model: Model | NonlinearModel, steps: int, rng: Any = None, *, inputs: Any = None
+) -> tuple[Array, Array]:
     """Draw states x (T, n) and data y (T, p); a per-series model adds a leading axis.
 
-    `rng` is a NumPy generator or a seed.
+    `rng` is a NumPy generator or a seed. `inputs` are for a nonlinear model.
     """
+    if isinstance(model, NonlinearModel):
+        return _simulate_nonlinear(model, steps, rng, inputs)
+    if inputs is not None:
+        raise ModelError("inputs are for a NonlinearModel; a Model takes them as c and d")
     parts = parts_of(model)
     steps, rng = check_count("steps", steps), _generator(rng)
     if model.diffuse.any():
@@ -54,13 +61,40 @@ def simulate(model: Model, steps: int, rng: Any = None) -> tuple[Array, Array]:
     return (x[0, ..., 0], y[0]) if series is None else (x[..., 0], y)
 
 
+def _simulate_nonlinear(
+    model: NonlinearModel, steps: int, rng: Any, inputs: Any
+) -> tuple[Array, Array]:
+    """With F and H zero, the linear part draws x[0] and the noises. The functions add the rest."""
+    u, first = read_inputs(inputs)
+    f, h = model.functions(model.x0.reshape(-1, model.n)[0], first, with_slopes=False)
+    x, y = (a.astype(float) for a in simulate(model.linear_part(h.size), steps, rng))
+    xs, ys = (a if a.ndim == 3 else a[None] for a in (x, y))
+    if u is not None and (u.shape[1] != steps or len(u) not in (1, len(xs))):
+        raise ModelError(
+            f"inputs must have an entry for each of {steps} steps; got {np.shape(inputs)}"
+        )
+    for series, t in np.ndindex(xs.shape[:2]):
+        given = None if u is None else u[series % len(u), t].reshape(np.shape(first)).copy()[()]
+        for g, out in [(h, ys[series, t]), *((f, each) for each in xs[series, t + 1 : t + 2])]:
+            where = t, series if x.ndim == 3 else None
+            try:
+                out += g.value(xs[series, t], given)
+            except Exception as error:
+                raise g.failure(error, *where) from error
+            if not all_finite(out):
+                raise NumericalError(
+                    f"{g.name} failed{place(*where)}: its value is NaN or infinite", *where
+                )
+    return x, y
+
+
 @within_memory
 def sample(
     model: Model, y: Any, draws: int, rng: Any = None, **options: Unpack[OptionArguments]
 ) -> Array:
     """Draw whole paths of the state given y: (draws, T, n), or (draws, B, T, n) for a batch."""
     draws, rng = check_count("draws", draws), _generator(rng)
-    runner = Runner(model, y, read_options(options)).with_srcf()
+    runner = runner_for(model, y, options).with_srcf()
     plan = runner.plan
     n, shape = model.n, (plan.count, plan.steps, model.n, draws)
     check_room(plan, TAPE, plan.steps, runner.d)

@@ -8,14 +8,16 @@ from typing import Any, Unpack
 import numpy as np
 
 from .._base.containers import is_dask, tags_of
+from .._base.errors import ModelError
 from .._base.lazy import lazy
 from .._base.memory import within_memory
 from .._base.numbers import Array
 from .._estimates.gaussian import Gaussian, estimate, spread_of
 from .._estimates.spread import Spread
 from .._model.model import Model, parts_of
-from .._run.options import OptionArguments, read_options
-from .._run.runner import Runner
+from .._model.nonlinear import NonlinearModel
+from .._run.nonlinear import runner_for
+from .._run.options import OptionArguments
 from .dask import lazily
 from .fields import SMOOTH_FIELDS, kept_outputs
 from .filter import FilterResult
@@ -47,7 +49,8 @@ class SmoothResult(FilterResult):
     @lazy
     def state_noise(self) -> Gaussian:
         """u[t] given all of y. There is none for the last step when `next_state` is None."""
-        names = None if "G" in parts_of(self.model).stacks else self.model.state_names
+        model = self._runner.model
+        names = None if "G" in parts_of(model).stacks else model.state_names
         return self._noise(False, names)[..., : self._plan.steps - (not self._plan.leads_on)]
 
     @lazy
@@ -67,16 +70,19 @@ class SmoothResult(FilterResult):
         return estimate(mean, spread, self._labels, signal.names)
 
     def _noise(self, of_outputs: bool, names: Any) -> Gaussian:
+        if isinstance(self.model, NonlinearModel):
+            raise ModelError("smoothed noises are for linear models")
         noises = estimate(*smoothed_noise(self._runner, of_outputs), self._labels, names)
         return noises if self._plan.batched else noises[0]
 
     def _shown_outputs(self) -> dict[str, Gaussian]:
-        return {"fitted": self.fitted, "signal": self.signal}
+        is_linear = isinstance(self.model, Model)
+        return {"fitted": self.fitted} | ({"signal": self.signal} if is_linear else {})
 
 
 @within_memory
 def smooth(
-    model: Model,
+    model: Model | NonlinearModel,
     y: Any,
     *,
     keep: str | Iterable[str] | None = None,
@@ -89,4 +95,4 @@ def smooth(
     if is_dask(y):
         kept_outputs(SMOOTH_FIELDS, "smoothed", keep)
         return lazily(smooth, model, y, options, keep=keep)
-    return SmoothResult(Runner(model, y, read_options(options)), keep, tags_of(y))
+    return SmoothResult(runner_for(model, y, options), keep, tags_of(y))

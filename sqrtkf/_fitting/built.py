@@ -14,6 +14,7 @@ from .._base.schedule import step_seconds
 from .._calls.filter import loglik
 from .._calls.gradient import as_given, values_of
 from .._model.model import Model, given_as, parts_of
+from .._model.nonlinear import NonlinearModel
 from .._model.shapes import AXES
 from .._run.options import OptionArguments, read_options
 from .search import NoMinimum
@@ -40,8 +41,8 @@ class Cost:
         self._least = self._value(self.first_model)  # a fault at the start is the caller's to see
         self.seen = {start.tobytes(): self._least}
 
-    def model(self, params: Array) -> Model:
-        if not isinstance(model := self._build(params.copy()), Model):
+    def model(self, params: Array) -> Any:
+        if not isinstance(model := self._build(params.copy()), Model | NonlinearModel):
             raise ModelError(f"build must return a sqrtkf.Model; got {type(model).__name__}")
         return model
 
@@ -64,9 +65,13 @@ class Cost:
 
 
 def surface_of(cost: Cost, box: Array) -> Surface:
-    """On the exact gradient, unless the model is complex or differences are quicker."""
+    """On the exact gradient, where the model has one and differences are not quicker."""
     model, count = cost.first_model, box.shape[1]
-    if parts_of(model).form.kind.is_complex or cost.y.values.dtype.kind == "c":
+    if (
+        isinstance(model, NonlinearModel)
+        or parts_of(model).form.kind.is_complex
+        or cost.y.values.dtype.kind == "c"
+    ):
         return Surface(cost, box)
     loop = cost.y.values.size / model.p * step_seconds(model.n, model.p) / 3
     gradient = _CALLS_PER_GRADIENT * _SECONDS_PER_CALL + _PASSES_PER_GRADIENT * loop

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Any, cast
 
 import numpy as np
 
@@ -47,7 +47,7 @@ def em(
     iterations: int = 20,
     *,
     diagonal: Collection[str] = (),
-    **options: Unpack[OptionArguments],
+    **options: Any,
 ) -> EMResult:
     """Raise the likelihood over the arguments in `learn`, of F, H, Q, R, c, d, x0 and P0.
 
@@ -60,7 +60,7 @@ def em(
     _check(model, learn, diagonal)
     if isinstance(given_as(model, "P0"), str):
         model = model.replace(P0=model.P0, x0=model.x0)
-    data, chosen, logliks = read_numbers("y", y), read_options(options), []
+    data, chosen, logliks = read_numbers("y", y), read_options(cast(OptionArguments, options)), []
     for _ in range(check_count("iterations", iterations)):
         logliks.append(np.sum(loglik(model, data, **options)))
         model = model.replace(**_Update(Runner(model, data, chosen), learn, diagonal).changes)

@@ -18,8 +18,7 @@ from .._calls.smooth import SmoothResult
 from .._estimates.gaussian import Gaussian, curve_of
 from .._estimates.plots import draw, new_panels
 from .._model.model import Model, parts_of
-from .._run.options import read_options
-from .._run.runner import Runner
+from .._run.nonlinear import runner_for
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +50,8 @@ class FitResult(Summarised):
 
     def _penalised(self, cost: Callable[[Any], Any]) -> Any:
         """Each diffuse state counts as a parameter, as in Durbin and Koopman."""
-        seen, flat = ~np.isnan(self._given()[0]), parts_of(self.model).stacks.get("flat")
+        seen, is_linear = ~np.isnan(self._given()[0]), isinstance(self.model, Model)
+        flat = parts_of(self.model).stacks.get("flat") if is_linear else None
         count = seen.reshape(*np.shape(self.loglik), -1).sum(-1)
         return -2 * self.loglik + cost(count) * (
             len(self.names) + (0 if flat is None else flat.shape[-1])
@@ -72,12 +72,15 @@ class FitResult(Summarised):
     @lazy
     def _smoothed(self) -> SmoothResult:
         y, index, columns, options = self._given()
-        runner = Runner(self.model, Numbers(y, False), read_options(options))
+        runner = runner_for(self.model, Numbers(y, False), options)
         return SmoothResult(runner, None, Tags(index, columns))
 
     def forecast(self, steps: int, X: Any = None, *, index: Any = None) -> Forecast:
-        """The steps after the data. A regression needs their X; for several, give a list."""
-        model = self.model
+        """The steps after the data. X has their regressors (a list for several) or inputs."""
+        model, options = self.model, self._given()[3]
+        if not isinstance(model, Model):
+            more = {"method": options.get("method", "ukf"), "inputs": X}
+            return forecast(model, self._smoothed.next_state, steps, index=index, **more)
         if self._family is not None:
             model = self._family.future(steps, X)
             labels = tags_of(X).index

@@ -248,6 +248,11 @@ class BlockArray:
             first, last = (whole.first + j for j in (left, smaller(left + _STAIR, n)))
             yield replace(whole, first=first, last=last, resume=self._top[C2] + left)
 
+    def make_lower(self) -> None:
+        """Triangularise the filtered factor that a measurement update has left."""
+        left, n = self._left["n"], self.step.run.n
+        self._carry_out(Sweep(self.A, self.w, self._top[C2], n, left, left, left + n))
+
     def root(self) -> Matrix:
         """The state's factor in the post-array, marked with the zeros that it has."""
         return self[C2, "n"].marked(lower=_STAIR if self._keeps_stairs else C2 in self.stage.pivots)

@@ -31,7 +31,13 @@ from sqrtkf_kernels.staging import (
 from ..arrays._algebra import Sources, Term
 from .variant import ARGUMENTS, Failure, Feature, Variant, is_by_columns, is_real
 
-_KINDS = {"members": "integer", "folding": "integer", "loglik": "double", "squares": "double"}
+_KINDS = {
+    "members": "integer",
+    "folding": "integer",
+    "python": "integer",
+    "loglik": "double",
+    "squares": "double",
+}
 
 
 def stream_at(arguments: tuple[str, ...], name: str) -> Stream:

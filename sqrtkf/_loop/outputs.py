@@ -18,7 +18,8 @@ def store_prediction(step: Step, inputs: Inputs, state: State) -> None:
         return inputs.where_observed(lambda k: inputs.y.matrix[k] - expected[k])
 
     step.output("predicted_mean", state.mean)
-    step.output("innovations", innovations)
+    if not step.variant.nonlinear:
+        step.output("innovations", innovations)
     if step.variant.role != "follow":
         step.output("predicted_root", state.root)
         step.output("predicted_weights", state.weights, step.run.n)

@@ -11,6 +11,7 @@ from .context import Arguments, Step
 from .exact import ExactMeasurements
 from .inputs import Inputs
 from .likelihood import Likelihood
+from .nonlinear import advance_nonlinear
 from .outputs import store_loglik, store_prediction
 from .recursion import advance
 from .state import Innovation, State
@@ -33,7 +34,9 @@ class ProperPhase:
         state = self._state
         step.settled = self._steadiness.holds(inputs.has_gap)
         store_prediction(step, inputs, state)
-        result, innovation = advance(step, inputs, state)
+        result, innovation = (advance_nonlinear if step.variant.nonlinear else advance)(
+            step, inputs, state
+        )
         step.unless_settled(lambda: self._hand_on_factors(step, inputs, innovation, result))
         # Zero times anything is zero, unless the thing is not finite.
         probe = Cell(self._likelihood.add(innovation, inputs.count))

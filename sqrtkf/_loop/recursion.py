@@ -27,7 +27,7 @@ def advance(step: Step, inputs: Inputs, prior: State) -> tuple[State, Innovation
     terms, recorder = Terms(step, inputs, prior), Recorder(step)
     state, innovations = prior, []
     for stage in step.variant.builder.stages:
-        update = _Update(terms.for_stage(stage.kind, state), stage, recorder)
+        update = Update(terms.for_stage(stage.kind, state), stage, recorder)
         state = update.result
         if stage.kind != "time":
             innovations.append(update.innovation)
@@ -40,10 +40,14 @@ def advance(step: Step, inputs: Inputs, prior: State) -> tuple[State, Innovation
     return state, innovations[0]
 
 
-class _Update:
+class Update:
     """Runs one stage."""
 
-    def __init__(self, terms: Terms, stage: Stage, recorder: Recorder) -> None:
+    def __init__(
+        self, terms: Terms, stage: Stage, recorder: Recorder | None = None, lower: bool = False
+    ) -> None:
+        """A measurement update leaves a `lower` factor only on request."""
+        recorder = recorder or Recorder(terms.step)
         self.terms, self.stage, self.prior = terms, stage, terms.state
         self.step = step = terms.step
         self.measures = stage.kind != "time"
@@ -56,6 +60,8 @@ class _Update:
             self.array.assemble()
             recorder.note(self.array)
             self.array.rotate()
+            if lower:
+                self.array.make_lower()
             recorder.note(self.array)
 
         step.unless_settled(rotate)

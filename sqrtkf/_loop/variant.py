@@ -7,6 +7,7 @@ from enum import IntEnum, IntFlag, auto
 from typing import Any, Literal
 
 from sqrtkf_kernels.linkage import Link
+from sqrtkf_kernels.programs import Program
 
 from ..arrays import Builder
 
@@ -34,6 +35,8 @@ class Failure(IntEnum):
     SINGULAR_R = auto()
     SINGULAR_Q = auto()
     SINGULAR_P = auto()
+    BAD_F = auto()
+    BAD_H = auto()
 
 
 class Tally(IntEnum):
@@ -49,6 +52,28 @@ class Tally(IntEnum):
 
 
 Role = Literal["filter", "follow", "gains", "smooth", "inspect"]
+
+
+@dataclass(frozen=True)
+class Map:
+    """f or h, with the components of its value that are angles."""
+
+    program: Program | None
+    """It gives the value, and then any Jacobian by rows. None stands for a call to Python."""
+    size: int
+    angles: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Nonlinear:
+    """An update whose function is None is left out."""
+
+    f: Map | None
+    h: Map | None
+    state_angles: tuple[int, ...]
+    has_sigma_points: bool
+    about: Literal["estimate", "iterate", "given"]
+    """Where to linearise: at the estimate, at the latest filtered one, or as arguments say."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +96,7 @@ class Variant:
     sizes: tuple[int, int, int] | None = None
     """n, p and m, in specialised code."""
     features: int | None = None
+    nonlinear: Nonlinear | None = None
 
 
 INPUTS = ("F", "G", "H", "R", "Q", "c", "d")
@@ -111,9 +137,15 @@ OUTPUTS = {
     "arrays": "rc",
 }
 
+FOR_FUNCTIONS = (
+    "u", "f_constants", "h_constants", "method", "about_mean", "about_root",
+    "python", "points", "values",
+)  # fmt: skip
+""""python" has the address of a function that fills "values" from "points"."""
+
 ARGUMENTS = (
     "y", "members", "loglik", "squares", "features", "rotator", "sparse_rotator", "pattern",
-    "folding", *INPUTS, *STATE, *OUTPUTS,
+    "folding", *FOR_FUNCTIONS, *INPUTS, *STATE, *OUTPUTS,
 )  # fmt: skip
 """"folding" has the first step in which a diffuse start may be folded in, and one where it must.
 

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
 from numbers import Real
 from types import MethodType
 from typing import Any, NamedTuple, Unpack
@@ -16,6 +19,7 @@ from .._estimates.gaussian import Gaussian, estimate, snapshot
 from .._loop.live import Outcome
 from .._model.covariances import Factor
 from .._model.model import Model, parts_of
+from .._model.nonlinear import NonlinearModel
 from .._model.parts import with_dense_noise
 from .._model.shapes import inputs_of, outputs_of
 from .._run.algorithms import SRCF
@@ -50,8 +54,11 @@ class OnlineFilter:
     be shared between threads.
     """
 
+    def __new__(cls, model: Any = None, **options: Any) -> Any:
+        return object.__new__(_class_for(model) if cls is OnlineFilter else cls)
+
     def __init__(
-        self, model: Model, *, lag: int | None = None, **options: Unpack[OptionArguments]
+        self, model: Any, *, lag: int | None = None, **options: Unpack[OptionArguments]
     ) -> None:
         """With a `lag`, `smoothed` looks back that many steps."""
         parts = with_dense_noise(parts_of(model))
@@ -164,7 +171,7 @@ class OnlineFilter:
         `gate`. A sensor with an R of its own is uncorrelated with the process noise.
         """
         if gate is not None and type(gate) is not float:
-            gate = _checked_gate(gate)
+            gate = checked_gate(gate)
         port = self._update
         if H is not None:
             port = self._sensors.get(H.size, _unread) if type(H) is np.ndarray else _unread
@@ -193,13 +200,9 @@ class OnlineFilter:
             if not status or self._settled(status, "step", y) != _UNREAD:
                 return True
         if self._is_plain and not self._form.correlated:
-            buffer, loglik = self._buffer.copy(), self.loglik
-            try:
+            with self._undone_on_error():
                 accepted = self.update(y, gate=gate)
                 self.predict()
-            except Exception:
-                self._buffer[...], self._carried.state["loglik"][...] = buffer, loglik
-                raise
             return accepted
         trial = self._updated(y, None, None, None, gate)
         start = trial[:2] if trial else (self._carried.state, self._revealed)
@@ -208,6 +211,15 @@ class OnlineFilter:
             self._accept(trial)
         self._accept(following, moves_on=True)
         return trial is not None
+
+    @contextmanager
+    def _undone_on_error(self) -> Iterator[None]:
+        buffer, loglik = self._buffer.copy(), self.loglik
+        try:
+            yield
+        except Exception:
+            self._buffer[...], self._carried.state["loglik"][...] = buffer, loglik
+            raise
 
     def _settled(self, status: int, kind: str, *given: Any) -> int:
         """Find the port for what none has read as it came, and raise a step's failure."""
@@ -253,7 +265,7 @@ class OnlineFilter:
     def _updated(self, y: Any, H: Any, R: Any, d: Any, gate: Any) -> _Trial | None:
         """None if the gate refuses it."""
         if gate is not None:
-            limit = _checked_gate(gate)
+            limit = checked_gate(gate)
             if np.nansum(abs(self.innovation(y, H, R, d)) ** 2) > limit:
                 return None
         system, values = self._measurement(y, H, R, d)
@@ -281,13 +293,16 @@ class OnlineFilter:
         storage.write(path, self.__getstate__())
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], **options: Unpack[OptionArguments]) -> OnlineFilter:
+    def load(
+        cls, path: str | os.PathLike[str], model: Any = None, **options: Unpack[OptionArguments]
+    ) -> OnlineFilter:
         """Resume a saved filter exactly. Pass `algorithm` or `rotator` if they were your own.
 
-        With another algorithm or rotator it goes on from the same estimate, in that one's form.
+        With another algorithm or rotator it goes on from the same estimate, in that one's form. A
+        file holds no code, so a nonlinear filter needs its `model` again.
         """
-        self = object.__new__(cls)
-        storage.read(path, self.__setstate__, options)
+        self: OnlineFilter = cls.__new__(cls, model)
+        storage.read(path, self.__setstate__, options, model)
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -303,6 +318,9 @@ class OnlineFilter:
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         OnlineFilter.__init__(self, saved["model"], lag=saved.get("lag"), **saved["options"])
+        self._resume(saved)
+
+    def _resume(self, saved: dict[str, Any]) -> None:
         self._carried.clock[...] = saved["time"]
 
         def checked(state: State) -> State:
@@ -317,11 +335,16 @@ class OnlineFilter:
         return f"OnlineFilter(time={self.time}, loglik={self.loglik:.7g}, state={self.state})"
 
 
+def _class_for(model: Any) -> type:
+    is_linear = not isinstance(model, NonlinearModel)
+    return OnlineFilter if is_linear else import_module(f"{__package__}.nonlinear").NonlinearFilter  # type: ignore[no-any-return]
+
+
 def _unread(*given: Any) -> int:
     return _UNREAD
 
 
-def _checked_gate(gate: Any) -> float:
+def checked_gate(gate: Any) -> float:
     if not (isinstance(gate, int | Real) and float(gate) >= 0):
         raise ModelError(f"gate must be a number that is not negative; got {gate!r}")
     return float(gate)

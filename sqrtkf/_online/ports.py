@@ -51,7 +51,7 @@ class Ports(dict[tuple[Any, ...], Port]):
             exact = kind == "update" and not is_regular(arrays["own_R"]).all()
             system = System(steps.halves().idle().inputs | inputs, exact)
         arrays |= {"squares": np.zeros((1, 1)), "loglik": carried.state["loglik"]}
-        step = steps.bind(system, arrays["y"][0, 0], carried.state | {"squares": arrays["squares"]})
+        step = self._step(system, arrays, carried.state | {"squares": arrays["squares"]})
         state = carried.buffer[None, None]
         arguments: dict[str, Any] = {
             **arrays,
@@ -75,6 +75,9 @@ class Ports(dict[tuple[Any, ...], Port]):
         self[key] = port = built_in(call)
         self._calls.append(call)
         return port
+
+    def _step(self, system: System, buffers: dict[str, Array], arrays: dict[str, Array]) -> Any:
+        return self._steps.bind(system, buffers["y"][0, 0], arrays)
 
     def _kept(self, call: Any) -> tuple[int, int]:
         self._calls.append(call)

@@ -45,8 +45,14 @@ class Steps:
     def engine(self, system: System, builder: Builder) -> Engine:
         (p, n), reduced = system.inputs["H"].shape[-2:], traits_of(builder).reduced
         sizes = n, p, n if reduced else system.inputs["G"].shape[-1]
-        form = Feature.EXACT.value * system.exact, self._is_correlated(system), reduced
-        return engine_for(Problem(builder, self.rotator, self.dtype, sizes, *form, False))
+        form = (
+            Feature.EXACT.value * (system.exact and not system.nonlinear),
+            self._is_correlated(system),
+            reduced,
+        )
+        return engine_for(
+            Problem(builder, self.rotator, self.dtype, sizes, *form, False, False, system.nonlinear)
+        )
 
     def _is_sized(self, p: int) -> bool:
         """By the sizes alone, so that a saved filter resumes on the same code.

@@ -19,8 +19,10 @@ from .._base.errors import ModelError
 from .._base.numbers import Array
 from .._base.rotators import ROTATORS
 from .._model.model import Model
+from .._model.nonlinear import NonlinearModel
 from .._run.algorithms import ALGORITHMS
-from .._run.options import read_options, written_options
+from .._run.nonlinear import linear_options
+from .._run.options import written_options
 from ..arrays import Builder
 
 FORMAT, VERSION = "sqrtkf.OnlineFilter", 2
@@ -30,14 +32,15 @@ _GROUPS = ("state", "revealed", "window")
 def write(path: str | os.PathLike[str], saved: dict[str, Any]) -> None:
     arrays = {f"{group}.{name}": a for group in _GROUPS for name, a in saved[group].items()}
     arguments = {}
-    for name, value in saved["model"].__getstate__().items():
+    model = {} if "nonlinear" in saved else saved["model"].__getstate__()
+    for name, value in model.items():
         if isinstance(value, tuple):
             arrays[f"model.{name}"], *arguments[name] = value
         else:
             arguments[name] = value.tolist() if name == "diffuse" else value
     options = {name: _described(value) for name, value in saved["options"].items()}
     header = {"format": FORMAT, "time": saved["time"], "model": arguments, "options": options}
-    header["lag"] = saved["lag"]
+    header.update(lag=saved["lag"], nonlinear=saved.get("nonlinear"))
     arrays.update(
         version=np.array(VERSION, np.int64),
         header=np.array(json.dumps(header, default=np.generic.item)),
@@ -66,6 +69,7 @@ def read(
     path: str | os.PathLike[str],
     restore: Callable[[dict[str, Any]], None],
     options: Mapping[str, Any],
+    model: Any = None,
 ) -> None:
     content, damaged = Path(path).read_bytes(), f"{path} is damaged, or is no saved OnlineFilter"
     try:
@@ -82,32 +86,44 @@ def read(
     if str(arrays.pop("checksum", None)) != _checksum(arrays):
         raise ModelError(f"{damaged}: its checksum does not match")
     try:
-        restore(_unpacked(arrays, options))
+        restore(_unpacked(arrays, options, model))
     except ModelError:
         raise
     except (KeyError, TypeError, ValueError) as error:
         raise ModelError(f"{damaged}: {error!r}") from error
 
 
-def _unpacked(arrays: dict[str, Array], given: Mapping[str, Any]) -> dict[str, Any]:
+def _unpacked(arrays: dict[str, Array], given: Mapping[str, Any], model: Any) -> dict[str, Any]:
     def group(prefix: str) -> dict[str, Array]:
         return {
             name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)
         }
 
-    header, model = json.loads(str(arrays["header"])), object.__new__(Model)
-    arguments = header["model"]
-    model.__setstate__(
-        arguments | {name: (a, *arguments[name]) for name, a in group("model.").items()}
-    )
+    header = json.loads(str(arrays["header"]))
+    if bool(header.get("nonlinear")) != isinstance(model, NonlinearModel) or isinstance(
+        model, Model
+    ):
+        raise ModelError(
+            "load takes a model for a nonlinear filter, which stores no code, and for no other"
+        )
+    if model is None:
+        model, arguments = object.__new__(Model), header["model"]
+        model.__setstate__(
+            arguments | {name: (a, *arguments[name]) for name, a in group("model.").items()}
+        )
     options = {name: _found(name, v) for name, v in header["options"].items() if name not in given}
     saved = {"model": model, "options": {**options, **given}, "time": header["time"]}
-    chosen = written_options(read_options(saved["options"]))
+    chosen = written_options(linear_options(model, saved["options"]))
     saved["converts"] = any(
         _described(chosen[name]) != header["options"][name]
         for name in given.keys() & {"algorithm", "rotator"}
     )
-    return {**saved, "lag": header.get("lag"), **{name: group(f"{name}.") for name in _GROUPS}}
+    return {
+        **saved,
+        "lag": header.get("lag"),
+        "nonlinear": header.get("nonlinear"),
+        **{name: group(f"{name}.") for name in _GROUPS},
+    }
 
 
 def _described(option: Any) -> Any:

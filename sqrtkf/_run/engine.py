@@ -18,7 +18,7 @@ from .._base.numbers import Array
 from .._base.schedule import step_seconds
 from .._loop.backward import BACKWARD_ARGUMENTS, backward_loop
 from .._loop.driver import time_loop
-from .._loop.variant import ARGUMENTS, Feature, Role, Variant
+from .._loop.variant import ARGUMENTS, Feature, Nonlinear, Role, Variant
 from ..arrays import Builder
 
 _MOST_ROWS_IN_LANES = 32
@@ -55,6 +55,7 @@ class Problem(NamedTuple):
     reduced: bool
     batched: bool
     sparse: bool = False
+    nonlinear: Nonlinear | None = None
 
 
 class Engine:
@@ -113,10 +114,12 @@ class Engine:
 
     def recipe(self, role: Role, records: bool, diffuse: bool, sized: bool) -> Recipe:
         problem, layout = self.problem, self.layout(sized, diffuse)
-        known = (problem.sizes, problem.features) if layout.sized else (None, None)
+        known: tuple[Any, Any] = (problem.sizes, problem.features) if layout.sized else (None, None)
         link, form = Link.to(problem.rotator, layout), (problem.correlated, problem.reduced)
         sparse = problem.sparse and not diffuse
-        variant = Variant(problem.builder, link, *form, records, role, diffuse, sparse, *known)
+        variant = Variant(
+            problem.builder, link, *form, records, role, diffuse, sparse, *known, problem.nonlinear
+        )
         return recipe(time_loop, layout, variant)
 
     def layout(self, sized: bool, diffuse: bool) -> Target:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from .._loop.variant import OUTPUTS, STATE, Feature
 from .collapse import collapsed
 from .engine import Code, Engine, engine_for
 from .failures import error_for
+from .functions import Callback, Functions
 from .pattern import Pattern
 from .pieces import Advance, Stretch, run_in_pieces, steps_to_forget
 from .plan import Plan
@@ -24,13 +26,14 @@ _STEPS_BETWEEN_GAPS = 400
 
 
 class Launcher:
-    __slots__ = ("_diffuse", "_leads", "_pattern", "_plan", "_system", "was_cut")
+    __slots__ = ("_diffuse", "_leads", "_pattern", "_plan", "_system", "functions", "was_cut")
 
     def __init__(self, plan: Plan, system: System, pattern: Pattern | None, diffuse: bool) -> None:
         self._plan, self._system, self._pattern, self._diffuse = plan, system, pattern, diffuse
         self._leads: dict[int, int | None] = {}
         """By a block's first step. It is settled once, so that a second pass repeats the first."""
         self.was_cut = False
+        self.functions: Functions | None = None
 
     def forward(self, code: Code, arrays: Mapping[str, Array], start: int = 0) -> None:
         """`start` is the number of the first step."""
@@ -39,15 +42,23 @@ class Launcher:
 
     def _call(self, code: Code, arrays: Mapping[str, Array], start: int) -> None:
         plan, rest = self._plan, None
+        callback: Any = None
         if self._pattern is not None:
             arrays = {**arrays, "pattern": self._pattern.table(code.height)}
         if plan.collapsed:
             facts = self._system.sensors.exact, plan.has_constant_rows, self._diffuse
             arrays, rest = collapsed(arrays, plan.rotator, *facts)
+        if (functions := self.functions) is not None and functions.needs_python:
+            callback = Callback(functions, plan.form.n, arrays["u"])
+            arrays = {**arrays, **callback.arrays}
         call = code.bind(arrays)
         if status := call():
             step, series = call.report
             where = start + step, series if plan.batched else None
+            if functions and (
+                error := functions.error(status, *where, callback and callback.raised)
+            ):
+                raise error
             raise error_for(status, *where, plan.builder, plan.form.correlated)
         if rest is not None:
             members = arrays["members"][:, 0]

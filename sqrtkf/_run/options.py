@@ -9,6 +9,7 @@ from sqrtkf_kernels.rotators import BUILT_IN
 
 from .._base.errors import ModelError, check_choice, check_count
 from .._base.rotators import find_rotator
+from .._model.nonlinear import NONLINEAR_OPTIONS
 from ..arrays import Builder
 from .algorithms import ALGORITHMS, find_builder
 
@@ -18,6 +19,9 @@ class OptionArguments(TypedDict, total=False):
     rotator: str | Rotator
     steady: bool
     shortcuts: bool
+    method: Any
+    inputs: Any
+    iterations: int
     specialize: bool | Literal["auto"]
     threads: int | None
     progress: bool | None
@@ -52,6 +56,7 @@ def read_options(given: OptionArguments) -> Options:
         elif name not in Options._fields:
             raise ModelError(
                 f"unknown option {name!r}; the options are {', '.join(Options._fields)}"
+                + ", and that one is for a NonlinearModel" * (name in NONLINEAR_OPTIONS)
             )
         elif name == "progress" and (value is None or str(value) == "auto"):
             options[name] = None

@@ -94,8 +94,17 @@ class Runner:
         self.d = 0 if self.prior.flat is None else self.prior.flat.shape[-1]
         """The number of diffuse directions."""
         self.launcher = Launcher(plan, system, pattern, self.d > 0)
-        self.pattern = pattern
+        self.pattern, self.is_timed = pattern, bool(plan.form.extent.steps)
         self._sized: dict[tuple[Role, bool], bool] = {}
+
+    @property
+    def given_model(self) -> Any:
+        """The model as its user knows it."""
+        return self.model
+
+    def more_options(self) -> dict[str, Any]:
+        """Those beyond the plan's that it takes to repeat the run."""
+        return {}
 
     def own_data(self) -> None:
         """Copy y, so that outputs computed later cannot see the caller's changes to it."""
@@ -175,7 +184,7 @@ class Runner:
         arrays = {**self.system.inputs, **state, **outputs, "y": y, "members": ONE_SERIES}
         if self.d:
             whole = arrays
-            timed = (*outputs, "y", *(self.system.inputs if plan.form.extent.steps else ()))
+            timed = (*outputs, "y", *(self.system.inputs if self.is_timed else ()))
             code = self.engine.forward("filter", True, sized=False, diffuse=True)
             while start < plan.steps and (not start or is_diffuse(state, 0)):
                 stop = self._diffuse_stop(start)
@@ -246,7 +255,7 @@ class Runner:
         self, code: Code, segment: Segment, arrays: Mapping[str, Array], workers: Workers
     ) -> None:
         inputs, steps = self.system.inputs, segment.stop - segment.start
-        if steps < self.plan.steps and self.plan.form.extent.steps:
+        if steps < self.plan.steps and self.is_timed:
             inputs = {name: segment.of(stream) for name, stream in inputs.items()}
         given = {**inputs, **arrays, "y": in_working_type(segment.of(self.y), self.plan.dtype)}
 

@@ -35,6 +35,8 @@ class System(NamedTuple):
     """A `Prior`, if this is a whole model."""
     sensors: Any = None
     """`Sensors`, if the outputs are collapsed. R is then that of the collapsed ones."""
+    nonlinear: Any = None
+    """For a live filter's step, what takes the place of F or H."""
 
 
 def prior_of(estimate: Any, dtype: np.dtype) -> Prior:

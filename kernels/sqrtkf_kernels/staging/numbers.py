@@ -152,14 +152,24 @@ class Real:
         current().count("sqrt")
         return self._intrinsic("sqrt")
 
+    def floor(self) -> Real:
+        return self._intrinsic("floor")
+
     def log(self) -> Real:
-        if width_of(self.ref) == 1:
-            return self._intrinsic("log")
-        # Entry by entry: a vector logarithm may bind to a library that a later process lacks.
-        builder, result = current().builder, self.ref
-        for lane in map(I32, range(width_of(self.ref))):
-            value = Real(builder.extract_element(self.ref, lane)).log()
-            result = builder.insert_element(result, value.ref, lane)
+        return self.elementary("log")
+
+    def elementary(self, name: str, *others: Real) -> Real:
+        """A function of the C library.
+
+        It goes entry by entry: a vector form may bind to a library that a later process lacks.
+        """
+        builder, kind = current().builder, element_of(self.ref)
+        refs, symbol = matched(self.ref, *(x.ref for x in others)), name + "f" * (kind != _DOUBLE)
+        if width_of(result := refs[0]) == 1:
+            return Real(current().call(symbol, kind, *refs))
+        for lane in map(I32, range(width_of(result))):
+            entries = (builder.extract_element(ref, lane) for ref in refs)
+            result = builder.insert_element(result, current().call(symbol, kind, *entries), lane)
         return Real(result)
 
     def _converted(self, element: ir.Type) -> Real:

@@ -1,0 +1,268 @@
+"""Numbers that record the arithmetic done on them, and its exact derivatives."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from sqrtkf_kernels.programs import Operation, Program
+
+_MOST_OPERATIONS = 20_000
+
+
+class Unrecordable(TypeError):
+    pass
+
+
+class Graph:
+    def __init__(self) -> None:
+        self.constants: list[float] = []
+        self._nodes: dict[Operation, Node] = {}
+
+    def node(self, operation: Operation, value: float, *operands: Node) -> Node:
+        if (node := self._nodes.get(operation)) is None:
+            if len(self._nodes) > _MOST_OPERATIONS:
+                raise Unrecordable("it has too many operations")
+            node = self._nodes[operation] = Node(self, len(self._nodes), operation, value, operands)
+        return node
+
+    def lifted(self, value: Any) -> Node:
+        """Numbers but 0 and ±1 are data, so that other values need no other code."""
+        if type(value) is Node:
+            if value.graph is not self:
+                raise Unrecordable("it keeps numbers from one call for the next")
+            return value
+        if not isinstance(value, float | int | Real | np.bool_):
+            raise Unrecordable(f"it computes with {type(value).__name__}")
+        if value in (0, 1, -1):
+            return self.node(("whole", int(float(value))), float(value))
+        self.constants.append(float(value))
+        return self.node(("constant", len(self.constants) - 1), float(value))
+
+    def apply(self, name: str, *given: Any) -> Node:
+        operands = tuple(map(self.lifted, given))
+        if name in ("add", "sub", "mul", "div"):
+            a, b = operands
+            if b.whole == (0 if name in ("add", "sub") else 1) or (
+                a.whole == 0 and name in ("mul", "div")
+            ):
+                return a
+            if (name == "mul" and (a.whole == 1 or b.whole == 0)) or (
+                name == "add" and a.whole == 0
+            ):
+                return b
+        value = _RULES[name][0](*(np.float64(each.value) for each in operands))
+        return self.node((name, *(each.place for each in operands)), value, *operands)
+
+    def slopes(self, outputs: Sequence[Node], x: Node) -> list[Node]:
+        """The derivatives of the outputs by x, in forward mode."""
+        zero, slopes = self.lifted(0), {x.place: self.lifted(1)}
+        for node in _needed(outputs):
+            moves = [slopes.get(each.place, zero) for each in node.operands]
+            if any(move is not zero for move in moves):
+                name = node.operation[0]
+                if name == "if_less":
+                    slopes[node.place] = self.apply(name, *node.operands[:2], *moves[2:])
+                    continue
+                partials = _RULES[name][1](node, *node.operands)
+                terms = (
+                    move * part
+                    for move, part in zip(moves, partials, strict=True)
+                    if move is not zero
+                )
+                slopes[node.place] = sum(terms, zero)
+        return [slopes.get(node.place, zero) for node in outputs]
+
+
+def _needed(outputs: Sequence[Node]) -> list[Node]:
+    found, waiting = {}, list(outputs)
+    while waiting:
+        if (node := waiting.pop()).place not in found:
+            found[node.place] = node
+            waiting += node.operands
+    return [found[place] for place in sorted(found)]
+
+
+def program_of(outputs: Sequence[Node]) -> Program:
+    nodes = _needed(outputs)
+    places = {node.place: place for place, node in enumerate(nodes)}
+    operations = (
+        (node.operation[0], *(places[x.place] for x in node.operands))
+        if node.operands
+        else node.operation
+        for node in nodes
+    )
+    return tuple(operations), tuple(places[node.place] for node in outputs)
+
+
+def _applies(name: str, swapped: bool = False) -> Callable[..., Any]:
+    def method(self: Node, other: Any) -> Any:
+        if isinstance(other, np.ndarray):
+            return getattr(np, name)(*((other, self) if swapped else (self, other)))
+        return call(name, other, self) if swapped else call(name, self, other)
+
+    return method
+
+
+class Node:
+    """One recorded number, with the `value` that it has at the point of recording."""
+
+    __slots__ = ("graph", "operands", "operation", "place", "value", "whole")
+
+    def __init__(
+        self, graph: Graph, place: int, operation: Operation, value: float, operands: Any
+    ) -> None:
+        self.graph, self.place, self.operation = graph, place, operation
+        self.value, self.operands = value, operands
+        self.whole = operation[1] if operation[0] == "whole" else None
+
+    __add__, __radd__ = _applies("add"), _applies("add", True)
+    __sub__, __rsub__ = _applies("subtract"), _applies("subtract", True)
+    __mul__, __rmul__ = _applies("multiply"), _applies("multiply", True)
+    __truediv__, __rtruediv__ = _applies("divide"), _applies("divide", True)
+    __floordiv__, __rfloordiv__ = _applies("floor_divide"), _applies("floor_divide", True)
+    __mod__, __rmod__ = _applies("remainder"), _applies("remainder", True)
+    __pow__, __rpow__ = _applies("power"), _applies("power", True)
+
+    def __neg__(self) -> Any:
+        return self * -1
+
+    def __pos__(self) -> Node:
+        return self
+
+    def __abs__(self) -> Any:
+        return call("absolute", self)
+
+    def __bool__(self, other: Any = None) -> bool:
+        raise Unrecordable("it branches on x or u")
+
+    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = __bool__  # type: ignore[assignment]
+
+    def __float__(self) -> float:
+        raise Unrecordable("it hands x or u to code that needs plain floats, such as math or scipy")
+
+    __int__ = __index__ = __float__  # type: ignore[assignment]
+
+    def __getattr__(self, name: str) -> Any:
+        """NumPy applies a ufunc to an array of objects by their method of that name."""
+        if name not in UFUNCS:
+            raise AttributeError(name)
+        return lambda *others, **_: call(name, self, *others)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        return dispatch(ufunc, method, inputs, options)
+
+
+class Nodes(np.ndarray):
+    """An array of recorded numbers. NumPy's own loops would compare them, as in `minimum`."""
+
+    def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **options: Any) -> Any:
+        return dispatch(ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        return as_nodes(super().__array_function__(function, types, arguments, options))
+
+
+def as_nodes(value: Any) -> Any:
+    return value.view(Nodes) if type(value) is np.ndarray and value.dtype == object else value
+
+
+def dispatch(ufunc: Any, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    if "out" in options:
+        options["out"] = tuple(np.asarray(each) for each in options["out"])
+        if any(each.dtype != object for each in options["out"]):
+            raise Unrecordable("it writes into an array of floats; start from np.zeros_like(x)")
+    if (name := ufunc.__name__) != "matmul":
+        if name not in UFUNCS:
+            raise Unrecordable(f"it compares x or u, or calls {name} on them")
+        identity = {"identity": ufunc.identity} if method == "reduce" else {}
+        ufunc = np.frompyfunc(lambda *operands: call(name, *operands), ufunc.nin, 1, **identity)
+    options.pop("dtype", None)
+    return as_nodes(getattr(ufunc, method)(*(np.asarray(x, object) for x in inputs), **options))
+
+
+def call(name: str, *operands: Any) -> Any:
+    """A ufunc of single numbers."""
+    for each in operands:
+        if type(each) is Node:
+            return UFUNCS[name](each.graph.apply, *operands)
+    return getattr(np, name)(*operands)
+
+
+def _power(apply: Any, a: Any, b: Any) -> Any:
+    if type(b) is Node or abs(b) > 8 or 2 * b != int(2 * b):
+        return apply("pow", a, b)
+    size = math.prod([a] * int(abs(b)), start=apply("sqrt", a) if b % 1 else 1)
+    return size if b >= 0 else 1 / size
+
+
+_ELEMENTARY: dict[str, Callable[..., Any]] = {
+    "sqrt": lambda r, a: [0.5 / r],
+    "floor": lambda r, a: [0],
+    "sin": lambda r, a: [a.cos()],
+    "cos": lambda r, a: [-a.sin()],
+    "tan": lambda r, a: [1 + r * r],
+    "arcsin": lambda r, a: [(1 - a * a) ** -0.5],
+    "arccos": lambda r, a: [-((1 - a * a) ** -0.5)],
+    "arctan": lambda r, a: [1 / (1 + a * a)],
+    "sinh": lambda r, a: [a.cosh()],
+    "cosh": lambda r, a: [a.sinh()],
+    "tanh": lambda r, a: [1 - r * r],
+    "arcsinh": lambda r, a: [(a * a + 1) ** -0.5],
+    "arccosh": lambda r, a: [(a * a - 1) ** -0.5],
+    "arctanh": lambda r, a: [1 / (1 - a * a)],
+    "exp": lambda r, a: [r],
+    "expm1": lambda r, a: [r + 1],
+    "log": lambda r, a: [1 / a],
+    "log1p": lambda r, a: [1 / (1 + a)],
+    "cbrt": lambda r, a: [r / (3 * a)],
+    "arctan2": lambda r, a, b: [b / (a * a + b * b), -a / (a * a + b * b)],
+    "hypot": lambda r, a, b: [a / r, b / r],
+}
+"""The partial derivatives of each, given its result and its operands."""
+_RULES: dict[str, tuple[Callable[..., Any], Any]] = {
+    "add": (operator.add, lambda r, a, b: [1, 1]),
+    "sub": (operator.sub, lambda r, a, b: [1, -1]),
+    "mul": (operator.mul, lambda r, a, b: [b, a]),
+    "div": (operator.truediv, lambda r, a, b: [1 / b, -r / b]),
+    "pow": (np.power, lambda r, a, b: [b * a ** (b - 1), r * a.log()]),
+    "if_less": (lambda a, b, then, otherwise: then if a < b else otherwise, None),
+    **{name.replace("arc", "a"): (getattr(np, name), rule) for name, rule in _ELEMENTARY.items()},
+}
+
+
+def _operation(name: str) -> Callable[..., Any]:
+    return lambda apply, *operands: apply(name, *operands)
+
+
+def _clip(apply: Any, a: Any, low: Any, high: Any) -> Any:
+    a = a if low is None else call("maximum", a, low)
+    return a if high is None else call("minimum", a, high)
+
+
+UFUNCS: dict[str, Callable[..., Any]] = {
+    **{name: _operation(name.replace("arc", "a")) for name in _ELEMENTARY},
+    **{name: _operation(name[:3]) for name in ("add", "subtract", "multiply", "divide")},
+    **dict.fromkeys(("positive", "conjugate"), lambda apply, a: a),
+    **dict.fromkeys(("absolute", "fabs"), lambda apply, a: apply("if_less", a, 0, -a, a)),
+    **dict.fromkeys(("radians", "deg2rad"), lambda apply, a: a * (math.pi / 180)),
+    **dict.fromkeys(("degrees", "rad2deg"), lambda apply, a: a * (180 / math.pi)),
+    "negative": lambda apply, a: -a,
+    "square": lambda apply, a: a * a,
+    "reciprocal": lambda apply, a: 1 / a,
+    "power": _power,
+    "exp2": lambda apply, a: apply("exp", a * math.log(2)),
+    "log2": lambda apply, a: apply("log", a) / math.log(2),
+    "log10": lambda apply, a: apply("log", a) / math.log(10),
+    "sign": lambda apply, a: apply("if_less", a, 0, -1, apply("if_less", 0, a, 1, 0)),
+    "minimum": lambda apply, a, b: apply("if_less", b, a, b, a),
+    "maximum": lambda apply, a, b: apply("if_less", a, b, b, a),
+    "clip": _clip,
+    "floor_divide": lambda apply, a, b: apply("floor", a / b),
+    "remainder": lambda apply, a, b: a - apply("floor", a / b) * b,
+}

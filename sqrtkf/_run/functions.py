@@ -1,0 +1,119 @@
+"""Hands f and h to the kernels, and names them in errors."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sqrtkf_kernels.staging.arguments import REPORT_WORDS
+
+from .._base.errors import ModelError, NumericalError, place
+from .._base.numbers import Array
+from .._loop.variant import Failure, Map, Nonlinear
+from .._model.function import Function
+from .._model.nonlinear import Method
+from .algorithms import ALGORITHMS
+from .options import Options
+
+SPLIT = ALGORITHMS["srcf_split"]
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.POINTER(ctypes.c_int64))
+_MOST_ROWS_SPECIALISED = 16
+
+
+def nonlinear_options(options: Options, rows: int) -> Options:
+    """The code depends on the functions anyway, so it may as well be for their sizes."""
+    if options.algorithm is not None and options.algorithm.name not in ("srcf", "srcf_split"):
+        raise ModelError(
+            f"a nonlinear model runs on 'srcf_split'; algorithm {options.algorithm.name!r} has "
+            "information rows, which would need the inverse of a transition matrix"
+        )
+    is_sized = (
+        rows <= _MOST_ROWS_SPECIALISED if options.specialize == "auto" else options.specialize
+    )
+    return options._replace(algorithm=SPLIT, steady=False, shortcuts=False, specialize=is_sized)
+
+
+@dataclass(frozen=True, eq=False)
+class Functions:
+    """Either may be None, for an update alone."""
+
+    f: Function | None
+    h: Function | None
+    state_angles: tuple[int, ...]
+    output_angles: tuple[int, ...]
+    method: Method
+    u_shape: tuple[int, ...] | None
+
+    @property
+    def needs_python(self) -> bool:
+        return any(g is not None and g.program is None for g in (self.f, self.h))
+
+    def variant(self, is_given: bool = False) -> Nonlinear:
+        pairs = (self.f, self.state_angles), (self.h, self.output_angles)
+        f, h = (Map(g.program, g.size, angles) if g else None for g, angles in pairs)
+        about: Any = (
+            "given" if is_given else "iterate" if h and self.method.iterations > 1 else "estimate"
+        )
+        return Nonlinear(f, h, self.state_angles, self.method.sigma is not None, about)
+
+    def arrays(self, n: int) -> dict[str, Array]:
+        constants = {
+            f"{k}_constants": g.constants for k, g in zip("fh", (self.f, self.h), strict=True) if g
+        }
+        return {"method": self.method.numbers(n), "u": np.zeros((1, 1, 1)), **constants}
+
+    def error(
+        self, status: int, step: int, series: int | None, raised: BaseException | None
+    ) -> Any:
+        """For a failure that lies with a function, or else None."""
+        if (g := {Failure.BAD_F: self.f, Failure.BAD_H: self.h}.get(status)) is None:  # type: ignore[call-overload]
+            return None
+        if raised is None:
+            what = "its value at a sigma point" if self.method.sigma else "its value or its slope"
+            return NumericalError(
+                f"{g.name} failed{place(step, series)}: {what} is NaN or infinite", step, series
+            )
+        if not isinstance(raised, Exception):
+            return raised
+        error = g.failure(raised, step, series)
+        error.__cause__ = raised
+        return error
+
+
+class Callback:
+    """Lets one kernel call functions that were not recorded. It keeps what they raise."""
+
+    def __init__(self, functions: Functions, n: int, u: Array) -> None:
+        self.functions, self._u = functions, u
+        self.raised: BaseException | None = None
+        width = max(n, functions.h.size if functions.h else 0)
+        self._points, self._values = np.zeros((2 * n + 1, n)), np.zeros((2 * n + 1, width))
+        self._entry = _CALLBACK(self._serve)
+        address = ctypes.cast(self._entry, ctypes.c_void_p).value
+        self.arrays: Mapping[str, Array] = {
+            "python": np.array([[[address]]], np.int64),
+            "points": self._points[None, None],
+            "values": self._values[None, None],
+        }
+
+    def _serve(self, words: Any) -> int:
+        functions, u, (is_h, series, step) = (
+            self.functions,
+            self._u,
+            words[REPORT_WORDS : REPORT_WORDS + 3],
+        )
+        g: Any = functions.h if is_h else functions.f
+        try:
+            given = None
+            if functions.u_shape is not None:
+                given = u[series % len(u), step % u.shape[1]].reshape(functions.u_shape).copy()[()]
+            angles = functions.output_angles if is_h else functions.state_angles
+            g.fill(self._points, given, self._values[:, : g.size], list(angles))
+        except BaseException as error:
+            self.raised = error
+            return 1
+        return 0
