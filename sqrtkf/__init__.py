@@ -36,7 +36,7 @@ from ._online.nonlinear import NonlinearFilter
 from ._online.online import OnlineFilter
 from ._run.algorithms import ALGORITHMS
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ALGORITHMS", "ROTATORS", "AccuracyWarning", "Blocks", "ConvergenceWarning", "Diagnostics",
     "EMResult", "Factor", "FilterResult", "FitResult", "Forecast", "Gaussian", "Gradient", "Model",

@@ -41,6 +41,8 @@ def run(arguments: Namespace) -> Report:
         (algorithm, rotator): partial(_ours, algorithm, rotator)
         for algorithm, rotator in product(arguments.algorithms, arguments.rotators)
     }
+    for rotator in arguments.rotators:
+        methods["extended", rotator] = partial(_ours, "auto", rotator, precision="extended")
     methods["textbook", None] = Problem.solved_by_textbook
     methods.update({(name, None): partial(_theirs, peer) for name, peer in installed.items()})
     tables: dict[str, list[Row]] = {f"Digits kept in {dtype}": [] for dtype in arguments.types}
@@ -58,9 +60,11 @@ def _is_chosen(problem: Problem, words: list[str] | None) -> bool:
     return not words or any(word.lower() in problem.name.lower() for word in words)
 
 
-def _ours(algorithm: str, rotator: str, problem: Problem) -> Any:
+def _ours(algorithm: str, rotator: str, problem: Problem, precision: str = "auto") -> Any:
+    if precision == "extended" and problem.y.dtype != float:
+        return None
     try:
-        return problem.solved(algorithm, rotator)
+        return problem.solved(algorithm, rotator, precision)
     except sqrtkf.ModelError:
         return None
 
@@ -102,7 +106,7 @@ def _draw(figure: Any, tables: dict[str, list[Row]]) -> None:
         axes.imshow(grid, cmap="RdYlBu", vmin=0, vmax=top, aspect="auto", alpha=0.75)
         for (i, j), value in np.ndenumerate(grid):
             axes.text(j, i, "–" if np.isnan(value) else f"{value:.0f}", ha="center", va="center")
-        labels = [f"sqrtkf {m}" if m in sqrtkf.ALGORITHMS else m for m in methods]
+        labels = [f"sqrtkf {m}" if m in (*sqrtkf.ALGORITHMS, "extended") else m for m in methods]
         axes.set_yticks(range(len(methods)), labels)
         axes.set_xticks(range(len(names)), names, rotation=35, ha="right")
         axes.set_title(f"{title} (sqrtkf: its worst rotator)")

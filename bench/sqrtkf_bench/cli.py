@@ -12,7 +12,7 @@ from typing import Any
 
 import sqrtkf
 
-from . import accuracy, filters, kernels, races, startup
+from . import accuracy, extended, filters, kernels, races, startup
 from .fits import FITS
 from .peers import PEERS
 from .radar import JOBS
@@ -82,6 +82,7 @@ def _parser() -> ArgumentParser:
             ),
             "rotator": {"choices": ("auto", *rotators), "default": "auto"},
         },
+        "extended": {"sizes": sizes | {"type": _size()}},
         "accuracy": {
             "types": several(_REAL, list(_REAL), "by default both of"),
             "problems": {
@@ -96,6 +97,7 @@ def _parser() -> ArgumentParser:
         "filters": (filters, "algorithms rotators types steps rounds"),
         "peers": (races, "peers steps rounds"),
         "accuracy": (accuracy, "algorithms rotators peers"),
+        "extended": (extended, "rotators steps rounds"),
         "startup": (startup, "rounds"),
     }
     parser = ArgumentParser(prog="sqrtkf-bench", description="Measure sqrtkf's speed and accuracy.")

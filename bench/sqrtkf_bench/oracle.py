@@ -89,15 +89,17 @@ def _stationary(given: dict[str, Any]) -> Any:
     return P
 
 
-def regression(y: Any, F: Any, H: Any, R: Any, digits: int = 100) -> tuple[Any, Any]:
-    """The last filtered mean and covariance from a flat start, for one output and Q = 0."""
+def regression(
+    y: Any, F: Any, H: Any, R: Any, digits: int = 100, step: int = -1
+) -> tuple[Any, Any]:
+    """A step's smoothed mean and covariance from a flat start, for one output and Q = 0."""
     with mpmath.workdps(digits):
         F, rows = exact(F), [exact(H)[0]]
         for _ in y[1:]:
             rows.append(rows[-1] @ F)
         X = np.array(rows)
         whiten = inverse(cholesky(h(X) @ X))
-        root = np.linalg.matrix_power(F, len(y) - 1) @ h(whiten)
+        root = np.linalg.matrix_power(F, step % len(y)) @ h(whiten)
         mean = root @ whiten @ (h(X) @ exact(y[:, 0]))
         return _rounded(mean, False), _rounded(root @ h(root) * exact(R)[0, 0], False)
 

@@ -65,10 +65,12 @@ class Problem:
             others.append(_problem(*facts, seed=1 + k, start=self.start, **self.arguments | scaled))
         return [self, *others]
 
-    def solved(self, algorithm: Any, rotator: str) -> tuple[Any, Any]:
+    def solved(self, algorithm: Any, rotator: str, precision: Any = "auto") -> tuple[Any, Any]:
         model = sqrtkf.Model(**self.arguments | self.start)
         options: Any = {"algorithm": algorithm, "rotator": rotator, "specialize": False}
-        last = sqrtkf.filter(model, self.y, steady=False, **options).filtered[-1]
+        last = sqrtkf.filter(model, self.y, steady=False, precision=precision, **options).filtered[
+            -1
+        ]
         return last.mean, last.cov
 
     def solved_by_textbook(self) -> tuple[Any, Any] | None:

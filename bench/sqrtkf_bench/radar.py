@@ -12,7 +12,7 @@ import sqrtkf
 from .fits import Makers
 from .peers import Runner, configured_jax
 
-JOBS = {"ekf": 20_000, "ukf": 20_000, "live-ekf": 1_000, "live-ukf": 1_000}
+JOBS = {"ekf": 20_000, "ukf": 20_000, "live-ekf": 5_000, "live-ukf": 5_000}
 """With their steps."""
 
 _F, _Q, _R = np.kron([[1, 0.1], [0, 1]], np.eye(2)), 0.01 * np.eye(4), np.diag([0.25, 1e-4])

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .pairs import Pairs, bound, contiguous
 from .staging import (
     Call,
     Cell,
@@ -51,7 +52,8 @@ def cholesky(L: Any, A: Any, tolerance: Number) -> Size:
     """Write the lower factor of A, and give a `Verdict`. Each test is in the entry's own units."""
     size, verdict = A.rows, Cell(0)
     level = as_real(size) * (4 * target().eps)
-    least = level.sqrt()
+    # Rounding that comes with the numbers can fake a small pivot, but extended ones are exact.
+    least = 0.0 if target().extended else level.sqrt()
     for j in span(0, size):
         L[j, j] = A[j, j].real.sqrt()
     for j in span(0, size):
@@ -84,7 +86,9 @@ def _cholesky_each() -> None:
     for outer in span(0, covariances.length(0)):
         for inner in span(0, covariances.length(1)):
             L, A = (stack.at(outer, inner, size, size) for stack in (factors, covariances))
-            worst.value = larger(worst.value, cholesky(L, A, tolerance))
+            worst.value = larger(worst.value, verdict := cholesky(L, A, tolerance))
+            with when(verdict == int(Verdict.DELICATE)):
+                L[0, 0] = np.nan
     with when(worst.value > 0):
         stop(worst.value)
 
@@ -102,3 +106,11 @@ def cholesky_stack(covariances: NDArray[Any], single: bool | None) -> tuple[NDAr
     """
     factors = np.empty(covariances.shape, covariances.dtype)
     return factors, _factoriser(covariances.dtype, bool(single))[1](covariances, factors)
+
+
+def extended_cholesky(covariances: Pairs) -> Pairs:
+    """For a stack (outer, inner, size, size). The factor of an indefinite one has a NaN."""
+    given = contiguous(covariances, covariances.dtype)
+    factors, layout = np.zeros_like(given), Target(given.dtype.name, extended=True)
+    bound(recipe(_cholesky_each, layout).kernel, given, factors, 1)()
+    return factors  # type: ignore[no-any-return]

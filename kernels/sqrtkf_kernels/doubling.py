@@ -8,6 +8,7 @@ import numpy as np
 
 from .linalg import multiply
 from .linkage import Link, Rotate, address_of
+from .pairs import Pairs, bound, contiguous, like
 from .rotators.householder import Householder
 from .stacks import Array
 from .staging import (
@@ -79,8 +80,8 @@ def _double_each(link: Link) -> None:
 
 
 @cache
-def _kernel(dtype: np.dtype) -> tuple[Kernel, int]:
-    layout, rotator = Target.general(dtype.name), Householder()
+def _kernel(dtype: np.dtype, extended: bool) -> tuple[Kernel, int]:
+    layout, rotator = Target.general(dtype.name, extended=extended), Householder()
     kernel = recipe(_double_each, layout, Link.to(rotator, layout)).kernel
     return kernel, address_of(rotator, layout)
 
@@ -88,11 +89,15 @@ def _kernel(dtype: np.dtype) -> tuple[Kernel, int]:
 def doubled(A: Array, N: Array, rounds: int, wary: bool) -> tuple[Array, Array]:
     """For stacks (B or 1, 1, ...): the lower factors, and whether each sum came to an end.
 
-    A `wary` run gives up where the powers of A grow so that their products cancel.
+    They have the precision of N. A `wary` run gives up where the powers of A grow so that their
+    products cancel.
     """
     dtype = A.dtype if A.dtype == N.dtype else np.dtype(complex)
-    count, (kernel, rotator) = len(N) if len(A) == 1 else len(A), _kernel(dtype)
-    factors, verdicts = np.empty((count, *A.shape[1:]), dtype), np.empty((count, 1))
-    given = np.ascontiguousarray(A, dtype), np.ascontiguousarray(N, dtype)
-    kernel.bind(*given, factors, verdicts, rounds, int(wary), rotator)()
+    count, (kernel, rotator) = (
+        len(N) if len(A) == 1 else len(A),
+        _kernel(dtype, isinstance(N, Pairs)),
+    )
+    factors, verdicts = like(N, np.empty((count, *A.shape[1:]), dtype)), np.empty((count, 1))
+    given = like(N, contiguous(A, dtype)), contiguous(N, dtype)
+    bound(kernel, *given, factors, verdicts, rounds, int(wary), rotator)()
     return factors, verdicts[:, 0] > 0

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from . import pages
 from .linalg import find_band, multiply, new_band
 from .linkage import Link, Rotate, address_of
+from .pairs import Pairs, bound
 from .rotator import Rotator
 from .staging import (
     Cell,
@@ -102,16 +103,18 @@ def triangularize_stack(
     A: Array, w: Array, rows: int, rotator: Rotator, keep_weights: bool = False
 ) -> None:
     """Rotate each (A, w) in place. The weights come back as ones unless they are to be kept."""
-    kernel, address = _triangulariser(A.dtype, rotator, keep_weights)
+    kernel, address = _triangulariser(A.dtype, rotator, keep_weights, isinstance(A, Pairs))
     for piece in (
         [[A, w]] if A.size * rows < 1000 else _pieces([A, w], rows * A.shape[2] * A.shape[3])
     ):
-        kernel.bind(*piece, rows, address)()
+        bound(kernel, *piece, rows, address)()
 
 
 @cache
-def _triangulariser(dtype: np.dtype, rotator: Rotator, keep_weights: bool) -> tuple[Kernel, int]:
-    layout = Target.general(dtype.name)
+def _triangulariser(
+    dtype: np.dtype, rotator: Rotator, keep_weights: bool, extended: bool
+) -> tuple[Kernel, int]:
+    layout = Target.general(dtype.name, extended=extended)
     kernel = recipe(_triangularize_each, layout, Link.to(rotator, layout), keep_weights).kernel
     return kernel, address_of(rotator, layout)
 

@@ -11,6 +11,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from sqrtkf_kernels.pairs import (
+    contiguous,
+)
+
 from .containers import is_dask, is_pandas, is_sparse, without_dates
 from .errors import ModelError
 
@@ -130,6 +134,16 @@ def working_type(*kinds: Kind) -> np.dtype:
     return _WORKING_TYPES[bool(single), is_complex]
 
 
+PRECISIONS = ("auto", "single", "double", "extended")
+
+
+def type_for(precision: str, *kinds: Kind) -> np.dtype:
+    """Extended numbers are held in arrays of doubles."""
+    if precision == "auto":
+        return working_type(*kinds)
+    return _WORKING_TYPES[precision == "single", joined(kinds).is_complex]
+
+
 def real_type(dtype: np.dtype) -> np.dtype:
     return _WORKING_TYPES[_is_single(dtype), False]
 
@@ -137,7 +151,7 @@ def real_type(dtype: np.dtype) -> np.dtype:
 def converted(name: str, values: Array, dtype: np.dtype) -> Array:
     """Finite values as a contiguous array of the working type, which must be able to hold them."""
     if dtype.char in "dD":
-        return np.ascontiguousarray(values, dtype)
+        return contiguous(values, dtype)  # type: ignore[no-any-return]
     with np.errstate(over="ignore", under="ignore"):
         result = np.ascontiguousarray(values, dtype)
     if not all_finite(result) or (values.any() and not result.any()):

@@ -64,3 +64,11 @@ def find_rotator(choice: Any) -> Any:
         return _checked_rotator(choice)
     check_choice("rotator", choice, ("auto", *_rotators))
     return _rotators.get(choice)
+
+
+def check_precision(rotator: Rotator | None, precision: str) -> None:
+    if precision == "extended" and rotator is not None and not rotator.is_staged:
+        raise ModelError(
+            f"rotator {rotator.name!r} works on NumPy arrays, so it has no extended precision; "
+            "a built-in one has"
+        )

@@ -6,24 +6,47 @@ from typing import Any
 
 import numpy as np
 
+from sqrtkf_kernels.pairs import (
+    Pairs,
+    like,
+    rounded,
+)
 from sqrtkf_kernels.rotator import Rotator
 from sqrtkf_kernels.stacks import triangularize_stack
 
-from .errors import ModelError, NumericalError, check_count
-from .numbers import Array, all_finite, converted, kind_of, read_finite, real_type, working_type
-from .rotators import ROTATORS, find_rotator
+from .errors import ModelError, NumericalError, check_choice, check_count
+from .numbers import (
+    PRECISIONS,
+    Array,
+    all_finite,
+    converted,
+    kind_of,
+    read_finite,
+    real_type,
+    type_for,
+)
+from .rotators import ROTATORS, check_precision, find_rotator
 
 
-def triangularize(A: Any, rows: int | None = None, rotator: str | Rotator = "auto") -> Array:
+def triangularize(
+    A: Any, rows: int | None = None, rotator: str | Rotator = "auto", *, precision: str = "auto"
+) -> Array:
     """A Θ for a unitary Θ that makes the first `rows` rows lower triangular.
 
     Their diagonal is real and not negative. A may be a stack of matrices, and is left unchanged.
     """
-    return _checked(A, None, rows, find_rotator(rotator) or find_rotator("householder"))[0]
+    return _checked(A, None, rows, find_rotator(rotator) or find_rotator("householder"), precision)[
+        0
+    ]
 
 
 def triangularize_weighted(
-    A: Any, w: Any, rows: int | None = None, rotator: str | Rotator = "auto"
+    A: Any,
+    w: Any,
+    rows: int | None = None,
+    rotator: str | Rotator = "auto",
+    *,
+    precision: str = "auto",
 ) -> tuple[Array, Array]:
     """(B, w+) with A diag(w) A' = B diag(w+) B', the first `rows` rows of B lower triangular.
 
@@ -31,15 +54,19 @@ def triangularize_weighted(
     whose square is out of range. Other rotators return weights of 1.
     """
     chosen = find_rotator(rotator) or find_rotator("sqrt_free")
-    B, weights, count = _checked(A, w, rows, chosen)
+    B, weights, count = _checked(A, w, rows, chosen, precision)
     if chosen.weighted:
         _make_diagonal_one(B, weights, count)
     return B, weights
 
 
-def _checked(A: Any, w: Any, rows: int | None, rotator: Rotator) -> tuple[Array, Array, int]:
+def _checked(
+    A: Any, w: Any, rows: int | None, rotator: Rotator, precision: str
+) -> tuple[Array, Array, int]:
+    check_choice("precision", precision, PRECISIONS)
+    check_precision(rotator, precision)
     entries, weights = read_finite("A", A), read_finite("w", 1.0 if w is None else w)
-    shape, dtype = entries.values.shape, working_type(kind_of(entries), kind_of(weights))
+    shape, dtype = entries.values.shape, type_for(precision, kind_of(entries), kind_of(weights))
     if len(shape) < 2:
         raise ModelError(f"A must be a matrix or a stack of matrices; got shape {shape}")
     count = min(shape[-2:]) if rows is None else check_count("rows", rows)
@@ -53,13 +80,10 @@ def _checked(A: Any, w: Any, rows: int | None, rotator: Rotator) -> tuple[Array,
         )
     if np.iscomplexobj(weights.values) or (weights.values < 0).any():
         raise ModelError("w must be real and not negative")
-    B, new_weights = rotated(
-        converted("A", entries.values, dtype),
-        converted("w", weights.values, real_type(dtype)),
-        count,
-        rotator,
-        keep_weights=w is not None,
-    )
+    given: Any = converted("A", entries.values, dtype)
+    given = Pairs(given) if precision == "extended" else given
+    old_weights = converted("w", weights.values, real_type(dtype))
+    B, new_weights = map(rounded, rotated(given, old_weights, count, rotator, w is not None))
     if not (all_finite(B) and all_finite(new_weights)):
         raise NumericalError(f"the result overflows {dtype}, or rotator {rotator.name!r} failed")
     return B, new_weights, count
@@ -69,8 +93,8 @@ def rotated(
     A: Array, w: Array | None, rows: int, rotator: Rotator, keep_weights: bool = False
 ) -> tuple[Array, Array]:
     """`triangularize_weighted` without checks, for an array of a working type."""
-    B = np.array(A, order="C")
-    weights = np.empty(A.shape[:-2] + A.shape[-1:], real_type(A.dtype))
+    B = A.copy()
+    weights = like(A, np.empty(A.shape[:-2] + A.shape[-1:], real_type(A.dtype)))
     weights[...] = 1.0 if w is None else w
     if B.size:
         stacks = B.reshape(1, -1, *A.shape[-2:]), weights.reshape(1, -1, A.shape[-1])
@@ -88,11 +112,11 @@ def is_lower_factor(L: Array) -> bool:
 def lower_factor(L: Array, w: Array | None = None) -> Array:
     """The square lower factor of L diag(w) L', for an L of any width."""
     rows, columns = L.shape[-2:]
-    if not is_lower_factor(L):
+    if not is_lower_factor(rounded(L)) or (w is not None and isinstance(L, Pairs)):
         L = rotated(L, w, min(rows, columns), ROTATORS["householder"])[0]
     elif w is not None:
         L = L * np.sqrt(w)[..., None, :]
-    factor = np.zeros((*L.shape[:-1], rows), L.dtype)
+    factor: Array = like(L, np.zeros((*L.shape[:-1], rows), L.dtype))
     factor[..., :columns] = L[..., :rows]
     return factor
 

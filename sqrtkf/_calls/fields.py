@@ -6,12 +6,16 @@ from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any, TypeAlias
 
+from sqrtkf_kernels.pairs import (
+    held,
+)
+
 from .._base.errors import check_choice
 from .._base.numbers import Array
 from .._estimates.spread import Spread
 from .._run.backward import smoothed
 from .._run.forward import forward, shareable
-from .._run.outputs import check_room, step_bytes
+from .._run.outputs import check_room, in_full, step_bytes
 from .._run.runner import Runner
 from .._run.state import State
 from .._run.wide_outputs import BY_OUTPUT, wide_outputs
@@ -100,6 +104,14 @@ class Store:
             outputs.update(self._run(lacking)[1])
         series = slice(None) if self._runner.plan.batched else 0
         return [outputs[name][series] if name in outputs else None for name in names]
+
+    def unrounded(self, field: str) -> list[Any] | None:
+        """An extended run's mean and factor of an estimate, as `Pairs` that are not kept."""
+        if not self._runner.plan.extended:
+            return None
+        names = self._fields[field][:2]
+        outputs, series = self._run(in_full(names, True))[1], self._runner.plan.batched
+        return [held(outputs, name)[slice(None) if series else 0] for name in names]
 
     def output(self, name: str) -> Array:
         """One output of the filter, which is not kept for later."""

@@ -26,6 +26,7 @@ from .._run.runner import Runner
 from .._run.state import State
 from .dask import lazily
 from .diagnostics import Diagnostics
+from .digits import digits_against
 from .fields import FILTER_FIELDS, Fields, Store, kept_outputs
 from .outputs import outputs_of
 
@@ -95,7 +96,11 @@ class FilterResult(Summarised):
     @lazy
     def fitted(self) -> Gaussian:
         """y[t] given y[:t], for every output, whether it was seen or not."""
-        return outputs_of(self._runner, self.predicted, self.output_names, with_noise=True)
+        return self._outputs("predicted", with_noise=True)
+
+    def _outputs(self, field: str, with_noise: bool) -> Gaussian:
+        states, unrounded = getattr(self, field), self._store.unrounded(field)
+        return outputs_of(self._runner, states, self.output_names, with_noise, unrounded)
 
     @lazy
     def innovations(self) -> Array:
@@ -150,6 +155,17 @@ class FilterResult(Summarised):
         return {"fitted": self.fitted}
 
     @within_memory
+    def digits(self) -> float:
+        """How many decimal digits of the estimates are right, by a run in extended precision.
+
+        It is -log10 of the worst error in any step or series: of a mean in units of its size
+        plus its deviation, or of a covariance in units of its two deviations.
+        """
+        reference = type(self)(self._runner.in_extended_precision(), None, self._tags)
+        pairs = [(shown, getattr(reference, name)) for name, shown in self._shown().items()]
+        return digits_against(pairs, reference.predicted)
+
+    @within_memory
     def diagnostics(self, lags: int | None = None) -> Diagnostics:
         """Test the innovations: for correlation up to `lags`, normality, and their variance."""
         residuals, starts = self.standardized, np.zeros(self.standardized.shape[:-2], int)
@@ -198,6 +214,7 @@ class FilterResult(Summarised):
         lines = [
             f"{self._MAIN.capitalize()} {size} with n = {form.n} and p = {form.p}, "
             f"by {self.algorithm} on {self.rotator} in {plan.dtype}"
+            + ", extended" * plan.extended
             + "".join(f", {name}" for name in self.shortcuts),
             f"log-likelihood {np.sum(self.loglik):.4f}{' in all' * plan.batched}, "
             f"with {np.isnan(self._y).sum()} of {self._y.size} values missing",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from .._base.containers import Tags
 from .._base.errors import ModelError, check_count, optional_module
 from .._base.memory import within_memory
-from .._base.numbers import Numbers, kind_of, no_data, working_type
+from .._base.numbers import Numbers, kind_of, no_data, type_for
 from .._estimates.gaussian import Gaussian, curve_of, estimate, frame_of, labels_of, spread_of
 from .._estimates.labels import Labels
 from .._estimates.plots import draw
@@ -21,7 +22,6 @@ from .._run.options import OptionArguments
 from .._run.system import prior_of
 from .dask import LazyGaussian, forecast_lazily
 from .filter import FilterResult
-from .outputs import outputs_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,7 +66,7 @@ def forecast(
     """
     is_linear, steps = not isinstance(model, NonlinearModel), check_count("steps", steps)
     form = parts_of(model if is_linear else model.linear_part(0)).form
-    linear_options(model, options)
+    precision = linear_options(model, options).precision
     if not isinstance(state, Gaussian | LazyGaussian):
         hint = "; next_state is None when a stack is one step short" * (state is None)
         raise ModelError(f"state must be a sqrtkf.Gaussian; got {type(state).__name__}{hint}")
@@ -81,7 +81,7 @@ def forecast(
     def nothing(p: int) -> Numbers:
         return no_data((*lead, steps, p), state.mean.dtype)
 
-    dtype = working_type(form.kind, kind_of(nothing(1))) if is_linear else np.dtype(float)
+    dtype = type_for(precision, form.kind, kind_of(nothing(1))) if is_linear else np.dtype(float)
     if isinstance(state, LazyGaussian):
         return Forecast(*forecast_lazily(forecast, model, state, steps, dtype, options))
     prior = prior_of(state, dtype)
@@ -89,14 +89,15 @@ def forecast(
         raise ModelError("a nonlinear model needs a real state that is not diffuse")
     data = nothing(model.p) if is_linear else nothing
     runner = runner_for(model, data, {**options, "algorithm": "srcf"}, prior=prior)
-    predicted = FilterResult(runner, "predicted", Tags()).predicted
+    result = FilterResult(runner, "predicted", Tags())
+    predicted, fitted = result.predicted, result.fitted
     labels = _labels(labels_of(state), steps, index)
     states = estimate(
         predicted.mean, spread_of(predicted), labels, model.state_names or state.names
     )
     columns = tuple(labels.columns or ())
     names = runner.model.output_names or (columns if len(columns) == runner.model.p else None)
-    return Forecast(states, outputs_of(runner, states, names, with_noise=True))
+    return Forecast(states, estimate(fitted.mean, partial(spread_of, fitted), labels, names))
 
 
 def _labels(start: Labels | None, steps: int, index: Any) -> Labels:

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .._base.errors import AccuracyWarning, warn
+from .._base.errors import AccuracyWarning, ModelError, warn
 from .._base.memory import within_memory
 from .._base.numbers import Array, Numbers, kind_of, read_numbers
 from .._model.covariances import Factor
@@ -49,6 +49,8 @@ def gradient(model: Model, y: Any, **options: Unpack[OptionArguments]) -> Gradie
     A `Factor` gets the gradient by its factor, and a full covariance a symmetric matrix.
     """
     chosen, data = read_options(options), read_numbers("y", y)
+    if chosen.precision not in ("auto", "double"):
+        raise ModelError(f"the gradient has double precision; got precision={chosen.precision!r}")
     slopes, found = as_given(model, data, chosen, tuple(AXES))
     if slopes.error() > 1e-3:
         warn(

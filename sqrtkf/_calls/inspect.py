@@ -104,10 +104,11 @@ def inspect_step(
     *,
     algorithm: str | Builder = "auto",
     rotator: str | Rotator = "auto",
+    precision: Any = "auto",
 ) -> StepArrays:
     """Filter one series up to `step`, and show that step's arrays before and after rotation."""
-    options = read_options({"algorithm": algorithm, "rotator": rotator, "specialize": False})
-    options = options._replace(shortcuts=False)
+    options = read_options({"algorithm": algorithm, "rotator": rotator, "precision": precision})
+    options = options._replace(specialize=False, shortcuts=False)
     runner = Runner(model, y, options)
     if runner.plan.batched or check_count("step", step) >= runner.plan.steps:
         raise ModelError(

@@ -6,6 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from sqrtkf_kernels.pairs import (
+    rounded,
+)
+
 from .._base.numbers import Array, Numbers
 from .._estimates.spread import Spread
 from .._model.covariances import Factor
@@ -63,7 +67,7 @@ def smoothed_noise(
     arguments["Q"] = Factor(_argument(_assembled(size, v + m, drives)))
     arguments.update(dict.fromkeys(("G", "S", "x0", "state_names")), P0=0, diffuse=False)
     arguments.update({"R": 0} if v else {})
-    mean, root, flat = runner.prior
+    mean, root, flat = map(rounded, runner.prior)
     prior = Prior(
         _longer(mean, size),
         _assembled(size, size, [(0, 0, root), (n, n, noise[:, :1])]),

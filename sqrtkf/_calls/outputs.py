@@ -6,6 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from sqrtkf_kernels.pairs import (
+    rounded,
+)
+
 from .._base.errors import ModelError
 from .._base.memory import INDEX_FIRST, require_memory
 from .._base.numbers import Array
@@ -23,8 +27,13 @@ def input_of(runner: Runner, name: str) -> Array:
     return runner.system.inputs[name][slice(None) if runner.plan.batched else 0]
 
 
-def outputs_of(runner: Runner, states: Gaussian, names: Any, with_noise: bool) -> Gaussian:
-    """H x + d, or H x + d + v. The mean is NaN where H or d is."""
+def outputs_of(
+    runner: Runner, states: Gaussian, names: Any, with_noise: bool, unrounded: Any = None
+) -> Gaussian:
+    """H x + d, or H x + d + v. The mean is NaN where H or d is.
+
+    H can cancel most digits of the states, so extended runs give the `unrounded` mean and factor.
+    """
     if isinstance(runner, NonlinearRunner):
         if not with_noise:
             raise ModelError("the signal and the smoothed noises are for linear models; see fitted")
@@ -34,7 +43,8 @@ def outputs_of(runner: Runner, states: Gaussian, names: Any, with_noise: bool) -
         )
         return estimate(mean, Spread(root), labels_of(states), names)
     p, H = runner.model.p, input_of(runner, "H")
-    mean = (H @ states.mean[..., None])[..., 0] + input_of(runner, "d")
+    x = unrounded[0] if unrounded else states.mean
+    mean = rounded((H @ x[..., None])[..., 0] + input_of(runner, "d"))
     for unknown in parts_of(runner.model).unknown.values():
         mean = np.where(unknown if runner.plan.batched else unknown[0], np.nan, mean)
 
@@ -44,7 +54,8 @@ def outputs_of(runner: Runner, states: Gaussian, names: Any, with_noise: bool) -
         sensors = runner.system.sensors
         width = root.shape[-1] + p * (with_noise and not sensors)
         require_memory(2 * mean.nbytes * width, "the outputs' factors", INDEX_FIRST)
-        root = H @ (root if weights is None else root * np.sqrt(weights)[..., None, :])
+        root = rounded(H @ (unrounded[1] if unrounded else root))
+        root = root if weights is None else root * np.sqrt(weights)[..., None, :]
         if with_noise and sensors:
             loose = sensors.std[slice(None) if runner.plan.batched else 0][..., None]
         elif with_noise:

@@ -44,7 +44,8 @@ def slopes_of(
     if form.kind.is_complex or data.values.dtype.kind == "c":
         raise ModelError("the gradient is for real models and data; got complex numbers")
     keeps_outputs = form.collapsed > form.n or (form.collapsed and given_as(model, "S") is not None)
-    options = options._replace(algorithm=SRCF, shortcuts=options.shortcuts and not keeps_outputs)
+    shortcuts = options.shortcuts and not keeps_outputs
+    options = options._replace(algorithm=SRCF, shortcuts=shortcuts, precision="auto")
     runner = Runner(model, data, options)
     if runner.plan.collapsed:
         return _of_many_outputs(runner, names)

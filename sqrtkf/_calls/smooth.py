@@ -22,7 +22,6 @@ from .dask import lazily
 from .fields import SMOOTH_FIELDS, kept_outputs
 from .filter import FilterResult
 from .noises import smoothed_noise
-from .outputs import outputs_of
 
 
 class SmoothResult(FilterResult):
@@ -44,7 +43,7 @@ class SmoothResult(FilterResult):
     @lazy
     def signal(self) -> Gaussian:
         """H x[t] + d given all of y."""
-        return outputs_of(self._runner, self.smoothed, self.output_names, with_noise=False)
+        return self._outputs("smoothed", with_noise=False)
 
     @lazy
     def state_noise(self) -> Gaussian:
@@ -57,7 +56,7 @@ class SmoothResult(FilterResult):
     def observation_noise(self) -> Gaussian:
         """v[t] given all of y."""
         missing, signal, sensors = np.isnan(self._y), self.signal, self._runner.system.sensors
-        if missing.any() and not sensors:
+        if (missing.any() or self._plan.extended) and not sensors:
             return self._noise(True, self.output_names)
 
         def spread() -> Spread:

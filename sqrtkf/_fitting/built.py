@@ -71,6 +71,7 @@ def surface_of(cost: Cost, box: Array) -> Surface:
         isinstance(model, NonlinearModel)
         or parts_of(model).form.kind.is_complex
         or cost.y.values.dtype.kind == "c"
+        or cost.options.get("precision") == "extended"
     ):
         return Surface(cost, box)
     loop = cost.y.values.size / model.p * step_seconds(model.n, model.p) / 3

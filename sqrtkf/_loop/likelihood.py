@@ -8,6 +8,8 @@ from sqrtkf_kernels.staging import (
     Cell,
     Number,
     as_real,
+    log_of,
+    logarithm,
     span,
     split_exponent,
     target,
@@ -52,11 +54,11 @@ class Likelihood:
     @property
     def value(self) -> Number:
         mantissa = self._roots.value * self._roots.value * self._weights.value
-        log_determinant = mantissa.log() + self._exponent.value * math.log(2)
+        log_determinant = logarithm(mantissa) + self._exponent.value * log_of(2)
         return log_density(self._squares.value + log_determinant, self._count.value)
 
 
 def log_density(deviance: Number, count: Number) -> Number:
     """Of `count` Gaussian numbers, whose deviance is their whitened square + log det cov."""
     scale, volume = (1.0, math.pi) if target().is_complex else (0.5, 2 * math.pi)
-    return 0.0 - scale * (deviance + count * math.log(volume))
+    return 0.0 - scale * (deviance + count * log_of(volume))

@@ -7,7 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from sqrtkf_kernels.cholesky import Verdict, cholesky_stack, tolerance_for
+from sqrtkf_kernels.cholesky import Verdict, cholesky_stack, extended_cholesky, tolerance_for
+from sqrtkf_kernels.pairs import (
+    Pairs,
+    eps_of,
+    refined_inverse,
+    rounded,
+)
 
 from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, adjoint, identity, read_finite
@@ -53,11 +59,20 @@ def lower_form(name: str, stack: Array, is_factor: bool, single: bool | None) ->
     """The lower factors of a stack of covariances or of factors, and if all are surely regular."""
     if is_factor:
         return lower_factor(stack), False
+    if isinstance(stack, Pairs):
+        return _or(extended_cholesky(stack), lower_form(name, stack.high, False, single)[0]), False
     if stack.shape[-1] <= _MOST_ROWS_WITHOUT_LAPACK:
         factors, verdict = cholesky_stack(np.ascontiguousarray(stack), single)
         if verdict != _DELICATE:
             return factors, not verdict
     return _factorise(name, stack, tolerance_for(single)), False
+
+
+def _or(exact: Any, plain: Array) -> Any:
+    """Rounding can leave a singular covariance indefinite. It then keeps its plain factor."""
+    failed = ~np.isfinite(exact.high).all((-2, -1))
+    exact[failed] = np.broadcast_to(plain, exact.shape)[failed]
+    return exact
 
 
 def deviations_of(values: Array, shape: tuple[int, ...], is_factor: bool) -> Array | None:
@@ -131,11 +146,18 @@ _JOINT = "the joint covariance of R, S and Q"
 
 def joint_of_covariances(R: Array, S: Array, Q: Array, tolerance: float) -> Array:
     """The lower factor of [[R, S'], [S, Q]]."""
-    return _factorise(_JOINT, _two_by_two(R, adjoint(S), S, Q), tolerance)
+    joint = _two_by_two(R, adjoint(S), S, Q)
+    plain = _factorise(_JOINT, rounded(joint), tolerance)
+    return _or(extended_cholesky(joint), plain) if isinstance(joint, Pairs) else plain  # type: ignore[no-any-return]
 
 
 def joint_of_factors(Rh: Array, S: Array, Qh: Array, tolerance: float) -> Array:
     """The same from factors, by way of the correlation W of the noises in S = Qh W Rh'."""
+    if isinstance(Rh, Pairs):
+        W = pseudo_inverse(Qh) @ S @ adjoint(pseudo_inverse(Rh))
+        rest = extended_cholesky(np.eye(W.shape[-2]) - W @ adjoint(W))
+        exact = _two_by_two(Rh, np.zeros(adjoint(S).shape[-2:]), Qh @ W, Qh @ rest)
+        return _or(exact, joint_of_factors(Rh.high, S, rounded(Qh), tolerance))
     (Rn, R_units), (Qn, Q_units) = unit_rows(Rh), unit_rows(Qh)
     scaled = S / Q_units / adjoint(R_units)
     W = np.linalg.pinv(Qn) @ scaled @ adjoint(np.linalg.pinv(Rn))
@@ -143,6 +165,12 @@ def joint_of_factors(Rh: Array, S: Array, Qh: Array, tolerance: float) -> Array:
     _require(_JOINT, explained, 2, "positive semidefinite", "an S where R or Q has no variance")
     rest = _root(_JOINT, np.eye(W.shape[-2]) - W @ adjoint(W), tolerance)
     return _two_by_two(Rh, np.zeros(adjoint(S).shape[-2:]), Qh @ W, Qh @ rest)
+
+
+def pseudo_inverse(L: Array) -> Array:
+    """Its rank is judged with each row in its own units."""
+    rows, units = unit_rows(rounded(L))
+    return refined_inverse(L, np.linalg.pinv(rows) / adjoint(units))  # type: ignore[no-any-return]
 
 
 def unit_rows(L: Array) -> tuple[Array, Array]:
@@ -164,7 +192,7 @@ def _two_by_two(*blocks: Array) -> Array:
 
 def is_regular(L: Array) -> Array:
     """For each row of a lower factor, whether it is more than a combination of those above."""
+    level, L = (L.shape[-1] + ROUNDING_TERMS) * eps_of(L), rounded(L)
     if L.shape[-1] == 1:
         return L[..., 0].real > 0
-    level = (L.shape[-1] + ROUNDING_TERMS) * np.finfo(L.dtype).eps
     return L.diagonal(0, -1, -2).real > level * abs(L).sum(-1)

@@ -8,6 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqrtkf_kernels.cholesky import tolerance_for
+from sqrtkf_kernels.pairs import (
+    Pairs,
+    rounded,
+)
 
 from .._base.errors import ModelError, place
 from .._base.memory import require_memory
@@ -21,7 +25,7 @@ from .covariances import (
 )
 from .faint import without_faint_entries
 from .prior import Directions, diffuse_mask, factor_known_states, flat_stack
-from .shapes import Extent, layout_of, padded, shaped
+from .shapes import COVARIANCES, Extent, layout_of, padded, shaped
 
 _FEWEST_TO_COLLAPSE = 12
 
@@ -58,6 +62,8 @@ class Parts(NamedTuple):
     """For H and d, if they have NaN: the (series, steps, p) outputs that y must lack."""
     packed: dict[Any, Any]
     """The same numbers as kernels have wanted them, kept for the next call."""
+    given: tuple[Any, ...]
+    """What `checked_parts` made these from."""
 
 
 def checked_parts(
@@ -66,6 +72,7 @@ def checked_parts(
     diffuse: Any,
     stationary: bool,
     gappy: list[str],
+    extended: bool = False,
 ) -> tuple[Parts, Array]:
     """The parts, and the mask of diffuse states.
 
@@ -75,7 +82,7 @@ def checked_parts(
     sizes, extent, wanted, is_whole = layout_of(shapes, factors)
     std: Any = None
     collapsed = 0
-    if sizes["p"] >= _FEWEST_TO_COLLAPSE:
+    if sizes["p"] >= _FEWEST_TO_COLLAPSE and not extended:
         std, collapsed = _collapsible(numbers, wanted["R"], "R" in factors, sizes["n"])
     stacks = {
         name: values.reshape(wanted[name]) if is_whole else shaped(name, values, wanted[name])
@@ -83,6 +90,8 @@ def checked_parts(
         if not (collapsed and name == "R")
     }
     unknown = {name: _fill_gaps(name, stacks, numbers, extent) for name in gappy} if gappy else {}
+    if extended:
+        stacks.update({name: Pairs(stacks[name]) for name in stacks.keys() & COVARIANCES})  # type: ignore[misc]
     mask, Q, R = diffuse_mask(diffuse, sizes["n"]), stacks["Q"], stacks.get("R", std)
     stacks["Q"], _ = lower_form("Q", Q, "Q" in factors, numbers["Q"].single)
     if collapsed:
@@ -118,7 +127,19 @@ def checked_parts(
         has_directions,
         collapsed,
     )
-    return Parts(form, stacks, is_definite and not correlated, unknown, {}), mask
+    source = numbers, factors, diffuse, stationary, gappy
+    return Parts(form, stacks, is_definite and not correlated, unknown, {}, source), mask
+
+
+def extended_parts(parts: Parts) -> Parts:
+    """The same with `Pairs` for all that is derived from the arguments, and with R as a matrix."""
+    if "extended" not in parts.packed:
+        _require_room_for_noise(parts)
+        stacks = checked_parts(*parts.given, extended=True)[0].stacks  # type: ignore[misc]
+        parts.packed["extended"] = parts._replace(
+            stacks=stacks, has_definite_noise=False, packed={}
+        )
+    return parts.packed["extended"]  # type: ignore[no-any-return]
 
 
 def _collapsible(
@@ -135,9 +156,15 @@ def _collapsible(
 def with_dense_noise(parts: Parts) -> Parts:
     if "R" in parts.stacks:
         return parts
-    std, p = parts.stacks["std"], parts.form.p
-    require_memory(8 * p * std.nbytes, "R as a matrix", "leave `shortcuts` on, in filter or smooth")
-    return parts._replace(stacks={**parts.stacks, "R": std[..., None] * np.eye(p)})
+    _require_room_for_noise(parts)
+    R = parts.stacks["std"][..., None] * np.eye(parts.form.p)
+    return parts._replace(stacks={**parts.stacks, "R": R})
+
+
+def _require_room_for_noise(parts: Parts) -> None:
+    if "std" in parts.stacks:
+        advice = "leave `shortcuts` on, in filter or smooth without extended precision"
+        require_memory(8 * parts.form.p * parts.stacks["std"].nbytes, "R as a matrix", advice)
 
 
 def _fill_gaps(
@@ -181,7 +208,7 @@ def _joint(stacks: dict[str, Array], extent: Extent, from_factors: bool, toleran
 
 def _is_least_squares(stacks: dict[str, Array], diffuse: Array) -> bool:
     return bool(
-        not np.count_nonzero(stacks["Q"])
+        not np.count_nonzero(rounded(stacks["Q"]))
         and (stacks["F"] == identity(len(diffuse))).all()
         and (stacks["std"] if "std" in stacks else is_regular(stacks["R"])).all()
         and is_regular(stacks["P0"])[..., ~diffuse].all()

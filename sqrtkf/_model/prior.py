@@ -7,6 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sqrtkf_kernels.pairs import (
+    Pairs,
+    like,
+    refined_inverse,
+)
+
 from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, identity
 from .covariances import lower_form
@@ -78,7 +84,7 @@ def factor_known_states(
     if len(known) == n:
         stacks["P0"] = root
         return
-    stacks["P0"] = np.zeros((len(root), 1, n, n), root.dtype)
+    stacks["P0"] = like(root, np.zeros((len(root), 1, n, n), root.dtype))
     stacks["P0"][..., known[:, None], known] = root
 
 
@@ -97,7 +103,11 @@ def _start_stationary(
         F, noise = F[..., known[:, None], known], noise[..., known, :]
     root = stationary_factor(F, noise)
     if "c" in stacks and "x0" not in stacks:
-        mean = np.linalg.solve(np.eye(len(known)) - F, stacks["c"][..., known, None])[..., 0]
-        stacks["x0"] = np.zeros((len(mean), 1, len(diffuse)), mean.dtype)
+        rest, c = np.eye(len(known)) - like(root, F), stacks["c"][..., known, None]
+        if isinstance(rest, Pairs):
+            mean = (refined_inverse(rest, np.linalg.inv(rest.high)) @ c)[..., 0]
+        else:
+            mean = np.linalg.solve(rest, c)[..., 0]
+        stacks["x0"] = like(mean, np.zeros((len(mean), 1, len(diffuse)), mean.dtype))
         stacks["x0"][..., known] = mean
     return root

@@ -5,6 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from sqrtkf_kernels.doubling import doubled
+from sqrtkf_kernels.pairs import (
+    Pairs,
+    like,
+    refined_inverse,
+    rounded,
+)
 
 from .._base.errors import ModelError
 from .._base.numbers import Array, adjoint
@@ -29,16 +35,19 @@ def _on_schur_form(F: Array, noise: Array) -> Array:
     """Powers of a triangle keep their eigenvalues, however near to one another those lie."""
     radius = abs(np.linalg.eigvals(F)).max()
     if radius < 1 - 4 * _EPS:
-        units = _units(F, noise)
+        units = _units(F, rounded(noise))
         reciprocal = np.divide(1, units, np.zeros_like(units), where=units > 0)
-        T, U = _schur(F * reciprocal * units.T)
+        T, U = _schur(scaled := F * reciprocal * units.T)
+        back = refined_inverse(like(noise, U), adjoint(U))
+        if isinstance(noise, Pairs):  # what is left below the diagonal is small, and now exact
+            T = back @ scaled @ U
         roots, is_done = doubled(
-            T[None, None], (adjoint(U) @ (noise * reciprocal))[None, None], 64, wary=False
+            T[None, None], (back @ (noise * reciprocal))[None, None], 64, wary=False
         )
         if is_done[0]:
             root = units * (U @ roots[0, 0])
-            is_real = np.isrealobj(F) and np.isrealobj(noise)
-            return lower_factor(np.hstack([root.real, root.imag]) if is_real else root)
+            is_real = F.dtype.kind == noise.dtype.kind == "f"
+            return lower_factor(np.concatenate([root.real, root.imag], 1) if is_real else root)
     size = f"{radius:.6g}" if radius >= 1 else "1, to rounding"
     raise ModelError(
         f'P0="stationary" needs a stable F, and F has an eigenvalue of size {size}; '

@@ -6,6 +6,11 @@ import math
 
 import numpy as np
 
+from sqrtkf_kernels.pairs import (
+    LOW,
+    held,
+)
+
 from .._base.errors import ModelError
 from .._base.numbers import Array
 from .._base.triangularize import lower_factor
@@ -13,9 +18,7 @@ from .._estimates.spread import Spread
 from .._run.runner import ONE_SERIES
 from .._run.state import State, add_information_form, initial_state
 from .._run.system import Prior
-from .steps import Steps
-
-DIFFUSE = ("flat", "unfolded")
+from .steps import DIFFUSE, Steps
 
 
 class Carried:
@@ -55,22 +58,24 @@ class Carried:
 def restored(saved: State, steps: Steps, time: int, converts: bool) -> State:
     """The kernels trust their arrays' shapes, so saved values go into fresh ones.
 
-    A state that `converts` was saved with another algorithm or rotator.
+    A state that `converts` was saved with another algorithm, rotator or precision.
     """
     n, dtype = steps.form.n, steps.dtype
     flat = np.zeros((1, 1, n, saved["flat"].shape[-1]), dtype) if "flat" in saved else None
     blank = Prior(np.zeros((1, 1, n), dtype), np.zeros((1, 1, n, n), dtype), flat)
-    state = initial_state(blank, 1, steps.traits.has_data)
+    state = initial_state(blank, 1, steps.traits.has_data, steps.extended)
     if flat is not None:  # format 1 folded each row in at once, and left nothing unfolded
         saved = {"unfolded": state["unfolded"], **saved}
     converts |= not steps.rotator.weighted and bool((saved["weights"] != 1).any())
     if not converts and saved.keys() != state.keys():
         raise ModelError("the saved state does not suit the algorithm")
-    for name in state.keys() - ({"inverse_root", "data"} if converts else set()):
-        np.copyto(state[name], saved[name].reshape(state[name].shape), "no")
+    for name, values in state.items():
+        is_needed = name in saved if name.endswith(LOW) else True
+        if is_needed and not (converts and name.startswith(("inverse_root", "data"))):
+            np.copyto(values, saved[name].reshape(values.shape), "same_kind" if converts else "no")
     if converts:
-        state["root"][...] = lower_factor(state["root"], state["weights"])
-        state["weights"].fill(1.0)
+        root, weights = held(state, "root"), held(state, "weights")
+        root[...], weights[...] = lower_factor(root, weights), 1.0
         if "data" in state and flat is None:
             add_information_form(state, ONE_SERIES[0], steps.builder, time, False)
     return state

@@ -6,10 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sqrtkf_kernels.pairs import (
+    Pairs,
+    like,
+    taken_apart,
+)
+
 from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, converted, read_finite, read_numbers
 from .._base.triangularize import lower_factor
-from .._model.covariances import Factor, is_regular, lower_form, numbers_of, unit_rows
+from .._model.covariances import (
+    Factor,
+    is_regular,
+    lower_form,
+    numbers_of,
+    pseudo_inverse,
+)
 from .._model.parts import Parts, check_gaps
 from .._model.shapes import AXES, Extent, inputs_of, outputs_of, shaped, stack_shape
 from .._run.system import System
@@ -28,7 +40,7 @@ class Halves:
 
     def __init__(self, parts: Parts, dtype: np.dtype, reduced: bool) -> None:
         self._form, self._stacks, self._dtype = parts.form, parts.stacks, dtype
-        self.reduced = reduced
+        self.reduced, self._extended = reduced, isinstance(parts.stacks["Q"], Pairs)
         self._parts, n = parts, parts.form.n
         still = {"F": np.eye(n), "G": np.eye(n) if reduced else np.zeros((n, 1)), "c": np.zeros(n)}
         still["Q"] = np.zeros((n, n)) if reduced else np.eye(1)
@@ -74,7 +86,7 @@ class Halves:
                 raise ModelError("Q cannot be replaced after an update that S correlates with it")
             shift, slope, root = revealed
             stacks["F"], stacks["Q"] = stacks["F"] - stacks["G"] @ slope, root[None, None]
-            stacks["c"] = stacks["c"] + stacks["G"] @ shift
+            stacks["c"] = stacks["c"] + (stacks["G"] @ shift[:, None])[..., 0]
         if self.reduced and (given["G"] is not None or "G" in self._stacks):
             stacks["Q"] = lower_factor(stacks.pop("G") @ stacks["Q"])
         return self._system(stacks)
@@ -86,15 +98,17 @@ class Halves:
         if joint is None or not seen.any() or (varies and step >= joint.shape[1]):
             return None
         factor = joint[0, step if varies else 0]
-        (sensor, units), process = unit_rows(factor[:p][seen]), factor[p:]
-        regression = process @ np.linalg.pinv(sensor)
-        root, regression = lower_factor(process - regression @ sensor), regression / units.T
+        sensor, process = factor[:p][seen], factor[p:]
+        regression = process @ pseudo_inverse(sensor)
+        root = lower_factor(process - regression @ sensor)
         H, d = (system.inputs[name][0, 0][seen] for name in "Hd")
-        return Revealed(regression @ (y[seen] - d), regression @ H, root)
+        return Revealed(
+            (regression @ (like(factor, y[seen]) - d)[:, None])[:, 0], regression @ H, root
+        )
 
     def _stack(self, name: str, value: Any, step: int, sizes: dict[str, int]) -> Array:
         if value is not None:
-            stack = _read(name, value, sizes)
+            stack = _read(name, value, sizes, self._extended)
             if stack.dtype.kind == "c" and self._dtype.kind != "c":
                 raise complex_in_real_filter(name)
             return stack
@@ -114,7 +128,7 @@ class Halves:
         dtype = self._dtype
         inputs = self._idle | {name: converted(name, a, dtype) for name, a in stacks.items()}
         exact = "R" in stacks and not is_regular(inputs["R"]).all()
-        return System(inputs, exact)
+        return System(taken_apart(inputs), exact)
 
 
 def complex_in_real_filter(name: str) -> ModelError:
@@ -137,11 +151,14 @@ def _without_gaps(name: str, value: Any, missing: Array) -> Numbers:
     return Numbers(values, single)
 
 
-def _read(name: str, value: Any, sizes: dict[str, int]) -> Array:
+def _read(name: str, value: Any, sizes: dict[str, int], extended: bool) -> Array:
     is_factor = isinstance(value, Factor) and name in "QR"
     values, single = numbers_of(value) if is_factor else read_finite(name, value)
     extent = Extent()
     stack = shaped(name, values, stack_shape(name, values.shape, sizes, extent, is_factor))
     if extent.steps or extent.series:
         raise ModelError(f"{name} must be for one step of one series; got shape {values.shape}")
-    return lower_form(name, stack, is_factor, single)[0] if name in "QR" else stack
+    if name not in "QR":
+        return stack
+    given: Any = Pairs(stack) if extended else stack
+    return lower_form(name, given, is_factor, single)[0]

@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import count, takewhile
 from typing import NamedTuple
 
 import numpy as np
+
+from sqrtkf_kernels.pairs import (
+    LOW,
+    held,
+    taken_apart,
+)
 
 from .._base.numbers import Array, identity, real_type
 from .._base.triangularize import lower_factor
@@ -19,6 +25,7 @@ from .._model.shapes import AXES
 from .._run.algorithms import SRCF
 from .._run.backward import backward_start
 from .._run.folding import NEVER, folding
+from .._run.outputs import in_full
 from .._run.runner import ONE_SERIES
 from .._run.state import State
 from .._run.system import System
@@ -51,10 +58,11 @@ class Window:
         n, d = steps.form.n, state["flat"].shape[-1] if "flat" in state else 0
         if d:  # count the flat directions from here
             flat = state["flat"][0, 0]
-            directions, flat[n:-1] = flat[:n].copy(), identity(d) * flat[:-1].any(0)
+            directions = flat[:n].copy()
+            held(state, "flat")[0, 0, n:-1] = identity(d) * flat[:-1].any(0)
         halves = [half for _, done in self._steps for half in done]
         halves.append(Half(steps.halves(True).idle(), steps.nothing))
-        tape = _room(TAPE, len(halves), steps, d)
+        tape = _room(in_full(TAPE, steps.extended), len(halves), steps, d)
         for k, (system, y) in enumerate(halves):
             engine = steps.engine(system := _reduced(system), SRCF)
             arrays = {name: values[:, k : k + 1] for name, values in tape.items()}
@@ -90,30 +98,35 @@ class Window:
         for k in takewhile(lambda k: f"{k}.state" in groups, count()):
             state = checked(groups[f"{k}.state"])
             done = takewhile(bool, (groups[f"{k}.half{j}"] for j in count()))
-            self._steps.append((state, [_checked_half(parts, state["mean"]) for parts in done]))
+            self._steps.append((state, [_checked_half(parts, state) for parts in done]))
 
 
-def _checked_half(parts: dict[str, Array], mean: Array) -> Half:
+def _checked_half(parts: dict[str, Array], state: State) -> Half:
     """The kernels trust these shapes."""
+    mean = state["mean"]
     sizes = {"n": mean.shape[-1], "p": len(parts["y"]), "m": parts["Q"].shape[-1]}
+    lows = [name + LOW for name in INPUTS if name + LOW in parts and f"mean{LOW}" in state]
+
+    def typed(name: str) -> Array:
+        return parts[name].astype(mean.dtype, casting="same_kind")
+
     inputs = {
-        name: parts[name]
-        .astype(mean.dtype, casting="no")
-        .reshape(1, 1, *map(sizes.get, AXES[name]))
-        for name in INPUTS
+        name: typed(name).reshape(1, 1, *map(sizes.get, AXES[name.removesuffix(LOW)]))
+        for name in (*INPUTS, *lows)
     }
-    return Half(System(inputs, bool(parts["exact"])), parts["y"].astype(mean.dtype, casting="no"))
+    return Half(System(inputs, bool(parts["exact"])), typed("y"))
 
 
 def _reduced(system: System) -> System:
-    Q = lower_factor(system.inputs["G"] @ system.inputs["Q"])
-    return system._replace(inputs={**system.inputs, "Q": Q})
+    Q = lower_factor(system.inputs["G"] @ held(system.inputs, "Q"))
+    return system._replace(inputs=system.inputs | taken_apart({"Q": Q}))
 
 
-def _room(names: tuple[str, ...], length: int, steps: Steps, d: int) -> dict[str, Array]:
+def _room(names: Iterable[str], length: int, steps: Steps, d: int) -> dict[str, Array]:
     sizes, arrays = sizes_of(steps.form.n, 1, d), {}
     for name in names:
-        dtype = real_type(steps.dtype) if is_real(name) else steps.dtype
-        values = np.zeros((1, length, *(sizes[axis] for axis in SHAPES[name])), dtype)
-        arrays[name] = values.swapaxes(2, 3) if is_by_columns(name) else values
+        whole = name.removesuffix(LOW)
+        dtype = real_type(steps.dtype) if is_real(whole) else steps.dtype
+        values = np.zeros((1, length, *(sizes[axis] for axis in SHAPES[whole])), dtype)
+        arrays[name] = values.swapaxes(2, 3) if is_by_columns(whole) else values
     return arrays

@@ -7,20 +7,26 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from numbers import Real
+from operator import getitem
 from types import MethodType
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
+from sqrtkf_kernels.pairs import (
+    held,
+    taken_apart,
+)
+
 from .._base.errors import ModelError, check_count
-from .._base.numbers import Array, working_type
+from .._base.numbers import Array, type_for
 from .._calls.filter import gaussian_of
 from .._estimates.gaussian import Gaussian, estimate, snapshot
 from .._loop.live import Outcome
 from .._model.covariances import Factor
 from .._model.model import Model, parts_of
 from .._model.nonlinear import NonlinearModel
-from .._model.parts import with_dense_noise
+from .._model.parts import extended_parts, with_dense_noise
 from .._model.shapes import inputs_of, outputs_of
 from .._run.algorithms import SRCF
 from .._run.options import OptionArguments, read_options, written_options
@@ -66,7 +72,8 @@ class OnlineFilter:
         if form.extent.series:
             raise ModelError(f"an OnlineFilter follows one series; got {model!r}")
         self._model, self._names, chosen = model, model.state_names, read_options(options)
-        builder, dtype = chosen.algorithm or SRCF, working_type(form.kind)
+        builder, dtype = chosen.algorithm or SRCF, type_for(chosen.precision, form.kind)
+        parts = extended_parts(parts) if chosen.precision == "extended" else parts
         rotator = chosen.rotator or best_rotator(builder, form.n + form.p)
         self._options = chosen._replace(algorithm=builder, rotator=rotator)
         self._steps = steps = Steps(parts, dtype, builder, rotator, chosen.specialize)
@@ -81,7 +88,7 @@ class OnlineFilter:
         self._begin(self._carried.copy())
 
     def _started(self, prior: Any, time: int) -> State:
-        state = initial_state(prior, 1, self._steps.traits.has_data)
+        state = initial_state(prior, 1, self._steps.traits.has_data, self._steps.extended)
         if "flat" not in state and "data" in state:
             add_information_form(state, ONE_SERIES[0], self._steps.builder, time, False)
         return state
@@ -94,7 +101,9 @@ class OnlineFilter:
         self._carried.take(state)
         self._revealed, self._is_diffuse = revealed, "flat" in state
         # Otherwise a call has more to keep track of than its port does.
-        self._is_plain = not (self._is_diffuse or revealed or self._window or self._has_gaps)
+        self._is_plain = not (
+            self._is_diffuse or revealed or self._window or self._has_gaps or self._steps.extended
+        )
         # Ports at hand, for the model's own sizes and by the size of H.
         self._update: Port = _unread
         self._predict: Port = _unread
@@ -298,7 +307,7 @@ class OnlineFilter:
     ) -> OnlineFilter:
         """Resume a saved filter exactly. Pass `algorithm` or `rotator` if they were your own.
 
-        With another algorithm or rotator it goes on from the same estimate, in that one's form. A
+        With another algorithm, rotator or precision it goes on from the same estimate. A
         file holds no code, so a nonlinear filter needs its `model` again.
         """
         self: OnlineFilter = cls.__new__(cls, model)
@@ -311,7 +320,7 @@ class OnlineFilter:
             "options": written_options(self._options),
             "time": self.time,
             "state": self._carried.copy(),
-            "revealed": self._revealed._asdict() if self._revealed else {},
+            "revealed": taken_apart(self._revealed._asdict()) if self._revealed else {},
             "lag": self._lag,
             "window": self._window.arrays() if self._window else {},
         }
@@ -328,7 +337,9 @@ class OnlineFilter:
 
         if self._window:
             self._window.restore(saved["window"], checked)
-        revealed = Revealed(**saved["revealed"]) if saved["revealed"] else None
+        revealed, read = None, held if self._steps.extended else getitem
+        if saved["revealed"]:
+            revealed = Revealed(*(read(saved["revealed"], name) for name in Revealed._fields))
         self._move_to(checked(saved["state"]), revealed)
 
     def __repr__(self) -> str:

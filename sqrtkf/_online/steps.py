@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from sqrtkf_kernels.pairs import (
+    Pairs,
+)
 from sqrtkf_kernels.rotator import Rotator
 from sqrtkf_kernels.staging import Call
 
@@ -14,6 +17,7 @@ from .._run.algorithms import SRCF, traits_of
 from .._run.engine import Engine, Problem, engine_for
 from .._run.failures import error_for
 from .._run.folding import NEVER, folding
+from .._run.outputs import in_full
 from .._run.runner import ONE_SERIES
 from .._run.state import State, add_information_form, is_diffuse, warn_of_doubts
 from .._run.system import System
@@ -21,6 +25,7 @@ from ..arrays import Builder
 from .halves import Halves
 
 _MOST_ROWS_SPECIALISED = 20
+DIFFUSE = tuple(in_full(("flat", "unfolded"), True))
 _WHEN_READY, _NOW = folding(0, NEVER), folding(0, 0)
 
 
@@ -34,6 +39,7 @@ class Steps:
         specialize: bool | str,
     ) -> None:
         self.form, self.dtype, self.builder, self.rotator = parts.form, dtype, builder, rotator
+        self.extended = isinstance(parts.stacks["Q"], Pairs)
         self.traits, self._specialize = traits_of(builder), specialize
         self._halves = {r: Halves(parts, dtype, r) for r in (True, self.traits.reduced)}
         self.nothing = np.full(1, np.nan, dtype)
@@ -51,7 +57,17 @@ class Steps:
             reduced,
         )
         return engine_for(
-            Problem(builder, self.rotator, self.dtype, sizes, *form, False, False, system.nonlinear)
+            Problem(
+                builder,
+                self.rotator,
+                self.dtype,
+                sizes,
+                *form,
+                False,
+                False,
+                system.nonlinear,
+                self.extended,
+            )
         )
 
     def _is_sized(self, p: int) -> bool:
@@ -62,7 +78,7 @@ class Steps:
         if self._specialize != "auto":
             return bool(self._specialize)
         is_small = self.form.n + self.form.p <= _MOST_ROWS_SPECIALISED
-        is_plain = self.rotator.is_staged and not self.traits.has_data
+        is_plain = self.rotator.is_staged and not (self.traits.has_data or self.extended)
         return is_small and is_plain and p in (1, self.form.p)
 
     def bind(self, system: System, y: Array, arrays: dict[str, Array]) -> Call:
@@ -81,7 +97,7 @@ class Steps:
             raise self.error(status, time, system)
         if "flat" in state and "folding" not in more and not is_diffuse(state, 0):
             warn_of_doubts(state, False)
-            del state["flat"], state["unfolded"]
+            state = {name: a for name, a in state.items() if name not in DIFFUSE}
             if "data" in state:
                 add_information_form(state, ONE_SERIES[0], self.builder, time, False)
         return state

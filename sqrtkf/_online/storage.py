@@ -115,8 +115,8 @@ def _unpacked(arrays: dict[str, Array], given: Mapping[str, Any], model: Any) ->
     saved = {"model": model, "options": {**options, **given}, "time": header["time"]}
     chosen = written_options(linear_options(model, saved["options"]))
     saved["converts"] = any(
-        _described(chosen[name]) != header["options"][name]
-        for name in given.keys() & {"algorithm", "rotator"}
+        _described(chosen[name]) != header["options"].get(name, "auto")
+        for name in given.keys() & {"algorithm", "rotator", "precision"}
     )
     return {
         **saved,

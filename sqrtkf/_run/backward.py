@@ -6,6 +6,11 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
+from sqrtkf_kernels.pairs import (
+    LOW,
+    held,
+)
+
 from .._base.errors import NumericalError, place
 from .._base.numbers import Array, all_finite, no_data
 from .._base.schedule import Workers
@@ -13,7 +18,7 @@ from .._loop.backward import TAPE
 from .._model.flat import with_infinite_part
 from .algorithms import SRCF
 from .forward import forward
-from .outputs import allocate, check_room
+from .outputs import allocate, check_room, in_full
 from .runner import Runner, Segment
 from .state import State
 from .system import Prior
@@ -50,7 +55,7 @@ class Tape:
         arrays = {name: segment.of(whole) for name, whole in self._room.items()}
         arrays |= {
             name: allocate(runner.plan, name, runner.plan.count, steps, d)
-            for name in TAPE - arrays.keys()
+            for name in in_full(TAPE, runner.plan.extended) - arrays.keys()
         }
         runner.advance(segment, state, arrays, self._workers, "smooth")
         return arrays
@@ -76,7 +81,9 @@ def smoothed(
     """The filter's final state, and these outputs for all steps or a `window` of whole blocks."""
     plan, window = runner.plan, window or range(runner.plan.steps)
     frugal = [*names] == ["smoothed_mean"] or len(window) < plan.steps
-    check_room(plan, names if frugal else [*names, *TAPE], len(window), runner.d)
+    check_room(
+        plan, names if frugal else [*names, *in_full(TAPE, plan.extended)], len(window), runner.d
+    )
     outputs = {name: allocate(plan, name, plan.count, len(window), runner.d) for name in names}
     written = {name: a for name, a in outputs.items() if name != "smoothed_flat"}
     with runner.workers(passes=2 + frugal) as workers:
@@ -114,7 +121,10 @@ def backward_start(final: State, d: int) -> dict[str, Array]:
     shapes = {"mu": (q,), "M": (q, q), "later": (n, q)}
     carried = {name: np.zeros(lead + shape, dtype) for name, shape in shapes.items()}
     carried["M_weights"] = np.ones((*lead, q), final["weights"].dtype)
-    carried["M"][..., :n, :n], carried["M_weights"][..., :n] = np.eye(n), final["weights"]
+    if f"mean{LOW}" in final:
+        carried |= {name + LOW: np.zeros_like(values) for name, values in carried.items()}
+    carried["M"][..., :n, :n] = np.eye(n)
+    held(carried, "M_weights")[..., :n] = held(final, "weights")
     return carried
 
 

@@ -10,6 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqrtkf_kernels.linkage import Link, address_of
+from sqrtkf_kernels.pairs import (
+    with_lows,
+)
 from sqrtkf_kernels.rotator import Rotator
 from sqrtkf_kernels.staging import Call, Kernel, Recipe, Target, recipe
 from sqrtkf_kernels.staging.calls import places_of
@@ -24,6 +27,7 @@ from ..arrays import Builder
 _MOST_ROWS_IN_LANES = 32
 _MOST_ROWS_WORTH_SPECIALISING = 48
 _SECONDS_THAT_REPAY_COMPILING = 2.0
+_COST_OF_EXTENDED = 8
 _ABSENT = np.empty((0, 0, 0, 0))
 
 
@@ -36,6 +40,7 @@ class Code:
         self.lanes, self.height = layout.lanes, layout.height
         self.choices: tuple[Any, ...] = ()
         """What an engine's `forward` was given for it."""
+        names = with_lows(names) if layout.extended else names
         blank = kernel.bind(*(integers.get(name, _ABSENT) for name in names))
         self.bind: Callable[[Mapping[str, Array]], Call] = MethodType(
             blank.replacing, places_of(names)
@@ -56,6 +61,7 @@ class Problem(NamedTuple):
     batched: bool
     sparse: bool = False
     nonlinear: Nonlinear | None = None
+    extended: bool = False
 
 
 class Engine:
@@ -68,7 +74,7 @@ class Engine:
         fits_lanes = self._rows <= _MOST_ROWS_IN_LANES and problem.rotator.is_staged
         self._in_lanes = problem.batched and fits_lanes
         self.lanes = self.layout(False, False).lanes
-        self.step_seconds = step_seconds(n, p)
+        self.step_seconds = step_seconds(n, p) * (_COST_OF_EXTENDED if problem.extended else 1)
         self._code: dict[tuple[str, bool, bool, bool], Code] = {}
         self._seconds_seen: dict[tuple[Role, bool], float] = {}
 
@@ -123,12 +129,12 @@ class Engine:
         return recipe(time_loop, layout, variant)
 
     def layout(self, sized: bool, diffuse: bool) -> Target:
-        dtype = self.problem.dtype.name
+        dtype, extended = self.problem.dtype.name, self.problem.extended
         if diffuse:
-            return Target.general(dtype)
+            return Target.general(dtype, extended=extended)
         if sized:
-            return Target.for_rows(dtype, self._rows, self._in_lanes)
-        return Target.general(dtype, self._in_lanes)
+            return Target.for_rows(dtype, self._rows, self._in_lanes, extended)
+        return Target.general(dtype, self._in_lanes, extended)
 
     def _load(self, source: Recipe, names: tuple[str, ...], features: int = 0) -> Code:
         rotator, layout = self.problem.rotator, source.target

@@ -37,7 +37,11 @@ def forward(
         runner.advance_alone(state, outputs, records)
         return state, outputs
     window, labels, shared = window or range(plan.steps), None, set()
-    if plan.count > 1 and not plan.collapsed and _has_one_covariance_model(runner):
+    if (
+        plan.count > 1
+        and not (plan.collapsed or plan.extended)
+        and _has_one_covariance_model(runner)
+    ):
         labels = _gap_labels(runner.y, plan.count)
         if not runner.d and not labels.any() and _is_worth(runner, plan.count):
             shared = shareable(names)

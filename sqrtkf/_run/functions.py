@@ -31,6 +31,10 @@ def nonlinear_options(options: Options, rows: int) -> Options:
             f"a nonlinear model runs on 'srcf_split'; algorithm {options.algorithm.name!r} has "
             "information rows, which would need the inverse of a transition matrix"
         )
+    if options.precision not in ("auto", "double"):
+        raise ModelError(
+            f"a nonlinear model runs in double precision; got precision={options.precision!r}"
+        )
     is_sized = (
         rows <= _MOST_ROWS_SPECIALISED if options.specialize == "auto" else options.specialize
     )

@@ -8,6 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from sqrtkf_kernels.pairs import (
+    LOW,
+)
+
 from .._base.numbers import Array
 from .._loop.backward import TAPE
 from .._loop.variant import OUTPUTS, STATE, Feature
@@ -15,6 +19,7 @@ from .collapse import collapsed
 from .engine import Code, Engine, engine_for
 from .failures import error_for
 from .functions import Callback, Functions
+from .outputs import in_full
 from .pattern import Pattern
 from .pieces import Advance, Stretch, run_in_pieces, steps_to_forget
 from .plan import Plan
@@ -72,11 +77,13 @@ class Launcher:
     def _forward_in_pieces(self, code: Code, arrays: Mapping[str, Array], start: int) -> bool:
         engine, steps = self._batch_engine(), arrays["y"].shape[1]
         role, records, sized, diffuse = code.choices
-        # Code for lanes is worth compiling when specialised code is.
-        if diffuse or not (sized or engine.is_large):
+        # Code for lanes is worth compiling when specialised code is, or the steps are dear.
+        if diffuse or not (sized or engine.is_large or self._plan.extended):
             return False
-        state = {name: a for name, a in arrays.items() if name in STATE or name == "loglik"}
-        outputs = {name: a for name, a in arrays.items() if name in OUTPUTS}
+        state = {
+            name: a for name, a in arrays.items() if name.removesuffix(LOW) in (*STATE, "loglik")
+        }
+        outputs = {name: a for name, a in arrays.items() if name.removesuffix(LOW) in OUTPUTS}
         inputs = {name: arrays[name] for name in (*self._system.inputs, "y")}
         stretch = Stretch(inputs, outputs, state, steps, ("mean", "root", "weights"))
         lead = self._leads.get(start, 0)
@@ -132,11 +139,12 @@ class Launcher:
                 self._batch_engine().backward(sized, False),
                 tape["latent_shift"].shape[1],
             )
-            outputs = {name: a for name, a in tape.items() if name not in (*TAPE, "members")}
+            taped = in_full(TAPE, self._plan.extended)
+            outputs = {name: a for name, a in tape.items() if name not in (*taped, "members")}
             # Estimates are smoothed in place, but a piece may have to be run again.
             inputs = {
                 name: tape[name].copy("K") if name.startswith("predicted") else tape[name]
-                for name in TAPE
+                for name in taped
             }
             stretch = Stretch(
                 inputs, outputs, state, steps, ("mu", "M", "M_weights"), backward=True

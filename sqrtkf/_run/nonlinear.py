@@ -104,6 +104,9 @@ class NonlinearRunner(Runner):
     def more_options(self) -> dict[str, Any]:
         return self._more
 
+    def in_extended_precision(self) -> Runner:
+        raise ModelError("digits() needs extended precision, which is for linear models")
+
     def with_srcf(self) -> Runner:
         return self._smoother if self._functions.method.iterations > 1 else self
 

@@ -8,7 +8,8 @@ from sqrtkf_kernels.rotator import Rotator
 from sqrtkf_kernels.rotators import BUILT_IN
 
 from .._base.errors import ModelError, check_choice, check_count
-from .._base.rotators import find_rotator
+from .._base.numbers import PRECISIONS
+from .._base.rotators import check_precision, find_rotator
 from .._model.nonlinear import NONLINEAR_OPTIONS
 from ..arrays import Builder
 from .algorithms import ALGORITHMS, find_builder
@@ -19,6 +20,7 @@ class OptionArguments(TypedDict, total=False):
     rotator: str | Rotator
     steady: bool
     shortcuts: bool
+    precision: Literal["auto", "single", "double", "extended"]
     method: Any
     inputs: Any
     iterations: int
@@ -37,6 +39,7 @@ class Options(NamedTuple):
     threads: int | None = None
     progress: bool | None = None
     shortcuts: bool = True
+    precision: str = "auto"
 
 
 _DEFAULTS = Options()
@@ -51,6 +54,9 @@ def read_options(given: OptionArguments) -> Options:
             options[name] = find_builder(value)
         elif name == "rotator":
             options[name] = find_rotator(value)
+        elif name == "precision":
+            check_choice(name, value, PRECISIONS)
+            options[name] = str(value)
         elif name == "threads":
             options[name] = None if value is None else check_count(name, value, 1)
         elif name not in Options._fields:
@@ -63,7 +69,9 @@ def read_options(given: OptionArguments) -> Options:
         elif not isinstance(value, bool):
             check_choice(name, value, ("auto", True, False)[name in ("steady", "shortcuts") :])
             options[name] = "auto" if isinstance(value, str) else bool(value)
-    return Options(**options)
+    chosen = Options(**options)
+    check_precision(chosen.rotator, chosen.precision)
+    return chosen
 
 
 def written_options(options: Options) -> dict[str, Any]:

@@ -9,6 +9,9 @@ from functools import lru_cache
 import numpy as np
 
 from sqrtkf_kernels import pages
+from sqrtkf_kernels.pairs import (
+    LOW,
+)
 
 from .._base.memory import LESS, require_memory
 from .._base.numbers import Array, real_type
@@ -19,9 +22,15 @@ from .plan import Plan
 @lru_cache(1024)
 def _entry(name: str, plan: Plan, d: int) -> tuple[tuple[int, ...], np.dtype, bool]:
     """One step's shape in memory, its type, and whether that is its transpose."""
+    name = name.removesuffix(LOW)
     shape = tuple(sizes_of(plan.form.n, plan.form.p, d)[axis] for axis in SHAPES[name])
     dtype, by_columns = real_type(plan.dtype) if is_real(name) else plan.dtype, is_by_columns(name)
     return shape[::-1] if by_columns else shape, dtype, by_columns
+
+
+def in_full(names: Iterable[str], extended: bool) -> list[str]:
+    """These outputs, with their low parts if there are any."""
+    return [name + suffix for name in names for suffix in ("", LOW)[: 1 + extended]]
 
 
 def allocate(plan: Plan, name: str, series: int, steps: int, d: int = 0) -> Array:
@@ -30,7 +39,7 @@ def allocate(plan: Plan, name: str, series: int, steps: int, d: int = 0) -> Arra
     if by_columns:
         return pages.empty((series, steps, *shape), dtype).swapaxes(2, 3)
     # Only the diffuse phase writes flat directions.
-    return (np.zeros if name.endswith("flat") else pages.empty)((series, steps, *shape), dtype)
+    return (np.zeros if "flat" in name else pages.empty)((series, steps, *shape), dtype)
 
 
 def step_bytes(plan: Plan, names: Iterable[str], d: int) -> int:

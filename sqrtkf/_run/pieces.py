@@ -14,9 +14,16 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from sqrtkf_kernels.pairs import (
+    eps_of,
+    held,
+    rounded,
+)
+
 from .._base.errors import ModelError, NumericalError
 from .._base.numbers import Array
 from .._base.schedule import in_threads
+from .._base.triangularize import lower_factor
 
 FEWEST_STEPS = 16_384
 _FIRST_LOOK = 64
@@ -57,20 +64,28 @@ class Stretch:
 
     def agree(self, states: Arrays, others: Arrays) -> Any:
         """For each pair of states, whether they differ by no more than either's own rounding."""
-        (x, L, w), (y, M, v) = ([s[name][:, 0] for name in self.estimate] for s in (states, others))
+        (x, L, w), (y, M, v) = (
+            [held(s, name)[:, 0] for name in self.estimate] for s in (states, others)
+        )
         with np.errstate(all="ignore"):
-            L, M = L * np.sqrt(w)[:, None], M * np.sqrt(v)[:, None]
-            level, sizes = _ROUNDING * np.finfo(w.dtype).eps, abs(L).sum(-1)
+            L, M, level = _weighted(L, w), _weighted(M, v), _ROUNDING * eps_of(w)
+            mean_gap, root_gap, weight_gap = (abs(rounded(gap)) for gap in (x - y, L - M, w - v))
+            x, L, M, w = map(rounded, (x, L, M, w))
+            sizes = abs(L).sum(-1)
             # The rounding of the largest mean, in units of its deviation, reaches all the others.
             spread = np.nan_to_num(abs(x) / sizes, posinf=0).max(-1, keepdims=True) + 1
-            same = abs(x - y) <= level * np.maximum(sizes * spread, abs(x))
-            same &= (abs(L - M) <= level * sizes[..., None]).all(-1)
+            same = mean_gap <= level * np.maximum(sizes * spread, abs(x))
+            same &= (root_gap <= level * sizes[..., None]).all(-1)
             # A small conditional variance has digits of its own; the smoother needs equal weights.
             pivots, others_pivots = (abs(a.diagonal(0, 1, 2)) for a in (L, M))
             is_real = np.maximum(pivots, others_pivots) > level * sizes
-            same &= ~is_real | (abs(w - v) <= level**0.5 * w)
-            same &= ~is_real | (abs(pivots - others_pivots) <= level**0.5 * pivots)
+            same &= ~is_real | (weight_gap <= level**0.5 * w)
+            same &= ~is_real | (root_gap.diagonal(0, 1, 2) <= level**0.5 * pivots)
         return same.all(-1)
+
+
+def _weighted(L: Any, w: Any) -> Any:
+    return lower_factor(L, w) if type(w) is not np.ndarray else L * np.sqrt(w)[:, None]
 
 
 def _members(start: int, stop: int) -> dict[str, Array]:
@@ -105,6 +120,7 @@ def run_in_pieces(
         return None
     length = stretch.steps // count
     states = {name: a.repeat(count, 0) for name, a in stretch.state.items()}
+    sums = [name for name in states if name.startswith("loglik")]
     early = stretch.cut(stretch.inputs, length - lead, lead, count - 1, length)
     later = {name: a[1:] for name, a in states.items()}
     pieces = stretch.cut(streams, 0, length, count, length)
@@ -113,8 +129,8 @@ def run_in_pieces(
     def run_group(first: int) -> None:
         led = slice(max(first - 1, 0), first + lanes - 1)
         together({**early, **later, **_members(led.start, led.stop)}, 0)
-        if "loglik" in states:
-            states["loglik"][first : first + lanes] = 0
+        for name in sums:
+            states[name][first : first + lanes] = 0
         for name, values in later.items():
             starts[name][led] = values[led]
         together({**pieces, **states, **_members(first, first + lanes)}, 0)
@@ -133,13 +149,13 @@ def run_in_pieces(
         if not stands[k - 1]:
             own, repeats = {name: a[k : k + 1] for name, a in states.items()}, repeats + 1
             for name, values in own.items():
-                values[...] = 0 if name == "loglik" else states[name][k - 1]
+                values[...] = 0 if name in sums else states[name][k - 1]
             run_alone(own, k * length, length)
             stands[k : k + 1] = stretch.agree(
                 own, {name: a[k : k + 1] for name, a in starts.items()}
             )
     for name, values in stretch.state.items():
-        values[...] = values + states[name].sum() if name == "loglik" else states[name][-1]
+        values[...] = values + states[name].sum() if name in sums else states[name][-1]
     if left := stretch.steps - count * length:
         run_alone(stretch.state, count * length, left)
     return repeats / count

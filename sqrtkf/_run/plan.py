@@ -11,7 +11,7 @@ import numpy as np
 from sqrtkf_kernels.rotator import PlaneRotator, Rotator
 
 from .._base.errors import ModelError
-from .._base.numbers import Kind, working_type
+from .._base.numbers import Kind, type_for
 from .._base.rotators import ROTATORS
 from .._base.schedule import block_length
 from .._loop.variant import INPUTS, Feature
@@ -42,6 +42,7 @@ class Plan:
     leads_on: bool
     """The model has a transition after the last step."""
     dtype: np.dtype
+    extended: bool
     builder: Builder
     traits: Traits
     rotator: Rotator
@@ -80,7 +81,8 @@ def plan_for(
     series = extent.batch_size(None if new_axes[:1] == (None,) else lead[0], "y")
     batched, count = series is not None, 1 if series is None else series
     shortcuts = options.shortcuts and purpose != "show"
-    collapsed = shortcuts and form.collapsed > 0
+    extended = options.precision == "extended"
+    collapsed = shortcuts and form.collapsed > 0 and not extended
     few = form.collapsed if collapsed else p
     builder = options.algorithm or _best_builder(
         form, purpose == "filter" and not (batched or sparse)
@@ -88,14 +90,14 @@ def plan_for(
     rotator = options.rotator or (
         ROTATORS["sqrt_free"] if sparse else best_rotator(builder, n + few)
     )
-    traits, dtype = traits_of(builder), working_type(form.kind, kind)
+    traits, dtype = traits_of(builder), type_for(options.precision, form.kind, kind)
     reduced = purpose != "show" and traits.reduced
     rows_vary = collapsed and (has_gaps or not extent.steps.keys().isdisjoint("HR"))
     features = _features(form, reduced, options.steady, rows_vary) if steps > 1 else 0
     sizes, length = (n, few, n if reduced else form.m), block_length(n, few, batched)
     length = min(length, _MOST_ENTRIES_PER_BLOCK // (n * p) + 1) if collapsed else length
     facts = form.correlated, reduced, batched, sparse
-    problem = Problem(builder, rotator, dtype, sizes, features, *facts)
+    problem = Problem(builder, rotator, dtype, sizes, features, *facts, extended=extended)
     takes_srcf = (options.algorithm or _best_builder(form, False)) == SRCF and not form.correlated
     takes_planes = options.rotator is None or isinstance(options.rotator, PlaneRotator)
     exact = problem._replace(features=features | Feature.EXACT.value)
@@ -108,6 +110,7 @@ def plan_for(
         batched=batched,
         leads_on=leads_on,
         dtype=dtype,
+        extended=extended,
         builder=builder,
         traits=traits,
         rotator=rotator,

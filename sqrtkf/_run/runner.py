@@ -12,10 +12,11 @@ from sqrtkf_kernels import pages
 
 from .._base.lazy import lazy
 from .._base.numbers import Array, Numbers, kind_of, read_numbers
+from .._base.rotators import ROTATORS
 from .._base.schedule import Workers
 from .._loop.variant import Role
 from .._model.model import Model, parts_of
-from .._model.parts import Parts, check_gaps
+from .._model.parts import Parts, check_gaps, extended_parts
 from .algorithms import SRCF
 from .engine import Code
 from .folding import NEVER, first_folds, folding
@@ -57,6 +58,7 @@ def planned(
     """A first plan says which zeros and gaps are worth looking for."""
     given = parts.form, data.values.shape, kind_of(data), options, purpose
     plan, pattern = plan_for(*given), None
+    parts = extended_parts(parts) if plan.extended else parts
     system = system_of(parts, plan.dtype, plan.reduced, plan.steps, plan.collapsed)
     if plan.may_be_sparse:
         if (key := (id(system), "pattern")) not in parts.packed:
@@ -126,6 +128,15 @@ class Runner:
         options = self.plan.options._replace(algorithm=SRCF, rotator=self.plan.rotator)
         return Runner(self.model, self.given_data(), options, prior=self.prior)
 
+    def in_extended_precision(self) -> Runner:
+        """The same run, or for one that is extended already, one that rounds differently."""
+        plan, other = self.plan, "givens" if self.plan.rotator.name != "givens" else "householder"
+        rotator = ROTATORS[other] if plan.extended else None
+        options = plan.options._replace(
+            algorithm=None, rotator=rotator, specialize="auto", precision="extended"
+        )
+        return Runner(self.model, self.given_data(), options)
+
     def workers(self, passes: int = 1) -> Workers:
         plan = self.plan
         return Workers(
@@ -133,7 +144,8 @@ class Runner:
         )
 
     def new_state(self) -> State:
-        return initial_state(self.prior, self.plan.count, self.plan.traits.has_data)
+        plan = self.plan
+        return initial_state(self.prior, plan.count, plan.traits.has_data, plan.extended)
 
     def is_sized(self, role: Role, records: bool) -> bool:
         """Settled once, so that a second pass repeats the first to the last bit."""
@@ -219,8 +231,9 @@ class Runner:
         code = self.engine.warming()
         for block in self.blocks(past):
             self.launch(code, block, own, workers)
-        for name in own.keys() - {"loglik", "flat", "unfolded"}:
-            state[name][members] = own[name][members]
+        for name in own:
+            if not name.startswith(("loglik", "flat", "unfolded")):
+                state[name][members] = own[name][members]
 
     def advance(
         self,

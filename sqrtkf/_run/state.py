@@ -7,6 +7,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from sqrtkf_kernels.pairs import (
+    LOW,
+    Pairs,
+    held,
+    refined_inverse,
+    rounded,
+)
+
 from .._base.errors import AccuracyWarning, place, warn
 from .._base.numbers import Array, adjoint, real_type
 from .._loop.variant import Tally, sizes_of
@@ -19,7 +27,7 @@ from .system import Prior
 _GOES_ON, _DOUBTS = int(Tally.GOES_ON), int(Tally.DOUBTS)
 
 State: TypeAlias = dict[str, Array]
-"""By the names of `variant.STATE`, and "loglik"."""
+"""By the names of `variant.STATE`, and "loglik". In extended precision each has a low part."""
 
 
 @lru_cache(16)
@@ -32,7 +40,12 @@ def _blank_flat(n: int, d: int, dtype: np.dtype) -> Array:
     return np.eye(n + d + 1, d, -n, dtype)[None, None]
 
 
-def initial_state(prior: Prior, count: int, has_data: bool) -> State:
+def initial_state(prior: Prior, count: int, has_data: bool, extended: bool = False) -> State:
+    if extended:
+        state = initial_state(Prior(*map(rounded, prior)), count, has_data)
+        state |= {name + LOW: np.zeros_like(values) for name, values in state.items()}
+        held(state, "mean")[...], held(state, "root")[...] = prior.mean, prior.root
+        return state
     mean, root, weights = (
         prior.mean,
         prior.root,
@@ -83,19 +96,23 @@ def add_information_form(
     flat: Array | None = None,
 ) -> None:
     """Fill in Pi and Ph⁻¹ x. The states in the mask `flat` start without information."""
-    root, mean = state["root"][members, 0], state["mean"][members, 0]
+    root, mean = held(state, "root")[members, 0], held(state, "mean")[members, 0]
     unit = np.eye(root.shape[-1], dtype=root.dtype)
     if flat is not None:
         root = root + unit * flat
     singular = ~is_regular(root).all(-1)
-    refused = singular & (traits_of(builder).has_inverse | mean.any(-1))
+    refused = singular & (traits_of(builder).has_inverse | rounded(mean).any(-1))
     if refused.any():
         needs = "positive definite" + ("" if traits_of(builder).has_inverse else " unless x0 = 0")
         series = int(members[refused][0]) if batched else None
         raise unmet_assumption(builder, "P" if step else "P0", needs, step, series)
     root[singular] = unit
     # Given an upper triangle, LU factorisation is plain back-substitution.
-    inverse = np.linalg.inv(adjoint(root))
-    data = np.linalg.solve(root[:, ::-1, ::-1], mean[:, ::-1, None])[:, ::-1, 0]
+    inverse = refined_inverse(adjoint(root), np.linalg.inv(adjoint(rounded(root))))
+    if isinstance(root, Pairs):
+        data = (adjoint(inverse) @ mean[..., None])[..., 0]
+    else:
+        data = np.linalg.solve(root[:, ::-1, ::-1], mean[:, ::-1, None])[:, ::-1, 0]
     known = True if flat is None else ~flat
-    state["inverse_root"][members, 0], state["data"][members, 0] = inverse * known, data * known
+    held(state, "inverse_root")[members, 0] = inverse * known
+    held(state, "data")[members, 0] = data * known

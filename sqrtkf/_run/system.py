@@ -7,6 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sqrtkf_kernels.pairs import (
+    Pairs,
+    like,
+    taken_apart,
+)
+
 from .._base.numbers import Array, converted
 from .._base.triangularize import lower_factor
 from .._loop.variant import INPUTS
@@ -78,7 +84,7 @@ def _pack(parts: Parts, dtype: np.dtype, reduced: bool, steps: int) -> System:
         stacks[name] = padded(name, stacks[name], steps)
     joint = stacks.get("joint")
     if joint is not None and per_step.keys() & set("RSQ") and joint.shape[1] < steps:
-        last = np.zeros((len(joint), 1, p + m, p + m), joint.dtype)
+        last = like(joint, np.zeros((len(joint), 1, p + m, p + m), joint.dtype))
         last[..., :p, :p], last[..., p:, p:] = stacks["R"], np.eye(m)
         joint = np.concatenate([joint, last], 1)
     if reduced and "G" in stacks:
@@ -92,12 +98,14 @@ def _pack(parts: Parts, dtype: np.dtype, reduced: bool, steps: int) -> System:
     inputs = _defaults(n, p, dtype).copy()
     for name, values in stacks.items():
         if name in _READ:
-            is_ready = values.dtype is dtype and values.flags.c_contiguous
+            is_ready = (
+                type(values) is np.ndarray and values.dtype is dtype and values.flags.c_contiguous
+            )
             inputs[name] = values if is_ready else converted(name, values, dtype)
     is_definite = parts.has_definite_noise and dtype.char in "dD"
     exact = not (is_definite or is_regular(inputs["R"][..., :p, :p]).all())
     prior = Prior(inputs.pop("x0"), inputs.pop("P0"), inputs.pop("flat", None))
-    return System(inputs, exact, prior)
+    return System(taken_apart(inputs) if type(inputs["R"]) is Pairs else inputs, exact, prior)
 
 
 @lru_cache(32)
@@ -110,6 +118,6 @@ def _defaults(n: int, p: int, dtype: np.dtype) -> dict[str, Array]:
 def _reduced_joint(joint: Array, G: Array, p: int) -> Array:
     below = side_by_side(G @ joint[..., p:, :p], lower_factor(G @ joint[..., p:, p:]))
     size = below.shape[-1]
-    result = np.zeros((*below.shape[:-2], size, size), below.dtype)
+    result: Array = like(below, np.zeros((*below.shape[:-2], size, size), below.dtype))
     result[..., :p, :p], result[..., p:, :] = joint[..., :p, :p], below
     return result

@@ -71,7 +71,13 @@ def test_accuracy(bench):
     rows, _ = bench(f"accuracy {options} --problems 1e-08")
     digits = {row["method"]: row["collinear 1e-08"] for row in rows}
     assert digits["srcf"] > 7
+    assert digits["extended"] > 15
     assert max(digits["textbook"], digits["statsmodels"]) < 3
+
+
+def test_extended(bench):
+    (row,), _ = bench("extended --rotators givens --sizes 1,1 --steps 50 --rounds 1")
+    assert row["times"] == pytest.approx(row["extended"] / row["double"])
 
 
 @pytest.mark.parametrize(

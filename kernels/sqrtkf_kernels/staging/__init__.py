@@ -2,8 +2,8 @@
 
 A kernel is an ordinary Python function over staged values. It runs once, and each operation writes
 the instructions for the `Target` at hand, which numba compiles. One source thus serves real and
-complex numbers, both precisions, constant and run-time sizes, vectors down a column and one problem
-in each lane.
+complex numbers, three precisions, constant and run-time sizes, vectors down a column and one
+problem in each lane.
 """
 
 from .arguments import Record, Stream, integer_argument, report, take_count
@@ -24,8 +24,9 @@ from .integers import (
 )
 from .matrix import Matrix, Table
 from .numbers import (
-    Number,
     as_real,
+    log_of,
+    logarithm,
     maximum,
     minimum,
     power_near,
@@ -33,6 +34,7 @@ from .numbers import (
     select,
     split_exponent,
 )
+from .reals import Number
 from .routines import routine
 from .targets import Target, vector_width
 from .trace import target
@@ -40,7 +42,8 @@ from .trace import target
 __all__ = [
     "Call", "Cell", "Condition", "Int", "Kernel", "Matrix", "Number", "Recipe", "Record", "Rows",
     "Size", "Stream", "Table", "Target", "anywhere", "as_real", "backwards", "counting_from",
-    "first_lane", "if_less", "integer_argument", "larger", "maximum", "minimum", "negate",
+    "first_lane", "if_less", "integer_argument", "larger", "log_of", "logarithm",
+    "maximum", "minimum", "negate",
     "power_near", "power_near_root", "rarely", "recipe", "report", "rolled", "round_up", "routine",
     "select", "smaller", "span", "split_exponent", "stop", "strips", "take_count", "target",
     "total", "vector_width", "when",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from llvmlite import ir
@@ -13,6 +13,7 @@ from .integers import (
     Condition,
     Int,
     Size,
+    flag,
     if_less,
     is_constant,
     larger,
@@ -22,11 +23,14 @@ from .integers import (
     word,
 )
 from .matrix import Matrix, reserve
-from .numbers import Complex, Number, Real, as_complex, as_real, real_type
+from .numbers import Complex, as_complex, as_real, real_of, select
+from .reals import Number, Real, real_type
 from .trace import I8, I32, I64, POINTER, current, target
 
 REPORT_WORDS = 2
 """The argument block starts with this many words in which a kernel can report details."""
+FIRST_LOW = 64
+"""In extended code, each array's low part comes this many arguments after it, or is absent."""
 
 # Word positions of NumPy's public PyArrayObject fields.
 _DATA, _SHAPE, _STRIDES = (object.__basicsize__ // 8 + field for field in (0, 2, 3))
@@ -100,6 +104,8 @@ class Stream:
     A leading axis of length 1 serves every index. Each matrix is contiguous, by rows or
     `by_columns`, except that a `strided` stream holds vectors of any stride. A stream without
     series is not `present`, and must not be read or written.
+
+    Where extended code is given no low part, it reads exact numbers and writes rounded ones.
     """
 
     def __init__(
@@ -110,6 +116,8 @@ class Stream:
         self.data = Int(_read(array, _DATA), fixed=True)
         self.entry = Entry(kind)
         self._strided, self._by_columns = strided, by_columns
+        has_low = target().extended and kind != "integer" and not strided and index < FIRST_LOW
+        self._low = Stream(index + FIRST_LOW, kind) if has_low else None
 
     def length(self, axis: int) -> Int:
         return Int(_read(self._shape, axis), fixed=True)
@@ -135,9 +143,15 @@ class Stream:
         check_bounds(inside)
         size = self.entry.bytes
         down, across = (size, rows * size) if self._by_columns else (columns * size, size)
-        address = self.data + series * self.stride(0) + step * self.stride(1)
-        down = self.stride(2) if self._strided else down
-        return Record(self.entry, address, rows, columns, down, across)
+        address, down = self.address(series, step), self.stride(2) if self._strided else down
+        record = Record(self.entry, address, rows, columns, down, across)
+        if self._low is None:
+            return record
+        low = select(self._low.present, self._low.address(series, step), address)
+        return replace(record, low_address=low, has_low=self._low.present)
+
+    def address(self, series: Size, step: Size) -> Size:
+        return self.data + series * self.stride(0) + step * self.stride(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +164,9 @@ class Record:
     columns: Size
     row_bytes: Size
     column_bytes: Size
+    low_address: Size | None = None
+    """Without a low part this is `address`, so that reading and writing need no branch."""
+    has_low: Condition = False
 
     def _locate(self, index: Any) -> tuple[list[Size], ir.Type]:
         i, j = index if isinstance(index, tuple) else (index, 0)
@@ -161,10 +178,17 @@ class Record:
 
     def __getitem__(self, index: Any) -> Any:
         offsets, kind = self._locate(index)
-        refs = [access(self.address, offset, kind) for offset in offsets]
         if self.entry.element == I64:
-            return Int(refs[0])
-        return Complex(*map(Real, refs)) if self.entry.is_complex else Real(refs[0])
+            return Int(access(self.address, offsets[0], kind))
+        parts = [self._real_at(offset, kind) for offset in offsets]
+        return Complex(*parts) if self.entry.is_complex else parts[0]
+
+    def _real_at(self, offset: Size, kind: ir.Type) -> Real:
+        high = access(self.address, offset, kind)
+        if self.low_address is None:
+            return real_of(high)
+        low = access(self.low_address, offset, kind)
+        return real_of(high, current().builder.select(flag(self.has_low), low, low.type(None)))
 
     def __setitem__(self, index: Any, value: Number) -> None:
         parts: list[Any]
@@ -176,6 +200,8 @@ class Record:
             parts = [as_real(value)]
         offsets, kind = self._locate(index)
         for offset, part in zip(offsets, parts, strict=True):
+            if self.low_address is not None:
+                access(self.low_address, offset, kind, part.refs[1])
             access(self.address, offset, kind, part.ref)
 
     def indices(self, other: Any, j: Size) -> Iterator[tuple[Any, Size]]:

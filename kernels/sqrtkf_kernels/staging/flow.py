@@ -24,7 +24,8 @@ from .integers import (
     width_of,
     word,
 )
-from .numbers import Complex, Number, Real, Strip, as_complex, as_real
+from .numbers import Complex, Strip, as_complex, as_real, real_of
+from .reals import Number, Real
 from .trace import I1, I32, I64, current, target
 
 _MOST_WORK_WITHOUT_LOOP = 40
@@ -54,18 +55,22 @@ class Cell:
             return [ref for part in value.parts for ref in self._refs(part)]
         if self._kind is Complex:
             value = as_complex(value)
-            return [value.real.ref, value.imag.ref]
+            return [*value.real.refs, *value.imag.refs]
         if self._kind is Real:
-            return [as_real(value).ref]
+            return as_real(value).refs
         return [word(value) if self._kind is Int else flag(value)]
 
     @property
     def value(self) -> Any:
         refs = [current().builder.load(slot) for slot in self._slots]
-        if self._kind is Complex:
-            parts = list(map(Complex, map(Real, refs[::2]), map(Real, refs[1::2])))
+        parts: list[Any]
+        if self._kind in (Real, Complex):
+            size = target().pieces
+            parts = [real_of(*refs[k : k + size]) for k in range(0, len(refs), size)]
         else:
             parts = list(map(self._kind, refs))
+        if self._kind is Complex:
+            parts = list(map(Complex, parts[::2], parts[1::2]))
         return Strip(parts) if self._is_strip else parts[0]
 
     @value.setter
@@ -215,7 +220,7 @@ class Rows:
         return [Rows(self.start + offset, height) for offset in range(0, self.count, height)]
 
     def zero(self, real: bool = False) -> Number:
-        zero = Real(widen(as_real(0.0).ref, target().height * target().lanes))
+        zero = real_of(widen(as_real(0.0).ref, target().height * target().lanes))
         vector = Complex(zero, zero) if target().is_complex and not real else zero
         return Strip([vector] * self.vectors) if self.vectors > 1 else vector
 

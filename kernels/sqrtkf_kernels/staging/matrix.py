@@ -21,8 +21,9 @@ from .integers import (
     widen,
     word,
 )
-from .numbers import Complex, Number, Real, Strip, as_complex, as_real, real_type
-from .trace import I8, I64, POINTER, current, target
+from .numbers import Complex, Strip, as_complex, as_real, real_of
+from .reals import Number, Real, real_type
+from .trace import I8, I32, I64, POINTER, current, target
 
 ALIGNMENT = 64
 
@@ -50,7 +51,44 @@ def reserve_shared(size: Size) -> Int:
 
 
 def element_bytes() -> int:
-    return target().real_bytes * target().lanes
+    return target().real_bytes * target().lanes * target().pieces
+
+
+def _element() -> ir.Type:
+    """An entry's real part in all lanes. An extended one has its low pieces after the high."""
+    return vector_of(real_type(), target().lanes * target().pieces)
+
+
+def _shuffled(first: ir.Value, second: ir.Value, places: list[int]) -> ir.Value:
+    return current().builder.shuffle_vector(first, second, ir.VectorType(I32, len(places))(places))
+
+
+def _pieces_at(pointer: ir.Value, width: int) -> list[ir.Value]:
+    """Pointers to the vectors of this width that hold `width` numbers."""
+    kind = vector_of(real_type(), width)
+    later = range(1, target().pieces)
+    return [pointer, *(current().builder.gep(pointer, [I64(k)], source_etype=kind) for k in later)]
+
+
+def _is_interleaved(width: int) -> bool:
+    return target().extended and width > target().lanes
+
+
+def _load(pointer: ir.Value, width: int) -> Real:
+    kind, align = vector_of(real_type(), width), target().real_bytes
+    refs = [current().builder.load(p, typ=kind, align=align) for p in _pieces_at(pointer, width)]
+    if _is_interleaved(width):
+        refs = [_shuffled(refs[0], refs[1], [*range(k, 2 * width, 2)]) for k in (0, 1)]
+    return real_of(*refs)
+
+
+def _store(value: Real, pointer: ir.Value, width: int) -> None:
+    refs = [widen(ref, width) for ref in value.refs]
+    if _is_interleaved(width):
+        places = [k // 2 + k % 2 * width for k in range(2 * width)]
+        refs = [_shuffled(refs[0], refs[1], half) for half in (places[:width], places[width:])]
+    for ref, place in zip(refs, _pieces_at(pointer, width), strict=True):
+        current().builder.store(ref, place, align=target().real_bytes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +123,7 @@ class Matrix:
         parts = 2 if target().is_complex and not real else 1
         entries = step * columns
         if target().in_registers and not cold and isinstance(entries, int):
-            element = vector_of(real_type(), target().lanes)
-            pointer = current().setup.alloca(ir.ArrayType(element, entries * parts))
+            pointer = current().setup.alloca(ir.ArrayType(_element(), entries * parts))
             pointer.type = POINTER
         else:
             pointer = reserve(entries * (parts * element_bytes()) + ALIGNMENT)
@@ -139,8 +176,7 @@ class Matrix:
         return Int(current().builder.ptrtoint(self._pointer_to(self.offset), I64))
 
     def _pointer_to(self, entry: Size) -> ir.Value:
-        element = vector_of(real_type(), target().lanes)
-        return current().builder.gep(self.pointer, [word(entry)], True, source_etype=element)
+        return current().builder.gep(self.pointer, [word(entry)], True, source_etype=_element())
 
     def _view(self, rows: slice, columns: slice) -> Matrix:
         top, bottom = _bounds(rows, self.rows)
@@ -181,8 +217,7 @@ class Matrix:
         if vectors := _vectors_of(index):
             return Strip(self[each] for each in vectors)
         pointers, width = self._locate(index)
-        kind, align = vector_of(real_type(), width), target().real_bytes
-        parts = [Real(current().builder.load(p, typ=kind, align=align)) for p in pointers]
+        parts = [_load(pointer, width) for pointer in pointers]
         value = parts[0] if self.is_real else Complex(*parts)
         return value.conj() if self.conjugated else value
 
@@ -198,7 +233,7 @@ class Matrix:
             value = as_complex(value).conj() if self.conjugated else as_complex(value)
             parts = [value.real, value.imag]
         for pointer, part in zip(pointers, parts, strict=True):
-            current().builder.store(widen(part.ref, width), pointer, align=target().real_bytes)
+            _store(part, pointer, width)
 
     def fill(self, value: Number) -> None:
         for j in span(0, self.columns):

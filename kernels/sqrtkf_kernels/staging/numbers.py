@@ -2,10 +2,6 @@
 
 A number is a scalar or a vector, and the shorter operand is repeated to fit the longer.
 Both kinds answer to `conj`, `abs2` and `polar`, so a kernel is written once for the two.
-
-Where the processor can, a product that is added to something is fused with that sum. Of two
-products it is the left one. This is decided here and never by LLVM, so the same source rounds the
-same way in every kernel.
 """
 
 from __future__ import annotations
@@ -14,15 +10,15 @@ import math
 import operator
 from collections.abc import Callable, Iterable
 from itertools import repeat
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
 
+from .extended import Extended
 from .integers import (
     Condition,
     Int,
-    Mask,
     Size,
     element_of,
     flag,
@@ -32,194 +28,8 @@ from .integers import (
     width_of,
     word,
 )
-from .targets import has_fused_multiply_add
-from .trace import I32, I64, current, target
-
-Number: TypeAlias = Any
-"""A `Real`, a `Complex`, a `Strip` of either or a Python float; which one depends on the target."""
-
-_DOUBLE = ir.DoubleType()
-
-
-def real_type() -> ir.Type:
-    return _DOUBLE if target().real_bytes == 8 else ir.FloatType()
-
-
-def _type_suffix(kind: ir.Type) -> str:
-    if isinstance(kind, ir.VectorType):
-        return f"v{kind.count}{kind.element.intrinsic_name}"
-    return str(kind.intrinsic_name)
-
-
-class Real:
-    def __init__(self, ref: ir.Value) -> None:
-        self.ref = ref
-
-    def _with(self, other: Real | float) -> list[ir.Value]:
-        ref = other.ref if isinstance(other, Real) else element_of(self.ref)(float(other))
-        return matched(self.ref, ref)
-
-    def _arithmetic(self, operation: str, other: Number, reflected: bool = False) -> Number:
-        if not isinstance(other, Real | float | int):
-            return NotImplemented
-        if operation == "fdiv":
-            current().count("divide")
-        operands = self._with(other)[:: -1 if reflected else 1]
-        return Real(getattr(current().builder, operation)(*operands))
-
-    def __add__(self, other: Number) -> Number:
-        if isinstance(other, _RealProduct):
-            return other + self
-        return self._arithmetic("fadd", other)
-
-    def __sub__(self, other: Number) -> Number:
-        if isinstance(other, _RealProduct):
-            return -other + self
-        return self._arithmetic("fsub", other)
-
-    def __rsub__(self, other: Number) -> Number:
-        return -self + other
-
-    def __mul__(self, other: Number) -> Number:
-        if not isinstance(other, Real | float | int):
-            return NotImplemented
-        if not isinstance(other, Real) and other == 1:
-            return self
-        if has_fused_multiply_add():
-            return _RealProduct(*self._with(other))
-        return self._arithmetic("fmul", other)
-
-    def __truediv__(self, other: Number) -> Number:
-        return self._arithmetic("fdiv", other)
-
-    def __rtruediv__(self, other: Number) -> Number:
-        return self._arithmetic("fdiv", other, reflected=True)
-
-    __radd__ = __add__
-    __rmul__ = __mul__
-
-    def __neg__(self) -> Real:
-        return Real(current().builder.fneg(self.ref))
-
-    def _compare(self, relation: str, other: Number) -> Mask:
-        """False where either side is NaN."""
-        return Mask(current().builder.fcmp_ordered(relation, *self._with(other)))
-
-    def __lt__(self, other: Number) -> Mask:
-        return self._compare("<", other)
-
-    def __le__(self, other: Number) -> Mask:
-        return self._compare("<=", other)
-
-    def __gt__(self, other: Number) -> Mask:
-        return self._compare(">", other)
-
-    def __ge__(self, other: Number) -> Mask:
-        return self._compare(">=", other)
-
-    def __eq__(self, other: Number) -> Mask:  # type: ignore[override]
-        return self._compare("==", other)
-
-    def _intrinsic(self, name: str, *others: ir.Value) -> Real:
-        kind = self.ref.type
-        return Real(current().call(f"llvm.{name}.{_type_suffix(kind)}", kind, self.ref, *others))
-
-    @property
-    def real(self) -> Real:
-        return self
-
-    def conj(self) -> Real:
-        return self
-
-    def abs2(self) -> Number:
-        return self * self
-
-    def abs1(self) -> Real:
-        """|real part| + |imaginary part|: a magnitude that needs no square root."""
-        return self._intrinsic("fabs")
-
-    def polar(self) -> tuple[Real, Number]:
-        """The magnitude, and the factor of magnitude 1 that restores the number."""
-        return self.abs1(), Real(self._with(1.0)[1])._intrinsic("copysign", self.ref)
-
-    def is_nan(self) -> Condition:
-        return Mask(current().builder.fcmp_unordered("uno", self.ref, self.ref))
-
-    def is_finite(self) -> Condition:
-        return self.abs1() < math.inf
-
-    def sqrt(self) -> Real:
-        current().count("sqrt")
-        return self._intrinsic("sqrt")
-
-    def floor(self) -> Real:
-        return self._intrinsic("floor")
-
-    def log(self) -> Real:
-        return self.elementary("log")
-
-    def elementary(self, name: str, *others: Real) -> Real:
-        """A function of the C library.
-
-        It goes entry by entry: a vector form may bind to a library that a later process lacks.
-        """
-        builder, kind = current().builder, element_of(self.ref)
-        refs, symbol = matched(self.ref, *(x.ref for x in others)), name + "f" * (kind != _DOUBLE)
-        if width_of(result := refs[0]) == 1:
-            return Real(current().call(symbol, kind, *refs))
-        for lane in map(I32, range(width_of(result))):
-            entries = (builder.extract_element(ref, lane) for ref in refs)
-            result = builder.insert_element(result, current().call(symbol, kind, *entries), lane)
-        return Real(result)
-
-    def _converted(self, element: ir.Type) -> Real:
-        if element_of(self.ref) == element:
-            return self
-        convert = current().builder.fpext if element == _DOUBLE else current().builder.fptrunc
-        return Real(convert(self.ref, vector_of(element, width_of(self.ref))))
-
-    def to_double(self) -> Real:
-        return self._converted(_DOUBLE)
-
-    def to_int(self) -> Int:
-        return Int(current().builder.fptosi(self.ref, I64))
-
-    def to_working(self) -> Real:
-        return self._converted(real_type())
-
-
-class _RealProduct(Real):
-    """Remembers its factors, so that adding it is one fused multiply-add."""
-
-    def __init__(self, a: ir.Value, b: ir.Value, negated: bool = False) -> None:
-        self._a, self._b, self._negated = a, b, negated
-        self._written: tuple[ir.Block, ir.Value] | None = None
-
-    @property
-    def ref(self) -> ir.Value:  # type: ignore[override]
-        """The rounded product. Most are only ever fused, so it is written when it is wanted."""
-        builder = current().builder
-        if self._written is None or self._written[0] is not builder.block:
-            product = builder.fmul(self._a, self._b)
-            self._written = builder.block, builder.fneg(product) if self._negated else product
-        return self._written[1]
-
-    def __neg__(self) -> Real:
-        return _RealProduct(self._a, self._b, not self._negated)
-
-    def __add__(self, other: Number) -> Number:
-        if not isinstance(other, Real | float | int):
-            return NotImplemented
-        a = Real(self._a)
-        a, term = (-a if self._negated else a)._with(other)
-        first, *rest = matched(a, self._b, term)
-        return Real(first)._intrinsic("fma", *rest)
-
-    def __sub__(self, other: Number) -> Number:
-        return self + -other if isinstance(other, Real | float | int) else NotImplemented
-
-    def __radd__(self, other: Number) -> Number:
-        return self + other
+from .reals import DOUBLE, Number, Real, real_type
+from .trace import I32, current, target
 
 
 class Complex:
@@ -333,10 +143,15 @@ class Strip:
         return Strip(part.abs1() for part in self.parts)
 
 
+def real_of(*refs: ir.Value) -> Real:
+    """The target's number from its `refs`, or from one plain value."""
+    return Extended(*refs) if target().extended else Real(*refs)
+
+
 def as_real(value: Real | float | Size) -> Real:
     if isinstance(value, Int):
-        return Real(current().builder.sitofp(value.ref, real_type()))
-    return value if isinstance(value, Real) else Real(real_type()(float(value)))
+        return real_of(current().builder.sitofp(value.ref, real_type()))
+    return value if isinstance(value, Real) else real_of(real_type()(float(value)))
 
 
 def as_complex(value: Number) -> Complex:
@@ -355,7 +170,8 @@ def select(condition: Condition, then: Any, otherwise: Any) -> Any:
     if isinstance(then, Complex) or isinstance(otherwise, Complex):
         a, b = as_complex(then), as_complex(otherwise)
         return Complex(select(condition, a.real, b.real), select(condition, a.imag, b.imag))
-    return Real(choose(*matched(flag(condition), as_real(then).ref, as_real(otherwise).ref)))
+    pairs = zip(as_real(then).refs, as_real(otherwise).refs, strict=True)
+    return real_of(*(choose(*matched(flag(condition), *pair)) for pair in pairs))
 
 
 def maximum(left: Number, right: Number) -> Number:
@@ -371,7 +187,7 @@ class _Bits:
 
     def __init__(self, number: Real) -> None:
         self.kind = number.ref.type
-        limits = np.finfo("f8" if element_of(number.ref) == _DOUBLE else "f4")
+        limits = np.finfo("f8" if element_of(number.ref) == DOUBLE else "f4")
         self.shift, self.bias = int(limits.nmant), int(limits.maxexp) - 1
         self.integer, self.width = ir.IntType(limits.bits), width_of(number.ref)
         self.pattern = current().builder.bitcast(number.ref, vector_of(self.integer, self.width))
@@ -382,7 +198,7 @@ class _Bits:
         return getattr(current().builder, operation)(*refs)
 
     def number(self, pattern: ir.Value) -> Real:
-        return Real(current().builder.bitcast(pattern, self.kind))
+        return real_of(current().builder.bitcast(pattern, self.kind))
 
     def power(self, exponent: ir.Value) -> tuple[Real, Real]:
         opposite = self.apply("sub", 2 * self.bias, exponent)
@@ -411,4 +227,35 @@ def split_exponent(number: Real) -> tuple[Real, Real]:
         bits.apply("sub", bits.exponent, bits.bias), vector_of(I32, bits.width)
     )
     mantissa = bits.number(bits.apply("or_", fraction, bits.bias << bits.shift))
-    return mantissa, Real(builder.sitofp(exponent, bits.kind))
+    if target().extended:
+        mantissa = number * bits.power(bits.exponent)[1]
+    return mantissa, real_of(builder.sitofp(exponent, bits.kind))
+
+
+def logarithm(number: Real) -> Real:
+    """In the number's own precision, which the C library has only for plain ones."""
+    if not target().extended:
+        return number.elementary("log")
+    mantissa, exponent = split_exponent(number)
+    is_high = mantissa > 2**0.5
+    mantissa, exponent = mantissa * select(is_high, 0.5, 1.0), exponent + select(is_high, 1.0, 0.0)
+    z = (mantissa - 1.0) / (mantissa + 1.0)
+    square, series = z * z, as_real(0.0)
+    for k in range(41, 0, -2):  # log m = 2 artanh z
+        series = series * square + as_real(2.0) / k
+    is_normal = (number >= float(target().limits.tiny)) & (number < 2.0**1023)
+    plain = real_of(Real(number.ref).elementary("log").ref)
+    return select(is_normal, series * z + exponent * log_of(2), plain)  # type: ignore[no-any-return]
+
+
+_LOW_PARTS_OF_LOGS = {
+    2: 2.3190468138462996e-17,
+    math.pi: 1.0265951162707826e-17,
+    2 * math.pi: 1.4447872176368647e-16,
+}
+
+
+def log_of(constant: float) -> Number:
+    """Of 2, π or 2π themselves: to the target's precision, and to double precision at least."""
+    high = math.log(constant)
+    return as_real(high) + _LOW_PARTS_OF_LOGS[constant] if target().extended else high

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import llvmlite.binding as llvm
 import numpy as np
 
 from .settings import setting
+
+EXTENDED_EPS = 2.0**-102
 
 
 @cache
@@ -68,16 +70,22 @@ class Target:
     """Loops with constant bounds are written out."""
     counting: bool = False
     """Square roots and divisions are counted as they run."""
+    extended: bool = False
+    """Each real number is a pair of doubles."""
 
     @classmethod
-    def general(cls, dtype: str, batched: bool = False) -> Target:
+    def general(cls, dtype: str, batched: bool = False, extended: bool = False) -> Target:
         """Code that takes its sizes at run time."""
         width = vector_width(dtype)
-        return cls(dtype, lanes=width) if batched else cls(dtype, height=width)
+        return cls(dtype, *((1, width) if batched else (width, 1)), extended=extended)
 
     @classmethod
-    def for_rows(cls, dtype: str, rows: int, batched: bool = False) -> Target:
+    def for_rows(
+        cls, dtype: str, rows: int, batched: bool = False, extended: bool = False
+    ) -> Target:
         """The fastest layout for constant sizes, when `rows` rows are to be triangularised."""
+        if extended:  # loops cost little beside its arithmetic, and compile far sooner
+            return replace(cls.general(dtype, batched, extended), sized=True)
         width = vector_width(dtype)
         parts = 2 if np.dtype(dtype).kind == "c" else 1
         if batched:
@@ -98,11 +106,16 @@ class Target:
 
     @property
     def eps(self) -> float:
-        return float(self.limits.eps)
+        return EXTENDED_EPS if self.extended else float(self.limits.eps)
 
     @property
     def real_bytes(self) -> int:
         return int(self.limits.dtype.itemsize)
+
+    @property
+    def pieces(self) -> int:
+        """How many of the processor's numbers make up a real one."""
+        return 2 if self.extended else 1
 
     @property
     def in_registers(self) -> bool:
@@ -112,4 +125,4 @@ class Target:
     @property
     def accumulators(self) -> int:
         """How many vectors of elements a loop can hold in registers beside its operands."""
-        return _vector_registers()[1] * 3 // (8 if self.is_complex else 4)
+        return _vector_registers()[1] * 3 // (8 if self.is_complex or self.extended else 4)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 from sqrtkf_kernels.linalg import multiply, set_identity
@@ -13,6 +12,8 @@ from sqrtkf_kernels.staging import (
     Number,
     Size,
     as_real,
+    log_of,
+    logarithm,
     negate,
     power_near,
     select,
@@ -101,8 +102,8 @@ class DiffuseArray(BlockArray):
                 old, new = Y[rows, j], Y[rows, j] - A[rows, k] * share
                 Y[rows, j] = select((new.abs1() < old.abs1() * level) & (j < d), 0.0, new)
         variance = as_real(self.w[k])
-        logarithm = pivot.to_double().log() * 2.0 + variance.to_double().log()
-        return logarithm + unfolded.weigh(whitened, variance).to_double()
+        logs = logarithm(pivot.to_double()) * 2.0 + logarithm(variance.to_double())
+        return logs + unfolded.weigh(whitened, variance).to_double()
 
     def constrain(self, k: Size) -> Number:
         """Take a rotated row that has no noise, and so fixes one slot of δ. Gives its deviance."""
@@ -130,8 +131,8 @@ class DiffuseArray(BlockArray):
         spare = self.spare_start + lead
         self.A.column(spare).assign(self.A.column(k))
         self.w[spare], self._uses_spare.value = self.w[k], True
-        logarithm = (seen.polar()[0] * size).to_double().log()
-        return (logarithm + unfolded.exponents[0, lead].real.to_double() * math.log(2)) * 2.0
+        logs = logarithm((seen.polar()[0] * size).to_double())
+        return (logs + unfolded.exponents[0, lead].real.to_double() * log_of(2)) * 2.0
 
     def filtered(self, found: Resolution) -> tuple[Matrix, Matrix, Weights]:
         """The mean, the factor and its weights, once all rows are measured."""

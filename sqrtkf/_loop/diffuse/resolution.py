@@ -15,6 +15,8 @@ from sqrtkf_kernels.staging import (
     Size,
     as_real,
     backwards,
+    log_of,
+    logarithm,
     maximum,
     minimum,
     routine,
@@ -186,8 +188,8 @@ def _solve(
             least = float(target().limits.tiny) ** 0.25
             T[j, j], out.facts[1] = maximum(column_size(T.h, j) * target().eps, least), 0.0
         X[j, j], X[d, j], out.weights[j] = seen[j], -T[d, j], 1.0 / w[j]
-        size = T[j, j].real.log() + exponents[0, j].real * math.log(2)
-        deviance.value += select(seen[j] > 0.0, size * 2.0 + w[j].log(), 0.0)
+        size = logarithm(T[j, j].real) + exponents[0, j].real * log_of(2)
+        deviance.value += select(seen[j] > 0.0, size * 2.0 + logarithm(w[j]), 0.0)
     divide_right(X, T[:d, :d])
     multiply(out.estimate, turn, X.h)
     out.facts[0] = deviance.value
