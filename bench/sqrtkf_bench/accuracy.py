@@ -87,7 +87,7 @@ def _digits(problem: Problem, solve: Callable[[Problem], Any]) -> float | None:
         warnings.simplefilter("ignore")
         try:
             answer = solve(problem)
-        except (ValueError, ArithmeticError, NotImplementedError):  # a breakdown keeps no digits
+        except (ValueError, ArithmeticError, RuntimeError):  # a breakdown keeps no digits
             return 0.0
         return None if answer is None else round(problem.digits(*answer), 1)
 

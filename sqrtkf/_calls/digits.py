@@ -18,10 +18,13 @@ def digits_against(pairs: list[tuple[Gaussian, Gaussian]], predicted: Gaussian) 
 
 
 def _worst_error(own: Gaussian, true: Gaussian, widest: Array) -> float:
-    if (np.isinf(own.std) != np.isinf(true.std)).any():
+    # The more precise run can end a diffuse start sooner. That counts only if the other never does.
+    disagrees = (np.isinf(own.std) != np.isinf(true.std)).any(-1, keepdims=True)
+    if disagrees[..., -1:, :].any():
         return 1.0
     # A state that is known exactly has no deviation to be measured in, so it takes its widest.
     std = np.where(true.std > _ROUNDING_OF_EXTENDED * widest, true.std, widest)
+    std = np.where(disagrees, np.inf, std)
     with np.errstate(all="ignore"):  # 0 / 0 and ∞ / ∞ are no errors
         of_means = abs(own.mean - true.mean) / (abs(true.mean) + std)
         of_covs = abs(own.cov - true.cov) / std[..., None] / std[..., None, :]

@@ -178,6 +178,17 @@ def test_digits_of_states_that_are_exact_or_never_seen():
     assert sqrtkf.smooth(model, np.arange(12.0).reshape(6, 2)).digits() > 14
 
 
+def test_digits_of_a_regression_that_rounding_leaves_undetermined_for_a_while():
+    x = np.random.default_rng(0).uniform(-9, -3, 80)
+    X = np.vander(np.r_[-6 + 0.01 * np.arange(12), x], 8)
+    model, y = Model(F=np.eye(8), H=X[:, None], Q=0, R=1, diffuse=True), np.sin(X[:, -2])
+    plain, exact = sqrtkf.filter(model, y), sqrtkf.filter(model, y, **EXTENDED)
+    assert np.isinf(plain.filtered.std).sum() > np.isinf(exact.filtered.std).sum()
+    assert 2 < plain.digits() < 14
+    with pytest.warns(sqrtkf.AccuracyWarning, match="little above rounding"):
+        assert sqrtkf.filter(model.replace(H=X[:12, None]), y[:12]).digits() == 0
+
+
 def test_fit():
     y = np.cumsum(np.random.default_rng(0).normal(size=60))
     found, plain = (

@@ -196,7 +196,7 @@ def test_a_long_series_in_pieces(long):
 
 
 def test_pieces_that_have_not_forgotten_their_start_are_run_again(long):
-    model, y = long[0].replace(F=np.diag([1, 0.9, 0.5])), long[1][:20_000].copy()
+    model, y = long[0].replace(F=np.diag([1, 0.9, 0.5])), long[1].copy()
     y[4000:9000] = np.nan
     assert_as_plain(model, y, "pieces", 5000 * 1e-15, specialize=True)  # each step's rounding stays
 
