@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterable
 from functools import lru_cache
+from itertools import chain
 from numbers import Number
 from typing import Any, NamedTuple, TypeAlias
 
@@ -69,15 +70,17 @@ def read_numbers(name: str, value: Any) -> Numbers:
 def read_finite(name: str, value: Any, gaps: bool = False) -> Numbers:
     """A private, read-only copy in double precision. It is finite, but for NaN with `gaps`."""
     single: bool | None
-    if type(value) is np.ndarray and value.dtype is _DOUBLE:
-        content = value.tobytes()
-        values, single = np.ndarray(value.shape, _DOUBLE, content), False
+    is_array = type(value) is np.ndarray
+    if value.dtype is _DOUBLE if is_array else _is_plain(value):
+        try:
+            given, single = (value, False) if is_array else (np.array(value, _DOUBLE), None)
+        except OverflowError:
+            raise ModelError(f"{name} holds an integer too large for floating point") from None
+        values = np.ndarray(given.shape, _DOUBLE, content := given.tobytes())
         # Infinity and NaN show in the top byte, which is quicker to search than NumPy is to call.
         if 0x7F not in (tops := content[_TOP_BYTE::8]) and 0xFF not in tops:
             return _new(Numbers, (values, single))
         is_finite = all_finite(values)
-    elif (isinstance(value, float | int) and abs(value) < 1e300) or _is_plain_list(value):
-        values, single, is_finite = np.array(value, float), None, True
     else:
         values, single = read_numbers(name, value)
         values = np.array(values, complex if values.dtype.kind == "c" else float, order="C")
@@ -91,13 +94,13 @@ def read_finite(name: str, value: Any, gaps: bool = False) -> Numbers:
     return Numbers(values, single)
 
 
-def _is_plain_list(value: Any) -> bool:
-    """A list of finite real numbers, or of equal rows of them, as `build` functions write."""
-    if type(value) is not list or not value:
-        return False
-    if {*map(type, value)} == {list} and len({*map(len, value)}) == 1:
-        value = [entry for row in value for entry in row]
-    return {*map(type, value)} <= _SCALARS and all(abs(entry) < 1e300 for entry in value)
+def _is_plain(value: Any) -> bool:
+    """A real number, a list of them or a list of equal rows, as `build` functions write."""
+    if type(value) is not list:
+        return type(value) in _SCALARS
+    if (kinds := {*map(type, value)}) == {list} and len({*map(len, value)}) == 1:
+        kinds = {*map(type, chain(*value))}
+    return kinds <= _SCALARS
 
 
 def no_data(shape: tuple[int, ...], dtype: np.dtype) -> Numbers:

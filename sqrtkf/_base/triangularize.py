@@ -112,7 +112,9 @@ def is_lower_factor(L: Array) -> bool:
 def lower_factor(L: Array, w: Array | None = None) -> Array:
     """The square lower factor of L diag(w) L', for an L of any width."""
     rows, columns = L.shape[-2:]
-    if not is_lower_factor(rounded(L)) or (w is not None and isinstance(L, Pairs)):
+    if columns == 1 < rows and w is None and type(L) is np.ndarray and L.dtype.kind == "f":
+        L = L * np.copysign(1, L[..., :1, :])  # one noise, as in every ARMA model
+    elif not is_lower_factor(rounded(L)) or (w is not None and isinstance(L, Pairs)):
         L = rotated(L, w, min(rows, columns), ROTATORS["householder"])[0]
     elif w is not None:
         L = L * np.sqrt(w)[..., None, :]

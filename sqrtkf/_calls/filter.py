@@ -301,3 +301,15 @@ def loglik(model: Model | NonlinearModel, y: Any, **options: Unpack[OptionArgume
         return lazily(loglik, model, y, options)
     runner = runner_for(model, y, options)
     return _loglik(runner, forward(runner, (), records=False)[0])
+
+
+def innovation_terms(
+    model: Any, y: Numbers, options: OptionArguments
+) -> tuple[float, Array, Array]:
+    """The total `loglik`, `standardized` and `logliks`, of outputs that are not collapsed."""
+    runner = runner_for(model, y, options)
+    names = ["logliks", "whitened"] + ["innovation_weights"] * runner.plan.rotator.weighted
+    state, outputs = forward(runner, names)
+    logliks, whitened, *weights = outputs.values()
+    total = sum(state["loglik"].ravel().tolist())
+    return total, whitened / np.sqrt(weights[0]) if weights else whitened, logliks

@@ -11,17 +11,19 @@ import numpy as np
 from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers
 from .._base.schedule import step_seconds
-from .._calls.filter import loglik
+from .._calls.filter import innovation_terms, loglik
 from .._calls.gradient import as_given, values_of
 from .._model.model import Model, given_as, parts_of
 from .._model.nonlinear import NonlinearModel
 from .._model.shapes import AXES
 from .._run.options import OptionArguments, read_options
-from .search import NoMinimum
+from .scoring import Scoring, Terms
+from .search import Minimum, NoMinimum, minimise
 from .slopes import Surface
 
 _FEWEST_FOR_GRADIENTS = 8
 """With fewer parameters, the Hessian is quicker from differences of the likelihood."""
+_MOST_TERMS = 1 << 22
 _SECONDS_PER_CALL, _CALLS_PER_GRADIENT, _PASSES_PER_GRADIENT = 5e-5, 14, 3
 
 
@@ -39,7 +41,7 @@ class Cost:
         self._build, self.y, self.options, self._limit = build, y, options, limit
         self.best, self.first_model = start, self.model(start)
         self._least = self._value(self.first_model)  # a fault at the start is the caller's to see
-        self.seen = {start.tobytes(): self._least}
+        self._seen, self.evaluations = {start.tobytes(): self._least}, 1
 
     def model(self, params: Array) -> Any:
         if not isinstance(model := self._build(params.copy()), Model | NonlinearModel):
@@ -50,21 +52,51 @@ class Cost:
         value = loglik(model, self.y, **self.options)
         return -value if isinstance(value, float) else -float(value.sum())
 
+    def _count(self) -> None:
+        if self.evaluations >= self._limit:
+            raise NoMinimum(f"max_evaluations = {self._limit} ran out")
+        self.evaluations += 1
+
+    def _noted(self, params: Array, value: float) -> float:
+        if value < self._least:
+            self.best, self._least = params.copy(), value
+        return value
+
     def __call__(self, params: Array) -> float:
         key = params.tobytes()
-        if key not in self.seen:
-            if len(self.seen) >= self._limit:
-                raise NoMinimum(f"max_evaluations = {self._limit} ran out")
+        if key not in self._seen:
+            self._count()
             try:
-                self.seen[key] = self._value(self.model(params))
+                self._seen[key] = self._noted(params, self._value(self.model(params)))
             except (ValueError, ArithmeticError):
-                self.seen[key] = math.inf
-            if self.seen[key] < self._least:
-                self.best, self._least = params.copy(), self.seen[key]
-        return self.seen[key]
+                self._seen[key] = math.inf
+        return self._seen[key]
+
+    def at(self, params: Array) -> float:
+        """At a point that has been tried, whatever the limit."""
+        value = self._seen.get(params.tobytes())
+        return self._value(self.model(params)) if value is None else value
+
+    def terms(self, params: Array) -> Terms | None:
+        self._count()
+        try:
+            found = innovation_terms(self.model(params), self.y, self.options)
+        except (ValueError, ArithmeticError):
+            return None
+        return Terms(self._noted(params, -found[0]), *found[1:])
 
 
-def surface_of(cost: Cost, box: Array) -> Surface:
+def maximum(cost: Cost, box: Array) -> Minimum:
+    x, model, surface = cost.best, cost.first_model, _surface_of(cost, box)
+    is_wide = isinstance(model, Model) and parts_of(model).form.collapsed
+    if type(surface) is not Surface or is_wide or cost.y.values.size * len(x) > _MOST_TERMS:
+        return minimise(surface, x)
+    scoring = Scoring(cost.terms, box, x)
+    scoring.run()
+    return minimise(surface, scoring.x, None if scoring.x is x else scoring.deviations)
+
+
+def _surface_of(cost: Cost, box: Array) -> Surface:
     """On the exact gradient, where the model has one and differences are not quicker."""
     model, count = cost.first_model, box.shape[1]
     if (

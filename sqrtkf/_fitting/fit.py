@@ -16,10 +16,10 @@ from .._model.model import Model, stacked
 from .._model.nonlinear import NONLINEAR_OPTIONS, NonlinearModel
 from .._run.nonlinear import linear_options
 from .._run.options import OptionArguments, read_options, written_options
-from .built import Cost, surface_of
+from .built import Cost, maximum
 from .each import in_groups
 from .result import FitResult
-from .search import NoMinimum, minimise
+from .search import NoMinimum
 
 
 class Request(NamedTuple):
@@ -101,10 +101,10 @@ def _search(
     cost = Cost(build, Numbers(y, single=False), options, start, limit)
     try:
         with np.errstate(all="ignore"):
-            (params, cov), message = minimise(surface_of(cost, box), start), ""
+            (params, cov), message = maximum(cost, box), ""
     except NoMinimum as reason:
         params, cov, message = cost.best, np.full((len(start),) * 2, np.nan), str(reason)
-    return params.copy(), cov, cost.model(params), -cost(params), message, len(cost.seen)
+    return params.copy(), cov, cost.model(params), -cost.at(params), message, cost.evaluations
 
 
 def _search_each(search: Callable[[Array], Any], blank: tuple[Any, ...], y: Array) -> list[Any]:

@@ -31,8 +31,10 @@ class NoMinimum(Exception):
     """Its message says why."""
 
 
-def minimise(cost: Surface, x: Array) -> Minimum:
+def minimise(cost: Surface, x: Array, deviations: Array | None = None) -> Minimum:
+    """The `deviations` of the parameters save measuring them."""
     steps, noise = np.where(x != 0, abs(x), 1.0) * 1e-3, 0.0
+    steps = steps if deviations is None else 2e-3 * deviations
     for _ in range(_ROUNDS):
         near = Neighbourhood(cost, x, steps, noise)
         steps, goal = near.best_steps, near.value - near.tolerance

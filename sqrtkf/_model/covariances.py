@@ -192,7 +192,7 @@ def _two_by_two(*blocks: Array) -> Array:
 
 def is_regular(L: Array) -> Array:
     """For each row of a lower factor, whether it is more than a combination of those above."""
-    level, L = (L.shape[-1] + ROUNDING_TERMS) * eps_of(L), rounded(L)
     if L.shape[-1] == 1:
-        return L[..., 0].real > 0
+        return rounded(L)[..., 0].real > 0
+    level, L = (L.shape[-1] + ROUNDING_TERMS) * eps_of(L), rounded(L)
     return L.diagonal(0, -1, -2).real > level * abs(L).sum(-1)

@@ -43,7 +43,9 @@ def diffuse_mask(diffuse: Any, n: int) -> Array:
             f"diffuse must be True, False or a boolean mask of shape ({n},); "
             f"got {mask.dtype} of shape {mask.shape}"
         )
-    return np.broadcast_to(mask, n)
+    mask = np.full(n, mask)
+    mask.setflags(write=False)
+    return mask
 
 
 @lru_cache(64)

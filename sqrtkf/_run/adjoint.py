@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -77,16 +78,30 @@ class Adjoint:
             if not segment.start:
                 self._first_roots = [tape.get(f"innovation_{x}") for x in ("root", "weights")]
             if runner.d:
-                deviation = tape["innovation_root"].diagonal(0, 2, 3)
-                roots = np.sqrt(tape["innovation_weights"]) if plan.rotator.weighted else 1.0
-                rows = (tape["whitened"] / np.expand_dims(roots, -1)).reshape(plan.count, -1, k)
-                both = np.concatenate([evidence, np.roll(rows, -1, 2).swapaxes(1, 2)], 2)
-                evidence = rotated(both, None, k, ROTATORS["householder"])[0][..., :k]
-                observed = (~np.isnan(segment.of(runner.y))).sum((1, 2))
-                deviance += 2 * np.log(deviation * roots).sum((1, 2)) + observed * np.log(2 * np.pi)
+                evidence, more = self._gathered(segment, tape, evidence)
+                deviance += more
         self.loglik = state["loglik"][:, 0]
         if runner.d:
             self.loglik = -(deviance + self._resolve(evidence)) / 2
+
+    def _gathered(
+        self, segment: Segment, tape: dict[str, Array], evidence: Array
+    ) -> tuple[Array, Array]:
+        """The triangle of δ and the mean with these steps in it, and the rest of their deviance."""
+        deviations, whitened, k = (
+            tape["innovation_root"].diagonal(0, 2, 3),
+            tape["whitened"],
+            self._k,
+        )
+        if "innovation_weights" in tape:
+            roots = np.sqrt(tape["innovation_weights"])
+            deviations, whitened = deviations * roots, whitened / roots[..., None]
+        columns = whitened.reshape(len(evidence), -1, k).swapaxes(1, 2)
+        both = np.empty((len(evidence), k, k + columns.shape[2]))
+        both[..., :k], both[:, :-1, k:], both[:, -1, k:] = evidence, columns[:, 1:], columns[:, 0]
+        observed = (~np.isnan(segment.of(self._runner.y))).sum((1, 2))
+        deviance = 2 * np.log(deviations).sum((1, 2)) + observed * math.log(2 * math.pi)
+        return rotated(both, None, k, ROTATORS["householder"])[0][..., :k], deviance
 
     def error(self) -> float:
         """N holds squares, so collinear outputs or a vague prior cost it more than the filter."""
@@ -189,4 +204,6 @@ def _proper_prior(runner: Runner) -> Prior:
     seen = H @ abs(flat)
     seen = np.where(seen > 0, seen, largest(H))
     scales = np.where(noise > 0, noise, 1) / np.where(seen > 0, seen, 1)
-    return Prior(mean, lower_factor(side_by_side(root, flat * scales)), None)
+    if runner.plan.form.has_directions:
+        return Prior(mean, lower_factor(side_by_side(root, flat * scales)), None)
+    return Prior(mean, root + (flat * scales) @ flat.swapaxes(2, 3), None)

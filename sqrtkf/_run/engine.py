@@ -69,6 +69,7 @@ class Engine:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, (n, p, m) = problem, problem.sizes
+        self._type_name = problem.dtype.name
         self._rows = p + n if problem.reduced else p + n + m
         self.is_large = self._rows > _MOST_ROWS_IN_LANES
         fits_lanes = self._rows <= _MOST_ROWS_IN_LANES and problem.rotator.is_staged
@@ -129,7 +130,7 @@ class Engine:
         return recipe(time_loop, layout, variant)
 
     def layout(self, sized: bool, diffuse: bool) -> Target:
-        dtype, extended = self.problem.dtype.name, self.problem.extended
+        dtype, extended = self._type_name, self.problem.extended
         if diffuse:
             return Target.general(dtype, extended=extended)
         if sized:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
 from .._base.errors import ModelError, check_count
 from .._base.numbers import Array
-from ._part import Part, free_variance, variance
+from ._part import TINY, Part, free_variance, variance
+
+_SCORING_ROUNDS = 3
 
 
 class ARIMA(Part):
@@ -30,7 +33,10 @@ class ARIMA(Part):
         )
         if P + D + Q and s < 2:
             raise ModelError(f"the seasonal period must be at least 2; got {s}")
-        self._ends = np.cumsum([p, q, P, Q]).tolist()
+        self._groups = [slice(*ends) for ends in pairwise(accumulate([0, p, q, P, Q, 1]))]
+        kinds = ("ar.", p, 1), ("ma.", q, 1), ("ar.S.", P, s), ("ma.S.", Q, s)
+        self._terms = [(kind, k * lag) for kind, count, lag in kinds for k in range(1, count + 1)]
+        self._names = [f"{kind}L{lag}" for kind, lag in self._terms] + ["sigma2"]
         self._lags, self._size = d + D * s, max(p + P * s, q + Q * s + 1)
         self.states = [f"integrated.{k}" for k in range(self._lags)]
         self.states += [f"arma.{k}" for k in range(self._size)]
@@ -47,14 +53,10 @@ class ARIMA(Part):
 
     @property
     def parameters(self) -> list[str]:
-        (p, _, q), (P, _, Q, s) = self.order, self.seasonal_order
-        kinds = ("ar.", p, 1), ("ma.", q, 1), ("ar.S.", P, s), ("ma.S.", Q, s)
-        return [f"{kind}L{k * lag}" for kind, count, lag in kinds for k in range(1, count + 1)] + [
-            "sigma2"
-        ]
+        return self._names.copy()
 
     def blocks(self, params: Array) -> dict[str, Array]:
-        ar, ma, seasonal_ar, seasonal_ma, Q = np.split(params, self._ends, -1)
+        ar, ma, seasonal_ar, seasonal_ma, Q = (params[..., group] for group in self._groups)
         F, G, first = self._F, np.eye(len(self._F), 1, -self._lags), self._lags
         if ar.shape[-1] + seasonal_ar.shape[-1]:
             F = F + np.zeros((*params.shape[:-1], 1, 1), params.dtype)
@@ -76,11 +78,14 @@ class ARIMA(Part):
 
     def constrained(self, free: Array, scale: Array) -> Array:
         """By partial autocorrelations. A moving average often ends at their very edge."""
-        ar, ma, seasonal_ar, seasonal_ma, noise = np.split(free, self._ends, -1)
-        autoregressions = (_coefficients(np.tanh(x) * (1 - 1e-8)) for x in (ar, seasonal_ar))
-        averages = (-_coefficients(np.sin(x) * (1 - 1e-8)) for x in (ma, seasonal_ma))
-        pairs = zip(autoregressions, averages, strict=True)
-        return np.concatenate([*(x for pair in pairs for x in pair), variance(noise, scale)], -1)
+        params = np.empty_like(free)
+        for group, (squash, sign) in zip(
+            self._groups, [(np.tanh, 1), (np.sin, -1)] * 2, strict=False
+        ):
+            if group.start < group.stop:
+                params[..., group] = sign * _coefficients(squash(free[..., group]) * (1 - 1e-8))
+        params[..., -1:] = variance(free[..., -1:], scale)
+        return params
 
     def starts(self, y: Array, scale: Array) -> list[Any]:
         (p, _, q), (P, _, Q, s) = self.order, self.seasonal_order
@@ -100,13 +105,39 @@ class ARIMA(Part):
         noise = free_variance(np.sqrt(power / count * left)[:, None] / scale)
         first = np.hstack([np.arctanh(ar), ma, np.arctanh(seasonal_ar), seasonal_ma, noise])
         if not ((p and q) or (P and Q)):
-            return [first]
+            return [self._on_spectrum(first, w, count, scale) if q + Q else first]
         # A root of each kind can nearly cancel, at either end of the spectrum or in between.
         pairs = np.zeros(first.shape[1])
         for start, has_both, count_ar in ((0, p and q, p), (p + q, P and Q, P)):
             pairs[[start, start + count_ar] if has_both else []] = 1
         plain = first * (np.arange(len(pairs)) == len(pairs) - 1)
         return [first, plain + pairs, plain - pairs, first + 0.5 * pairs]
+
+    def _on_spectrum(self, free: Array, w: Array, count: Array, scale: Array) -> Array:
+        """A better start for moving averages, by scoring on Whittle's likelihood."""
+        steps, k = w.shape[1], len(self._terms)
+        if steps < 4 * self._size:
+            return free
+        taper = np.sin(np.pi * (np.arange(steps) + 0.5) / steps)  # leakage would fill the troughs
+        powers = abs(np.fft.rfft(w * taper)[:, 1:, None]) ** 2 * (2 / count[:, None, None])
+        lags, bins = [lag for _, lag in self._terms], np.arange(1, powers.shape[1] + 1)
+        waves = np.exp(np.outer(bins, lags) * (2j * np.pi / steps))
+        for rounds_left in range(_SCORING_ROUNDS, -1, -1):
+            params = self.constrained(free[:, None] + TINY * np.eye(k, k + 1), scale[:, None])
+            ratios, slopes = powers, np.empty((*powers.shape[:2], k))
+            for group, sign in zip(self._groups, [-1, 1] * 2, strict=False):
+                if group.start < group.stop:
+                    gain = 1 + sign * waves[:, group] @ params[:, 0, group, None].real
+                    ratios = ratios / abs(gain) ** (2 * sign)
+                    slopes[..., group] = 2 * (waves[:, group] / gain).real
+            noise = ratios.mean(1, keepdims=True)
+            if rounds_left:
+                rows = params[..., :k].imag / TINY.imag @ slopes.swapaxes(1, 2)
+                curvature = rows @ rows.swapaxes(1, 2) + np.eye(k)
+                move = np.linalg.solve(curvature, rows @ np.nan_to_num(ratios / noise - 1))
+                free[:, :k] = (free[:, :k] + move[..., 0].clip(-0.3, 0.3)).clip(-1.3, 1.3)
+        free[:, k:] = free_variance(np.sqrt(noise[:, 0]) / scale)
+        return free
 
     def _differenced(self, y: Array) -> Array:
         for lag in [1] * self.order[1] + [self.seasonal_order[3]] * self.seasonal_order[1]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base.errors import ModelError
-from .._base.numbers import Array, read_finite
+from .._base.numbers import Array, identity, read_finite
 from .._model.model import Model
 
 if TYPE_CHECKING:
@@ -95,25 +95,39 @@ def placed(family: Family, params: Array) -> list[Placed]:
     return found
 
 
+def state_names(family: Family) -> tuple[str, ...]:
+    return distinct([name for part in family.parts for name in part.states])
+
+
+def diffuse_mask(family: Family) -> Array:
+    masks = [np.full(len(part.states), part.is_diffuse, bool) for part in family.parts]
+    return np.concatenate(masks)
+
+
 def model_of(family: Family, params: Array) -> Model:
     """For parameters that are known to have the right shape."""
-    blocks, lead = placed(family, params), params.shape[:-1]
-    states = distinct([name for part in family.parts for name in part.states])
+    blocks, names = placed(family, params), state_names(family) or None
+    return assembled(blocks, params.shape[:-1], diffuse_mask(family), names)
+
+
+def assembled(
+    blocks: list[Placed], lead: tuple[int, ...], diffuse: Array, names: Any = None
+) -> Model:
+    """Blocks that depend on the parameters have the `lead` axes of a batch."""
     # A model needs a state and a noise, if only ones that play no part.
-    n, m = max(len(states), 1), max([1] + [at[0].stop for name, at, _ in blocks if name == "Q"])
+    n, m = max(len(diffuse), 1), max([1] + [at[0].stop for name, at, _ in blocks if name == "Q"])
     steps = max([1] + [block.shape[-3] for name, _, block in blocks if name == "H"])
     p = max(block.shape[-2 if name == "H" else -1] for name, _, block in blocks if name in "HR")
-    arguments = {}
-    for name, shape in {"F": (n, n), "G": (n, m), "H": (steps, p, n), "Q": (m,), "R": (p,)}.items():
-        own = [(at, block) for other, at, block in blocks if other == name]
-        varies = any(block.ndim > len(at) for at, block in own)
-        whole = np.zeros(lead * varies + shape)
-        for at, block in own:
-            whole[at_end(at)] += block
-        if lead and varies:
-            whole = whole[..., None] * np.eye(shape[0]) if name in "QR" else whole
-            whole = whole if name == "H" else whole[:, None]
-        arguments[name] = whole[0] if whole.shape == (1, p, n) and name == "H" else whole
-    masks = [np.broadcast_to(part.is_diffuse, len(part.states)) for part in family.parts]
-    diffuse = np.concatenate(masks) if states else False
-    return Model(**arguments, P0="stationary", diffuse=diffuse, state_names=states or None)
+    varying = {name for name, at, block in blocks if block.ndim > len(at)}
+    shapes = {"F": (n, n), "G": (n, m), "H": (steps, p, n), "Q": (m,), "R": (p,)}
+    whole: Any = {name: np.zeros(lead * (name in varying) + shapes[name]) for name in shapes}
+    for name, at, block in blocks:
+        whole[name][at_end(at)] += block
+    for name in varying - {"H"}:
+        if name in "QR":
+            whole[name] = whole[name][..., None] * identity(shapes[name][0])
+        whole[name] = whole[name][:, None]
+    if whole["H"].shape == (1, p, n):
+        whole["H"] = whole["H"][0]
+    mask = diffuse if diffuse.any() else False
+    return Model(**whole, P0="stationary", diffuse=mask, state_names=names)

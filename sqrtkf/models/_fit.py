@@ -18,7 +18,7 @@ from .._fitting.each import in_groups
 from .._fitting.fit import Request, fit_family, fit_result
 from .._fitting.result import FitResult
 from .._run.options import Options, read_options
-from ._family import Family, distinct, model_of
+from ._family import Family, diffuse_mask, model_of, state_names
 from ._fitted import Fitted
 from ._likelihood import Likelihood
 
@@ -121,9 +121,7 @@ def _search(family: Family, options: Options, limit: int | None, shared: bool, y
 
 
 def _diffuse_states(family: Family) -> list[str]:
-    names = distinct([name for part in family.parts for name in part.states])
-    masks = [np.broadcast_to(part.is_diffuse, len(part.states)) for part in family.parts]
-    return list(compress(names, np.concatenate(masks)))
+    return list(compress(state_names(family), diffuse_mask(family)))
 
 
 def _refusals(family: Family, y: Array, shared: bool) -> Array:

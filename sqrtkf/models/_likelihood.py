@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from .._base.errors import ModelError, NumericalError
-from .._base.numbers import Array, Numbers
+from .._base.numbers import Array, Numbers, identity
 from .._calls.slopes import slopes_of
 from .._run.options import Options
-from ._family import Family, at_end, model_of, placed, shares
+from ._family import Family, assembled, at_end, diffuse_mask, placed, shares
+from ._part import TINY
 
-_TINY = 1e-30
 _FEWEST_FOR_A_BATCH = 4
 _MOST_ENTRIES = 1 << 22
 
@@ -23,24 +23,27 @@ class Likelihood:
     ) -> None:
         self.family, self._y, self._scale, self._shared = family, y, scale, shared
         self._options, self.evaluations = options._replace(progress=False), 0
+        self._diffuse = diffuse_mask(family)
         self.unseen: dict[int, Array] = {}
         """The diffuse directions that a series leaves undetermined."""
 
     def params(self, series: Array, free: Array) -> Array:
         """With a further axis before the last, and a tiny imaginary step in each free number."""
-        stepped = free[:, None] + 1j * _TINY * np.eye(free.shape[1])
+        stepped = free[:, None] + TINY * identity(free.shape[1])
         scale = self._scale[series, None]
         own = [part.constrained(values, scale) for part, values in shares(self.family, stepped)]
         return np.concatenate(own, -1)
 
     def jacobian(self, series: Array, free: Array) -> tuple[Array, Array]:
         params = self.params(series, free)
-        return params[:, 0].real, params.imag.swapaxes(1, 2) / _TINY
+        return params[:, 0].real, params.imag.swapaxes(1, 2) / TINY.imag
 
     def __call__(self, series: Array, free: Array) -> tuple[Array, Array]:
         """The negative log-likelihood and its gradient. It is infinite for an invalid model."""
         most = _MOST_ENTRIES // (free.shape[1] ** 2 + self._y[0].size)
-        if len(series) > 1 and (self._shared or not _FEWEST_FOR_A_BATCH <= len(series) <= most):
+        # Code for batches has to be compiled. With this many parameters the Hessian needs it too.
+        repays = max(len(series), free.shape[1]) >= _FEWEST_FOR_A_BATCH
+        if len(series) > 1 and (self._shared or not repays or len(series) > most):
             return self._in_halves(series, free)
         try:
             with np.errstate(all="ignore"):
@@ -59,8 +62,16 @@ class Likelihood:
 
     def _evaluate(self, series: Array, free: Array) -> tuple[Array, Array]:
         params, self.evaluations = self.params(series, free), self.evaluations + 1
-        moving = [each for each in placed(self.family, params) if each[2].dtype.kind == "c"]
-        values, is_one = params[:, 0].real, len(series) == 1
+        blocks, is_one = placed(self.family, params), len(series) == 1
+        moving = [each for each in blocks if each[2].dtype.kind == "c"]
+        values = [
+            (
+                name,
+                at,
+                block[0 if is_one else slice(None), 0].real if block.ndim > len(at) else block,
+            )
+            for name, at, block in blocks
+        ]
         y = self._y if self._shared else self._y[series[0] if is_one else series]
         # Only the columns of F and H that the parameters reach are worth their cost.
         reached = [
@@ -70,7 +81,7 @@ class Likelihood:
             for k in np.flatnonzero(block.imag.reshape(-1, block.shape[-1]).any(0)).tolist()
         ]
         found = slopes_of(
-            model_of(self.family, values[0] if is_one else values),
+            assembled(values, () if is_one else series.shape, self._diffuse),
             Numbers(y, False),
             self._options,
             {name for name, _, _ in moving},
@@ -84,7 +95,7 @@ class Likelihood:
             stack = found.stacks[name] if name == "H" else found.stacks[name][:, 0]
             stack = stack.diagonal(0, 1, 2) if name in "QR" and stack.ndim == 3 else stack
             moves = block.imag.reshape(*block.shape[:2], -1)
-            slopes -= (moves @ stack[at_end(at)].reshape(len(stack), -1, 1))[..., 0] / _TINY
+            slopes -= (moves @ stack[at_end(at)].reshape(len(stack), -1, 1))[..., 0] / TINY.imag
         if self._shared:
             return -found.loglik.sum(keepdims=True), slopes.sum(0, keepdims=True)
         return -found.loglik, slopes

@@ -15,6 +15,7 @@ import numpy as np
 from .._base.numbers import Array
 from ._family import Family
 
+TINY = 1e-30j
 _KNEE = 0.03
 """Above this share of the data's changes a deviation is searched for by its logarithm."""
 
@@ -81,5 +82,8 @@ def fraction(free: Array) -> Array:
 
 def matrix(rows: Sequence[Sequence[Any]]) -> Array:
     """From entries that may have leading axes."""
-    entries = np.broadcast_arrays(*(entry for row in rows for entry in row))
-    return np.stack(entries, -1).reshape(*entries[0].shape, len(rows), -1)
+    entries = [entry for row in rows for entry in row]
+    whole = np.empty((*np.broadcast(*entries).shape, len(entries)), np.result_type(*entries))
+    for k, entry in enumerate(entries):
+        whole[..., k] = entry
+    return whole.reshape(*whole.shape[:-1], len(rows), -1)

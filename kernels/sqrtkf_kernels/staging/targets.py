@@ -48,6 +48,7 @@ def _vector_registers() -> tuple[int, int]:
     return 16, 32 if "+neon" in features else 16
 
 
+@cache
 def vector_width(dtype: str) -> int:
     """How many real numbers of this precision fit in one vector register."""
     return _vector_registers()[0] // np.finfo(dtype).dtype.itemsize
