@@ -20,6 +20,7 @@ _TOLERANCE = 1e-6
 _FLAT = 1e-7
 _STEP = 1e-5
 _ROUNDS = 6
+_LEAST_GROWTH, _MOST_GROWTH = 2.0, 5.0
 
 
 class Minima(NamedTuple):
@@ -62,12 +63,8 @@ class Descent:
         gains, changes = self.costs[active] - costs, slopes - self._slopes[active]
         is_taken, bends = gains >= 1e-4 * promise, (moves * changes).sum(1)
         learns = is_taken & (bends > 1e-10 * promise)
-        s, y, rho = moves[learns, :, None], changes[learns, :, None], 1 / bends[learns, None, None]
-        pulled = self._inverse[active[learns]] @ y
-        half = (rho * (1 + rho * (y.swapaxes(1, 2) @ pulled)) / 2 * s - rho * pulled) * s.swapaxes(
-            1, 2
-        )
-        self._inverse[active[learns]] += half + half.swapaxes(1, 2)
+        learners = active[learns]
+        self._inverse[learners] = _updated(self._inverse[learners], moves[learns], changes[learns])
         self._inverse[active[is_taken & ~learns]] *= 3  # it bends the wrong way, so go further
         taken = active[is_taken]
         self.x[taken] += moves[is_taken]
@@ -121,3 +118,13 @@ class Descent:
                 some = np.full(np.count_nonzero(waits), _TOLERANCE)
                 self._try(active[waits], length * directions[waits], some, some)
         return self.costs[active] < before - _TOLERANCE
+
+
+def _updated(inverse: Array, moves: Array, changes: Array) -> Array:
+    """By BFGS. It is slow to learn that a cost is flat, so the inverse is first scaled up."""
+    s, y = moves[..., None], changes[..., None]
+    bends, pulled = y.swapaxes(1, 2) @ s, inverse @ y
+    shares = y.swapaxes(1, 2) @ pulled / bends
+    growth = np.where(shares * _LEAST_GROWTH < 1, np.minimum(1 / shares, _MOST_GROWTH), 1)
+    half = ((1 + growth * shares) / 2 * s - growth * pulled) / bends * s.swapaxes(1, 2)
+    return growth * inverse + half + half.swapaxes(1, 2)
