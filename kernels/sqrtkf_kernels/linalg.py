@@ -18,6 +18,7 @@ from .staging import (
     round_up,
     routine,
     select,
+    shared_strips,
     smaller,
     span,
     strips,
@@ -38,7 +39,8 @@ def multiply(
     The `band` of A lets the product skip its zeros. If only the `upper` triangle is wanted, entries
     below the diagonal may be left as they were.
     """
-    for rows in strips(0, A.rows, min(4, target().accumulators // _TILE_COLUMNS)):
+    most = min(4, target().accumulators // _TILE_COLUMNS)
+    for rows in shared_strips(0, A.rows, most, work=B.rows * B.columns):
         start = rows.start if upper else 0
         tiles = 0 if target().unrolled else (B.columns - start) // _TILE_COLUMNS
         tiled = start + tiles * _TILE_COLUMNS

@@ -91,7 +91,7 @@ class PlaneRotator(Rotator, ABC):
             for cell, part in zip(pivot, state, strict=True):
                 cell.value = part
         after, diagonal, w[column] = self.finish(tuple(cell.value for cell in pivot))
-        for rows in row.below():
+        for rows in row.below(apart=True):
             a = Cell(A[rows, column] * before)
             for j in row.tail_backwards():
                 a.value, A[rows, j] = self.turn(rotations[j], a.value, A[rows, j])

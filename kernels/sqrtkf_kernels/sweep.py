@@ -22,6 +22,7 @@ from .staging import (
     power_near,
     rarely,
     select,
+    shared_strips,
     span,
     strips,
     target,
@@ -137,9 +138,14 @@ class PivotRow:
         """In this order, plane rotations keep a triangle among the carried rows triangular."""
         return backwards(self.first, self.last)
 
-    def below(self) -> Iterator[Rows]:
-        """Strips over the rows to rotate. The last one may include, and spoil, this row."""
+    def below(self, apart: bool = False) -> Iterator[Rows]:
+        """Strips over the rows to rotate. The last one may include, and spoil, this row.
+
+        Those that do not read this row can be rotated `apart`, in any order.
+        """
         most = min(4, target().accumulators // 3)
+        if apart:
+            return shared_strips(self.index + 1, self.A.rows, most, 2 * (self.last - self.first))
         return strips(self.index + 1, self.A.rows, most)
 
     def project(self, rows: Rows) -> Number:

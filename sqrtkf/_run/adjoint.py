@@ -160,7 +160,12 @@ class Adjoint:
             given["pattern"] = runner.pattern.entries_of_F
         rest = [given.get(name, _ABSENT) for name in ADJOINT_ARGUMENTS[1:]]
         facts = segment.stop - segment.start, self._layout.lanes, runner.engine.step_seconds
-        self._workers.run(lambda some: kernel.bind(some[:, None], *rest)(), segment.members, *facts)
+
+        def work(members: Array) -> None:
+            call = kernel.bind(members[:, None], *rest)
+            runner.launcher.with_helpers(call) if self._layout.teamed else call()
+
+        self._workers.run(work, segment.members, *facts)
 
     def backward(self, take: Callable[[Segment, dict[str, Array]], None]) -> tuple[Array, Array]:
         """Hand each block's sums to `take`. Gives r (series, n, k) and N before the first step."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache
 from types import MethodType
 from typing import Any, NamedTuple
@@ -37,7 +38,7 @@ class Code:
     def __init__(
         self, kernel: Kernel, names: tuple[str, ...], layout: Target, **integers: int
     ) -> None:
-        self.lanes, self.height = layout.lanes, layout.height
+        self.lanes, self.height, self.teamed = layout.lanes, layout.height, layout.teamed
         self.choices: tuple[Any, ...] = ()
         """What an engine's `forward` was given for it."""
         names = with_lows(names) if layout.extended else names
@@ -62,6 +63,8 @@ class Problem(NamedTuple):
     sparse: bool = False
     nonlinear: Nonlinear | None = None
     extended: bool = False
+    teamed: bool = False
+    """Threads share each dense step."""
 
 
 class Engine:
@@ -112,7 +115,7 @@ class Engine:
     def backward(self, sized: bool, diffuse: bool) -> Code:
         key = "backward", True, sized, diffuse
         if key not in self._code:
-            layout = self.layout(sized, diffuse)
+            layout = self.layout(sized, diffuse, is_dense=True)
             size = self.problem.sizes[0] if layout.sized else None
             link = Link.to(self.problem.rotator, layout)
             source = recipe(backward_loop, layout, link, diffuse, size)
@@ -129,8 +132,10 @@ class Engine:
         )
         return recipe(time_loop, layout, variant)
 
-    def layout(self, sized: bool, diffuse: bool) -> Target:
+    def layout(self, sized: bool, diffuse: bool, is_dense: bool = False) -> Target:
         dtype, extended = self._type_name, self.problem.extended
+        if self.problem.teamed and (is_dense or diffuse or not self.problem.sparse):
+            return replace(Target.general(dtype, extended=extended), teamed=True)
         if diffuse:
             return Target.general(dtype, extended=extended)
         if sized:

@@ -11,8 +11,10 @@ import numpy as np
 from sqrtkf_kernels.pairs import (
     LOW,
 )
+from sqrtkf_kernels.staging import Call, helpers
 
 from .._base.numbers import Array
+from .._base.schedule import all_cores
 from .._loop.backward import TAPE
 from .._loop.variant import OUTPUTS, STATE, Feature
 from .collapse import collapsed
@@ -31,13 +33,15 @@ _STEPS_BETWEEN_GAPS = 400
 
 
 class Launcher:
-    __slots__ = ("_diffuse", "_leads", "_pattern", "_plan", "_system", "functions", "was_cut")
+    __slots__ = (
+        "_diffuse", "_leads", "_pattern", "_plan", "_system", "functions", "was_cut", "was_shared"
+    )  # fmt: skip
 
     def __init__(self, plan: Plan, system: System, pattern: Pattern | None, diffuse: bool) -> None:
         self._plan, self._system, self._pattern, self._diffuse = plan, system, pattern, diffuse
         self._leads: dict[int, int | None] = {}
         """By a block's first step. It is settled once, so that a second pass repeats the first."""
-        self.was_cut = False
+        self.was_cut = self.was_shared = False
         self.functions: Functions | None = None
 
     def forward(self, code: Code, arrays: Mapping[str, Array], start: int = 0) -> None:
@@ -57,7 +61,7 @@ class Launcher:
             callback = Callback(functions, plan.form.n, arrays["u"])
             arrays = {**arrays, **callback.arrays}
         call = code.bind(arrays)
-        if status := call():
+        if status := self.with_helpers(call) if code.teamed else call():
             step, series = call.report
             where = start + step, series if plan.batched else None
             if functions and (
@@ -71,8 +75,14 @@ class Launcher:
             if "logliks" in arrays:
                 arrays["logliks"][members] += rest
 
+    def with_helpers(self, call: Call) -> int:
+        plan, self.was_shared = self._plan, True
+        with helpers(min(plan.team, plan.options.threads or plan.team, all_cores()) - 1):
+            return call()
+
     def _batch_engine(self) -> Engine:
-        return engine_for(self._plan.engines[self._system.exact].problem._replace(batched=True))
+        problem = self._plan.engines[self._system.exact].problem
+        return engine_for(problem._replace(batched=True, teamed=False))
 
     def _forward_in_pieces(self, code: Code, arrays: Mapping[str, Array], start: int) -> bool:
         engine, steps = self._batch_engine(), arrays["y"].shape[1]
@@ -132,7 +142,8 @@ class Launcher:
             width["latent_width"] = np.empty((max(len(self._pattern.left_over), 1), 0))
 
         def call(code: Code, arrays: Mapping[str, Array], first: int = 0) -> None:
-            code.bind({**arrays, **width})()
+            bound = code.bind({**arrays, **width})
+            self.with_helpers(bound) if code.teamed else bound()
 
         if self.was_cut and not diffuse and (lead := self._leads.get(start)):
             batch, steps = (

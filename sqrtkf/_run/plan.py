@@ -24,6 +24,7 @@ from .pattern import FEWEST_ROWS
 from .pieces import FEWEST_STEPS
 
 _FEWEST_STATES_TO_SPLIT = 64
+_ROWS_PER_THREAD, _MOST_IN_A_TEAM = 128, 8
 _MOST_ENTRIES_PER_BLOCK = 1 << 25
 
 Purpose = Literal["filter", "show", "other"]
@@ -58,6 +59,8 @@ class Plan:
     may_be_sparse: bool
     may_be_cut: bool
     """One series, long enough to be run in pieces."""
+    team: int
+    """The most threads that can share a dense step."""
 
 
 @lru_cache(256)
@@ -97,7 +100,8 @@ def plan_for(
     sizes, length = (n, few, n if reduced else form.m), block_length(n, few, batched)
     length = min(length, _MOST_ENTRIES_PER_BLOCK // (n * p) + 1) if collapsed else length
     facts = form.correlated, reduced, batched, sparse
-    problem = Problem(builder, rotator, dtype, sizes, features, *facts, extended=extended)
+    teamed = shortcuts and count == 1 and n + few >= 2 * _ROWS_PER_THREAD
+    problem = Problem(builder, rotator, dtype, sizes, features, *facts, None, extended, teamed)
     takes_srcf = (options.algorithm or _best_builder(form, False)) == SRCF and not form.correlated
     takes_planes = options.rotator is None or isinstance(options.rotator, PlaneRotator)
     exact = problem._replace(features=features | Feature.EXACT.value)
@@ -126,6 +130,7 @@ def plan_for(
         and n + p >= FEWEST_ROWS
         and not collapsed,
         may_be_cut=shortcuts and count == 1 and steps >= FEWEST_STEPS and not traits.has_data,
+        team=min((n + few) // _ROWS_PER_THREAD, _MOST_IN_A_TEAM),
     )
 
 

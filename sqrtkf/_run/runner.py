@@ -163,8 +163,9 @@ class Runner:
 
     @property
     def shortcuts(self) -> tuple[str, ...]:
-        taken = self.plan.collapsed, self.pattern is not None, self.launcher.was_cut
-        return tuple(compress(("collapsed", "sparse", "pieces"), taken))
+        launcher = self.launcher
+        taken = self.plan.collapsed, self.pattern is not None, launcher.was_cut, launcher.was_shared
+        return tuple(compress(("collapsed", "sparse", "pieces", "shared"), taken))
 
     def segments(self, state: State, workers: Workers) -> Iterator[Segment]:
         """The segments in an order to advance `state` by; each depends on those before it.

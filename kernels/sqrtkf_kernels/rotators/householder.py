@@ -20,8 +20,8 @@ from ..staging import (
     larger,
     negate,
     select,
+    shared_strips,
     span,
-    strips,
     target,
     when,
 )
@@ -128,7 +128,8 @@ class _Panel:
         for j in span(first, sweep.last, together=4):
             V[self.whole, j] = A[own, j]
 
-        for rows in strips(own.start + size, A.rows, max(1, target().accumulators // size)):
+        most, work = max(1, target().accumulators // size), 2 * size * (sweep.last - first)
+        for rows in shared_strips(own.start + size, A.rows, most, work):
             with when(sweep.changes(rows)):
                 self._reflect(rows, corner, first)
 

@@ -37,14 +37,15 @@ from .numbers import (
 from .reals import Number
 from .routines import routine
 from .targets import Target, vector_width
+from .team import helpers, shared_strips
 from .trace import target
 
 __all__ = [
     "Call", "Cell", "Condition", "Int", "Kernel", "Matrix", "Number", "Recipe", "Record", "Rows",
     "Size", "Stream", "Table", "Target", "anywhere", "as_real", "backwards", "counting_from",
-    "first_lane", "if_less", "integer_argument", "larger", "log_of", "logarithm",
+    "first_lane", "helpers", "if_less", "integer_argument", "larger", "log_of", "logarithm",
     "maximum", "minimum", "negate",
     "power_near", "power_near_root", "rarely", "recipe", "report", "rolled", "round_up", "routine",
-    "select", "smaller", "span", "split_exponent", "stop", "strips", "take_count", "target",
-    "total", "vector_width", "when",
+    "select", "shared_strips", "smaller", "span", "split_exponent", "stop", "strips",
+    "take_count", "target", "total", "vector_width", "when",
 ]  # fmt: skip

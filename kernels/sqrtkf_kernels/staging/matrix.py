@@ -54,6 +54,11 @@ def element_bytes() -> int:
     return target().real_bytes * target().lanes * target().pieces
 
 
+def line_length() -> int:
+    """The entries in a line of the cache."""
+    return max(ALIGNMENT // element_bytes(), 1)
+
+
 def _element() -> ir.Type:
     """An entry's real part in all lanes. An extended one has its low pieces after the high."""
     return vector_of(real_type(), target().lanes * target().pieces)
@@ -119,7 +124,9 @@ class Matrix:
         step = round_up(rows, height)
         if height > 1:
             # An odd count of vectors keeps a long row out of a single cache set.
-            step = if_less(step, 8 * height, step, step // (2 * height) * (2 * height) + height)
+            unit = max(height, line_length()) if target().teamed else height
+            odd = round_up(step, unit) // (2 * unit) * (2 * unit) + unit
+            step = if_less(step, 8 * height, step, odd)
         parts = 2 if target().is_complex and not real else 1
         entries = step * columns
         if target().in_registers and not cold and isinstance(entries, int):

@@ -73,6 +73,8 @@ class Target:
     """Square roots and divisions are counted as they run."""
     extended: bool = False
     """Each real number is a pair of doubles."""
+    teamed: bool = False
+    """Long loops over rows are offered to other threads."""
 
     @classmethod
     def general(cls, dtype: str, batched: bool = False, extended: bool = False) -> Target:

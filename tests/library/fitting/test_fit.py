@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
-from statsmodels.datasets import macrodata, nile
+from statsmodels.datasets import macrodata, nile, sunspots
 
 import sqrtkf
 from support import ROTATORS
@@ -164,3 +164,14 @@ def test_no_maximum_is_not_convergence(y, bounds, variance):
     bounds = None if variance is np.exp else bounds
     with pytest.warns(sqrtkf.ConvergenceWarning):
         assert not sqrtkf.fit(lambda v: level([variance(v[0]), 0]), y, [1.0], bounds).converged
+
+
+def test_scoring_leaves_a_start_where_parameters_cancel():
+    def build(v):
+        F = [[v[1], 1], [v[2], 0]]
+        return sqrtkf.Model(F=F, G=[1, v[3]], Q=v[4], H=[1, 0], R=0, d=v[:1], P0="stationary")
+
+    y = sunspots.load_pandas().data["SUNACTIVITY"].to_numpy()
+    found = sqrtkf.fit(build, y, [y.mean(), 0.5, 0, 0, y.var()])
+    assert found.loglik == pytest.approx(-1305.1386, abs=1e-4)
+    assert found.evaluations < 150
