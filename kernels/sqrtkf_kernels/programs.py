@@ -40,3 +40,8 @@ def run_program(program: Program, sources: Mapping[str, Callable[[int], Number]]
                 _OWN[name](first, *rest) if name in _OWN else first.elementary(name, *rest)
             )
     return [results[place] for place in outputs]
+
+
+def zero_outputs(program: Program) -> set[int]:
+    operations, outputs = program
+    return {k for k, place in enumerate(outputs) if operations[place] == ("whole", 0)}

@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 from sqrtkf_kernels.linalg import divide_right, multiply
-from sqrtkf_kernels.programs import run_program
+from sqrtkf_kernels.programs import run_program, zero_outputs
 from sqrtkf_kernels.staging import Cell, Matrix, Number, Size, as_real, rolled, select, span, strips
 from sqrtkf_kernels.staging.functions import call
 
@@ -71,12 +71,12 @@ class Function:
             points.column(1).assign(row_sizes(about.root, about.weights))
             self._through_python(points, both)
         else:
-            results = self._run(about.mean)
-            rows = self._g.size
-            for i in range(rows):
-                both[i, 0], width = results[i], len(results) // rows - 1
-                for j in range(width):
-                    both[i, j + 1] = results[rows + i * width + j]
+            results, rows = self._run(about.mean), self._g.size
+            width, zeros = len(results) // rows - 1, zero_outputs(self._g.program)
+            both.fill(0.0)  # a store for each zero of a large Jacobian would take long to compile
+            for place in sorted({*range(len(results))} - zeros):
+                i, j = (place, -1) if place < rows else divmod(place - rows, width)
+                both[i, j + 1] = results[place]
         return both.column(0), both[:, 1:]
 
     def _unscented(self, about: State) -> tuple[Matrix, Matrix, Matrix]:

@@ -12,7 +12,8 @@ import numpy as np
 
 from sqrtkf_kernels.programs import Operation, Program
 
-_MOST_OPERATIONS = 20_000
+_MOST_OPERATIONS = 10_000
+"""More would take over ten seconds to compile."""
 
 
 class Unrecordable(TypeError):
