@@ -17,6 +17,8 @@ Evaluate = Callable[[Array, Array], tuple[Array, Array]]
 """The costs and gradients of some problems, given by their numbers, each at its point."""
 
 _TOLERANCE = 1e-6
+_LEFT_TO_NEWTON = 1e-5
+"""The gain that BFGS may leave for the last step."""
 _FLAT = 1e-7
 _STEP = 1e-5
 _ROUNDS = 6
@@ -39,7 +41,7 @@ class Descent:
         self.costs, self._slopes = evaluate(np.arange(len(x)), x)
         self._inverse = np.eye(x.shape[1]) / curvature[:, None]
 
-    def run(self, active: Array, tolerance: float = _TOLERANCE) -> None:
+    def run(self, active: Array, tolerance: float = _LEFT_TO_NEWTON) -> None:
         """BFGS, until it promises less than this."""
         active = active[np.isfinite(self.costs[active])]
         shares = np.ones(len(self.x))
@@ -85,7 +87,7 @@ class Descent:
             deviations[active], flat[active] = roots * ~is_flat[:, None], vectors * is_flat[:, None]
             self._inverse[active] = roots @ roots.swapaxes(1, 2)
             gains = ((self._slopes[active, None] @ roots) ** 2).sum((1, 2)) / 2
-            converged[active] = gains < 10 * _TOLERANCE
+            converged[active] = gains < 3 * _LEFT_TO_NEWTON
             if (is_saddle := sizes[:, 0] < -_FLAT).any():
                 left = self._leave(active[is_saddle], vectors[is_saddle, :, 0])
                 converged[active[is_saddle]] &= ~left

@@ -134,7 +134,7 @@ class ARIMA(Part):
             if rounds_left:
                 rows = params[..., :k].imag / TINY.imag @ slopes.swapaxes(1, 2)
                 curvature = rows @ rows.swapaxes(1, 2) + np.eye(k)
-                move = np.linalg.solve(curvature, rows @ np.nan_to_num(ratios / noise - 1))
+                move = np.linalg.solve(curvature, rows @ (ratios / noise - 1))
                 free[:, :k] = (free[:, :k] + move[..., 0].clip(-0.3, 0.3)).clip(-1.3, 1.3)
         free[:, k:] = free_variance(np.sqrt(noise[:, 0]) / scale)
         return free

@@ -175,3 +175,12 @@ def test_a_gradient_without_digits_is_warned_of():
 def test_complex_models_are_refused():
     with pytest.raises(sqrtkf.ModelError, match="real models"):
         sqrtkf.gradient(sqrtkf.Model(F=1j, H=1, Q=1, R=1, P0=1), [1])
+
+
+def test_a_stationary_prior_in_units_far_apart():
+    def slope(units):
+        F = np.array([[2.7, -2.43, 0.729], [1, 0, 0], [0, 1, 0]]) * units[:, None] / units
+        model = sqrtkf.Model(F=F, G=[1, 0, 0], Q=1.0, H=[1, 0, 0], R=1, P0="stationary")
+        return sqrtkf.gradient(model, 50 * np.sin(np.arange(100) / 5)).Q
+
+    assert slope(np.array([1, 1e6, 1e12])) == pytest.approx(slope(np.ones(3)), rel=1e-7)
