@@ -85,10 +85,15 @@ class Launcher:
         return engine_for(problem._replace(batched=True, teamed=False))
 
     def _forward_in_pieces(self, code: Code, arrays: Mapping[str, Array], start: int) -> bool:
-        engine, steps = self._batch_engine(), arrays["y"].shape[1]
-        role, records, sized, diffuse = code.choices
+        plan, steps = self._plan, arrays["y"].shape[1]
+        own, (role, records, sized, diffuse) = plan.engines[0], code.choices
         # Code for lanes is worth compiling when specialised code is, or the steps are dear.
-        if diffuse or not (sized or engine.is_large or self._plan.extended):
+        if diffuse or not (sized or own.is_large or plan.extended):
+            return False
+        lead = self._leads.get(start, 0)
+        may_settle = own.problem.features & Feature.STEADY.value
+        if lead is None or (may_settle and _has_few_gaps(arrays["y"])):
+            self._leads.setdefault(start + steps, lead)
             return False
         state = {
             name: a for name, a in arrays.items() if name.removesuffix(LOW) in (*STATE, "loglik")
@@ -96,12 +101,7 @@ class Launcher:
         outputs = {name: a for name, a in arrays.items() if name.removesuffix(LOW) in OUTPUTS}
         inputs = {name: arrays[name] for name in (*self._system.inputs, "y")}
         stretch = Stretch(inputs, outputs, state, steps, ("mean", "root", "weights"))
-        lead = self._leads.get(start, 0)
-        may_settle = engine.problem.features & Feature.STEADY
-        if lead is None or (may_settle and _has_few_gaps(arrays["y"])):
-            self._leads.setdefault(start + steps, lead)
-            return False
-        repeats, plan = None, self._plan
+        repeats, engine = None, self._batch_engine()
         if lead := lead or steps_to_forget(
             stretch, partial(self._call, code), plan.steps, engine.lanes
         ):

@@ -25,7 +25,7 @@ from .._base.numbers import Array
 from .._base.schedule import in_threads
 from .._base.triangularize import lower_factor
 
-FEWEST_STEPS = 16_384
+_FEWEST_STEPS, _ROWS_OF_A_CHEAP_STEP = 16_384, 4
 _FIRST_LOOK = 64
 _MOST_PIECES = 32
 _LEADS_PER_PIECE = 3
@@ -34,6 +34,11 @@ _ROUNDING = 32
 Arrays = Mapping[str, Array]
 Advance = Callable[[Arrays, int], None]
 """Runs a kernel on these arrays, whose first step has this number."""
+
+
+def fewest_steps(rows: int, extended: bool) -> int:
+    """Cutting costs most of a millisecond, which cheaper steps take longer to win back."""
+    return _FEWEST_STEPS << (0 if extended else max(_ROWS_OF_A_CHEAP_STEP + 1 - rows, 0))
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from .algorithms import ALGORITHMS, SRCF, Traits, traits_of
 from .engine import Engine, Problem, engine_for
 from .options import Options
 from .pattern import FEWEST_ROWS
-from .pieces import FEWEST_STEPS
+from .pieces import fewest_steps
 
 _FEWEST_STATES_TO_SPLIT = 64
 _ROWS_PER_THREAD, _MOST_IN_A_TEAM = 128, 8
@@ -129,7 +129,10 @@ def plan_for(
         and takes_planes
         and n + p >= FEWEST_ROWS
         and not collapsed,
-        may_be_cut=shortcuts and count == 1 and steps >= FEWEST_STEPS and not traits.has_data,
+        may_be_cut=shortcuts
+        and count == 1
+        and steps >= fewest_steps(n + few, extended)
+        and not traits.has_data,
         team=min((n + few) // _ROWS_PER_THREAD, _MOST_IN_A_TEAM),
     )
 
