@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from sqrtkf_kernels.linalg import multiply, set_identity
-from sqrtkf_kernels.staging import Matrix, Size, span, strips
+from sqrtkf_kernels.staging import Matrix, Size, span, strips, target
 
 Sources = frozenset[str] | None
 """The inputs that a term depends on; None for one that changes in every step."""
@@ -122,7 +122,11 @@ class Term:
         block.assign(self.matrix)
 
     def _entrywise(self, value: Callable[[Any, Size], Any], *others: Term) -> Term:
-        by_vectors = all(term.matrix.by_columns for term in (self, *others))
+        # A vector that straddles two fresh stores has to wait for both to reach the cache.
+        by_vectors = all(
+            M.by_columns and (M.padded or not target().unrolled)
+            for M in (term.matrix for term in (self, *others))
+        )
 
         def fill(out: Matrix) -> None:
             for j in span(0, out.columns):
