@@ -75,8 +75,16 @@ def draw(
                 mean, *band = (np.where(known, part(a[:, k]), np.nan) for a in curve[:3])
                 (line,) = panel.plot(steps, mean, label=f"{name}{suffix}, {level:.0%} band")
                 panel.fill_between(steps, *band, color=line.get_color(), alpha=0.2, linewidth=0)
+        _bring_into_view(panel)
         panel.set_ylabel(what if shares_panel else own)
     if getattr(steps, "name", None) is not None:
         panels[-1].set_xlabel(str(steps.name))
     panels[0].legend()
     return ax
+
+
+def _bring_into_view(panel: Any) -> None:
+    """pandas pins the axis to its own data, which would hide a forecast."""
+    places, (left, right) = panel.lines[-1].get_xdata(orig=False), sorted(panel.get_xlim())
+    if not ((left <= places) & (places <= right)).any():
+        panel.autoscale(axis="x")

@@ -7,6 +7,7 @@ import pandas as pd
 import polars
 import pytest
 import xarray
+from matplotlib.figure import Figure
 
 import sqrtkf
 from support import assert_close, solved
@@ -46,6 +47,15 @@ def test_plots_show_bands():
     model, y, _ = solved()
     axes = sqrtkf.smooth(model.replace(diffuse=True), [y, y]).plot(series=1)
     assert [(len(panel.lines), len(panel.collections)) for panel in axes] == [(2, 2)] * 3
+
+
+@pytest.mark.parametrize("freq", ["MS", "D", "h"])
+def test_a_forecast_is_in_view_beside_data_that_pandas_drew(freq):
+    y = pd.Series(1.0, pd.date_range("2020", periods=30, freq=freq))
+    ahead = sqrtkf.forecast(LEVEL, sqrtkf.filter(LEVEL, y).next_state, 5)
+    panel = ahead.plot(ax=y.plot(ax=Figure().subplots()))
+    data, forecast = (line.get_xdata(orig=False) for line in panel.lines)
+    assert panel.get_xlim()[0] <= data[0] < data[-1] < forecast[-1] <= panel.get_xlim()[1]
 
 
 def test_a_multiindex_is_kept():
