@@ -14,7 +14,7 @@ from sqrtkf_kernels.programs import Program
 
 from .._base.errors import ModelError, SpeedWarning, place, warn
 from .._base.numbers import Array
-from .graph import Graph, Nodes, Unrecordable, as_nodes, program_of
+from .graph import Graph, Nodes, Unrecordable, as_nodes, program_of, with_slopes
 
 _announced: set[Any] = set()
 _STEP = float(np.finfo(float).eps) ** (1 / 3)
@@ -81,12 +81,12 @@ class Function:
         x: Array,
         u: Any,
         size: int | None,
-        with_slopes: bool,
+        needs_slopes: bool,
         step: int = 0,
     ) -> None:
         own = getattr(function, "__name__", role)
         self.name = role if own in (role, "<lambda>") else f"{role} ({own})"
-        self._function, self._jacobian, self._with_slopes = function, jacobian, with_slopes
+        self._function, self._jacobian, self._needs_slopes = function, jacobian, needs_slopes
         self._passes_u = u is not None and _takes_inputs(function)
         self._jacobian_takes_u = u is not None and jacobian is not None and _takes_inputs(jacobian)
         self._expected = size
@@ -135,13 +135,14 @@ class Function:
         level = 1e-9 * abs(np.nan_to_num(value)).max()
         if got.shape != value.shape or (abs(got - value) > level).any():
             raise Unrecordable("its recording gives another value")
-        if self._with_slopes and self._jacobian is not None:
+        if self._needs_slopes and self._jacobian is not None:
             self._given_slopes(x, u)
             outputs += recorded(self._jacobian, self._jacobian_takes_u)
-        elif self._with_slopes:
-            columns = [graph.slopes(outputs, node) for node in nodes("x", x)]
-            outputs += [node for row in zip(*columns, strict=True) for node in row]
-        self.program, self.constants = program_of(outputs), np.array([[[*graph.constants, 0.0]]])
+        program, constants = program_of(outputs), graph.constants
+        if self._needs_slopes and self._jacobian is None:
+            program, more = with_slopes(program, len(x), len(constants))
+            constants += more
+        self.program, self.constants = program, np.array([[[*constants, 0.0]]])
 
     def value(self, x: Array, u: Any) -> Array:
         value = np.asarray(
@@ -175,7 +176,7 @@ class Function:
 
         For differences, the second point has the states' standard deviations.
         """
-        if not self._with_slopes:
+        if not self._needs_slopes:
             out[...] = [self.value(point, u) for point in points]
             return
         x = points[0]

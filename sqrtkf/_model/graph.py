@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -99,6 +100,23 @@ def program_of(outputs: Sequence[Node]) -> Program:
         for node in nodes
     )
     return tuple(operations), tuple(places[node.place] for node in outputs)
+
+
+@lru_cache(64)
+def with_slopes(program: Program, n: int, constants: int) -> tuple[Program, tuple[float, ...]]:
+    """A program that gives the Jacobian too, by rows, and the further constants that it reads.
+
+    No value enters a derivative's form, so each new recording of a function can share this.
+    """
+    graph, nodes = Graph(), list[Node]()
+    graph.constants += [math.nan] * constants
+    for name, *places in program[0]:
+        operands = [nodes[place] for place in places] if name in _RULES else []
+        nodes.append(graph.node((name, *places), math.nan, *operands))
+    outputs = [nodes[place] for place in program[1]]
+    columns = [graph.slopes(outputs, graph.node(("x", k), math.nan)) for k in range(n)]
+    outputs += [node for row in zip(*columns, strict=True) for node in row]
+    return program_of(outputs), tuple(graph.constants[constants:])
 
 
 def _applies(name: str, swapped: bool = False) -> Callable[..., Any]:
