@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from sqrtkf_kernels.pairs import rounded
 from sqrtkf_kernels.stacks import run_recurrence
 
 from .._base.errors import ModelError, NumericalError, check_count, place
@@ -105,7 +106,7 @@ def sample(
     with runner.workers() as workers:
         tape = Tape(runner, workers)
     if plan.steps and (unseen := tape.undetermined()) is not None:
-        series = int(np.argwhere(unseen)[0][0]) if plan.batched else None
+        series = int(np.argwhere(rounded(unseen))[0][0]) if plan.batched else None
         message = f"y leaves a diffuse state undetermined{place(0, series)}, so it cannot be drawn"
         raise NumericalError(message, 0, series)
     latent = np.zeros((plan.count, 1, n + runner.d, draws), plan.dtype)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -67,12 +68,12 @@ class Tape:
             if segment.start >= first:
                 yield segment, self._record(segment, kept) if self._frugal else kept
 
-    def undetermined(self) -> Array | None:
-        """The directions of x[0], as (B, 1, n, d), that no measurement ever sees."""
+    def undetermined(self) -> Any:
+        """The directions of x[0], as (B, 1, n, d), that no measurement ever sees, or None."""
         runner, n = self._runner, self._runner.model.n
-        if runner.prior.flat is None or not (basis := self.state["flat"][..., n:-1, :]).any():
+        if runner.prior.flat is None or not self.state["flat"][..., n:-1, :].any():
             return None
-        return runner.prior.flat @ basis
+        return runner.prior.flat @ held(self.state, "flat")[..., n:-1, :]
 
 
 def smoothed(

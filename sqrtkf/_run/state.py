@@ -45,6 +45,8 @@ def initial_state(prior: Prior, count: int, has_data: bool, extended: bool = Fal
         state = initial_state(Prior(*map(rounded, prior)), count, has_data)
         state |= {name + LOW: np.zeros_like(values) for name, values in state.items()}
         held(state, "mean")[...], held(state, "root")[...] = prior.mean, prior.root
+        if prior.flat is not None:
+            held(state, "flat")[:, :, : prior.mean.shape[-1]] = prior.flat
         return state
     mean, root, weights = (
         prior.mean,
