@@ -16,7 +16,7 @@ from .._base.numbers import Array
 from .._estimates.gaussian import Gaussian, estimate, labels_of, spread_of
 from .._estimates.spread import Spread
 from .._model.covariances import side_by_side
-from .._model.flat import without_cancellation
+from .._model.flat import seen_by
 from .._model.model import parts_of
 from .._run.nonlinear import NonlinearRunner
 from .._run.runner import Runner
@@ -60,7 +60,7 @@ def outputs_of(
             loose = sensors.std[slice(None) if runner.plan.batched else 0][..., None]
         elif with_noise:
             root = side_by_side(root, input_of(runner, "R")[..., :p, :p])
-        flat = None if flat is None else without_cancellation(H, flat)
+        flat = None if flat is None else seen_by(H, flat)
         lead = np.broadcast_shapes(*(a.shape[:-2] for a in (root, flat, loose) if a is not None))
         root, flat, loose = (
             a if a is None else np.broadcast_to(a, lead + a.shape[-2:]) for a in (root, flat, loose)

@@ -178,5 +178,5 @@ def sizes_of(n: Any, p: Any, d: Any) -> dict[str, Any]:
     The smoother has q latent variables. The diffuse directions have f rows: the states, their
     basis, and the powers of two taken out of them. What is known of them takes u numbers.
     """
-    u = len(Tally) + d * (n + 3) + d * d + (d + 1) * (d + 2)
+    u = len(Tally) + d * (n + 3) + d * d + (d + 1) * (d + 2) + (2 * n + d + 1)
     return {"n": n, "p": p, "d": d, "q": n + d, "f": n + d + 1, "u": u}

@@ -14,6 +14,7 @@ from sqrtkf_kernels.staging import (
     as_real,
     log_of,
     logarithm,
+    maximum,
     negate,
     power_near,
     select,
@@ -31,7 +32,14 @@ from ..block_array import BlockArray
 from ..terms import Terms
 from ..triangles import compressed, rounding_level, row_sizes
 from ..variant import Failure, Feature, Tally
-from .flat import exact_product, gather, multiply_exactly, tidy, unless_cancelled
+from .flat import (
+    CANCELLATION_POWER,
+    exact_product,
+    gather,
+    keep_near_one,
+    multiply_exactly,
+    unless_cancelled,
+)
 from .resolution import Resolution
 from .unfolded import Unfolded
 
@@ -65,6 +73,15 @@ class DiffuseArray(BlockArray):
             self.times(affine),
             self.times(unfolded.directions, multiply_exactly),
         )
+        self._blurs, blur = Matrix.new(run.p, real=True), unfolded.blur
+        self._blurs.fill(0.0)
+        with when(blur.exists):
+            for k in span(0, run.p):
+                self._blurs[k] = blur.of_output(terms.H.matrix, k)
+            plain = self.times(unfolded.directions)
+            for j in span(0, run.d):
+                with when(negate(blur.spares(j))):
+                    self.flat.column(j).assign(plain.column(j))
         for k in span(0, run.p):
             self.affine[k, run.d] -= terms.y.matrix[k]
         if smooths:
@@ -85,13 +102,21 @@ class DiffuseArray(BlockArray):
             with when(H[k, i].abs1() > 0.0):
                 for j in span(0, self._d):
                     sizes[j] += H[k, i].abs1() * X[i, j].abs1()
+        for j in span(0, self._d):  # such that the blur counts as cancellation
+            blur = self._blurs[k] * self._unfolded.blur.sizes[j]
+            sizes[j] = maximum(sizes[j], blur * target().eps ** -CANCELLATION_POWER)
         return sizes
+
+    def _unless_blurred(self, value: Number, k: Size, j: Size) -> Number:
+        return select(self._unfolded.blur.hides(value, self._blurs[k], j), 0.0, value)
 
     def measure(self, k: Size) -> Number:
         """Take a rotated row that has noise, and give its deviance."""
         A, Y, d, unfolded = self.A, self.affine, self._d, self._unfolded
         pivot = A[k, k].real
         self.step.require(negate(pivot < float(target().limits.tiny)), Failure.SINGULAR_INNOVATION)
+        for j in span(0, d):
+            self.flat[k, j] = self._unless_blurred(self.flat[k, j], k, j)
         unfolded.see(self.flat.row(k), self._terms_of(k, unfolded.directions))
         whitened = Matrix.new(1, d + 1)
         # Beside exact measurements, residue could pass for a constraint on δ.
@@ -111,7 +136,7 @@ class DiffuseArray(BlockArray):
         S, terms = Matrix.new(d + 1, d), self._terms_of(k, unfolded.loadings)
         set_identity(S)
         for j in span(0, d):
-            S[d, j] = unless_cancelled(Y[k, j], terms[j])
+            S[d, j] = unless_cancelled(self._unless_blurred(Y[k, j], k, j), terms[j])
         lead = gather(S, d)
         self.step.require(lead >= 0, Failure.SINGULAR_INNOVATION)
         size, scale = power_near(S[d, lead].abs1())
@@ -142,6 +167,12 @@ class DiffuseArray(BlockArray):
         spread = moments[:, : self._d], found.weights
         return moments.column(self._d), *compressed(self.step.run.rotate, parts, spread)
 
+    def move_blur(self) -> None:
+        """Once all rows are measured."""
+        blur = self._unfolded.blur
+        with when(blur.exists):
+            blur.follow(self.rows_of(self.times(blur.shadow), C2))
+
     def is_slight(self) -> Condition:
         """Whether δ adds less to the spread of each next state than the noise has."""
         found, state, slight = self._unfolded.resolution(), self._terms.state, Cell(True)
@@ -166,11 +197,10 @@ class DiffuseArray(BlockArray):
             self._uses_spare.value = True
             with when(found.clarity < target().eps ** (4 / 3)):
                 unfolded[Tally.DOUBTS] += 1.0
-        S[:n].assign(exact_product(self.rows_of(self.flat, C2), found.null))
-        S[n:].assign(found.null)
-        tidy(S, n, unfolded.exponents)
+        unfolded.leave_flat(S, self.rows_of(self.flat, C2))
         for M in (Y[:, :d], unfolded.basis):
             M.assign(exact_product(M, S[n:]))
+        keep_near_one(unfolded.basis)  # it grows as the directions decay
         for M in (self.flat, Y[:, :d]):
             self.rows_of(M, C2).assign(S[:n])
         return found.deviance.to_double()

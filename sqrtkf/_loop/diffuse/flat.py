@@ -98,15 +98,25 @@ def is_out_of_range(size: Number) -> Condition:
     return ((size < 1 / limit) & (size > 0.0)) | (size > limit)
 
 
+def keep_near_one(A: Matrix) -> None:
+    """Scale the columns that a few more of `tidy`'s shifts would take out of range."""
+    limit = 2.0 ** _shift()
+    for j in span(0, A.columns):
+        size = column_size(A, j)
+        with when((size > limit) | ((size < 1 / limit) & (size > 0.0))):
+            scale_column(A, j, power_near(size)[1])
+
+
 @routine
-def tidy(A: Matrix, n: Size, exponents: Matrix) -> None:
+def tidy(A: Matrix, n: Size, exponents: Matrix, blurs: Matrix) -> None:
     """Keep the directions in the first n rows apart and in range, by operations on the columns.
 
     Powers of F would turn them all towards its dominant direction, until the differences between
-    them were taken for cancellation.
+    them were taken for cancellation. Those with `blurs` are not judged by that, nor turned.
     """
     free = Matrix.new(A.columns, real=True)
-    free.fill(1.0)
+    for j in span(0, A.columns):
+        free[j] = select(blurs[j] > 0.0, 0.0, 1.0)
     for i in span(0, n):
         lead = gather(A, i, free)
         with when(lead >= 0):

@@ -48,6 +48,7 @@ class DiffusePhase:
         own = deviance.value + (self._pending(step) - before).to_double()
         store_loglik(step, lambda: log_density(own, inputs.count.to_double()))
         self._store_filtered(array)
+        array.move_blur()
         folds = (unfolded.unknowns > 0.0) | negate(unfolded.is_empty)
         folds &= unfolded.should_fold(
             array.rows_of(array.flat, C2),

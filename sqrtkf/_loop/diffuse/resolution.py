@@ -61,6 +61,11 @@ class Resolution(NamedTuple):
         return self.facts[2]
 
 
+def noise_of(rows: Number) -> Number:
+    """The rounding in a geometry of so many rows, in units of its terms."""
+    return rows.sqrt() * (16 * target().eps)
+
+
 @routine
 def resolve(
     rotator: Int,
@@ -107,7 +112,7 @@ class _Pivots:
             self._slots[i] = as_real(i)
             for j in span(0, d):
                 self._B[i, j] = select(terms[i] > 0.0, geometry[i, j] / terms[i], 0.0)
-        self.noise = rows.sqrt() * (16 * target().eps)
+        self.noise = noise_of(rows)
         blind = rows * target().eps ** (2 * CANCELLATION_POWER)
         rank, clarity = Cell(0), Cell(math.inf)
         for k in span(0, d):

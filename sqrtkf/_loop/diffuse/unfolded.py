@@ -33,8 +33,9 @@ from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import scale_column
 
 from ..variant import Tally
-from .flat import column_size, exact_product, is_out_of_range
-from .resolution import Resolution, resolve
+from .blur import Blur
+from .flat import column_size, exact_product, is_out_of_range, tidy
+from .resolution import Resolution, noise_of, resolve
 
 _MOST_DRIFT = 1e3
 """Once Φ has grown or shrunk by this factor, its rounding begins to matter."""
@@ -86,7 +87,7 @@ class Unfolded:
         self._rotate, self._record = rotate, record
         self.directions, self.basis, self.exponents = flat[:n], flat[n : n + d], flat[n + d :]
         self._flat = flat[: n + d]
-        self.loadings = Matrix.new(n, d)
+        self.loadings, self.blur = Matrix.new(n, d), Blur.new(n, d)
         self._tallies = Matrix.new(len(Tally), real=True)
         self._evidence, self._geometry = _Pile(rotate, d + 1), _Pile(rotate, d)
         self.live, self._terms, self._first_sizes = (Matrix.new(d, real=True) for _ in range(3))
@@ -98,10 +99,12 @@ class Unfolded:
         self._find_live()
         with when(self.is_empty):
             self.start_afresh()
+        with when((self[Tally.GOES_ON] == 0.0) & negate(self.blur.exists)):
+            self.blur.start(self.directions)
 
     def _entries(self) -> Iterator[tuple[Matrix, tuple[Size, Size], Size]]:
         piles = (self._evidence, self._geometry)
-        parts = [self._tallies, self._terms, self._first_sizes, self.loadings]
+        parts = [self._tallies, self._terms, self._first_sizes, self.loadings, *self.blur.parts]
         start: Size = 0
         for part in parts + [each for pile in piles for each in (pile.triangle, pile.weights)]:
             for j in span(0, part.columns):
@@ -193,6 +196,8 @@ class Unfolded:
         turn, old = change[:d, :d], self._terms.copy()
         for part in (self._flat, self.loadings):
             part.assign(exact_product(part, turn))
+        with when(self.blur.exists):
+            self.blur.mix(turn)
         with when(negate(self.is_empty)):
             self._evidence.substitute(change)
             self._geometry.substitute(turn)
@@ -202,6 +207,23 @@ class Unfolded:
                     self._terms[j] += old[i] * turn[i, j].abs1()
                 self._first_sizes[j] = column_size(self.directions, j)
         self.live[spent], self._is_resolved.value = 0.0, False
+
+    def leave_flat(self, S: Matrix, moved: Matrix) -> None:
+        """Fill S with what a fold leaves of the next Φ, above the change of δ that makes it."""
+        n, found, blur = moved.rows, self.resolution(), self.blur
+        S[:n].assign(exact_product(moved, found.null))
+        S[n:].assign(found.null)
+        with when(blur.exists):
+            blur.mix(found.null)
+        with when(negate(self.is_empty) & (found.nulls > 0.0)):
+            clarity = minimum(maximum(found.clarity, target().eps ** (1 / 3)), 1.0)
+            blur.add(moved, found.null, self._terms, noise_of(self[Tally.ROWS]) / clarity.sqrt())
+        with when(blur.exists):
+            blur.clean(S[:n])
+        tidy(S, n, self.exponents, blur.sizes)
+        with when(blur.exists):
+            multiply(turn := Matrix.new(S.columns, S.columns), found.null.h.copy(), S[n:])
+            blur.mix(turn)
 
     def should_fold(
         self,

@@ -8,6 +8,7 @@ import pytest
 
 import sqrtkf
 from sqrtkf import arrays
+from sqrtkf._base import rotators
 from support import (
     ALGORITHMS,
     BOTH_KINDS,
@@ -170,13 +171,19 @@ def absorbing(A, w, rows):
     w[:] = 4
 
 
-@sqrtkf.register_rotator
 class Own(sqrtkf.Rotator):
     name, kernel = "own", by_columns
 
 
 class OwnWeighted(sqrtkf.Rotator):
     name, kernel, weighted = "own_weighted", staticmethod(absorbing), True
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _registered():
+    assert sqrtkf.register_rotator(Own) is Own
+    yield
+    del rotators._rotators["own"]  # other tests go through all of ROTATORS
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)

@@ -233,6 +233,49 @@ def test_the_sine_of_pi():
         model.replace(F=np.eye(3), H=np.column_stack([t**0, np.cos(t), np.sin(t)])[:, None])
 
 
+def dummies(period):
+    return np.vstack([-np.ones(period - 1), np.eye(period - 2, period - 1)])
+
+
+ARI, AR = [[1.5, 1], [-0.5, 0]], [[1.2, 1], [-0.35, 0]]
+REDUNDANT = {
+    "two seasonals": [dummies(12), dummies(4)],
+    "two trends": [[[1, 0.1, 0.005], [0, 1, 0.1], [0, 0, 1]], [[1, 1], [0, 1]]],
+    "twins": [ARI, ARI],
+    "a shared root that decays": [ARI, AR, dummies(3)],
+}
+
+
+@pytest.mark.parametrize("R", [1, 0])
+@pytest.mark.parametrize("blocks", REDUNDANT.values(), ids=REDUNDANT)
+def test_the_rounding_of_an_unseen_direction_never_passes_for_a_measurement(blocks, R):
+    F = scipy.linalg.block_diag(*blocks)
+    H = np.concatenate([np.eye(len(block))[0] for block in blocks])
+    seen = scipy.linalg.orth(
+        np.array([H @ np.linalg.matrix_power(F, k) for k in range(len(F))]).T, 1e-10
+    )
+    model = sqrtkf.Model(F=F, H=H, Q=0.1, R=R, diffuse=True)
+    minimal = sqrtkf.Model(F=seen.T @ F @ seen, H=H @ seen, Q=0.1, R=R, diffuse=True)
+    rng = np.random.default_rng(0)
+    y = np.where(rng.random(400) < 0.2, np.nan, rng.normal(size=400).cumsum())
+    out, want, half = (sqrtkf.filter(*run) for run in ((model, y), (minimal, y), (model, y[:200])))
+    assert_close(out.loglik, want.loglik, 1e-9)
+    rest = sqrtkf.loglik(model.replace(prior=half.next_state), y[200:])
+    assert_close(half.loglik + rest, want.loglik, 1e-9)
+    ahead, wanted = (sqrtkf.forecast(x.model, x.next_state, 50).observations for x in (out, want))
+    assert_close(ahead.mean, wanted.mean, 1e-7)
+    assert_close(ahead.std, wanted.std, 1e-7)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_an_unseen_state_stays_undetermined_however_far_it_decays(dtype):
+    F, H, y = (np.array(a, dtype) for a in (np.diag([1, 0.5]), [1, 0], np.ones(3000)))
+    std = sqrtkf.smooth(sqrtkf.Model(F=F, H=H, Q=1, R=1, diffuse=True), y).smoothed.std
+    assert std.dtype == dtype
+    assert np.isfinite(std[:, 0]).all()
+    assert np.isinf(std[:, 1]).all()
+
+
 @pytest.mark.parametrize("name", ["online_1_diffuse", "online_2"])
 def test_a_filter_saved_in_the_diffuse_phase_resumes(name):
     online, y = sqrtkf.OnlineFilter.load(ROOT / f"tests/library/stored/{name}.npz"), [1, 3, 4, 9, 7]

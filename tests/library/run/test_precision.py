@@ -106,6 +106,12 @@ def test_a_partly_diffuse_start_with_a_stationary_rest():
     assert_close(out.loglik, want["loglik"], ULPS)
 
 
+def test_smoothing_determines_what_filtering_has():
+    model = Model(F=[[0.3, -0.7], [0.9, 0.4]], H=[1, 0], Q=1, R=4, diffuse=True)
+    std = sqrtkf.smooth(model, [None, 1], precision="extended").smoothed.std
+    assert std.tolist() == [[np.inf, np.inf], [pytest.approx(2), np.inf]]
+
+
 def test_outputs_keep_what_h_cancels():
     hardest = collinear(1e-12)
     model, true = Model(**hardest.arguments), oracle.solve(hardest.y, 100, **hardest.arguments)
