@@ -11,7 +11,7 @@ import numpy as np
 from . import ours, peers, radar, workloads
 from .fits import FITS
 from .peers import Peer, Runner
-from .report import Report, Row, bars, progress
+from .report import Report, Row, progress
 from .timing import best_times, timed
 
 _AGREEMENT = 1e-5
@@ -29,6 +29,11 @@ OPTIONS: dict[str, Any] = {
     "full": {"steady": False, "specialize": True},
     "warm": {"specialize": True},
     "default": {},
+}
+_MEANINGS = {
+    "default": "default options",
+    "warm": "specialised at once",
+    "full": "no steady-state shortcut",
 }
 TARGETS = {
     Race("4,2", "live", "default"): 1, Race("4,2", "live-new", "default"): 1,
@@ -145,24 +150,18 @@ def _summary(own: Row, rows: list[Row]) -> Row:
 
 
 def _draw(figure: Any, summary: list[Row]) -> None:
-    modes = dict.fromkeys(row["options"] for row in summary)
-    titles = {
-        "full": "Full recursion in every step",
-        "default": "Default options on both sides",
-        "warm": "Specialised code, and each side's own shortcuts",
-    }
-    for axes, mode in zip(
-        figure.subplots(max(len(modes), 1), squeeze=False).flat, modes, strict=False
-    ):
-        rows = [row for row in summary if row["options"] == mode]
-        bars(
-            axes,
-            rows,
-            "workload",
-            "job",
-            "multiple",
-            palette=dict.fromkeys(r["job"] for r in summary),
-        )
-        axes.axhline(1, color="black", linewidth=0.8)
-        axes.set(title=titles[mode], ylabel="speed as a multiple of the fastest peer", xlabel="")
-        axes.tick_params("x", labelsize=8)
+    rows = [row for row in summary if row["multiple"]]
+    axes = figure.subplots()
+    figure.set_size_inches(9, 1.5 + 0.2 * len(rows))
+    for mode, meaning in _MEANINGS.items():
+        if places := [k for k, row in enumerate(rows) if row["options"] == mode]:
+            multiples = np.array([rows[k]["multiple"] for k in places])
+            drawn = axes.barh(places, multiples - 1, left=1, label=meaning)
+            axes.bar_label(drawn, [f"{x:.{int(x < 10)}f}" for x in multiples], padding=3, size=8)
+    axes.set_yticks(range(len(rows)), [f"{row['workload']} {row['job']}" for row in rows], size=8)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set(xscale="log", xlabel="speed as a multiple of the fastest peer", ylim=(len(rows), -1))
+    axes.use_sticky_edges = False
+    axes.margins(x=0.07)
+    if rows:
+        axes.legend(loc="lower right", frameon=False)

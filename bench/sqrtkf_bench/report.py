@@ -88,13 +88,11 @@ def progress(items: Sequence[Item]) -> Iterable[Item]:
         yield item
 
 
-def bars(
-    axes: Any, rows: list[Row], group: str, kind: str, value: str, palette: Iterable[str] = ()
-) -> None:
+def bars(axes: Any, rows: list[Row], group: str, kind: str, value: str) -> None:
     """A bar for each kind in each group, on a logarithmic scale."""
     rows = [row for row in rows if row[value]]
     groups = list(dict.fromkeys(row[group] for row in rows))
-    kinds = list(dict.fromkeys([*palette, *(row[kind] for row in rows)]))
+    kinds = list(dict.fromkeys(row[kind] for row in rows))
     members = {name: [row for row in rows if row[group] == name] for name in groups}
     width, labelled = 0.85 / max(map(len, members.values()), default=1), set()
     for place, some in enumerate(members.values()):
