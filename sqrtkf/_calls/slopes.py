@@ -17,6 +17,7 @@ from .._run.algorithms import SRCF
 from .._run.backward import smoothed
 from .._run.collapse import collapsed
 from .._run.options import Options
+from .._run.plan import Purpose
 from .._run.runner import Runner, Segment, in_working_type
 
 _SUMS = {"F": "F", "H": "H", "c": "c", "d": "d", "R": "R", "Q": "W", "G": "WV", "S": "V"}
@@ -38,6 +39,7 @@ def slopes_of(
     options: Options,
     names: Collection[str] = AXES,
     columns: slice | None = None,
+    purpose: Purpose = "other",
 ) -> Slopes:
     """For the arguments in `names`. F and H may be right only in their `columns`."""
     form, data = parts_of(model).form, Numbers(read_numbers("y", y).values, single=False)
@@ -46,7 +48,7 @@ def slopes_of(
     keeps_outputs = form.collapsed > form.n or (form.collapsed and given_as(model, "S") is not None)
     shortcuts = options.shortcuts and not keeps_outputs
     options = options._replace(algorithm=SRCF, shortcuts=shortcuts, precision="auto")
-    runner = Runner(model, data, options)
+    runner = Runner(model, data, options, purpose)
     if runner.plan.collapsed:
         return _of_many_outputs(runner, names)
     chain = _Chain(runner, names, columns or slice(0, form.n))

@@ -27,8 +27,9 @@ _FEWEST_STATES_TO_SPLIT = 64
 _ROWS_PER_THREAD, _MOST_IN_A_TEAM = 128, 8
 _MOST_ENTRIES_PER_BLOCK = 1 << 25
 
-Purpose = Literal["filter", "show", "other"]
-"""To "filter" is to keep filtered estimates; to "show" is to keep the arrays as in the paper."""
+Purpose = Literal["filter", "show", "few", "other"]
+"""To "filter" is to keep filtered estimates; to "show" is to keep the arrays as in the paper.
+A batch of a "few" takes turns on the code for one series."""
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -99,7 +100,7 @@ def plan_for(
     features = _features(form, reduced, options.steady, rows_vary) if steps > 1 else 0
     sizes, length = (n, few, n if reduced else form.m), block_length(n, few, batched)
     length = min(length, _MOST_ENTRIES_PER_BLOCK // (n * p) + 1) if collapsed else length
-    facts = form.correlated, reduced, batched, sparse
+    facts = form.correlated, reduced, batched and purpose != "few", sparse
     teamed = shortcuts and count == 1 and n + few >= 2 * _ROWS_PER_THREAD
     problem = Problem(builder, rotator, dtype, sizes, features, *facts, None, extended, teamed)
     takes_srcf = (options.algorithm or _best_builder(form, False)) == SRCF and not form.correlated

@@ -11,7 +11,7 @@ from .._run.options import Options
 from ._family import Family, assembled, at_end, diffuse_mask, placed, shares
 from ._part import TINY
 
-_FEWEST_FOR_A_BATCH = 4
+_FEWEST_FOR_LANES = 4
 _MOST_ENTRIES = 1 << 22
 
 
@@ -41,9 +41,7 @@ class Likelihood:
     def __call__(self, series: Array, free: Array) -> tuple[Array, Array]:
         """The negative log-likelihood and its gradient. It is infinite for an invalid model."""
         most = _MOST_ENTRIES // (free.shape[1] ** 2 + self._y[0].size)
-        # Code for batches has to be compiled. With this many parameters the Hessian needs it too.
-        repays = max(len(series), free.shape[1]) >= _FEWEST_FOR_A_BATCH
-        if len(series) > 1 and (self._shared or not repays or len(series) > most):
+        if len(series) > 1 and (self._shared or len(series) > most):
             return self._in_halves(series, free)
         try:
             with np.errstate(all="ignore"):
@@ -80,12 +78,15 @@ class Likelihood:
             if name in "FH"
             for k in np.flatnonzero(block.imag.reshape(-1, block.shape[-1]).any(0)).tolist()
         ]
+        # Code for lanes has to be compiled. With this many parameters the Hessian needs it too.
+        is_few = not self._shared and max(free.shape) < _FEWEST_FOR_LANES
         found = slopes_of(
             assembled(values, () if is_one else series.shape, self._diffuse),
             Numbers(y, False),
             self._options,
             {name for name, _, _ in moving},
             slice(min(reached, default=0), max(reached, default=0) + 1),
+            "few" if is_few else "other",
         )
         self.unseen.update(
             {0 if self._shared else int(series[k]): x for k, x in found.unseen.items()}

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 import sqrtkf
+from sqrtkf._calls.slopes import slopes_of
 from sqrtkf._run import adjoint
+from sqrtkf._run.options import Options
+from sqrtkf._run.runner import Runner
 from sqrtkf_bench import oracle
 from sqrtkf_bench.problems import collinear
 from sqrtkf_bench.workloads import airline, seasonal
@@ -184,3 +187,11 @@ def test_a_stationary_prior_in_units_far_apart():
         return sqrtkf.gradient(model, 50 * np.sin(np.arange(100) / 5)).Q
 
     assert slope(np.array([1, 1e6, 1e12])) == pytest.approx(slope(np.ones(3)), rel=1e-7)
+
+
+def test_a_few_models_take_turns_on_the_code_for_one():
+    model, y, singles = batch(3, own=("F", "Q"))
+    few = slopes_of(model, y, Options(), purpose="few")
+    assert Runner(model, y, Options(), "few").engine is Runner(singles[0], y[0], Options()).engine
+    for name, want in slopes_of(model, y, Options()).stacks.items():
+        assert_close(few.stacks[name], want)
