@@ -44,11 +44,8 @@ def multiply(
         start = rows.start if upper else 0
         tiles = 0 if target().unrolled else (B.columns - start) // _TILE_COLUMNS
         tiled = start + tiles * _TILE_COLUMNS
-        first: Size = 0
         last = smaller(round_up(rows.start + rows.count, A.lower), B.rows) if A.lower else B.rows
-        if band is not None:
-            first = reduce(smaller, (band[each.start, 0].to_int() for each in rows.split()))
-            last = reduce(larger, (band[each.start, 1].to_int() for each in rows.split()))
+        first, last = within_band(band, rows, 0, last)
         for left in span(start, tiled, _TILE_COLUMNS):
             sums = [Cell(rows.zero()) for _ in range(_TILE_COLUMNS)]
             for k in span(_first_row(B, left, first), last):
@@ -83,6 +80,15 @@ def find_band(band: Matrix, A: Matrix) -> None:
             first.value = select(is_used, smaller(j, first.value), first.value)
             last.value = select(is_used, j + 1, last.value)
         band[rows.start, 0], band[rows.start, 1] = as_real(first.value), as_real(last.value)
+
+
+def within_band(band: Matrix | None, rows: Rows, first: Size, last: Size) -> tuple[Size, Size]:
+    """The part of a range of columns in which these rows need not be zero."""
+    if band is None:
+        return first, last
+    start = reduce(smaller, (band[each.start, 0].to_int() for each in rows.split()))
+    stop = reduce(larger, (band[each.start, 1].to_int() for each in rows.split()))
+    return larger(start, first), smaller(stop, last)
 
 
 def _combination(A: Matrix, rows: Rows, B: Matrix, j: Size, start: Size) -> Number:

@@ -139,13 +139,14 @@ class BlockArray:
                 find_band(self._band, self._coefficients)
 
     def _multiply(self, out: Matrix, X: Matrix) -> None:
-        multiply(out, self._coefficients, X, self._band if X is self._root else None)
+        is_vector = (X.columns == 1) is True  # reading the band would cost more than it saves
+        multiply(out, self._coefficients, X, None if is_vector else self._band)
 
     def times(self, X: Matrix, product: Any = None) -> Matrix:
         """The state's block column of the covariance rows, with X in the place of Ph."""
         out = Matrix.new(self._height, X.columns)
         top = out[: self._product_height].marked(padded=True)
-        product(top, self._coefficients, X) if product else self._multiply(top, X)
+        product(top, self._coefficients, X, self._band) if product else self._multiply(top, X)
         for row, blocks in self._blocks.items():
             if not self._in_product(row):
                 copies = isinstance(blocks["n"], Scaled) and blocks["n"].coefficient is IDENTITY

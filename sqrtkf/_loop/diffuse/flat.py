@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from sqrtkf_kernels.linalg import within_band
 from sqrtkf_kernels.staging import (
     Cell,
     Condition,
@@ -33,8 +34,8 @@ def unless_cancelled(value: Number, terms: Number) -> Number:
 
 
 @routine
-def multiply_exactly(out: Matrix, A: Matrix, B: Matrix) -> None:
-    """out = A · B, with exact zeros where the terms cancel."""
+def multiply_exactly(out: Matrix, A: Matrix, B: Matrix, band: Matrix | None = None) -> None:
+    """As `multiply`, with exact zeros where the terms cancel."""
     out.fill(0.0)
     for j in span(0, B.columns):
         first, last = Cell(B.rows), Cell(0)
@@ -44,7 +45,7 @@ def multiply_exactly(out: Matrix, A: Matrix, B: Matrix) -> None:
             last.value = select(is_used, k + 1, last.value)
         for rows in strips(0, A.rows, 1):
             value, terms = Cell(rows.zero()), Cell(rows.zero(real=True))
-            for k in span(first.value, last.value):
+            for k in span(*within_band(band, rows, first.value, last.value)):
                 term = A[rows, k] * B[k, j]
                 value.value += term
                 terms.value += term.abs1()
