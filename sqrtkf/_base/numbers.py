@@ -61,7 +61,8 @@ def read_numbers(name: str, value: Any) -> Numbers:
         values = _from_objects(name, values)
     if values.dtype.kind not in "biufc":
         got = "text" if values.dtype.kind in "UST" else f"values of type {values.dtype}"
-        raise ModelError(f"{name} must hold numbers; got {got}")
+        hint = '; choose a unit, as in dt / np.timedelta64(1, "s")' * (values.dtype.kind == "m")
+        raise ModelError(f"{name} must hold numbers; got {got}{hint}")
     if _is_masked(held) and np.ma.is_masked(held):
         values = np.where(np.ma.getmask(held), np.nan, values)
     return Numbers(values, single)

@@ -37,7 +37,7 @@ class Minima(NamedTuple):
 class Descent:
     def __init__(self, evaluate: Evaluate, x: Array, curvature: Array, most_steps: int) -> None:
         """`curvature` is a guess at the Hessian's diagonal, for each problem."""
-        self._evaluate, self.x, self._steps_left = evaluate, x.copy(), most_steps
+        self._evaluate, self.x, self.steps_left = evaluate, x.copy(), most_steps
         self.costs, self._slopes = evaluate(np.arange(len(x)), x)
         self._inverse = np.eye(x.shape[1]) / curvature[:, None]
 
@@ -45,8 +45,8 @@ class Descent:
         """BFGS, until it promises less than this."""
         active = active[np.isfinite(self.costs[active])]
         shares = np.ones(len(self.x))
-        while len(active) and self._steps_left > 0:
-            slopes, self._steps_left = self._slopes[active], self._steps_left - 1
+        while len(active) and self.steps_left > 0:
+            slopes, self.steps_left = self._slopes[active], self.steps_left - 1
             moves = -(self._inverse[active] @ slopes[..., None])[..., 0]
             promise = -(moves * slopes).sum(1)
             goes_on = (promise > 2 * tolerance) & (shares[active] > 1e-7)
@@ -91,7 +91,7 @@ class Descent:
             if (is_saddle := sizes[:, 0] < -_FLAT).any():
                 left = self._leave(active[is_saddle], vectors[is_saddle, :, 0])
                 converged[active[is_saddle]] &= ~left
-            if not len(active := active[~converged[active]]) or self._steps_left <= 0:
+            if not len(active := active[~converged[active]]) or self.steps_left <= 0:
                 break
         # The last Newton step is too short to need checking.
         self.x[converged] -= (deviations @ deviations.swapaxes(1, 2) @ self._slopes[..., None])[

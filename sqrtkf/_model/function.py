@@ -107,8 +107,9 @@ class Function:
                 cause = next(
                     e for e in (error.__cause__, error) if isinstance(e, Unrecordable) or e is error
                 )
+                why = cause if isinstance(cause, Unrecordable) else f"recording met {cause!r}"
                 warn(
-                    f"{self.name} is called through Python, since it cannot be recorded: {cause}",
+                    f"{self.name} is called through Python, since it cannot be recorded: {why}",
                     SpeedWarning,
                 )
 

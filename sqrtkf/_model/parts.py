@@ -163,7 +163,7 @@ def with_dense_noise(parts: Parts) -> Parts:
 
 def _require_room_for_noise(parts: Parts) -> None:
     if "std" in parts.stacks:
-        advice = "leave `shortcuts` on, in filter or smooth without extended precision"
+        advice = "use filter or smooth, with `shortcuts` on and without extended precision"
         require_memory(8 * parts.form.p * parts.stacks["std"].nbytes, "R as a matrix", advice)
 
 

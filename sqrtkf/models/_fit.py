@@ -106,7 +106,9 @@ def _search(family: Family, options: Options, limit: int | None, shared: bool, y
             descent.costs.reshape(tries, -1).argmin(0) * len(good) + np.arange(len(good))
         )
         free[good], cov[good] = minima.x, _covariance(likelihood, good, minima)
-        messages[good] = np.where(minima.converged, "", _STALLED)
+        is_cut = limit and descent.steps_left <= 0
+        reason = f"max_evaluations = {limit} ran out" if is_cut else _STALLED
+        messages[good] = np.where(minima.converged, "", reason)
         refusals[good[np.isinf(minima.costs)]] = "the model is singular at its start; add Noise()"
     for index, directions in likelihood.unseen.items():
         flat = _diffuse_states(family)

@@ -187,6 +187,7 @@ ONES = np.ones(144)
     [
         (lambda: m.Seasonal(1), "period must be"),
         (lambda: m.Seasonal(12, 7), "has 6 harmonics"),
+        (lambda: m.kinematic(1, 1, 1, np.array([1, 2], "m8[s]")), "choose a unit"),
         (lambda: m.ARIMA((1, 0)), "order must be"),
         (lambda: m.ARIMA((0, 0, 0), (1, 0, 0, 1)), "period must be at least 2"),
         (lambda: AIRLINE.build([1, 2]), "params must be ma.L1"),
@@ -211,6 +212,11 @@ def test_bad_input(call, message):
 def test_a_series_that_the_model_fits_exactly_has_no_maximum():
     with pytest.warns(sqrtkf.ConvergenceWarning, match="exactly"):
         sqrtkf.fit(m.Trend() + m.Noise(), np.arange(40) * 0.3)
+
+
+def test_a_search_that_is_cut_short_says_so():
+    with pytest.warns(sqrtkf.ConvergenceWarning, match="max_evaluations = 1 ran out"):
+        assert not sqrtkf.fit(m.Trend() + m.Noise(), AIR, max_evaluations=1).converged
 
 
 def test_a_kinematic_model_at_irregular_times():
