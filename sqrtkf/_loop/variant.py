@@ -172,11 +172,16 @@ def is_by_columns(name: str) -> bool:
     return name in SHAPES and name.endswith(("root", "carry"))
 
 
+def blur_length(n: Any, d: Any) -> Any:
+    """How many numbers the blur takes, at the end of "unfolded"."""
+    return 2 * n + d + 1
+
+
 def sizes_of(n: Any, p: Any, d: Any) -> dict[str, Any]:
     """For n states, p outputs and d diffuse states.
 
     The smoother has q latent variables. The diffuse directions have f rows: the states, their
     basis, and the powers of two taken out of them. What is known of them takes u numbers.
     """
-    u = len(Tally) + d * (n + 3) + d * d + (d + 1) * (d + 2) + (2 * n + d + 1)
+    u = len(Tally) + d * (n + 3) + d * d + (d + 1) * (d + 2) + blur_length(n, d)
     return {"n": n, "p": p, "d": d, "q": n + d, "f": n + d + 1, "u": u}

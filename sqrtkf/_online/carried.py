@@ -15,6 +15,7 @@ from .._base.errors import ModelError
 from .._base.numbers import Array
 from .._base.triangularize import lower_factor
 from .._estimates.spread import Spread
+from .._loop.variant import blur_length
 from .._run.runner import ONE_SERIES
 from .._run.state import State, add_information_form, initial_state
 from .._run.system import Prior
@@ -55,6 +56,15 @@ class Carried:
         return Spread(views["root"][0, 0], views["weights"][0, 0])
 
 
+def _migrated(saved: State, blank: Array, blur: int) -> State:
+    """Format 1 left nothing unfolded, and format 2 lacks the blur. Zeros stand for either."""
+    saved = {"unfolded": blank, **saved}
+    for name in saved.keys() & {"unfolded", f"unfolded{LOW}"}:
+        if saved[name].size == blank.size - blur:
+            saved[name] = np.pad(saved[name].ravel(), (0, blur))
+    return saved
+
+
 def restored(saved: State, steps: Steps, time: int, converts: bool) -> State:
     """The kernels trust their arrays' shapes, so saved values go into fresh ones.
 
@@ -64,8 +74,8 @@ def restored(saved: State, steps: Steps, time: int, converts: bool) -> State:
     flat = np.zeros((1, 1, n, saved["flat"].shape[-1]), dtype) if "flat" in saved else None
     blank = Prior(np.zeros((1, 1, n), dtype), np.zeros((1, 1, n, n), dtype), flat)
     state = initial_state(blank, 1, steps.traits.has_data, steps.extended)
-    if flat is not None:  # format 1 folded each row in at once, and left nothing unfolded
-        saved = {"unfolded": state["unfolded"], **saved}
+    if flat is not None:
+        saved = _migrated(saved, state["unfolded"], blur_length(*flat.shape[-2:]))
     converts |= not steps.rotator.weighted and bool((saved["weights"] != 1).any())
     if not converts and saved.keys() != state.keys():
         raise ModelError("the saved state does not suit the algorithm")

@@ -25,7 +25,7 @@ from .._run.nonlinear import linear_options
 from .._run.options import written_options
 from ..arrays import Builder
 
-FORMAT, VERSION = "sqrtkf.OnlineFilter", 2
+FORMAT, VERSION = "sqrtkf.OnlineFilter", 3
 _GROUPS = ("state", "revealed", "window")
 
 

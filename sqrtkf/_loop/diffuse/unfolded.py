@@ -104,9 +104,10 @@ class Unfolded:
 
     def _entries(self) -> Iterator[tuple[Matrix, tuple[Size, Size], Size]]:
         piles = (self._evidence, self._geometry)
-        parts = [self._tallies, self._terms, self._first_sizes, self.loadings, *self.blur.parts]
+        parts = [self._tallies, self._terms, self._first_sizes, self.loadings]
+        parts += [each for pile in piles for each in (pile.triangle, pile.weights)]
         start: Size = 0
-        for part in parts + [each for pile in piles for each in (pile.triangle, pile.weights)]:
+        for part in (*parts, *self.blur.parts):  # saved filters hold this order
             for j in span(0, part.columns):
                 for i in span(0, part.rows):
                     yield part, (i, j), start + j * part.rows + i

@@ -276,7 +276,7 @@ def test_an_unseen_state_stays_undetermined_however_far_it_decays(dtype):
     assert np.isinf(std[:, 1]).all()
 
 
-@pytest.mark.parametrize("name", ["online_1_diffuse", "online_2"])
+@pytest.mark.parametrize("name", ["online_1_diffuse", "online_2", "online_3"])
 def test_a_filter_saved_in_the_diffuse_phase_resumes(name):
     online, y = sqrtkf.OnlineFilter.load(ROOT / f"tests/library/stored/{name}.npz"), [1, 3, 4, 9, 7]
     assert online.time == 2

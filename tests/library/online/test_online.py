@@ -124,7 +124,7 @@ def test_a_saved_filter_resumes_exactly(changes, options, tmp_path):
     assert snapshot(copies[0]) == snapshot(copies[1]) == snapshot(copies[2])
     assert os.listdir(tmp_path) == ["state"]
     with np.load(path, allow_pickle=False) as file:
-        assert dict(file)["version"] == 2
+        assert dict(file)["version"] == 3
 
 
 def test_format_version_1_opens():
@@ -157,7 +157,7 @@ def test_damage_is_refused_or_harmless(saved):
 
 @pytest.mark.parametrize(
     ("changes", "message"),
-    [({"version": 3}, "version 3, newer"), ({"state.mean": np.ones(9)}, "checksum")],
+    [({"version": 4}, "version 4, newer"), ({"state.mean": np.ones(9)}, "checksum")],
 )
 def test_edited_and_newer_files_are_refused(saved, changes, message):
     with np.load(saved) as file:
