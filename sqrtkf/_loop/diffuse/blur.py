@@ -26,7 +26,7 @@ from sqrtkf_kernels.staging import (
 )
 from sqrtkf_kernels.weights import scale_column
 
-from .flat import CANCELLATION_POWER, column_size
+from .flat import CANCELLATION_POWER, column_size, weighted_size
 
 _MARGIN = 64.0
 """Dropping a state is an error too, so what counts as seen must stand this far above the blur."""
@@ -81,7 +81,7 @@ class Blur:
         d = null.rows
         sizes, shares = Matrix.new(d, real=True), Matrix.new(d, 2)
         for j in span(0, d):
-            sizes[j] = _weighted_size(null.column(j), terms)
+            sizes[j] = weighted_size(null.column(j), terms)
         old, new = column_size(self.sizes, 0), column_size(sizes, 0)
         with when(new > 0.0):
             for j in span(0, d):
@@ -105,10 +105,6 @@ class Blur:
         Single entries stay: under a seasonal F, dropping them makes the others' errors grow.
         """
         _clean(directions, *self.parts)
-
-
-def _weighted_size(column: Matrix, weights: Matrix) -> Number:
-    return total(0, column.rows, lambda i: column[i].abs1() * weights[i], as_real(0.0))
 
 
 def _length(column: Matrix) -> Number:

@@ -14,6 +14,7 @@ from sqrtkf_kernels.staging import (
     Matrix,
     Number,
     Size,
+    as_real,
     maximum,
     power_near,
     routine,
@@ -21,6 +22,7 @@ from sqrtkf_kernels.staging import (
     span,
     strips,
     target,
+    total,
     when,
 )
 from sqrtkf_kernels.weights import scale_column
@@ -90,21 +92,24 @@ def column_size(A: Matrix, j: Size) -> Number:
     return largest.value
 
 
+def weighted_size(column: Matrix, weights: Matrix) -> Number:
+    return total(0, column.rows, lambda i: column[i].abs1() * weights[i], as_real(0.0))
+
+
 def _shift() -> int:
     return int(target().limits.maxexp) // 4
 
 
-def is_out_of_range(size: Number) -> Condition:
-    limit = 2.0 ** (3 * _shift())
+def is_out_of_range(size: Number, shifts: int = 3) -> Condition:
+    limit = 2.0 ** (shifts * _shift())
     return ((size < 1 / limit) & (size > 0.0)) | (size > limit)
 
 
 def keep_near_one(A: Matrix) -> None:
     """Scale the columns that a few more of `tidy`'s shifts would take out of range."""
-    limit = 2.0 ** _shift()
     for j in span(0, A.columns):
         size = column_size(A, j)
-        with when((size > limit) | ((size < 1 / limit) & (size > 0.0))):
+        with when(is_out_of_range(size, shifts=1)):
             scale_column(A, j, power_near(size)[1])
 
 

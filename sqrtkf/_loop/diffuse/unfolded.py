@@ -34,7 +34,7 @@ from sqrtkf_kernels.weights import scale_column
 
 from ..variant import Tally
 from .blur import Blur
-from .flat import column_size, exact_product, is_out_of_range, tidy
+from .flat import column_size, exact_product, is_out_of_range, tidy, weighted_size
 from .resolution import Resolution, noise_of, resolve
 
 _MOST_DRIFT = 1e3
@@ -203,9 +203,7 @@ class Unfolded:
             self._evidence.substitute(change)
             self._geometry.substitute(turn)
             for j in span(0, d):
-                self._terms[j] = 0.0
-                for i in span(0, d):
-                    self._terms[j] += old[i] * turn[i, j].abs1()
+                self._terms[j] = weighted_size(turn.column(j), old)
                 self._first_sizes[j] = column_size(self.directions, j)
         self.live[spent], self._is_resolved.value = 0.0, False
 
