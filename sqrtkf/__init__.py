@@ -10,6 +10,7 @@ from ._base import pickles as _pickles
 from ._base.errors import (
     AccuracyWarning,
     ConvergenceWarning,
+    InputWarning,
     ModelError,
     NumericalError,
     SpeedWarning,
@@ -39,12 +40,12 @@ from ._run.algorithms import ALGORITHMS
 __version__ = "0.2.0"
 __all__ = [
     "ALGORITHMS", "ROTATORS", "AccuracyWarning", "Blocks", "ConvergenceWarning", "Diagnostics",
-    "EMResult", "Factor", "FilterResult", "FitResult", "Forecast", "Gaussian", "Gradient", "Model",
-    "ModelError", "NonlinearFilter", "NonlinearModel", "NumericalError", "OnlineFilter", "Rotator",
-    "SmoothResult", "SpeedWarning", "StageArrays", "StepArrays", "TooLargeError", "Unscented",
-    "arrays", "discretize", "em", "filter", "fit", "forecast", "gradient", "inspect_step", "loglik",
-    "models", "register_rotator", "sample", "simulate", "smooth", "triangularize",
-    "triangularize_weighted",
+    "EMResult", "Factor", "FilterResult", "FitResult", "Forecast", "Gaussian", "Gradient",
+    "InputWarning", "Model", "ModelError", "NonlinearFilter", "NonlinearModel", "NumericalError",
+    "OnlineFilter", "Rotator", "SmoothResult", "SpeedWarning", "StageArrays", "StepArrays",
+    "TooLargeError", "Unscented", "arrays", "discretize", "em", "filter", "fit", "forecast",
+    "gradient", "inspect_step", "loglik", "models", "register_rotator", "sample", "simulate",
+    "smooth", "triangularize", "triangularize_weighted",
 ]  # fmt: skip
 
 _sources.watch("sqrtkf_kernels", "sqrtkf._loop", "sqrtkf.arrays")

@@ -16,13 +16,16 @@ Program: TypeAlias = tuple[tuple[Operation, ...], tuple[int, ...]]
 _OWN: dict[str, Callable[..., Number]] = {
     "add": operator.add,
     "sub": operator.sub,
-    "mul": operator.mul,
+    "mul": lambda a, b: (a * b).unfused(),
     "div": operator.truediv,
     "sqrt": lambda a: a.sqrt(),
     "floor": lambda a: a.floor(),
     "if_less": lambda a, b, then, otherwise: select(a < b, then, select(a >= b, otherwise, a + b)),
 }
-"""A comparison passes NaN on, as NumPy's minimum does. Any other name is the C library's."""
+"""As in NumPy, each product is rounded, and a comparison passes NaN on.
+
+Any other name is the C library's.
+"""
 
 
 def run_program(program: Program, sources: Mapping[str, Callable[[int], Number]]) -> list[Number]:

@@ -40,6 +40,10 @@ class AccuracyWarning(UserWarning):
     """A result rests on numbers that are little more than rounding error."""
 
 
+class InputWarning(UserWarning):
+    """An argument is valid, but may not mean what it is taken to mean."""
+
+
 class SpeedWarning(UserWarning):
     """A function cannot be compiled, and is called through Python."""
 

@@ -13,10 +13,11 @@ from .._base.errors import ModelError, NumericalError, check_count, place
 from .._base.memory import require_memory, within_memory
 from .._base.numbers import Array, all_finite, working_type
 from .._loop.backward import TAPE
+from .._model.inputs import Inputs
 from .._model.model import Model, parts_of
-from .._model.nonlinear import NonlinearModel
+from .._model.nonlinear import NonlinearModel, first_estimate, prior_of
 from .._run.backward import Tape
-from .._run.nonlinear import read_inputs, runner_for
+from .._run.nonlinear import runner_for
 from .._run.options import OptionArguments
 from .._run.outputs import check_room
 from .._run.system import system_of
@@ -66,23 +67,23 @@ def _simulate_nonlinear(
     model: NonlinearModel, steps: int, rng: Any, inputs: Any
 ) -> tuple[Array, Array]:
     """With F and H zero, the linear part draws x[0] and the noises. The functions add the rest."""
-    u, first = read_inputs(inputs)
-    f, h = model.functions(model.x0.reshape(-1, model.n)[0], first, with_slopes=False)
+    u = None if inputs is None else Inputs.read(inputs)
+    mean, _ = first_estimate(*prior_of(model))
+    f, h = model.functions(mean, u and u.at(0, 0), with_slopes=False)
     x, y = (a.astype(float) for a in simulate(model.linear_part(h.size), steps, rng))
     xs, ys = (a if a.ndim == 3 else a[None] for a in (x, y))
-    if u is not None and (u.shape[1] != steps or len(u) not in (1, len(xs))):
-        raise ModelError(
-            f"inputs must have an entry for each of {steps} steps; got {np.shape(inputs)}"
-        )
+    if u:
+        u.check_length(len(xs), steps)
     for series, t in np.ndindex(xs.shape[:2]):
-        given = None if u is None else u[series % len(u), t].reshape(np.shape(first)).copy()[()]
+        given: Any = u.at(series, t) if u else None
         for g, out in [(h, ys[series, t]), *((f, each) for each in xs[series, t + 1 : t + 2])]:
             where = t, series if x.ndim == 3 else None
             try:
                 out += g.value(xs[series, t], given)
             except Exception as error:
                 raise g.failure(error, *where) from error
-            if not all_finite(out):
+            is_unmeasured = g is h and u and np.isnan(given).any() and not np.isinf(out).any()
+            if not all_finite(out) and not is_unmeasured:
                 raise NumericalError(
                     f"{g.name} failed{place(*where)}: its value is NaN or infinite", *where
                 )

@@ -13,11 +13,13 @@ from sqrtkf_kernels.weights import UNIT, Weights
 from ..arrays._algebra import Term
 from ..arrays._rows import LATENT
 from .context import Step
+from .functions import Function, setting, wrap
 from .inputs import Inputs
-from .linearised import Function, Linearised, wrap
+from .linearised import Linearised, linearised
 from .recursion import Update
 from .state import Innovation, State
 from .terms import Terms
+from .variant import Setting
 
 
 @dataclass(frozen=True)
@@ -66,9 +68,9 @@ def _measured(terms: Terms, inputs: Inputs, given: State | None) -> Update:
         about = State(
             prior.weights.copy(), prior.mean.copy(), prior.root.copy().marked(lower=False)
         )
-        rounds = step.record("method", 3)[2].to_int()
+        rounds = setting(step, Setting.ITERATIONS).to_int()
     for _ in span(0, rounds):
-        found = h.linearised(prior, about)
+        found = linearised(h, prior, about)
         for k in span(0, step.run.p):
             found.value[k] = inputs.y.matrix[k] - found.value[k]
             for M in filter(None, found):
@@ -93,7 +95,7 @@ def _measured(terms: Terms, inputs: Inputs, given: State | None) -> Update:
 def _moved(terms: Terms, filtered: State, given: State | None) -> Update:
     step = terms.step
     f = Function(step, "f", step.variant.nonlinear.f, step.run.n)  # type: ignore[union-attr, arg-type]
-    found, own = f.linearised(filtered, given or filtered), terms.for_stage("time", filtered)
+    found, own = linearised(f, filtered, given or filtered), terms.for_stage("time", filtered)
     _require_finite(step, found, f)
     own.F, own.offset = _Slope(step.term(found.A)), step.term(found.value)  # type: ignore[assignment]
     own.Qh, own.Q_weights = _with_more_noise(step, own.Qh, own.Q_weights, found.B)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from enum import IntEnum, IntFlag, auto
+from enum import Enum, IntEnum, IntFlag, auto
 from typing import Any, Literal
 
 from sqrtkf_kernels.linkage import Link
@@ -54,14 +54,36 @@ class Tally(IntEnum):
 Role = Literal["filter", "follow", "gains", "smooth", "inspect"]
 
 
+class Setting(IntEnum):
+    """The entries of "method"."""
+
+    REACH = 0  # α √(n + κ)
+    CENTRE_SHARE = auto()  # 1 - √(β n + α² κ) / reach
+    BETA_TERM = auto()  # β n
+    KAPPA_TERM = auto()  # α² κ
+    ATTEMPTS = auto()  # at sigma points that move no angle past π
+    ITERATIONS = auto()
+
+
+class Doubt(Enum):
+    """What can go wrong with a program's exact slopes, where its value is right."""
+
+    NONE = auto()
+    INFINITY = auto()  # as for a norm at zero
+    CANCELLATION = auto()  # as well: it divides by something that may be near zero
+
+
 @dataclass(frozen=True)
 class Map:
     """f or h, with the components of its value that are angles."""
 
     program: Program | None
-    """It gives the value, and then any Jacobian by rows. None stands for a call to Python."""
+    """None stands for a call to Python."""
+    program_with_slopes: Program | None
+    """For the extended filter. It gives the value, and then the Jacobian by rows."""
     size: int
     angles: tuple[int, ...]
+    doubt: Doubt
 
 
 @dataclass(frozen=True)

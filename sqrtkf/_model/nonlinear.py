@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import astuple, dataclass
 from numbers import Real
+from types import MethodType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +15,14 @@ import numpy as np
 from .._base.errors import ModelError, check_choice, check_count
 from .._base.lazy import lazy
 from .._base.numbers import Array, read_finite
+from .._loop.unscented import MOST_ATTEMPTS
+from .calling import first_call, warn_of_stray_inputs
 from .covariances import Factor
 from .function import Function
 from .model import Model, parts_of
 
 NONLINEAR_OPTIONS = ("method", "inputs", "iterations")
+_FUNCTIONS = ("f", "h", "f_jacobian", "h_jacobian")
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ class Method(NamedTuple):
         return cls(method, check_count("iterations", options.get("iterations", 1), 1))
 
     def numbers(self, n: int) -> Array:
-        """For the kernel: the points' reach, the mean bend's share to take out, the iterations."""
+        """For the kernel, in the order of `Setting`."""
         alpha, beta, kappa = astuple(self.sigma or Unscented())
         if n + kappa <= 0 or beta * n + alpha**2 * kappa < 0:
             raise ModelError(
@@ -56,9 +61,19 @@ class Method(NamedTuple):
                 "it needs n + kappa > 0 and beta · n + alpha² · kappa ≥ 0"
             )
         reach = alpha * math.sqrt(n + kappa)
-        return np.array(
-            [[[reach, 1 - math.sqrt(beta * n + alpha**2 * kappa) / reach, self.iterations]]]
-        )
+        beta_term, kappa_term = beta * n, alpha**2 * kappa
+        centre_share = 1 - math.sqrt(beta_term + kappa_term) / reach
+        settings = reach, centre_share, beta_term, kappa_term, MOST_ATTEMPTS, self.iterations
+        return np.array([[settings]])
+
+
+class Start(NamedTuple):
+    """Where a function is first tried."""
+
+    x: Array
+    std: Callable[[], Array]
+    u: Any
+    step: int = 0
 
 
 def checked_angles(name: str, angles: Any, size: int) -> tuple[int, ...]:
@@ -101,7 +116,7 @@ class NonlinearModel:
         diffuse: Any = False,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
-        for name in ("f", "h", "f_jacobian", "h_jacobian"):
+        for name in _FUNCTIONS:
             if not callable(given[name]) and (len(name) == 1 or given[name] is not None):
                 raise ModelError(f"{name} must be a function of the state; got {given[name]!r:.60}")
         for name in ("Q", "R", "x0", "P0", "G"):
@@ -135,19 +150,24 @@ class NonlinearModel:
         return self._linear[p]  # type: ignore[no-any-return]
 
     def functions(self, x: Array, u: Any, with_slopes: bool) -> tuple[Function, Function]:
-        """f and h as they are now, with whatever they have captured."""
-        return (
-            Function("f", self.f, self.f_jacobian, x, u, self.n, with_slopes),
-            Function("h", self.h, self.h_jacobian, x, u, None, with_slopes),
-        )
+        """f and h as they are now, tried at x. They get the same inputs."""
+        if u is not None:
+            warn_of_stray_inputs({name: getattr(self, name) for name in _FUNCTIONS})
+        start = Start(x, lambda: first_estimate(*prior_of(self))[1], u)
+        try:
+            f = function_of(self, "f", self.f, start, with_slopes)
+            h = function_of(self, "h", self.h, start, with_slopes)
+        except ModelError as error:
+            if self.n == 1 and self.x0.size > 1:
+                error.add_note("x0 is read as a batch with one state each; for one, make it 1-D")
+            raise
+        return f, h
 
     @lazy
     def p(self) -> int:
-        """From R, or else from h at the prior."""
-        shape = np.shape(getattr(self.R, "L", self.R))
-        if len(shape) > 1:
-            return int(shape[-2])
-        return shape[0] if shape else np.size(self.h(np.atleast_2d(self.x0)[0].copy()))
+        """From R or the outputs' names, or else from h at the prior."""
+        x = np.atleast_2d(self.x0)[0]
+        return stated_outputs(self) or len(first_call(self.h, x, None, None)[1])
 
     def replace(self, **changes: Any) -> NonlinearModel:
         """A model with these arguments changed."""
@@ -189,17 +209,78 @@ class NonlinearModel:
         return f"NonlinearModel(f={f}, h={h}, n={self.n})"
 
 
+def prior_of(model: NonlinearModel) -> tuple[Array, Array]:
+    """Its means and factors."""
+    return model.x0, parts_of(model.linear_part(0)).stacks["P0"]
+
+
+def first_estimate(mean: Array, root: Array) -> tuple[Array, Array]:
+    """The mean and deviations of the first series. A batch of none gives zeros."""
+    n = mean.shape[-1]
+    x = mean.reshape(-1, n)[:1].sum(0)
+    factor = root.reshape(-1, n, root.shape[-1])[:1].sum(0)
+    return x, np.linalg.norm(factor, axis=1)
+
+
+def stated_outputs(model: NonlinearModel) -> int | None:
+    """p, if the model tells it without a call of h. A scalar R suits any number of outputs."""
+    if shape := _shape_of(model.R):
+        return shape[-2] if len(shape) > 1 else shape[0]
+    return None if model.output_names is None else np.size(model.output_names)
+
+
+def function_of(
+    model: NonlinearModel,
+    role: str,
+    g: Any,
+    start: Start,
+    with_slopes: bool,
+) -> Function:
+    """g in the `role` of "f" or "h", as it is now, with whatever it has captured."""
+    if not callable(g):
+        raise ModelError(f"{role} must be a function of the state; got {g!r:.60}")
+    jacobian = getattr(model, f"{role}_jacobian") if is_own(model, role, g) else None
+    sizes, other = {"f": model.n, "h": None}, "h" if role == "f" else "f"
+    made = Function(role, g, jacobian, start.x, start.u, sizes[role], with_slopes, start.step)
+
+    def other_needs_column() -> bool:
+        with suppress(Exception), np.errstate(all="ignore"):
+            return first_call(getattr(model, other), start.x, start.u, sizes[other])[0].takes_column
+        return False
+
+    if _is_column(model._given) and not made.takes_column:  # noqa: SLF001
+        made.prefer_column(start.std(), other_needs_column)
+    return made
+
+
+def is_own(model: NonlinearModel, role: str, g: Any) -> bool:
+    """A bound method is a new object each time that it is read."""
+    own = getattr(model, role)
+    return g is own or (isinstance(g, MethodType) and g == own)
+
+
+def _shape_of(argument: Any) -> tuple[int, ...]:
+    return np.shape(getattr(argument, "L", argument))
+
+
+def _is_column(given: dict[str, Any]) -> bool:
+    """An x0 of shape (k, 1) is k series of one state, unless another argument has k states."""
+    shape = np.shape(given["x0"])
+    if len(shape) != 2 or shape[1] != 1 or shape[0] == 1:
+        return False
+    k, noise = shape[0], _shape_of(given["Q"] if given["G"] is None else given["G"])
+    return (
+        _shape_of(given["P0"])[-2:][:1] == (k,)
+        or noise[-2:-1] == (k,)
+        or np.shape(given["state_names"]) == (k,)
+    )
+
+
 def _count_states(given: dict[str, Any]) -> int:
     if (x0 := getattr(given["prior"], "mean", given["x0"])) is not None:
-        shape = np.shape(x0)
-        return (
-            1
-            if not shape
-            else shape[0]
-            if shape[1:] == (1,) and np.shape(given["P0"]) == shape[:1] * 2
-            else shape[-1]
-        )
+        shape = np.shape(x0) or (1,)
+        return shape[0] if _is_column(given) else shape[-1]
     for name in ("P0", "G", "Q"):
-        if shape := np.shape(getattr(given[name], "L", given[name])):
-            return int(shape[-min(2, len(shape))])
+        if shape := _shape_of(given[name]):
+            return shape[-min(2, len(shape))]
     return 1

@@ -2,29 +2,43 @@
 
 from __future__ import annotations
 
+import math
+from copy import copy
 from dataclasses import astuple
-from typing import Any
+from types import MethodType
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.errors import ModelError
-from .._base.numbers import Array, read_finite
+from .._base.numbers import Array
 from .._estimates.gaussian import Gaussian
 from .._loop.live import Outcome
-from .._model.captures import Captures
-from .._model.function import Function
+from .._model.calling import warn_of_stray_inputs
+from .._model.inputs import InputForm, read_input
 from .._model.model import parts_of
-from .._model.nonlinear import Method, NonlinearModel, Unscented, checked_angles
+from .._model.nonlinear import (
+    Method,
+    NonlinearModel,
+    Start,
+    Unscented,
+    checked_angles,
+    function_of,
+    is_own,
+    stated_outputs,
+)
+from .._model.recording.snapshot import Snapshot
 from .._run.functions import Callback, Functions, nonlinear_options
 from .._run.nonlinear import linear_options
 from .._run.options import written_options
 from .._run.system import System
 from .halves import Halves
-from .online import OnlineFilter, checked_gate
+from .online import Elsewhere, OnlineFilter, checked_gate
 from .ports import Ports
 
 _REFUSED, _UNREAD = int(Outcome.REFUSED), int(Outcome.UNREAD)
 _MOST_REMEMBERED = 64
+_ONE_FLOAT = InputForm((), "f")
 
 
 class _Route(Ports):
@@ -34,7 +48,8 @@ class _Route(Ports):
         g: Any = functions.f or functions.h
         self.is_update, self.size, self._variant = functions.f is None, g.size, functions.variant()
         self.arrays = {name: a.copy() for name, a in functions.arrays(model.n).items()}
-        self.arrays["u"] = np.zeros((1, 1, max(int(np.prod(functions.u_shape or ())), 1)))
+        shape = functions.u_form.shape if functions.u_form else ()
+        self.arrays["u"] = np.zeros((1, 1, max(math.prod(shape), 1)))
         self.callback = Callback(functions, model.n, self.arrays["u"])
         self.arrays.update(self.callback.arrays)
         self.serves: Any = None
@@ -71,8 +86,39 @@ class _Route(Ports):
         return super()._step(self.dressed(system), buffers, arrays)
 
 
+class _Known(NamedTuple):
+    """A function that has been met."""
+
+    snapshot: Snapshot | None
+    """None for one that Python calls, which is never stale."""
+    functions: Functions
+    route: _Route
+
+
+def _size_of(y: Any) -> int | None:
+    """None where it cannot be told at a glance."""
+    if isinstance(y, list | tuple):
+        return len(y)
+    return 1 if isinstance(y, float | int) else math.prod(y.shape) if hasattr(y, "shape") else None
+
+
+def _read_u(u: Any) -> tuple[Any, InputForm | None]:
+    """As a port takes it, and its form."""
+    if u is None:
+        return None, None
+    if isinstance(u, float):
+        return u, _ONE_FLOAT
+    if type(u) is np.ndarray and u.dtype == float:
+        return u.ravel(), InputForm(u.shape, "f")
+    floats, form = read_input("u", u)
+    return floats.ravel(), form
+
+
 class NonlinearFilter(OnlineFilter):
     """What `OnlineFilter` gives for a `NonlinearModel`. It also takes `method` and `iterations`."""
+
+    F = Elsewhere("write online.predict(f=f) in each step, or give f to the model")
+    H = Elsewhere("write online.update(y, h=h) in each step, or give h to the model")
 
     def __init__(self, model: NonlinearModel, *, lag: int | None = None, **options: Any) -> None:
         if lag is not None or "inputs" in options:
@@ -81,16 +127,15 @@ class NonlinearFilter(OnlineFilter):
             )
         self._nonlinear, self._method = model, Method.read(options)
         self._method.numbers(model.n)
-        try:
-            p = model.p
-        except TypeError:  # h needs inputs, and R is a number, which suits any size
-            p = 1
+        # h is not called yet: it may be a method of an object that is still being made or copied.
+        p = stated_outputs(model) or 1
         self._linear = model.linear_part(p)
         chosen = nonlinear_options(linear_options(model, options), model.n + p)
         super().__init__(self._linear, **written_options(chosen))
-        self._known: dict[Any, tuple[Any, Functions, _Route]] = {}
+        self._known: dict[Any, _Known] = {}
         self._routes: dict[Any, _Route] = {}
         self._f, self._h = model.f, model.h
+        self._has_shared_inputs = False
 
     @property
     def model(self) -> Any:
@@ -102,49 +147,68 @@ class NonlinearFilter(OnlineFilter):
             raise ModelError("a nonlinear model needs a state that is not diffuse")
         OnlineFilter.state.fset(self, state)  # type: ignore[attr-defined]
 
-    def _route(self, role: str, g: Any, u: Any, angles: Any = None) -> _Route:
-        """Record the function again whenever anything that it can see has changed."""
-        key = role, id(g), u is None or np.shape(u), angles is None or tuple(angles)
+    def _route(
+        self,
+        role: str,
+        g: Any,
+        u: Any,
+        form: InputForm | None,
+        size: Any = None,
+        angles: Any = None,
+    ) -> _Route:
+        """Record the function again, unless all that it can read is provably as it was.
+
+        The `size` of y tells apart the forms of an h whose outputs come and go.
+        """
+        identity = g if type(g) is MethodType else id(g)
+        key = role, identity, form, size, angles is None or tuple(np.ravel(angles))
         known = self._known.get(key)
-        if known is None or not known[0].are_unchanged():
+        if known is None or (known.snapshot and not known.snapshot.holds()):
             if len(self._known) > _MOST_REMEMBERED:
                 self._known.clear()
-            known = self._known[key] = self._recorded(role, g, u, angles)
+            given = form.typed(read_input("u", u)[0]) if form else None
+            start = Start(self._mean, lambda: self.state.std, given, self.time)
+            known = self._recorded(role, g, start, form, angles, is_new=known is None)
+            self._known[key] = known
         _, functions, route = known
         if route.serves is not functions:
             route.serve(functions)
         return route
 
-    def _recorded(self, role: str, g: Any, u: Any, angles: Any) -> tuple[Any, Functions, _Route]:
+    def _recorded(
+        self, role: str, g: Any, start: Start, form: InputForm | None, angles: Any, is_new: bool
+    ) -> _Known:
         model, is_f = self._nonlinear, role == "f"
-        if not callable(g):
-            raise ModelError(f"{role} must be a function of the state; got {g!r:.60}")
-        is_own = g is getattr(model, role)
-        jacobian = getattr(model, f"{role}_jacobian") if is_own else None
-        first = None if u is None else read_finite("u", u).values.copy()[()]
-        captures, with_slopes = Captures(g, jacobian), self._method.sigma is None
-        made = Function(
-            role, g, jacobian, self._mean, first, model.n if is_f else None, with_slopes, self.time
+        made = function_of(model, role, g, start, with_slopes=self._method.sigma is None)
+        made.record(start.std() if is_new else None, [start.u], is_live=True)
+        is_own_h = not is_f and is_own(model, role, g)
+        if is_own_h and angles is None:
+            angles = model.output_angles
+        functions = Functions(
+            f=made if is_f else None,
+            h=None if is_f else made,
+            state_angles=model.state_angles,
+            output_angles=checked_angles("angles", angles, made.size),
+            method=self._method,
+            u_form=form,
         )
-        angles = model.output_angles if is_own and angles is None and not is_f else angles
-        pair = (made, None) if is_f else (None, made)
-        rest = model.state_angles, checked_angles("angles", angles, made.size), self._method
-        functions = Functions(pair[0], pair[1], *rest, None if first is None else np.shape(first))
-        form = functions.variant(), functions.u_shape, made.constants.shape
-        if form not in self._routes:
-            is_other = is_own and not is_f and made.size != self._form.p
+        key = functions.variant(), form and form.shape, made.constants.shape
+        if key not in self._routes:
+            is_other = is_own_h and made.size != self._form.p
             parts = parts_of(model.linear_part(made.size) if is_other else self._linear)
             route = _Route(parts, self._whole, self._steps, self._carried)
             route.start(functions, model, self._has_G)
-            self._routes[form] = route
-        # A function that Python calls is never stale.
-        return captures if made.program else Captures(), functions, self._routes[form]
+            self._routes[key] = route
+        return _Known(made.snapshot if made.program else None, functions, self._routes[key])
 
     def innovation(  # type: ignore[override]
         self, y: Any, h: Any = None, R: Any = None, *, u: Any = None, angles: Any = None
     ) -> Array:
         """The standardised innovation that `update` would see. Nothing changes."""
-        route = self._route("h", self._h if h is None else h, u, angles)
+        if (size := _size_of(y)) == 0:
+            return np.empty(0)
+        u, form = _read_u(u)
+        route = self._route("h", self._h if h is None else h, u, form, size, angles)
         whitened, weights = np.empty((1, 1, route.size)), np.ones((1, 1, route.size))
         self._plainly(route, u, y, R, whitened=whitened, innovation_weights=weights)
         return (whitened / np.sqrt(weights))[0, 0]  # type: ignore[no-any-return]
@@ -162,7 +226,10 @@ class NonlinearFilter(OnlineFilter):
         """Take in one sensor: the model's h, or another with its own R and `angles`."""
         if gate is not None and type(gate) is not float:
             gate = checked_gate(gate)
-        route = self._route("h", self._h if h is None else h, u, angles)
+        if (size := y.size if type(y) is np.ndarray else _size_of(y)) == 0:
+            return True
+        u, form = (None, None) if u is None else _read_u(u)
+        route = self._route("h", self._h if h is None else h, u, form, size, angles)
         if not (status := route.port(y, None, R, u, gate)):
             return True
         if status == _UNREAD:
@@ -177,7 +244,8 @@ class NonlinearFilter(OnlineFilter):
 
     def predict(self, f: Any = None, Q: Any = None, G: Any = None, *, u: Any = None) -> None:  # type: ignore[override]
         """Move on to the next step; what is not given comes from the model."""
-        route = self._route("f", self._f if f is None else f, u)
+        u, form = (None, None) if u is None else _read_u(u)
+        route = self._route("f", self._f if f is None else f, u, form)
         status = route.port(None, Q, None, u) if G is None else _UNREAD
         if status == _UNREAD:
             self._carried.take(self._plainly(route, u, Q, G))
@@ -187,6 +255,9 @@ class NonlinearFilter(OnlineFilter):
 
     def step(self, y: Any, *, u: Any = None, gate: float | None = None) -> bool:
         """`update(y, u=u)`, then `predict(u=u)`. Gives whether the update was accepted."""
+        if u is not None and not self._has_shared_inputs:
+            warn_of_stray_inputs({"f": self._f, "h": self._h})
+            self._has_shared_inputs = True
         with self._undone_on_error():
             accepted = self.update(y, u=u, gate=gate)
             self.predict(u=u)
@@ -203,7 +274,7 @@ class NonlinearFilter(OnlineFilter):
                 self.time, {"F": None, "Q": first, "G": second, "c": None}, None
             )
         if u is not None:
-            route.arrays["u"].flat[:] = read_finite("u", u).values
+            route.arrays["u"].flat[:] = read_input("u", u)[0]
         state = self._carried.copy()
         if status := self._steps.bind(route.dressed(system), y, state | outputs)():
             raise self._error(route, status)
@@ -218,7 +289,8 @@ class NonlinearFilter(OnlineFilter):
     def __getstate__(self) -> dict[str, Any]:
         sigma, iterations = self._method
         method = {"sigma": sigma and astuple(sigma), "iterations": iterations}
-        return super().__getstate__() | {"model": self._nonlinear, "nonlinear": method}
+        # The model's functions may lead back here, and then it would be restored only after this.
+        return super().__getstate__() | {"model": copy(self._nonlinear), "nonlinear": method}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         sigma, iterations = saved["nonlinear"]["sigma"], saved["nonlinear"]["iterations"]

@@ -52,6 +52,27 @@ class _Trial(NamedTuple):
     half: Half
 
 
+class Elsewhere:
+    """An attribute that filterpy's filters have. Assigning it here would change nothing."""
+
+    def __init__(self, advice: str) -> None:
+        self._advice = advice
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        if instance is None:
+            return self
+        raise self._error()
+
+    def __set__(self, instance: Any, value: Any) -> None:
+        raise self._error()
+
+    def _error(self) -> AttributeError:
+        return AttributeError(f"an OnlineFilter has no attribute {self._name}; {self._advice}")
+
+
 class OnlineFilter:
     """A filter that takes its data as it comes.
 
@@ -59,6 +80,18 @@ class OnlineFilter:
     together. A call that is refused, or raises, leaves the filter as it was. One filter must not
     be shared between threads.
     """
+
+    x = Elsewhere(
+        "read online.state.mean, or assign online.state = sqrtkf.Gaussian(x, online.state.factor)"
+    )
+    P = Elsewhere(
+        "read online.state.cov, or assign "
+        "online.state = sqrtkf.Gaussian(online.state.mean, np.linalg.cholesky(P))"
+    )
+    F = Elsewhere("write online.predict(F=F) in each step, or give F to the model")
+    Q = Elsewhere("write online.predict(Q=Q) in each step, or give Q to the model")
+    H = Elsewhere("write online.update(y, H=H) in each step, or give H to the model")
+    R = Elsewhere("write online.update(y, R=R) in each step, or give R to the model")
 
     def __new__(cls, model: Any = None, **options: Any) -> Any:
         return object.__new__(_class_for(model) if cls is OnlineFilter else cls)
@@ -165,6 +198,8 @@ class OnlineFilter:
 
     def innovation(self, y: Any, H: Any = None, R: Any = None, d: Any = None) -> Array:
         """The standardised innovation that `update` would see. Nothing changes."""
+        if _measures_nothing(y, H):
+            return np.empty(0, self._steps.dtype)
         system, values = self._measurement(y, H, R, d)
         whitened, weights = np.empty_like(values), np.ones_like(values.real)
         outputs = {"whitened": whitened[None, None], "innovation_weights": weights[None, None]}
@@ -185,6 +220,8 @@ class OnlineFilter:
         if H is not None:
             port = self._sensors.get(H.size, _unread) if type(H) is np.ndarray else _unread
         if not (status := port(y, H, R, d, gate)):
+            return True
+        if status == _UNREAD and _measures_nothing(y, H):
             return True
         if (status := self._settled(status, "update", y, H, R, d, gate)) != _UNREAD:
             return not status
@@ -208,7 +245,7 @@ class OnlineFilter:
             status = self._step(y)
             if not status or self._settled(status, "step", y) != _UNREAD:
                 return True
-        if self._is_plain and not self._form.correlated:
+        if _is_empty(y) or (self._is_plain and not self._form.correlated):
             with self._undone_on_error():
                 accepted = self.update(y, gate=gate)
                 self.predict()
@@ -349,6 +386,16 @@ class OnlineFilter:
 def _class_for(model: Any) -> type:
     is_linear = not isinstance(model, NonlinearModel)
     return OnlineFilter if is_linear else import_module(f"{__package__}.nonlinear").NonlinearFilter  # type: ignore[no-any-return]
+
+
+def _is_empty(values: Any) -> bool:
+    if isinstance(values, list | tuple):
+        return not values
+    return 0 in getattr(values, "shape", ())
+
+
+def _measures_nothing(y: Any, H: Any) -> bool:
+    return _is_empty(y) and (H is None or _is_empty(H))
 
 
 def _unread(*given: Any) -> int:

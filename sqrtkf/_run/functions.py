@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,9 +14,12 @@ from sqrtkf_kernels.staging.arguments import REPORT_WORDS
 
 from .._base.errors import ModelError, NumericalError, place
 from .._base.numbers import Array
-from .._loop.variant import Failure, Map, Nonlinear
+from .._loop.functions import most_points
+from .._loop.variant import Doubt, Failure, Map, Nonlinear
 from .._model.function import Function
+from .._model.inputs import InputForm, Inputs
 from .._model.nonlinear import Method
+from .._model.recording.graph import doubt_about
 from .algorithms import ALGORITHMS
 from .options import Options
 
@@ -50,15 +54,23 @@ class Functions:
     state_angles: tuple[int, ...]
     output_angles: tuple[int, ...]
     method: Method
-    u_shape: tuple[int, ...] | None
+    u_form: InputForm | None
 
     @property
     def needs_python(self) -> bool:
         return any(g is not None and g.program is None for g in (self.f, self.h))
 
+    @property
+    def may_call_python(self) -> bool:
+        """Recorded functions do, for slopes that the kernel doubts."""
+        return self.needs_python or any(_doubt(g) is not Doubt.NONE for g in (self.f, self.h) if g)
+
     def variant(self, is_given: bool = False) -> Nonlinear:
         pairs = (self.f, self.state_angles), (self.h, self.output_angles)
-        f, h = (Map(g.program, g.size, angles) if g else None for g, angles in pairs)
+        f, h = (
+            Map(g.program, g.program_with_slopes, g.size, angles, _doubt(g)) if g else None
+            for g, angles in pairs
+        )
         about: Any = (
             "given" if is_given else "iterate" if h and self.method.iterations > 1 else "estimate"
         )
@@ -88,36 +100,59 @@ class Functions:
         return error
 
 
-class Callback:
-    """Lets one kernel call functions that were not recorded. It keeps what they raise."""
+def _doubt(g: Function) -> Doubt:
+    if g.program is None or g.program_with_slopes is None or g.has_given_slopes:
+        return Doubt.NONE
+    return doubt_about(g.program)
 
-    def __init__(self, functions: Functions, n: int, u: Array) -> None:
+
+class Callback:
+    """Lets one kernel call Python for values or slopes. It keeps what the functions raise."""
+
+    def __init__(self, functions: Functions, n: int, u: Array, count: int = 1) -> None:
+        """Series in vector lanes ask together, so each of the `count` needs room of its own."""
         self.functions, self._u = functions, u
         self.raised: BaseException | None = None
         width = max(n, functions.h.size if functions.h else 0)
-        self._points, self._values = np.zeros((2 * n + 1, n)), np.zeros((2 * n + 1, width))
+        self._points = np.zeros((count, most_points(n), n))
+        self._values = np.zeros((count, most_points(n), width))
         self._entry = _CALLBACK(self._serve)
         address = ctypes.cast(self._entry, ctypes.c_void_p).value
         self.arrays: Mapping[str, Array] = {
             "python": np.array([[[address]]], np.int64),
-            "points": self._points[None, None],
-            "values": self._values[None, None],
+            "points": self._points[:, None],
+            "values": self._values[:, None],
         }
 
     def _serve(self, words: Any) -> int:
-        functions, u, (is_h, series, step) = (
-            self.functions,
-            self._u,
-            words[REPORT_WORDS : REPORT_WORDS + 3],
-        )
-        g: Any = functions.h if is_h else functions.f
+        is_h, series, step, count = words[REPORT_WORDS : REPORT_WORDS + 4]
+        g: Any = self.functions.h if is_h else self.functions.f
         try:
-            given = None
-            if functions.u_shape is not None:
-                given = u[series % len(u), step % u.shape[1]].reshape(functions.u_shape).copy()[()]
-            angles = functions.output_angles if is_h else functions.state_angles
-            g.fill(self._points, given, self._values[:, : g.size], list(angles))
+            if self.functions.method.sigma:
+                self._evaluate(g, self._input(series, step), count)
+            elif len(self._points) == 1:
+                self._linearise(g, self._input(series, step), 0)
+            else:
+                for asking in np.flatnonzero(self._points[:, 2, 0]).tolist():
+                    self._linearise(g, self._input(asking, step), asking)
         except BaseException as error:
             self.raised = error
             return 1
         return 0
+
+    def _input(self, series: int, step: int) -> Any:
+        if (form := self.functions.u_form) is None:
+            return None
+        return Inputs(self._u[..., : math.prod(form.shape)], form).at(series, step)
+
+    def _evaluate(self, g: Function, u: Any, count: int) -> None:
+        """The mean comes last, for a function that keeps what it computed."""
+        values = [g.value(point, u) for point in self._points[0, count - 1 :: -1]]
+        self._values[0, count - 1 :: -1, : g.size] = values
+
+    def _linearise(self, g: Function, u: Any, room: int) -> None:
+        x, std, mark = self._points[room, :3]
+        mark[0] = 0
+        functions = self.functions
+        angles = functions.output_angles if g is functions.h else functions.state_angles
+        g.linearise(x, std, u, angles, self._values[room, : len(x) + 1, : g.size])

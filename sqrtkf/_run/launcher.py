@@ -57,8 +57,9 @@ class Launcher:
         if plan.collapsed:
             facts = self._system.sensors.exact, plan.has_constant_rows, self._diffuse
             arrays, rest = collapsed(arrays, plan.rotator, *facts)
-        if (functions := self.functions) is not None and functions.needs_python:
-            callback = Callback(functions, plan.form.n, arrays["u"])
+        if (functions := self.functions) is not None and functions.may_call_python:
+            count = len(arrays["loglik"]) if code.lanes > 1 else 1
+            callback = Callback(functions, plan.form.n, arrays["u"], count)
             arrays = {**arrays, **callback.arrays}
         call = code.bind(arrays)
         if status := self.with_helpers(call) if code.teamed else call():

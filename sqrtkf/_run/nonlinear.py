@@ -11,15 +11,24 @@ import numpy as np
 
 from .._base.errors import ModelError
 from .._base.lazy import lazy
-from .._base.numbers import Array, Numbers, read_finite, read_numbers
+from .._base.numbers import Array, Numbers, read_numbers
 from .._base.triangularize import lower_factor
-from .._model.nonlinear import NONLINEAR_OPTIONS, Method, NonlinearModel, checked_angles
+from .._model.inputs import Inputs
+from .._model.nonlinear import (
+    NONLINEAR_OPTIONS,
+    Method,
+    NonlinearModel,
+    checked_angles,
+    first_estimate,
+    prior_of,
+)
 from .backward import smoothed
 from .engine import engine_for
 from .functions import Functions, nonlinear_options
 from .options import Options, read_options
 from .plan import Purpose
 from .runner import Runner
+from .state import State
 from .system import Prior
 
 
@@ -42,29 +51,18 @@ def runner_for(
     return Runner(model, y, read_options(given), purpose, prior)  # type: ignore[arg-type]
 
 
-def read_inputs(inputs: Any) -> tuple[Array | None, Any]:
-    """The inputs as (series, steps, k), and those of the first step as a function gets them."""
-    if inputs is None:
-        return None, None
-    values = read_finite("inputs", inputs).values
-    if values.ndim not in (1, 2, 3) or not values.size or values.dtype.kind == "c":
-        raise ModelError(
-            f"inputs must be real, of shape (T,), (T, k) or (B, T, k); got {values.shape}"
-        )
-    stack = np.array(values[:, None] if values.ndim == 1 else values, ndmin=3)
-    return stack, values[0] if values.ndim == 1 else stack[0, 0].copy()
-
-
 class NonlinearRunner(Runner):
     def __init__(
         self, model: NonlinearModel, y: Any, given: Mapping[str, Any], prior: Prior | None
     ) -> None:
         self._given_model, method = model, Method.read(given)
-        u, first = read_inputs(given.get("inputs"))
-        start = (model.x0 if prior is None else prior.mean).reshape(-1, model.n)
-        f, h = model.functions(
-            start[0] if len(start) else np.zeros(model.n), first, method.sigma is None
-        )
+        inputs = None if given.get("inputs") is None else Inputs.read(given["inputs"])
+        mean, root = prior_of(model) if prior is None else (prior.mean, prior.root)
+        x, std = first_estimate(mean, root)
+        f, h = model.functions(x, inputs and inputs.at(0, 0), with_slopes=method.sigma is None)
+        samples = inputs.samples() if inputs else [None]
+        for g in (f, h):
+            g.record(std, samples, is_live=False)
         data = y(h.size) if callable(y) else read_numbers("y", y)
         if data.values.dtype.kind == "c":
             raise ModelError("a nonlinear model needs real data; got complex numbers")
@@ -73,19 +71,16 @@ class NonlinearRunner(Runner):
             model.linear_part(h.size), Numbers(data.values, False), options, prior=prior
         )
         angles = model.state_angles, checked_angles("output_angles", model.output_angles, h.size)
-        self._functions = Functions(f, h, *angles, method, None if u is None else np.shape(first))
+        self._functions = Functions(f, h, *angles, method, inputs.form if inputs else None)
         self._more: dict[str, Any] = {
             "method": method.sigma or "ekf",
             "iterations": method.iterations,
         }
         arrays = self._functions.arrays(model.n)
-        if u is not None:
-            if u.shape[1] != self.plan.steps or len(u) not in (1, self.plan.count):
-                raise ModelError(
-                    f"inputs must have an entry for each of {self.plan.steps} steps; "
-                    f"got shape {np.shape(given['inputs'])}"
-                )
-            arrays["u"], self._more["inputs"] = u, np.array(given["inputs"], float)
+        if inputs:
+            inputs.check_length(self.plan.count, self.plan.steps)
+            arrays["u"], self._more["inputs"] = inputs.stack, inputs.as_given()
+        self._has_run = False
         self.launcher.functions, self.is_timed = self._functions, True
         self._use(arrays, is_given=False)
 
@@ -103,6 +98,21 @@ class NonlinearRunner(Runner):
 
     def more_options(self) -> dict[str, Any]:
         return self._more
+
+    def new_state(self) -> State:
+        if self._has_run:
+            self._require_same_functions()
+        self._has_run = True
+        return super().new_state()
+
+    def _require_same_functions(self) -> None:
+        """A result computes some fields when they are read, and Python would call other ones."""
+        for g in (self._functions.f, self._functions.h):
+            if g and g.has_changed():
+                raise ModelError(
+                    f"{g.name} has changed since this result was made, so no further field can be "
+                    'computed; read the fields before changing it, or give keep="all"'
+                )
 
     def in_extended_precision(self) -> Runner:
         raise ModelError("digits() needs extended precision, which is for linear models")
@@ -126,6 +136,7 @@ class NonlinearRunner(Runner):
 
     def observed(self, mean: Array, root: Array) -> tuple[Array, Array]:
         """The mean and factor of y for states (series, steps, ...): the innovations of y = 0."""
+        self._require_same_functions()
         lead, n, p = mean.shape[:2], self.model.n, self.model.p
         count = lead[0] * lead[1]
 
@@ -140,9 +151,8 @@ class NonlinearRunner(Runner):
         arrays.update(
             mean=alone(mean).copy(), root=alone(root).copy(), weights=np.ones((count, 1, n))
         )
-        arrays.update(
-            y=np.zeros((1, 1, p)), loglik=np.zeros((count, 1)), members=np.arange(count)[:, None]
-        )
+        y = self._zeros_where_defined(arrays["mean"], arrays["u"])
+        arrays.update(y=y, loglik=np.zeros((count, 1)), members=np.arange(count)[:, None])
         e, weights = np.empty((count, 1, p)), np.ones((count, 1, p))
         factor = np.empty((count, 1, p, p)).swapaxes(2, 3)
         arrays.update(innovations=e, innovation_root=factor, innovation_weights=weights)
@@ -150,3 +160,13 @@ class NonlinearRunner(Runner):
         engine = engine_for(self.engine.problem._replace(batched=False, nonlinear=variant))
         self.launcher.forward(engine.forward("filter", True, False), arrays)
         return -e.reshape(*lead, p), (factor * np.sqrt(weights)[..., None, :]).reshape(*lead, p, p)
+
+    def _zeros_where_defined(self, mean: Array, u: Array) -> Array:
+        """A y for series of one step. It is missing where NaN in the inputs leaves h undefined."""
+        h, form = self._functions.h, self._functions.u_form
+        y = np.zeros((len(mean), 1, self.model.p))
+        if h and form:
+            has_gap = np.broadcast_to(np.isnan(u).any((1, 2)), len(mean))
+            for k in np.flatnonzero(has_gap).tolist():
+                y[k, 0, np.isnan(h.value(mean[k, 0], Inputs(u, form).at(k, 0)))] = np.nan
+        return y

@@ -138,6 +138,10 @@ class Real:
         current().count("sqrt")
         return self._intrinsic("sqrt")
 
+    def unfused(self) -> Real:
+        """The number as it is rounded: if it is a product, no later sum is fused with it."""
+        return Real(self.ref)
+
     def floor(self) -> Real:
         return self._intrinsic("floor")
 

@@ -12,7 +12,6 @@ import pytest
 
 import sqrtkf
 from sqrtkf import NonlinearModel, Unscented
-from sqrtkf._model.function import Function
 from sqrtkf_bench import oracle
 from sqrtkf_bench.problems import collinear
 from support import BOTH_KINDS, ROTATORS, assert_close, assert_fields, fields_of, problem, series_of
@@ -182,16 +181,6 @@ def test_a_given_jacobian_is_used(f):
     assert_close(out.predicted.cov[1], np.diag([0.41, 0.42]))
 
 
-@in_python
-def test_a_recording_that_differs_is_not_trusted():
-    assert (
-        Function(
-            "h", lambda x: x * (2 if x.dtype == object else 1), None, np.ones(2), None, 2, False
-        ).program
-        is None
-    )
-
-
 @pytest.mark.parametrize("method", ["ekf", "ukf"])
 def test_a_bearing_that_crosses_pi(method):
     F = np.kron(MOVING, np.eye(2))
@@ -341,7 +330,7 @@ def test_a_function_that_fails_is_named_and_changes_nothing(h, error, message):
         (lambda: sqrtkf.filter(PENDULUM, Y, algorithm="srif"), "information rows"),
         (lambda: sqrtkf.filter(PENDULUM, Y, method="pf"), "method must be"),
         (lambda: sqrtkf.filter(PENDULUM, Y, method=Unscented(1, 0, -1)), "indefinite"),
-        (lambda: sqrtkf.filter(PENDULUM, Y, inputs=[1, 2]), "each of 12 steps"),
+        (lambda: sqrtkf.filter(PENDULUM.replace(h=np.add), Y, inputs=[1, 2]), "each of 12 steps"),
         (
             lambda: sqrtkf.filter(PENDULUM.replace(f=lambda x: x[0]), Y),
             r"f failed at step 0: .*\(2,\)",

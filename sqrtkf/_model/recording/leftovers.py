@@ -1,0 +1,79 @@
+"""Puts plain numbers where a function has stored recorded ones, as in `self.last = r`."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, MutableSequence, Sequence
+from functools import partial
+from types import CellType, FunctionType, MemberDescriptorType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from .graph import Node, Nodes
+
+_MOST_SEARCHED = 100_000
+"""A function's objects can lead to all of a program's memory."""
+
+Place = tuple[Any, Callable[[Any], None]]
+"""A value, and a function that puts another in its stead."""
+
+
+def replace_leftovers(
+    roots: Iterable[Any], values: Sequence[Any], any_left: Callable[[], bool]
+) -> None:
+    """Search outward from the `roots`. `values` has the number for each node's place."""
+    waiting, seen = deque(roots), set[int]()
+    while waiting and any_left() and len(seen) < _MOST_SEARCHED:
+        holder = waiting.popleft()
+        if id(holder) not in seen:
+            seen.add(id(holder))
+            waiting += _replace_in(holder, values)
+
+
+def _replace_in(holder: Any, values: Sequence[Any]) -> list[Any]:
+    """Gives what it holds, to be searched next."""
+    held: list[Any] = []
+    for value, put in list(_places_in(holder)):
+        plain = _plain(value, values)
+        if plain is not value:
+            put(plain)
+        if not isinstance(plain, float | int | str | ModuleType | FunctionType):
+            held += plain if isinstance(plain, tuple) else [plain]
+    return held
+
+
+def _places_in(holder: Any) -> Iterator[Place]:
+    if isinstance(holder, dict):
+        yield from ((value, partial(holder.__setitem__, key)) for key, value in holder.items())
+    elif isinstance(holder, MutableSequence):
+        yield from ((value, partial(holder.__setitem__, k)) for k, value in enumerate(holder))
+    elif isinstance(holder, type):
+        yield from ((value, partial(setattr, holder, key)) for key, value in vars(holder).items())
+    elif isinstance(holder, CellType) and holder != CellType():
+        yield holder.cell_contents, partial(setattr, holder, "cell_contents")
+    else:
+        if isinstance(holder, FunctionType):
+            for scope in (holder.__globals__, *(holder.__closure__ or ())):
+                yield from _places_in(scope)
+        if type(holder).__dictoffset__:
+            yield from _places_in(vars(holder))
+        for base in type(holder).__mro__:
+            for name, slot in vars(base).items() if "__slots__" in vars(base) else ():
+                if type(slot) is MemberDescriptorType and hasattr(holder, name):
+                    yield getattr(holder, name), partial(slot.__set__, holder)
+
+
+def _plain(value: Any, values: Sequence[Any]) -> Any:
+    """The value itself, unless it is recorded or is an array or a tuple of such numbers."""
+    if type(value) is Node:
+        return np.float64(values[value.place])
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        if type(value) is Nodes or Node in map(type, value.flat):
+            entries = [_plain(entry, values) for entry in value.flat]
+            return np.array(entries).reshape(value.shape)
+    elif isinstance(value, tuple):
+        entries = [_plain(entry, values) for entry in value]
+        if any(new is not old for new, old in zip(entries, value, strict=True)):
+            return tuple.__new__(type(value), entries)
+    return value
