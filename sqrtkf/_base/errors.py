@@ -51,7 +51,8 @@ class SpeedWarning(UserWarning):
 def warn(message: str, category: type[Warning]) -> None:
     """Point at the line that called the library."""
     frame, level = sys._getframe(), 1  # noqa: SLF001
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("sqrtkf."):
+    own = "sqrtkf.", "functools"  # which dispatches some of the library's calls
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(own):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

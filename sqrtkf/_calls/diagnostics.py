@@ -13,6 +13,7 @@ from .._base.tables import MOST_ROWS, Summarised, Table
 from .._estimates.labels import Labels
 from .._estimates.plots import chosen_components, new_panels
 
+_LEAST_FREEDOM = 3
 _TITLES = {
     "ljung_box": "Ljung-Box",
     "jarque_bera": "Jarque-Bera",
@@ -35,7 +36,13 @@ class Diagnostics(Summarised):
     """
 
     def __init__(
-        self, residuals: Array, starts: Array, lags: int | None, labels: Labels, names: Any
+        self,
+        residuals: Array,
+        starts: Array,
+        lags: int | None,
+        labels: Labels,
+        names: Any,
+        model_df: int = 0,
     ) -> None:
         """`residuals` (..., T, p) count from the step in `starts` (...), and not where NaN."""
         steps = np.arange(residuals.shape[-2])[:, None]
@@ -44,7 +51,12 @@ class Diagnostics(Summarised):
         self._labels, self._names = labels, names
         lengths = len(steps) - starts
         shortest = int(lengths.min(initial=len(steps)))
-        self.lags = max(1, min(10, shortest // 5)) if lags is None else check_count("lags", lags, 1)
+        self.model_df = model_df
+        """The fitted coefficients, which Ljung-Box takes from its degrees of freedom."""
+        usual = max(1, min(10, shortest // 5))
+        if model_df:
+            usual = max(usual, min(model_df + _LEAST_FREEDOM, shortest - 1))
+        self.lags = usual if lags is None else check_count("lags", lags, 1)
         if lags is not None and self.lags >= max(len(steps), 2):
             raise ModelError(f"lags must be below the {len(steps)} steps of y; got {lags}")
         self._special = optional_module("scipy.special", "fit")
@@ -74,7 +86,8 @@ class Diagnostics(Summarised):
         terms = np.where(pairs > 0, abs(self._correlations) ** 2 / pairs, 0)
         freedom = self._parts * (pairs > 0).sum(0)
         value = np.where(freedom > 0, self._parts * counts * (counts + 2) * terms.sum(0), np.nan)
-        return Outcome(value, self._special.chdtrc(freedom, value))
+        freedom = freedom - self._parts * self.model_df
+        return Outcome(value, self._special.chdtrc(np.where(freedom > 0, freedom, np.nan), value))
 
     def _jarque_bera(self, centred: Array) -> Outcome:
         values = np.concatenate([centred.real, centred.imag][: self._parts], -2)
@@ -103,7 +116,8 @@ class Diagnostics(Summarised):
 
     def __getstate__(self) -> dict[str, Any]:
         given = self._residuals, self._starts, self.lags, tuple(self._labels), self._names
-        return dict(zip(("residuals", "starts", "lags", "labels", "names"), given, strict=True))
+        state = dict(zip(("residuals", "starts", "lags", "labels", "names"), given, strict=True))
+        return state | {"model_df": self.model_df}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Diagnostics.__init__(self, **{**state, "labels": Labels(*state["labels"])})
@@ -132,6 +146,7 @@ class Diagnostics(Summarised):
                 [f"series {place[0]}, " * (len(place) > 1) + name, f"{self._counts[place]}", *cells]
             )
         line = f"Tests of the standardised innovations, with p-values; lags = {self.lags}"
+        line += f", less {self.model_df} for fitted coefficients" if self.model_df else ""
         return Table([line], ["", "values", *_TITLES.values()], rows, self._counts.size - len(rows))
 
     def __repr__(self) -> str:

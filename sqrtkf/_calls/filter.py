@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Unpack
 import numpy as np
 
 from .._base.containers import Tags, is_dask, tags_of
+from .._base.errors import check_count
 from .._base.lazy import lazy
 from .._base.memory import within_memory
 from .._base.numbers import Array, Numbers
@@ -40,8 +41,11 @@ class FilterResult(Summarised):
     _FIELDS: ClassVar[Fields] = FILTER_FIELDS
     _MAIN: ClassVar[str] = "filtered"
 
-    def __init__(self, runner: Runner, keep: str | Iterable[str] | None, tags: Tags) -> None:
+    def __init__(
+        self, runner: Runner, keep: str | Iterable[str] | None, tags: Tags, model_df: int = 0
+    ) -> None:
         self._runner, self._plan, self._tags = runner, runner.plan, tags
+        self._model_df = model_df
         self._store = Store(runner, self._FIELDS)
         self._state = self._store.start(kept_outputs(self._FIELDS, self._MAIN, keep))
         self._shortcuts = runner.shortcuts
@@ -166,8 +170,12 @@ class FilterResult(Summarised):
         return digits_against(pairs, reference.predicted)
 
     @within_memory
-    def diagnostics(self, lags: int | None = None) -> Diagnostics:
-        """Test the innovations: for correlation up to `lags`, normality, and their variance."""
+    def diagnostics(self, lags: int | None = None, *, model_df: int | None = None) -> Diagnostics:
+        """Test the innovations: for correlation up to `lags`, normality, and their variance.
+
+        `model_df` counts the ARMA coefficients that were fitted to y. A family's fit knows it.
+        """
+        model_df = self._model_df if model_df is None else check_count("model_df", model_df)
         residuals, starts = self.standardized, np.zeros(self.standardized.shape[:-2], int)
         if self._runner.d and self._plan.steps:
             is_flat: Any = self._store.output("predicted_flat").any((-1, -2))
@@ -176,7 +184,7 @@ class FilterResult(Summarised):
             ends = is_infinite.any(-1) * np.arange(1, self._plan.steps + 1)
             # A state that is first seen late should not cost the tests most of their data.
             starts = np.where(ends <= self._plan.steps / 2, ends, 0).max(-1)
-        return Diagnostics(residuals, starts, lags, self._labels, self.output_names)
+        return Diagnostics(residuals, starts, lags, self._labels, self.output_names, model_df)
 
     @within_memory
     def to_frame(self, names: bool = False) -> Any:
@@ -240,7 +248,8 @@ class FilterResult(Summarised):
             **self._tags._asdict(),
         }
         kept = {"outputs": self._store.outputs, "state": self._state, "shortcuts": self._shortcuts}
-        return {**given, **kept, "options": written_options(ran) | runner.more_options()}
+        options = written_options(ran) | runner.more_options()
+        return {**given, **kept, "options": options, "model_df": self._model_df}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         runner = runner_for(state["model"], Numbers(*state["y"]), state["options"])
@@ -249,6 +258,7 @@ class FilterResult(Summarised):
         self._store, self._state = Store(runner, self._FIELDS), state["state"]
         self._store.outputs.update(state["outputs"])
         self._shortcuts = state.get("shortcuts", ())
+        self._model_df = state.get("model_df", 0)
 
     def __sizeof__(self) -> int:
         """Dask decides by this what to keep in memory."""

@@ -19,7 +19,7 @@ def following(index: Any, count: int) -> Any:
     ahead = np.arange(1, count + 1)
     with suppress(OverflowError, pandas.errors.OutOfBoundsDatetime):
         if isinstance(index, pandas.PeriodIndex):
-            if (stride := _stride(index.asi8, 1)) is not None:
+            if (stride := _stride(index.asi8, index.freq.n)) is not None:
                 ordinals = index.asi8[-1] + stride * ahead
                 return pandas.PeriodIndex.from_ordinals(ordinals, freq=index.freq)
         elif isinstance(index, pandas.DatetimeIndex):

@@ -24,7 +24,7 @@ from .._base.numbers import (
 )
 from .._base.schedule import in_threads
 from .._base.triangularize import lower_factor, unit_lower_factor
-from .._model.covariances import Factor, unit_rows
+from .._model.covariances import Factor, side_by_side, unit_rows
 from .._model.flat import with_infinite_part
 from .._model.prior import Directions, prior_arguments
 from .frames import frame
@@ -233,6 +233,20 @@ def spread_of(gaussian: Gaussian) -> Spread:
 
 def labels_of(gaussian: Gaussian) -> Labels | None:
     return gaussian._labels
+
+
+def unknown_for(gaussian: Gaussian, series: Array) -> Gaussian:
+    """With NaN for the mean, and infinite variances, in a mask of the series of a batch."""
+    is_unknown = np.broadcast_to(series[:, None, None], gaussian.mean.shape)
+    mean = np.where(is_unknown, np.nan, gaussian.mean)
+
+    def spread() -> Spread:
+        own, endless = gaussian._spread, is_unknown[..., None].astype(mean.dtype)
+        root = np.broadcast_to(own.root, (*mean.shape, own.root.shape[-1]))
+        flat = endless if own.flat is None else side_by_side(own.flat, endless)
+        return own._replace(root=root, flat=flat)
+
+    return estimate(mean, spread, gaussian._labels, gaussian.names)
 
 
 def curve_of(gaussian: Gaussian, level: float) -> Curve:

@@ -32,6 +32,7 @@ class Minima(NamedTuple):
     deviations: Array
     """Columns that are one standard deviation long, or zero where `flat` has a direction."""
     flat: Array
+    slopes: Array
 
 
 class Descent:
@@ -97,7 +98,8 @@ class Descent:
         self.x[converged] -= (deviations @ deviations.swapaxes(1, 2) @ self._slopes[..., None])[
             converged, :, 0
         ]
-        return Minima(*(a[chosen] for a in (self.x, self.costs, converged, deviations, flat)))
+        fields = self.x, self.costs, converged, deviations, flat, self._slopes
+        return Minima(*(a[chosen] for a in fields))
 
     def _curvatures(self, active: Array) -> tuple[Array, Array]:
         """The Hessian's eigenvalues, rising, and its vectors, once its diagonal is scaled to 1."""

@@ -8,17 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from .._base.containers import Tags, tags_of
+from .._base.containers import Tags
 from .._base.errors import ModelError
 from .._base.lazy import lazy
 from .._base.numbers import Array, Numbers
 from .._base.tables import MOST_ROWS, Summarised, Table
+from .._calls.filter import FilterResult
 from .._calls.forecast import Forecast, forecast
 from .._calls.smooth import SmoothResult
-from .._estimates.gaussian import Gaussian, curve_of
+from .._estimates.gaussian import Gaussian, curve_of, unknown_for
 from .._estimates.plots import draw, new_panels
 from .._model.model import Model, parts_of
 from .._run.nonlinear import runner_for
+from .._run.runner import Runner
+from .criteria import comparable, varying_loadings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,14 +51,30 @@ class FitResult(Summarised):
             raise ModelError("this result was stored without its data; use its model")
         return self._data  # type: ignore[no-any-return]
 
+    @lazy
+    def _comparable(self) -> tuple[Any, Any]:
+        """The log-likelihood with any regression coefficients at their estimates, and the number
+        of parameters. Each diffuse state counts as one, as in Durbin and Koopman."""
+        model, (y, _, _, options) = self.model, self._given()
+        if not isinstance(model, Model) or "flat" not in parts_of(model).stacks:
+            return self.loglik, len(self.names)
+        is_family = self._family is not None
+        coefficients = self._family.is_coefficient if is_family else varying_loadings(model)
+        loglik, diffuse_count = comparable(model, y, coefficients, options)
+        if self.params.ndim == 1:
+            return loglik.sum(), len(self.names) + diffuse_count.sum()
+        return np.where(self._has_failed, np.nan, loglik), len(self.names) + diffuse_count
+
     def _penalised(self, cost: Callable[[Any], Any]) -> Any:
-        """Each diffuse state counts as a parameter, as in Durbin and Koopman."""
-        seen, is_linear = ~np.isnan(self._given()[0]), isinstance(self.model, Model)
-        flat = parts_of(self.model).stacks.get("flat") if is_linear else None
+        loglik, parameters = self._comparable
+        seen = ~np.isnan(self._given()[0])
         count = seen.reshape(*np.shape(self.loglik), -1).sum(-1)
-        return -2 * self.loglik + cost(count) * (
-            len(self.names) + (0 if flat is None else flat.shape[-1])
-        )
+        return -2 * loglik + cost(count) * parameters
+
+    @property
+    def _has_failed(self) -> Any:
+        """For each series of `each`: whether it has no fit at all."""
+        return np.isnan(self.params).any(-1)
 
     @property
     def aic(self) -> Any:
@@ -71,33 +90,51 @@ class FitResult(Summarised):
 
     @lazy
     def _smoothed(self) -> SmoothResult:
+        runner, tags = self._runner()
+        # Coefficients that many series share take next to nothing from each.
+        is_shared = self.params.ndim == 1 and runner.plan.count > 1
+        fitted = 0 if self._family is None or is_shared else self._family.arma_coefficients
+        return SmoothResult(runner, None, tags, model_df=fitted)
+
+    @lazy
+    def _filtered(self) -> FilterResult:
+        """It keeps the last state alone."""
+        runner, tags = self._runner()
+        return FilterResult(runner, (), tags)
+
+    def _runner(self) -> tuple[Runner, Tags]:
         y, index, columns, options = self._given()
-        runner = runner_for(self.model, Numbers(y, False), options)
-        return SmoothResult(runner, None, Tags(index, columns))
+        return runner_for(self.model, Numbers(y, False), options), Tags(index, columns)
 
     def forecast(self, steps: int, X: Any = None, *, index: Any = None) -> Forecast:
         """The steps after the data. X has their regressors (a list for several) or inputs."""
-        model, options = self.model, self._given()[3]
+        model, (_, past, _, options) = self.model, self._given()
         if not isinstance(model, Model):
             more = {"method": options.get("method", "ukf"), "inputs": X}
-            return forecast(model, self._smoothed.next_state, steps, index=index, **more)
+            return forecast(model, self._filtered.next_state, steps, index=index, **more)
         if self._family is not None:
+            X, dates = self._family.regressors_ahead(steps, X, past)
             model = self._family.future(steps, X)
-            labels = tags_of(X).index
-            index = labels if index is None and hasattr(labels, "year") else index
+            index = dates if index is None else index
         elif X is not None or parts_of(model).form.extent.steps:
             raise ModelError(
                 "the model has matrices for the data's steps alone; "
                 "give sqrtkf.forecast a model of the coming ones, and smooth().next_state"
             )
-        return forecast(model, self._smoothed.next_state, steps, index=index)  # type: ignore[arg-type]
+        ahead = forecast(model, self._filtered.next_state, steps, index=index)  # type: ignore[arg-type]
+        return Forecast(*map(self._unknown_if_failed, (ahead.states, ahead.observations)))
+
+    def _unknown_if_failed(self, gaussian: Gaussian) -> Gaussian:
+        """The model of a series that failed only holds its place in the batch."""
+        return unknown_for(gaussian, self._has_failed) if self._has_failed.any() else gaussian
 
     @lazy
     def components(self) -> dict[str, Gaussian]:
         """What each part of a family adds to y, given all the data. Together they are y."""
         if self._family is None:
             raise ModelError("components need a family from sqrtkf.models; use smooth() instead")
-        return self._family.components(self._smoothed)  # type: ignore[no-any-return]
+        parts = self._family.components(self._smoothed)
+        return {name: self._unknown_if_failed(part) for name, part in parts.items()}
 
     def plot(self, level: float = 0.95, series: int = 0, output: int = 0) -> Any:
         """Draw the data with its fitted band, and below it a family's components."""
@@ -141,7 +178,7 @@ class FitResult(Summarised):
         lines += [] if self._data is None else [f"AIC {self.aic:.3f}, BIC {self.bic:.3f}"]
         rows = list(zip(self.names, self.params, self.stderr, strict=True))
         if self._family is not None:
-            rows += self._family.coefficients(lambda: self._smoothed)
+            rows += self._family.coefficients(lambda: self._filtered)
         cells = [(name, f"{value:.6g}", f"{error:.4g}") for name, value, error in rows]
         return Table(lines, ("parameter", "estimate", "std. error"), cells)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from .._base.errors import ModelError, check_count
 from .._base.numbers import Array
-from ._part import TINY, Part, free_variance, variance
+from ._family import check_states
+from ._part import MARGIN, TINY, Part, free_variance, variance
 
 _SCORING_ROUNDS = 3
 
@@ -22,7 +24,7 @@ class ARIMA(Part):
 
     def __init__(self, order: Any, seasonal_order: Any = (0, 0, 0, 0)) -> None:
         super().__init__()
-        if np.shape(order) != (3,) or np.shape(seasonal_order) != (4,):
+        if _length(order) != 3 or _length(seasonal_order) != 4:
             raise ModelError(
                 "order must be (p, d, q) and seasonal_order (P, D, Q, period); "
                 f"got {order!r} and {seasonal_order!r}"
@@ -33,11 +35,12 @@ class ARIMA(Part):
         )
         if P + D + Q and s < 2:
             raise ModelError(f"the seasonal period must be at least 2; got {s}")
+        self._lags, self._size = d + D * s, max(p + P * s, q + Q * s + 1)
+        check_states(self._lags + self._size, f"ARIMA({self.order}, {self.seasonal_order})")
         self._groups = [slice(*ends) for ends in pairwise(accumulate([0, p, q, P, Q, 1]))]
         kinds = ("ar.", p, 1), ("ma.", q, 1), ("ar.S.", P, s), ("ma.S.", Q, s)
         self._terms = [(kind, k * lag) for kind, count, lag in kinds for k in range(1, count + 1)]
         self._names = [f"{kind}L{lag}" for kind, lag in self._terms] + ["sigma2"]
-        self._lags, self._size = d + D * s, max(p + P * s, q + Q * s + 1)
         self.states = [f"integrated.{k}" for k in range(self._lags)]
         self.states += [f"arma.{k}" for k in range(self._size)]
         self.is_diffuse = [True] * self._lags + [False] * self._size
@@ -54,6 +57,18 @@ class ARIMA(Part):
     @property
     def parameters(self) -> list[str]:
         return self._names.copy()
+
+    @property
+    def periods(self) -> list[float]:
+        return [self.seasonal_order[3]] if any(self.seasonal_order[:3]) else []
+
+    @property
+    def capped(self) -> list[bool]:
+        return [name.startswith("ar.") for name in self._names]
+
+    @property
+    def arma_coefficients(self) -> int:
+        return len(self._terms)
 
     def blocks(self, params: Array) -> dict[str, Array]:
         ar, ma, seasonal_ar, seasonal_ma, Q = (params[..., group] for group in self._groups)
@@ -83,7 +98,7 @@ class ARIMA(Part):
             self._groups, [(np.tanh, 1), (np.sin, -1)] * 2, strict=False
         ):
             if group.start < group.stop:
-                params[..., group] = sign * _coefficients(squash(free[..., group]) * (1 - 1e-8))
+                params[..., group] = sign * _coefficients(squash(free[..., group]) * (1 - MARGIN))
         params[..., -1:] = variance(free[..., -1:], scale)
         return params
 
@@ -149,6 +164,12 @@ class ARIMA(Part):
             return None
         (p, _, q), (P, _, Q, s) = self.order, self.seasonal_order
         return ARIMA((p, 0, q), (P, 0, Q, s)), self._differenced(y)
+
+
+def _length(order: Any) -> int | None:
+    """Its entries may be of any shape."""
+    is_sequence = isinstance(order, Sequence) or np.ndim(order) == 1
+    return len(order) if is_sequence else None
 
 
 def _coefficients(partials: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from .._base.errors import ModelError, check_count
 from .._base.numbers import Array
 from .._base.triangularize import lower_factor
+from ._family import check_states
 from ._part import Part
 
 
@@ -25,6 +26,7 @@ class Factors(Part):
     def __init__(self, count: int, order: int = 1, outputs: int | None = None) -> None:
         super().__init__()
         self.count, self.order = check_count("count", count, 1), check_count("order", order)
+        check_states(count * max(order, 1), f"Factors({count}, {order})")
         self._outputs = count if outputs is None else check_count("outputs", outputs, 1)
         self._rows, self._columns = np.nonzero(np.tri(self._outputs, count))
         lags = [""] + [f".L{lag}" for lag in range(1, order)]

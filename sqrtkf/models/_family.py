@@ -15,6 +15,9 @@ from .._model.model import Model
 if TYPE_CHECKING:
     from ._part import Part
 
+MOST_STATES = 1000
+"""A step costs up to n³, and a diffuse start takes n steps. Beyond this a fit would take days."""
+
 Placed = tuple[str, tuple[slice, ...], Array]
 """An argument's name, a place in its last axes, and the block that is added there."""
 
@@ -24,6 +27,7 @@ class Family:
 
     def __init__(self, parts: Sequence[Part]) -> None:
         self.parts = tuple(parts)
+        check_states(sum(len(part.states) for part in self.parts), "the sum of these parts")
 
     def __add__(self, other: Any) -> Family:
         return Family(self.parts + other.parts) if isinstance(other, Family) else NotImplemented
@@ -59,6 +63,18 @@ class Family:
 
     def __repr__(self) -> str:
         return " + ".join(type(part).__name__ for part in self.parts)
+
+
+def check_states(count: int, what: str) -> None:
+    if count > MOST_STATES:
+        raise ModelError(
+            f"{what} needs {count} states, and a family may have {MOST_STATES}; a long season "
+            "takes few of them as harmonics, as in Seasonal(period, harmonics=10)"
+        )
+
+
+def periods_of(family: Family) -> list[float]:
+    return [period for part in family.parts for period in part.periods]
 
 
 def distinct(names: Sequence[str]) -> tuple[str, ...]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from functools import partial
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +17,20 @@ from .._fitting.each import in_groups
 from .._fitting.fit import Request, fit_family, fit_result
 from .._fitting.result import FitResult
 from .._run.options import Options, read_options
-from ._family import Family, diffuse_mask, model_of, state_names
+from ._checks import refusals_of, warn_of_collinear_regressors, warn_of_uneven_dates
+from ._family import Family, diffuse_mask, model_of
 from ._fitted import Fitted
 from ._likelihood import Likelihood
+from ._part import MARGIN
 
 _SERIES_AT_ONCE = 512
 _STALLED = "the search stalled short of a maximum; there is none if the model can fit y exactly"
+_AT_CAP = (
+    f"a root stands at its limit, {MARGIN:g} from the unit circle, and the likelihood still rises; "
+    "if y is far from zero or wanders, add a Level(), a Regression on ones or a difference"
+)
+_RISING = 0.05
+"""The gain in log-likelihood, for each factor of e nearer the unit circle, that counts as real."""
 _AT_BOUND = 1e-5
 """A parameter that could reach its bound at less than this cost in log-likelihood is there."""
 
@@ -35,6 +42,8 @@ class _Found(NamedTuple):
     """Empty after convergence."""
     is_refused: Array
     evaluations: Array
+    is_undetermined: Array
+    """For each problem and diffuse state."""
 
 
 @fit_family.register
@@ -52,11 +61,13 @@ def _fit(family: Family, request: Request) -> FitResult:
         raise ModelError("the family has no noise, and so no parameters; add Noise()")
     for part in family.parts:
         part.check_data(y, tags.index)
+    warn_of_uneven_dates(family, tags.index)
     work = partial(_search, family, options, request.max_evaluations, not request.each)
     groups = in_groups(work, y, request.y, _SERIES_AT_ONCE, options) if request.each else [work(y)]
     found = _Found(*map(np.concatenate, zip(*groups, strict=True)))
     if not request.each and found.is_refused[0]:
         raise ModelError(found.messages[0])
+    warn_of_collinear_regressors(family, found.is_undetermined, request.each)
     one = slice(None) if request.each else 0
     y[found.is_refused if request.each else []] = np.nan
     model, data = model_of(family, found.params[one]), y if given.ndim == 3 else y[0]
@@ -70,9 +81,9 @@ def _fit(family: Family, request: Request) -> FitResult:
 
 
 def _search(family: Family, options: Options, limit: int | None, shared: bool, y: Array) -> _Found:
-    refusals, k = _refusals(family, y, shared), len(family.names)
+    refusals, k = refusals_of(family, y, shared), len(family.names)
     usable = np.where((refusals != "")[:, None, None], np.nan, y)
-    scale = _scale(usable, shared)
+    scale, flat_count = _scale(usable, shared), np.count_nonzero(diffuse_mask(family))
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # of means over nothing
         offers = [part.starts(usable[: len(scale)], scale) for part in family.parts]
@@ -109,34 +120,27 @@ def _search(family: Family, options: Options, limit: int | None, shared: bool, y
         is_cut = limit and descent.steps_left <= 0
         reason = f"max_evaluations = {limit} ran out" if is_cut else _STALLED
         messages[good] = np.where(minima.converged, "", reason)
+        messages[good[_is_held_by_cap(family, minima)]] = _AT_CAP
         refusals[good[np.isinf(minima.costs)]] = "the model is singular at its start; add Noise()"
+    is_undetermined = np.zeros((len(scale), flat_count), bool)
     for index, directions in likelihood.unseen.items():
-        flat = _diffuse_states(family)
-        names = ", ".join(name for name, row in zip(flat, directions, strict=True) if row.any())
-        refusals[index] = (
-            f"y cannot tell apart, or never sees, the states {names}: they are collinear"
-        )
+        is_undetermined[index] = directions.any(1)
     params = likelihood.jacobian(np.arange(len(free)), free)[0]
     messages = np.where(refusals != "", refusals, messages)
     cov[messages != ""] = np.nan
-    return _Found(params, cov, messages, refusals != "", np.array([likelihood.evaluations]))
+    evaluations = np.array([likelihood.evaluations])
+    return _Found(params, cov, messages, refusals != "", evaluations, is_undetermined)
 
 
-def _diffuse_states(family: Family) -> list[str]:
-    return list(compress(state_names(family), diffuse_mask(family)))
-
-
-def _refusals(family: Family, y: Array, shared: bool) -> Array:
-    """For each problem, what is wrong with its data."""
-    needs, flat = len(family.names), len(_diffuse_states(family))
-    axes = (0, 1) if shared else (1,)
-    counts = (~np.isnan(y)).sum((*axes, 2)).reshape(-1) - flat * (len(y) if shared else 1)
-    spans = np.fmax.reduce(y, axes) - np.fmin.reduce(y, axes)
-    reasons = np.full(len(counts), "", object)
-    reasons[~(spans > 0).all(-1).reshape(-1)] = "y is constant, so the likelihood has no maximum"
-    reasons[counts <= needs] = f"y is too short for {flat} diffuse states and {needs} parameters"
-    reasons[np.isinf(y).any((*axes, 2)).reshape(-1)] = "y is infinite; mark a missing value by NaN"
-    return reasons
+def _is_held_by_cap(family: Family, minima: Minima) -> Array:
+    """There tanh is flat, so the search ends though the likelihood would go on rising."""
+    capped = np.concatenate([np.array(part.capped, bool) for part in family.parts])
+    free = minima.x[:, capped]
+    gap = 2 * np.exp(-2 * abs(free))  # 1 - |tanh|
+    with np.errstate(all="ignore"):
+        # By the logarithm of the root's whole distance from the circle, gap + MARGIN.
+        slopes = -np.sign(free) * minima.slopes[:, capped] * (gap + MARGIN) / (2 * gap)
+    return ((gap < MARGIN) & ~(slopes < _RISING)).any(1)  # type: ignore[no-any-return]
 
 
 def _scale(y: Array, shared: bool) -> Array:

@@ -16,6 +16,8 @@ from .._base.numbers import Array
 from ._family import Family
 
 TINY = 1e-30j
+MARGIN = 1e-8
+"""A stationary prior needs the roots about this far from the unit circle."""
 _KNEE = 0.03
 """Above this share of the data's changes a deviation is searched for by its logarithm."""
 
@@ -37,6 +39,21 @@ class Part(Family):
     @property
     @abstractmethod
     def parameters(self) -> list[str]: ...
+
+    @property
+    def periods(self) -> list[float]:
+        """Of its seasons, in steps."""
+        return []
+
+    @property
+    def capped(self) -> list[bool]:
+        """For each free number, whether its tanh sets a root that is held within `MARGIN`."""
+        return [name.startswith("damping.") for name in self.parameters]
+
+    @property
+    def arma_coefficients(self) -> int:
+        """How many degrees of freedom its fit takes from the test of Ljung and Box."""
+        return 0
 
     @abstractmethod
     def blocks(self, params: Array) -> dict[str, Array]:
@@ -77,7 +94,7 @@ def free_variance(share: Any) -> Any:
 
 def fraction(free: Array) -> Array:
     """Between 0 and 1, and far enough from 1 for a stationary prior."""
-    return (1 + np.tanh(free)) * (0.5 - 1e-8)
+    return (1 + np.tanh(free)) * (0.5 - MARGIN)
 
 
 def matrix(rows: Sequence[Sequence[Any]]) -> Array:

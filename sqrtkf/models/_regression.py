@@ -9,6 +9,9 @@ import numpy as np
 from .._base.containers import tags_of
 from .._base.errors import ModelError
 from .._base.numbers import Array, read_numbers
+from .._estimates.regularity import dates_of
+from ._family import check_states
+from ._future import dated_rows, named_columns
 from ._part import Part, variance
 
 
@@ -31,6 +34,7 @@ class Regression(Part):
                 f"X must be real, finite and of shape (T,) or (T, k); got {values.shape}"
             )
         self.X, self.varying = values.astype(float).reshape(len(values), -1), bool(varying)
+        check_states(self.X.shape[1], "X")
         self._index, self._columns = tags
         self.states = [
             f"beta.{name}" for name in tags.columns or (f"x{k + 1}" for k in range(self.X.shape[1]))
@@ -61,12 +65,21 @@ class Regression(Part):
         if all(is_labelled) and not index.equals(self._index):
             raise ModelError("X and y have different indexes; align them, or give X as an array")
 
+    def rows_ahead(self, steps: int, X: Any, past: Any, has_seasons: bool) -> tuple[Any, Any]:
+        """The part of X, and its labels, for the steps after the data with the index `past`."""
+        labels, X = tags_of(X).index, named_columns(X, self._columns)
+        if dates_of(past) is None and self._index is not None:
+            past = self._index
+        if labels is None or not steps:
+            return X, labels
+        if (rows := dated_rows(labels, past, steps, has_seasons)) is None:
+            return X, labels
+        return read_numbers("X", X).values[rows], labels[rows]
+
     def ahead(self, steps: int, X: Any) -> Part:
         if X is None:
             raise ModelError("a regression needs its future regressors; give forecast an X")
-        if self._columns and {*self._columns} <= {*getattr(X, "columns", ())}:
-            X = X[self._columns]
-        part = Regression(X, self.varying)
+        part = Regression(named_columns(X, self._columns), self.varying)
         if part.X.shape != (wanted := (steps, len(self.states))):
             raise ModelError(f"the future X must have shape {wanted}; got {part.X.shape}")
         part.states = self.states

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.errors import ModelError, check_count
 from .._base.numbers import Array
+from ._family import check_states
 from ._part import Part, free_variance, variance
 
 
@@ -25,11 +26,12 @@ class Seasonal(Part):
             raise ModelError(f"period must be a number, at least 2; got {period!r}")
         if harmonics is None and period != int(period):
             harmonics = int(period / 2)
-        self.period = period
+        self.period: float = period
         self.harmonics: int | None = harmonics
         self._blocks: dict[str, Array]
         if harmonics is None:
             n = int(period) - 1
+            check_states(n, f"Seasonal({period})")
             self.states = ["seasonal"] + [f"seasonal.L{k}" for k in range(1, n)]
             F = np.eye(n, k=-1) - np.eye(n, 1)
             self._blocks = {"F": F, "G": np.eye(n, 1), "H": np.eye(1, n)[None]}
@@ -39,7 +41,9 @@ class Seasonal(Part):
                 f"a period of {period} has {int(period / 2)} harmonics; got {harmonics}"
             )
         # The last harmonic of an even period only changes its sign, and needs no second state.
-        n, F = 2 * harmonics - (2 * harmonics == period), np.zeros((2 * harmonics,) * 2)
+        n = 2 * harmonics - (2 * harmonics == period)
+        check_states(n, f"Seasonal({period}) with {harmonics} harmonics")
+        F = np.zeros((2 * harmonics,) * 2)
         for k in range(harmonics):
             c, s = (turn(2 * math.pi * (k + 1) / period) for turn in (math.cos, math.sin))
             F[2 * k : 2 * k + 2, 2 * k : 2 * k + 2] = [[c, s], [-s, c]]
@@ -49,6 +53,10 @@ class Seasonal(Part):
     @property
     def parameters(self) -> list[str]:
         return ["sigma2.seasonal"]
+
+    @property
+    def periods(self) -> list[float]:
+        return [self.period]
 
     def blocks(self, params: Array) -> dict[str, Array]:
         return {**self._blocks, "Q": params.repeat(self._blocks["G"].shape[1], -1)}

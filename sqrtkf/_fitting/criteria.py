@@ -1,0 +1,94 @@
+"""The likelihood and the count of parameters that AIC and BIC rest on.
+
+A diffuse likelihood moves by the logarithm of each regressor's unit, and so cannot compare models
+with different regressors. Here their coefficients b are taken as parameters instead:
+
+    log L(b̂) = log L_diffuse - ½ log det cov(b | y)
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.numbers import Array, identity
+from .._base.triangularize import lower_factor
+from .._calls.filter import filter
+from .._calls.smooth import smooth
+from .._estimates.gaussian import Gaussian, spread_of
+from .._model.covariances import Factor
+from .._model.model import Model, for_series, parts_of
+
+
+class Comparable(NamedTuple):
+    """Each has an entry for every series."""
+
+    loglik: Array
+    diffuse_count: Array
+    """Of the diffuse directions that y determines. Each counts as a parameter."""
+
+
+def varying_loadings(model: Model) -> Array:
+    """A mask of the diffuse states that y sees through a regressor in H."""
+    parts = parts_of(model)
+    H = parts.stacks["H"]
+    varies = (H[:, :1] != H).any((0, 1, 2))
+    return varies & model.diffuse & (not parts.form.has_directions)
+
+
+def comparable(model: Model, y: Array, coefficients: Array, options: dict[str, Any]) -> Comparable:
+    """For one series or a batch. `coefficients` is a mask of the states in b."""
+    out = filter(model, y, keep=(), **options)
+    b = np.flatnonzero(coefficients)
+    if _stay_constant(model, b) and out.next_state is not None:
+        known = out.next_state
+    else:
+        known = smooth(model, y, keep=(), **options).smoothed[..., 0]
+    loglik, count = np.atleast_1d(out.loglik).copy(), _determined_count(model, known)
+    if not len(b):
+        return Comparable(loglik, count)
+
+    is_undetermined = np.isinf(np.atleast_2d(known.std)[:, b])
+    loglik -= _half_log_det(known, b)
+    for series in np.flatnonzero(is_undetermined.any(1) & _has_data(y)).tolist():
+        # A redundant regressor adds nothing to the fit, so the model does as well without it.
+        redundant = b[is_undetermined[series]][-1]
+        own = for_series(model, slice(series, series + 1))
+        own_y = y[series : series + 1] if y.ndim == 3 else y
+        rest = coefficients & (np.arange(model.n) != redundant)
+        found = comparable(_held_at_zero(own, redundant), own_y, rest, options)
+        loglik[series], count[series] = found.loglik[0], found.diffuse_count[0]
+    return Comparable(loglik, count)
+
+
+def _has_data(y: Array) -> Array:
+    return np.atleast_1d(~np.isnan(y).all((1, 2) if y.ndim == 3 else None))
+
+
+def _stay_constant(model: Model, states: Array) -> bool:
+    """Then the last estimate of them is that of the first step too, and needs no smoother."""
+    stacks = parts_of(model).stacks
+    is_kept = (stacks["F"][:, :, states] == identity(model.n)[states]).all()
+    return bool(is_kept and not stacks.get("G", stacks["Q"])[:, :, states].any())
+
+
+def _determined_count(model: Model, known: Gaussian) -> Array:
+    count = np.full(len(np.atleast_2d(known.mean)), parts_of(model).stacks["flat"].shape[-1])
+    flat = spread_of(known).flat
+    return count if flat is None else count - flat.any(-2).sum(-1)
+
+
+def _half_log_det(known: Gaussian, states: Array) -> Array:
+    """Of the finite part of these states' covariance, for each series."""
+    root, weights, _ = spread_of(known).whole()
+    diagonal = lower_factor(root[..., states, :], weights).diagonal(0, -1, -2).real
+    with np.errstate(divide="ignore"):
+        return np.log(diagonal).sum(-1) * (2 if np.iscomplexobj(root) else 1)
+
+
+def _held_at_zero(model: Model, state: int) -> Model:
+    """With a diffuse state that starts at zero instead."""
+    diffuse = model.diffuse & (np.arange(model.n) != state)
+    root = parts_of(model).stacks["P0"][0, 0] * (np.arange(model.n) != state)[:, None]
+    return model.replace(P0=Factor(root), x0=model.x0, diffuse=diffuse)

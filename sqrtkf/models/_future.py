@@ -1,0 +1,113 @@
+"""Which rows and columns of a future X belong to the steps of a forecast."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._base.containers import tags_of
+from .._base.errors import InputWarning, ModelError, warn
+from .._estimates.calendar import following
+from .._estimates.regularity import Spacing, dates_of, intervals_of, written
+
+_AS_ARRAY = "to take its rows as they come, give X as an array"
+_LONGEST_BREAK = 2
+"""Between uneven dates, as a multiple of the longest so far: a holiday may lengthen a weekend."""
+
+
+def named_columns(X: Any, names: list[Any] | None) -> Any:
+    """X with the columns of these names in their order, if both have names."""
+    given = tags_of(X).columns
+    if not names or not given or given == names:
+        return X
+    if lacking := [name for name in names if name not in given]:
+        if _are_places(given) or _are_places(names):
+            return X
+        raise ModelError(
+            f"the future X has no column {lacking[0]!r}; it has {given}, and the fit had {names}"
+        )
+    return X[names] if hasattr(X, "columns") else X[:, [given.index(name) for name in names]]
+
+
+def _are_places(columns: list[Any]) -> bool:
+    """As pandas numbers the columns of an array."""
+    return columns == list(range(len(columns)))
+
+
+def dated_rows(labels: Any, past: Any, steps: int, has_seasons: bool) -> Any:
+    """The rows of an X with these `labels` for the steps after those of the index `past`.
+
+    It is None, for all rows as they come, unless the labels and the index are of one kind.
+    """
+    dates, past_dates = dates_of(labels), dates_of(past)
+    if dates is None or past_dates is None:
+        return _numbered_rows(labels, past, steps)
+    if (dates.tz is None) != (past_dates.tz is None):
+        raise ModelError(f"only one of the future X and the data has a time zone; {_AS_ARRAY}")
+    wanted = following(past if hasattr(past, "freq") else past_dates, steps)
+    if wanted is None:
+        return _next_rows(dates, past_dates, steps)
+    is_complete = dates_of(wanted).isin(dates).all()
+    if not is_complete and not has_seasons and _has_breaks(past_dates):
+        return _next_rows(dates, past_dates, steps)  # trading days, with a holiday to come
+    return _rows_of(dates_of(wanted), dates, wanted)
+
+
+def _has_breaks(dates: Any) -> bool:
+    rises = len(dates) > 1 and dates.is_monotonic_increasing and dates.is_unique
+    return bool(rises and Spacing.of(dates).absent_counts.any())
+
+
+def _numbered_rows(labels: Any, past: Any, steps: int) -> Any:
+    """Whole numbers may be years, or may only count the rows of some other table."""
+    if any(x is None or not len(x) or x.dtype.kind not in "iu" for x in (labels, past)):
+        return None
+    if (wanted := following(past, steps)) is None:
+        return None
+    if wanted.isin(labels).all():
+        return _rows_of(wanted, labels, wanted)
+    if labels[0] != 0:
+        warn(
+            f"the future X begins at {labels[0]}, but its rows are taken for the steps from "
+            f"{wanted[0]} on, which follow the data; if that is meant, give X as an array",
+            InputWarning,
+        )
+    return None
+
+
+def _rows_of(wanted: Any, labels: Any, shown: Any) -> Any:
+    rows = np.flatnonzero(labels.isin(wanted))
+    for row in rows[labels[rows].duplicated()][:1]:
+        raise ModelError(f"the future X has two rows for {written(labels[row])}")
+    places = labels[rows].get_indexer(wanted)
+    for step in np.flatnonzero(places < 0)[:1]:
+        raise ModelError(
+            f"the future X has no row for {written(shown[step])}; the forecast is for "
+            f"{written(shown[0])} to {written(shown[-1])}, which follow the data; {_AS_ARRAY}"
+        )
+    return rows[places]
+
+
+def _next_rows(dates: Any, past: Any, steps: int) -> Any:
+    """Where no calendar tells the coming dates, they are the next of X, if it has no long gap."""
+    last = past.max()
+    rows = np.flatnonzero(dates > last)
+    rows = rows[dates[rows].argsort()][:steps]
+    if len(rows) < steps:
+        raise ModelError(
+            f"the future X has {len(rows)} rows after {written(last)}, where the data ends, and "
+            f"needs {steps}; {_AS_ARRAY}"
+        )
+    ahead = dates[rows].insert(0, last.tz_convert(dates.tz) if dates.tz else last)
+    intervals = intervals_of(ahead)
+    for step in np.flatnonzero(intervals == 0)[:1]:
+        raise ModelError(f"the future X has two rows for {written(ahead[step])}")
+    if len(past) > 1:
+        longest = intervals_of(past.dropna().sort_values()).max(initial=0)
+        for step in np.flatnonzero(intervals > _LONGEST_BREAK * longest)[:1]:
+            raise ModelError(
+                f"the future X skips from {written(ahead[step])} to {written(ahead[step + 1])}; "
+                f"{_AS_ARRAY}"
+            )
+    return rows
