@@ -118,7 +118,9 @@ class Function:
         wrap(change, self.angles)
         misses = Cell(0.0)
         for i in span(0, self.size):
-            error, extent, terms = Cell(change[i]), Cell(0.0), Cell(both[i, 0].abs1())
+            error = Cell(change[i])
+            extent = Cell(0.0)  # of the change, were none of its terms to cancel
+            terms = Cell(both[i, 0].abs1())  # of the value, whose rounding the change carries
             for k in span(0, n):
                 expected = both[i, k + 1] * (points[k, 0] - points[k, 1])
                 error.value -= expected

@@ -81,55 +81,74 @@ def _fit(family: Family, request: Request) -> FitResult:
 
 
 def _search(family: Family, options: Options, limit: int | None, shared: bool, y: Array) -> _Found:
+    """A problem is one series, or all of them if they are `shared`."""
     refusals, k = refusals_of(family, y, shared), len(family.names)
     usable = np.where((refusals != "")[:, None, None], np.nan, y)
-    scale, flat_count = _scale(usable, shared), np.count_nonzero(diffuse_mask(family))
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # of means over nothing
-        offers = [part.starts(usable[: len(scale)], scale) for part in family.parts]
-    tries = max(map(len, offers))
-    starts = np.nan_to_num([
-        np.hstack([
-            np.broadcast_to(own[t % len(own)], (len(scale), len(part.parameters)))
-            for part, own in zip(family.parts, offers, strict=True)
-        ])
-        for t in range(tries)
-    ])  # fmt: skip
+    scale = _scale(usable, shared)
+    starts = _starts(family, usable, scale)
+    is_undetermined = np.zeros((len(scale), np.count_nonzero(diffuse_mask(family))), bool)
     if len(family.parts) == 1 and (simpler := family.parts[0].simplified(usable)):
         family, usable = simpler
     likelihood = Likelihood(family, usable, scale, options, shared and len(y) > 1)
+
     good, free = np.flatnonzero(refusals == ""), starts[0].copy()
     cov, messages = np.full((len(scale), k, k), np.nan), refusals.copy()
     if len(good):
-        series = np.tile(good, tries)
         counts = (~np.isnan(usable)).any(2).sum(1)
-        # The information in one value is 2 for a log deviation, and about 1 for a coefficient.
-        weights = [1 + name.startswith("sigma2") for name in family.names]
-        descent = Descent(
-            lambda some, points: likelihood(series[some], points),
-            starts[:, good].reshape(-1, k),
-            (np.full(len(series), counts.sum()) if shared else counts[series])[:, None] * weights,
-            limit or 200 + 20 * k,
-        )
-        if tries > 1:
-            descent.run(np.arange(len(series)), tolerance=0.02)
-        minima = descent.finish(
-            descent.costs.reshape(tries, -1).argmin(0) * len(good) + np.arange(len(good))
-        )
+        counts = counts.sum(keepdims=True) if shared else counts
+        minima, messages[good] = _descend(likelihood, good, starts, counts, limit)
         free[good], cov[good] = minima.x, _covariance(likelihood, good, minima)
-        is_cut = limit and descent.steps_left <= 0
-        reason = f"max_evaluations = {limit} ran out" if is_cut else _STALLED
-        messages[good] = np.where(minima.converged, "", reason)
-        messages[good[_is_held_by_cap(family, minima)]] = _AT_CAP
         refusals[good[np.isinf(minima.costs)]] = "the model is singular at its start; add Noise()"
-    is_undetermined = np.zeros((len(scale), flat_count), bool)
-    for index, directions in likelihood.unseen.items():
-        is_undetermined[index] = directions.any(1)
+
+    for problem, directions in likelihood.unseen.items():
+        is_undetermined[problem] = directions.any(1)
     params = likelihood.jacobian(np.arange(len(free)), free)[0]
     messages = np.where(refusals != "", refusals, messages)
     cov[messages != ""] = np.nan
     evaluations = np.array([likelihood.evaluations])
     return _Found(params, cov, messages, refusals != "", evaluations, is_undetermined)
+
+
+def _starts(family: Family, y: Array, scale: Array) -> Array:
+    """(tries, problems, free numbers). A part that offers fewer tries repeats them."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # of means over nothing
+        offers = [part.starts(y[: len(scale)], scale) for part in family.parts]
+    return np.nan_to_num([
+        np.hstack([
+            np.broadcast_to(own[t % len(own)], (len(scale), len(part.parameters)))
+            for part, own in zip(family.parts, offers, strict=True)
+        ])
+        for t in range(max(map(len, offers)))
+    ])  # fmt: skip
+
+
+def _descend(
+    likelihood: Likelihood, problems: Array, starts: Array, counts: Array, limit: int | None
+) -> tuple[Minima, Array]:
+    """Go some way from every start, and on from the best. A message is empty after convergence.
+
+    `counts` has the number of values in each problem.
+    """
+    tries, _, k = starts.shape
+    series = np.tile(problems, tries)
+    # The information in one value is 2 for a log deviation, and about 1 for a coefficient.
+    weights = [1 + name.startswith("sigma2") for name in likelihood.family.names]
+    descent = Descent(
+        lambda some, points: likelihood(series[some], points),
+        x=starts[:, problems].reshape(-1, k),
+        curvature=counts[series, None] * weights,
+        most_steps=limit or 200 + 20 * k,
+    )
+    if tries > 1:
+        descent.run(np.arange(len(series)), tolerance=0.02)
+    best_try = descent.costs.reshape(tries, -1).argmin(0)
+    minima = descent.finish(best_try * len(problems) + np.arange(len(problems)))
+
+    is_cut = limit and descent.steps_left <= 0
+    reason = f"max_evaluations = {limit} ran out" if is_cut else _STALLED
+    messages = np.where(minima.converged, "", reason)
+    return minima, np.where(_is_held_by_cap(likelihood.family, minima), _AT_CAP, messages)
 
 
 def _is_held_by_cap(family: Family, minima: Minima) -> Array:

@@ -63,6 +63,23 @@ def test_a_pickle_of_the_first_release_opens():
     assert estimate.cov[:, 0, 0] == pytest.approx([0.5, 0.6])
 
 
+@pytest.mark.parametrize(("version", "model_df"), [(2, 0), (3, 1)])
+def test_later_pickles_open(version, model_df):
+    stored = pickle.loads((ROOT / f"tests/library/stored/results_{version}.pickle").read_bytes())
+    assert stored["found"].forecast(1, [1.0]).observations.mean.item() == pytest.approx(16.31158)
+    assert np.isfinite(stored["found"].aic)
+    assert stored["arma"].smooth().diagnostics().model_df == 1
+    for tests in (stored["tests"], stored["smoothed"].diagnostics(3)):
+        assert tests.ljung_box.statistics == pytest.approx([5.335395])
+        assert tests.model_df == model_df
+    family = sum(stored["parts"])
+    assert family.build(np.full(len(family.names), 0.5)).n == 15
+    assert stored["nonlinear"].predicted.mean[:, 0] == pytest.approx([0.5, 0.75])
+    stored["online"].predict(u=2.0)
+    assert stored["online"].state.mean == pytest.approx([1.5])
+    assert pytest.approx(0.25) == stored["gradient"].R
+
+
 def test_public_classes_have_their_source():
     for package in (sqrtkf, sqrtkf.arrays):
         for name in package.__all__:
