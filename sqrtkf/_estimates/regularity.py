@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +12,9 @@ import numpy as np
 from .._base.errors import optional_module
 from .._base.numbers import Array
 
-_DAY = 86_400e9
-"""In nanoseconds, as all times are here."""
-_CALENDAR_CYCLES = np.array([1, 7, 365.25]) * _DAY
+_DAY = 86_400e6
+"""In microseconds, as all times are here."""
+_CALENDAR_CYCLES = np.array([1, 7, 14, 28, 365.25 / 12, 365.25 / 4, 365.25]) * _DAY
 _GAP = 1.5
 """In steps. Less is the unevenness of months, or of a clock."""
 _MOST_ABSENT = 20
@@ -29,23 +31,25 @@ def dates_of(index: Any) -> Any:
     if isinstance(index, pandas.DatetimeIndex):
         return index
     if isinstance(index, pandas.PeriodIndex):
-        return index.to_timestamp()
+        with suppress(pandas.errors.OutOfBoundsDatetime):
+            return index.to_timestamp()
     if isinstance(index, pandas.TimedeltaIndex):
         return pandas.Timestamp(0) + index
     if index.inferred_type not in ("date", "datetime", "string"):
         return None
-    try:
-        return pandas.DatetimeIndex(pandas.to_datetime(index, format="ISO8601"))
-    except (ValueError, TypeError):
-        return None
+    for as_utc in (False, True):  # offsets differ across a change of the clocks
+        with suppress(ValueError, TypeError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # pandas 2 gives one, and then fails
+            return pandas.DatetimeIndex(pandas.to_datetime(index, format="ISO8601", utc=as_utc))
+    return None
 
 
 def intervals_of(dates: Any) -> Array:
-    return _nanoseconds(dates[1:] - dates[:-1])
+    return _microseconds(dates[1:] - dates[:-1])
 
 
-def _nanoseconds(durations: Any) -> Array:
-    return durations.to_numpy() / np.timedelta64(1, "ns")  # type: ignore[no-any-return]
+def _microseconds(durations: Any) -> Array:
+    return durations.to_numpy() / np.timedelta64(1, "us")  # type: ignore[no-any-return]
 
 
 class Spacing(NamedTuple):
@@ -75,7 +79,7 @@ class Spacing(NamedTuple):
         places = np.arange(len(rows)) - (counts.cumsum() - counts)[rows] + 1
         # Days go by the clock on the wall, and shorter steps by elapsed time.
         dates = self.dates.tz_localize(None) if self.step >= _DAY else self.dates
-        return dates[rows] + (places * self.step).astype("m8[ns]"), rows
+        return dates[rows] + (places * self.step).astype("m8[us]"), rows
 
     def are_closed(self, absent: Any) -> Array:
         """Whether each falls on a day of the week, or at a time of day, that never has a row."""
@@ -89,7 +93,7 @@ class Spacing(NamedTuple):
 
     def _slots(self, dates: Any) -> Array:
         wall = dates.tz_localize(None)
-        return np.round(_nanoseconds(wall - wall.normalize()) / self.step)
+        return np.round(_microseconds(wall - wall.normalize()) / self.step)
 
     def keeps_time(self, period: float) -> bool:
         """Whether rows one period apart are always the same time apart."""
@@ -97,7 +101,7 @@ class Spacing(NamedTuple):
         return lag < len(times) and bool(np.ptp(times[lag:] - times[:-lag]) < self.step / 2)
 
     def is_calendar_cycle(self, period: float) -> bool:
-        """Whether the period is a day, a week or a year if no row is absent."""
+        """Whether the period is a day, a week, a year or the like if no row is absent."""
         return bool((abs(period * self.step / _CALENDAR_CYCLES - 1) < 0.02).any())
 
 
@@ -171,7 +175,7 @@ def _after(spacing: Spacing, row: int) -> Any:
     """The date that should follow a row."""
     pandas, date = optional_module("pandas"), spacing.dates[row]
     if spacing.step <= 28 * _DAY:
-        return date + pandas.Timedelta(spacing.step)
+        return date + np.timedelta64(round(spacing.step), "us")
     months = round(spacing.step / (365.25 / 12 * _DAY))
     if spacing.dates.is_month_end.all():
         return date + pandas.offsets.MonthEnd(months)

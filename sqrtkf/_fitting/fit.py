@@ -97,6 +97,8 @@ def _search(
     options: OptionArguments,
     y: Array,
 ) -> tuple[Array, Array, Model, float, str, int]:
+    if np.isnan(y).all():
+        raise ModelError("y has no values, so there is nothing to fit")
     # Differences of the likelihood need double precision.
     cost = Cost(build, Numbers(y, single=False), options, start, limit)
     try:

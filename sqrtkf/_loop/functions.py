@@ -88,8 +88,10 @@ class Function:
             both[i, j + 1] = results[place]
         if self._g.doubt is not Doubt.NONE:
             is_doubtful = self._has_infinite_slope(both)
-            if self._g.doubt is Doubt.CANCELLATION:
+            if self._g.doubt is not Doubt.INFINITY:
                 is_doubtful |= self._is_contradicted(x, state, both)
+            if self._g.doubt is Doubt.STAIRS:
+                is_doubtful |= self._has_flat_output(both)
             with rarely(is_doubtful):
                 self._ask_python(is_doubtful, x, state, both)
         return both
@@ -103,6 +105,15 @@ class Function:
                 probe.value += both[i, j] * 0.0
             found.value += select(both[i, 0].is_finite(), probe.value, 0.0)
         return found.value.is_nan()
+
+    def _has_flat_output(self, both: Matrix) -> Condition:
+        count = Cell(0.0)
+        for i in span(0, both.rows):
+            size = Cell(0.0)
+            for j in span(1, both.columns):
+                size.value += both[i, j].abs1()
+            count.value += select(size.value == 0.0, 1.0, 0.0)
+        return count.value > 0.0
 
     def _is_contradicted(self, x: Matrix, state: State, both: Matrix) -> Condition:
         """By a central difference along one direction, in which all the states move."""

@@ -22,6 +22,7 @@ from sqrtkf_kernels.staging import (
     select,
     span,
     strips,
+    target,
     when,
 )
 
@@ -89,7 +90,7 @@ def _evaluate(g: Function, about: State, reach: Number, values: Matrix) -> None:
     for j in span(0, n):
         length = _length(about, j, reach)
         for i in strips(0, n, 1):
-            move = about.root[i, j] * length
+            move = _exact_both_ways(about.mean[i], about.root[i, j] * length)
             points[i, 1 + j], points[i, 1 + n + j] = about.mean[i] + move, about.mean[i] - move
             if g.angles:
                 points[i, 2 * n + 1] += move * (irregular(as_real(j)) * _NEAR)
@@ -98,6 +99,12 @@ def _evaluate(g: Function, about: State, reach: Number, values: Matrix) -> None:
         for i in strips(0, g.size, 1):
             values[i, j] -= values[i, 0]
     wrap(values[:, 1:], g.angles)
+
+
+def _exact_both_ways(x: Number, move: Number) -> Number:
+    """The move, rounded so that x ± move lie evenly about x, however far that is from zero."""
+    upward = (x + move) - x
+    return x - (x - upward)
 
 
 def _evaluate_without_wrapping(
@@ -139,11 +146,13 @@ def _moments(
     value, A, B = values.column(0), Matrix.new(size, n), Matrix.new(size, n)
     reciprocal = 1.0 / reach
     for i in strips(0, size, 1):
-        bends = Cell(i.zero())
+        bends, rounding = Cell(i.zero()), value[i].abs1() * (4 * target().eps)
         for j in span(0, n):
             up, down = values[i, 1 + j], values[i, 1 + n + j]
             A[i, j] = (up - down) * (0.5 / _length(about, j, reach))
-            B[i, j] = (up + down) * (reciprocal * 0.5)
+            # A small α would magnify a bend that is only the rounding of the values.
+            bend = select((up + down).abs1() <= rounding, i.zero(), up + down)
+            B[i, j] = bend * (reciprocal * 0.5)
             bends.value += B[i, j]
         value[i] += bends.value * reciprocal
         for j in span(0, n):

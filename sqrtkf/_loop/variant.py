@@ -71,6 +71,7 @@ class Doubt(Enum):
     NONE = auto()
     INFINITY = auto()  # as for a norm at zero
     CANCELLATION = auto()  # as well: it divides by something that may be near zero
+    STAIRS = auto()  # as well: it rounds, so a slope of zero may hide a steady rise
 
 
 @dataclass(frozen=True)

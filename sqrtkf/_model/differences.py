@@ -104,6 +104,7 @@ class Differences:
         slopes = odd[:-1] / steps[:, None]
         allowed = _AGREEMENT * (mixed @ abs(slopes)) + 2 * self._rounding
         agrees = abs(mixed @ slopes - odd[-1]) <= allowed
+        agrees &= slopes.any(0)  # an output that stands still may be rounded to coarser stairs
         return slopes if (agrees | ~np.isfinite(self._value)).all() else None
 
     def _by_ladder(self) -> _Slopes:
@@ -132,6 +133,11 @@ def _best_rungs(steps: Array, ups: Array, downs: Array, rounding: Array) -> _Slo
         for side, other in ((ups, downs), (downs, ups))
     )
     slopes = (ups - downs) / (2 * steps)
+    # Coarse stairs are flat under short steps, and rise about evenly to both sides under the first.
+    is_flat = (ups[-1] == 0) & (downs[-1] == 0)
+    is_stairs = is_flat & (2 * abs(ups[0] + downs[0]) < abs(ups[0] - downs[0]))
+    mean_rise = slopes[0]
+
     gaps = abs(np.diff(slopes, axis=0))
     errors = np.maximum(gaps[:-1], gaps[1:]) + rounding / steps[1:-1]
     errors = np.where(np.isnan(errors), np.inf, errors)
@@ -145,7 +151,9 @@ def _best_rungs(steps: Array, ups: Array, downs: Array, rounding: Array) -> _Slo
     best = merit.argmin(0)[None]
     slope, error, bend = (np.take_along_axis(a, best, 0)[0] for a in (slopes, errors, bends))
     # At a kink, any slope between those of the two sides will do.
-    return _Slopes(slope, np.where(is_plateau, error, error + bend), is_plateau)
+    error = np.where(is_plateau, error, error + bend)
+    is_stairs &= ~is_plateau
+    return _Slopes(np.where(is_stairs, mean_rise, slope), np.where(is_stairs, 0, error), is_plateau)
 
 
 def _is_broken(side: Array, other: Array) -> Array:

@@ -15,8 +15,9 @@ from .._base.numbers import Array
 from .._loop.functions import irregular
 from .calling import Caller, as_vector, first_call, second_parameter
 from .differences import Differences
+from .inputs import InputForm
 from .recording.graph import Unrecordable, evaluate, with_slopes
-from .recording.recorder import Recording, Trial, check, record
+from .recording.recorder import Recording, Trial, check, record, refuse_whole_arithmetic
 from .recording.snapshot import Snapshot
 
 _SAME_VALUE = 1e-12
@@ -90,11 +91,16 @@ class Function:
             InputWarning,
         )
 
-    def record(self, std: Array | None, inputs: Sequence[Any], is_live: bool) -> None:
+    def record(
+        self, std: Array | None, inputs: Sequence[Any], form: InputForm | None, is_live: bool
+    ) -> None:
         """Check the recording at x and, given its `std`, near it under each of these `inputs`."""
         with np.errstate(all="ignore"):
             try:
-                self._take(self._checked_recording(std, inputs, is_live))
+                recording = self._checked_recording(std, inputs, is_live)
+                if form and not form.computes_as_floats:
+                    refuse_whole_arithmetic(recording, form.dtype)
+                self._take(recording)
                 return
             except Unrecordable as error:
                 reason = str(error)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,48 +12,93 @@ from .._base.errors import ModelError
 from .._base.numbers import Array, read_finite, read_numbers
 
 _STEPS_TRIED = 5
-_TYPES = {"b": bool, "i": np.int64, "u": np.int64, "f": float}
+_EXACT_AS_FLOAT = 2**53
 
 
 class InputForm(NamedTuple):
     """Of the u of one step."""
 
     shape: tuple[int, ...]
-    kind: str
-    """NumPy's letter for floats, integers or truth values."""
+    dtype: np.dtype
+    is_long: bool = False
+    """Its whole numbers have more digits than floats. What each float lacks follows them all."""
+
+    @property
+    def width(self) -> int:
+        """The number of floats that hold it."""
+        return math.prod(self.shape) * (2 if self.is_long else 1)
+
+    @property
+    def computes_as_floats(self) -> bool:
+        """Narrow integers wrap, as an encoder's are meant to, and long ones keep more digits."""
+        return self.dtype.kind not in "iu" or (self.dtype == np.int64 and not self.is_long)
+
+    def restored(self, floats: Array) -> Array:
+        """In its own type, from rows of `width`."""
+        if not self.is_long:
+            return floats.astype(self.dtype)
+        nearest, rest = np.split(floats, 2, -1)
+        return _cast(nearest, self.dtype) + rest.astype(np.int64).view(self.dtype)
 
     def typed(self, floats: Array) -> Any:
         """As a function gets it. A whole number is Python's, which has negative powers too."""
-        u = floats.reshape(self.shape).astype(_TYPES[self.kind])
-        return u if self.shape else u[()] if self.kind == "f" else u.item()
+        u = self.restored(floats).reshape(self.shape)
+        if self.shape:
+            return u
+        return u.item() if self.dtype in (np.int64, bool) else u[()]
+
+    def held(self, rows: Array) -> Array:
+        """The opposite of `restored`."""
+        nearest = rows.astype(float)
+        if not self.is_long:
+            return nearest
+        rest = (rows - _cast(nearest, self.dtype)).view(np.int64)
+        return np.concatenate([nearest, rest], -1)
 
 
-def read_input(name: str, value: Any) -> tuple[Array, InputForm]:
-    """As floats, which may be NaN."""
+def _cast(floats: Array, dtype: np.dtype) -> Array:
+    """The largest integers round up to a float that is out of their range."""
+    return np.minimum(floats, np.nextafter(float(np.iinfo(dtype).max), 0)).astype(dtype)
+
+
+def _read(name: str, value: Any) -> tuple[Array, InputForm]:
+    """In its own type if that is whole, and otherwise as floats, which may be NaN."""
     given = read_numbers(name, value).values
     if given.dtype.kind == "c":
         raise ModelError(f"{name} must be real; got complex numbers")
-    floats = read_finite(name, given, gaps=True).values
-    kind = np.asarray(value).dtype.kind if is_pandas(value) else given.dtype.kind
-    return floats, InputForm(floats.shape, kind if kind in _TYPES else "f")
+    if is_pandas(value) and np.asarray(value).dtype.kind in "biu":
+        given = np.asarray(value)
+    if given.dtype.kind == "i" and isinstance(value, int | list | tuple):
+        given = given.astype(np.int64)  # NumPy 1 on Windows reads Python's integers as 32 bits
+    if given.dtype.kind not in "biu":
+        given = read_finite(name, given, gaps=True).values
+    given = given.astype(given.dtype.newbyteorder("="), copy=False)
+    is_long = given.dtype.kind in "iu" and (abs(given.astype(float)) >= _EXACT_AS_FLOAT).any()
+    return given, InputForm(given.shape, given.dtype, bool(is_long))
+
+
+def read_input(name: str, value: Any) -> tuple[Array, InputForm]:
+    """The floats that hold the u of one step, and its form."""
+    given, form = _read(name, value)
+    return form.held(given.ravel()), form
 
 
 class Inputs(NamedTuple):
     """Of whole series."""
 
     stack: Array
-    """(series or 1, steps, k)"""
+    """(series or 1, steps, width)"""
     form: InputForm
 
     @classmethod
     def read(cls, inputs: Any) -> Inputs:
-        floats, form = read_input("inputs", inputs)
-        if floats.ndim not in (1, 2, 3) or not floats.size:
+        given, form = _read("inputs", inputs)
+        if given.ndim not in (1, 2, 3) or not given.size:
             raise ModelError(
-                f"inputs must be real, of shape (T,), (T, k) or (B, T, k); got {floats.shape}"
+                f"inputs must be real, of shape (T,), (T, k) or (B, T, k); got {given.shape}"
             )
-        stack = np.array(floats[:, None] if floats.ndim == 1 else floats, ndmin=3)
-        return cls(stack, form._replace(shape=floats.shape[1:][-1:]))
+        rows = np.array(given[:, None] if given.ndim == 1 else given, ndmin=3, order="C")
+        return cls(form.held(rows), form._replace(shape=given.shape[1:][-1:]))
 
     def check_length(self, count: int, steps: int) -> None:
         if self.stack.shape[1] != steps or len(self.stack) not in (1, count):
@@ -62,7 +108,7 @@ class Inputs(NamedTuple):
             )
 
     def as_given(self) -> Array:
-        values = self.stack.astype(_TYPES[self.form.kind])
+        values = self.form.restored(self.stack)
         return values if len(values) > 1 else values.reshape(-1, *self.form.shape)
 
     def at(self, series: int, step: int) -> Any:

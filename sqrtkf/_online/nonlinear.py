@@ -38,7 +38,8 @@ from .ports import Ports
 
 _REFUSED, _UNREAD = int(Outcome.REFUSED), int(Outcome.UNREAD)
 _MOST_REMEMBERED = 64
-_ONE_FLOAT = InputForm((), "f")
+_FLOAT = np.dtype(float)
+_ONE_FLOAT = InputForm((), _FLOAT)
 
 
 class _Route(Ports):
@@ -48,8 +49,8 @@ class _Route(Ports):
         g: Any = functions.f or functions.h
         self.is_update, self.size, self._variant = functions.f is None, g.size, functions.variant()
         self.arrays = {name: a.copy() for name, a in functions.arrays(model.n).items()}
-        shape = functions.u_form.shape if functions.u_form else ()
-        self.arrays["u"] = np.zeros((1, 1, max(math.prod(shape), 1)))
+        width = functions.u_form.width if functions.u_form else 0
+        self.arrays["u"] = np.zeros((1, 1, max(width, 1)))
         self.callback = Callback(functions, model.n, self.arrays["u"])
         self.arrays.update(self.callback.arrays)
         self.serves: Any = None
@@ -109,9 +110,8 @@ def _read_u(u: Any) -> tuple[Any, InputForm | None]:
     if isinstance(u, float):
         return u, _ONE_FLOAT
     if type(u) is np.ndarray and u.dtype == float:
-        return u.ravel(), InputForm(u.shape, "f")
-    floats, form = read_input("u", u)
-    return floats.ravel(), form
+        return u.ravel(), InputForm(u.shape, _FLOAT)
+    return read_input("u", u)
 
 
 class NonlinearFilter(OnlineFilter):
@@ -180,7 +180,7 @@ class NonlinearFilter(OnlineFilter):
     ) -> _Known:
         model, is_f = self._nonlinear, role == "f"
         made = function_of(model, role, g, start, with_slopes=self._method.sigma is None)
-        made.record(start.std() if is_new else None, [start.u], is_live=True)
+        made.record(start.std() if is_new else None, [start.u], form, is_live=True)
         is_own_h = not is_f and is_own(model, role, g)
         if is_own_h and angles is None:
             angles = model.output_angles
@@ -192,7 +192,7 @@ class NonlinearFilter(OnlineFilter):
             method=self._method,
             u_form=form,
         )
-        key = functions.variant(), form and form.shape, made.constants.shape
+        key = functions.variant(), form and form.width, made.constants.shape
         if key not in self._routes:
             is_other = is_own_h and made.size != self._form.p
             parts = parts_of(model.linear_part(made.size) if is_other else self._linear)

@@ -360,6 +360,7 @@ class OnlineFilter:
             "revealed": taken_apart(self._revealed._asdict()) if self._revealed else {},
             "lag": self._lag,
             "window": self._window.arrays() if self._window else {},
+            "own": {name: value for name, value in vars(self).items() if not name.startswith("_")},
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
@@ -367,6 +368,7 @@ class OnlineFilter:
         self._resume(saved)
 
     def _resume(self, saved: dict[str, Any]) -> None:
+        vars(self).update(saved.get("own", {}))
         self._carried.clock[...] = saved["time"]
 
         def checked(state: State) -> State:

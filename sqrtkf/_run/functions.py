@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ctypes
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -90,9 +89,9 @@ class Functions:
             return None
         if raised is None:
             what = "its value at a sigma point" if self.method.sigma else "its value or its slope"
-            return NumericalError(
-                f"{g.name} failed{place(step, series)}: {what} is NaN or infinite", step, series
-            )
+            message = f"{g.name} failed{place(step, series)}: {what} is NaN or infinite"
+            hint = "; a NaN in u may reach only outputs that are missing" if self.u_form else ""
+            return NumericalError(message + hint, step, series)
         if not isinstance(raised, Exception):
             return raised
         error = g.failure(raised, step, series)
@@ -143,7 +142,7 @@ class Callback:
     def _input(self, series: int, step: int) -> Any:
         if (form := self.functions.u_form) is None:
             return None
-        return Inputs(self._u[..., : math.prod(form.shape)], form).at(series, step)
+        return Inputs(self._u[..., : form.width], form).at(series, step)
 
     def _evaluate(self, g: Function, u: Any, count: int) -> None:
         """The mean comes last, for a function that keeps what it computed."""

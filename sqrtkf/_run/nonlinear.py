@@ -61,8 +61,9 @@ class NonlinearRunner(Runner):
         x, std = first_estimate(mean, root)
         f, h = model.functions(x, inputs and inputs.at(0, 0), with_slopes=method.sigma is None)
         samples = inputs.samples() if inputs else [None]
+        form = inputs.form if inputs else None
         for g in (f, h):
-            g.record(std, samples, is_live=False)
+            g.record(std, samples, form, is_live=False)
         data = y(h.size) if callable(y) else read_numbers("y", y)
         if data.values.dtype.kind == "c":
             raise ModelError("a nonlinear model needs real data; got complex numbers")
@@ -71,7 +72,7 @@ class NonlinearRunner(Runner):
             model.linear_part(h.size), Numbers(data.values, False), options, prior=prior
         )
         angles = model.state_angles, checked_angles("output_angles", model.output_angles, h.size)
-        self._functions = Functions(f, h, *angles, method, inputs.form if inputs else None)
+        self._functions = Functions(f, h, *angles, method, form)
         self._more: dict[str, Any] = {
             "method": method.sigma or "ekf",
             "iterations": method.iterations,

@@ -13,6 +13,9 @@ from .._estimates.regularity import irregularity
 from ._family import Family, diffuse_mask, periods_of, state_names
 from ._regression import Regression
 
+_LARGEST = 1e150
+"""Beyond this its variance would overflow."""
+
 
 def warn_of_uneven_dates(family: Family, index: Any) -> None:
     if _has_memory(family) and (fault := irregularity(index, periods_of(family))):
@@ -51,9 +54,11 @@ def refusals_of(family: Family, y: Array, shared: bool) -> Array:
     needs, flat = len(family.names), len(_diffuse_states(family))
     axes = (0, 1) if shared else (1,)
     counts = (~np.isnan(y)).sum((*axes, 2)).reshape(-1) - flat * (len(y) if shared else 1)
-    spans = np.fmax.reduce(y, axes) - np.fmin.reduce(y, axes)
+    varies = np.fmax.reduce(y, axes) > np.fmin.reduce(y, axes)
     reasons = np.full(len(counts), "", object)
-    reasons[~(spans > 0).all(-1).reshape(-1)] = "y is constant, so the likelihood has no maximum"
+    reasons[~varies.all(-1).reshape(-1)] = "y is constant, so the likelihood has no maximum"
     reasons[counts <= needs] = f"y is too short for {flat} diffuse states and {needs} parameters"
+    is_huge = (abs(y) > _LARGEST).any((*axes, 2)).reshape(-1)
+    reasons[is_huge] = f"y exceeds {_LARGEST:g}; rescale it, and mark a missing value by NaN"
     reasons[np.isinf(y).any((*axes, 2)).reshape(-1)] = "y is infinite; mark a missing value by NaN"
     return reasons

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.containers import tags_of
-from .._base.errors import InputWarning, ModelError, warn
+from .._base.containers import is_pandas, tags_of
+from .._base.errors import InputWarning, ModelError, optional_module, warn
 from .._estimates.calendar import following
 from .._estimates.regularity import Spacing, dates_of, intervals_of, written
 
@@ -33,6 +33,17 @@ def named_columns(X: Any, names: list[Any] | None) -> Any:
 def _are_places(columns: list[Any]) -> bool:
     """As pandas numbers the columns of an array."""
     return columns == list(range(len(columns)))
+
+
+def labels_of_rows(X: Any, names: list[Any] | None) -> Any:
+    """Its index, unless a pandas frame has its dates in one of the columns beside these `names`."""
+    index = tags_of(X).index
+    if not (names and is_pandas(X) and X.ndim == 2) or dates_of(index) is not None:
+        return index
+    others = (X.iloc[:, k] for k, name in enumerate(X.columns) if name not in names)
+    dates = [dates_of(optional_module("pandas").Index(column)) for column in others]
+    dates = [each for each in dates if each is not None]
+    return dates[0] if len(dates) == 1 else index
 
 
 def dated_rows(labels: Any, past: Any, steps: int, has_seasons: bool) -> Any:

@@ -11,7 +11,7 @@ from .._base.errors import ModelError
 from .._base.numbers import Array, read_numbers
 from .._estimates.regularity import dates_of
 from ._family import check_states
-from ._future import dated_rows, named_columns
+from ._future import dated_rows, labels_of_rows, named_columns
 from ._part import Part, variance
 
 
@@ -67,7 +67,7 @@ class Regression(Part):
 
     def rows_ahead(self, steps: int, X: Any, past: Any, has_seasons: bool) -> tuple[Any, Any]:
         """The part of X, and its labels, for the steps after the data with the index `past`."""
-        labels, X = tags_of(X).index, named_columns(X, self._columns)
+        labels, X = labels_of_rows(X, self._columns), named_columns(X, self._columns)
         if dates_of(past) is None and self._index is not None:
             past = self._index
         if labels is None or not steps:

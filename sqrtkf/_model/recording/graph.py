@@ -138,9 +138,11 @@ def doubt_about(program: Program) -> Doubt:
     for name, *places in program[0]:
         operands = [varies[place] for place in places] if name in _RULES else []
         varies.append(name == "x" or any(operands))
+        if name == "floor" and operands[0]:
+            return Doubt.STAIRS
         if (name == "div" and operands[1]) or (name == "pow" and operands[0]):
-            return Doubt.CANCELLATION
-        if any(operands) and name not in _SMOOTH_EVERYWHERE:
+            doubt = Doubt.CANCELLATION
+        elif any(operands) and name not in _SMOOTH_EVERYWHERE and doubt is Doubt.NONE:
             doubt = Doubt.INFINITY
     return doubt
 

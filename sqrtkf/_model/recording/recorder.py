@@ -76,6 +76,22 @@ def check(recording: Recording, trials: Sequence[Trial]) -> None:
             raise Unrecordable("its recording gives another value")
 
 
+def refuse_whole_arithmetic(recording: Recording, dtype: np.dtype) -> None:
+    """For a u of integers whose own arithmetic is not that of floats."""
+    is_whole: list[bool] = []
+    for name, *places in recording.program[0]:
+        if name in ("add", "sub", "mul", "pow", "fmod") and all(is_whole[k] for k in places):
+            raise Unrecordable(
+                f"it does arithmetic on u in {dtype}; give u as floats if that will do"
+            )
+        if name == "constant":
+            is_whole.append(recording.constants[places[0]].is_integer())
+        elif name == "if_less":
+            is_whole.append(all(is_whole[k] for k in places[2:]))
+        else:
+            is_whole.append(name in ("u", "whole"))
+
+
 def _flat(u: Any) -> Array:
     return np.array(() if u is None else u, float).ravel()
 

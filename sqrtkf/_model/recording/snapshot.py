@@ -59,7 +59,8 @@ _NEVER_IMPLIED = {
 class _Names(NamedTuple):
     globals: frozenset[str]
     attributes: frozenset[str]
-    imports: bool
+    is_opaque: bool
+    """It can reach things without naming them here."""
 
 
 @lru_cache(256)
@@ -67,7 +68,7 @@ def _names_in(code: CodeType) -> _Names:
     """Of this code and the code nested in it."""
     inner = [_names_in(each) for each in code.co_consts if isinstance(each, CodeType)]
     own_globals, attributes = set(), set()
-    imports = any(each.imports for each in inner)
+    is_opaque = any(each.is_opaque for each in inner)
     for instruction in dis.get_instructions(code):
         if instruction.opname.endswith(("_GLOBAL", "_NAME")):
             own_globals.add(instruction.argval)
@@ -75,11 +76,11 @@ def _names_in(code: CodeType) -> _Names:
             attributes.add(instruction.argval)
         elif instruction.opname in ("COMPARE_OP", "CONTAINS_OP"):
             attributes.add("__eq__")
-        imports |= instruction.opname == "IMPORT_NAME"
+        is_opaque |= instruction.opname in ("IMPORT_NAME", "MATCH_CLASS")
     return _Names(
         globals=frozenset(own_globals).union(*(each.globals for each in inner)),
         attributes=frozenset(attributes).union(*(each.attributes for each in inner)),
-        imports=imports,
+        is_opaque=is_opaque or not attributes.isdisjoint(("format", "format_map")),
     )
 
 
@@ -226,7 +227,7 @@ class Snapshot:
                     self._waiting.append(self._keep_field(cell, "cell_contents"))
             except ValueError:  # a variable that is not yet bound
                 return False
-        return not names.imports
+        return not names.is_opaque
 
     def _visit_module(self, module: ModuleType) -> bool:
         if module in _PURE_MODULES.values():

@@ -47,6 +47,9 @@ Y = (noise(72).cumsum() + noise(72, seed=2) + X @ [-5, 20])[:60]
         (pd.Index(DAYS.date).delete(9), [7], "no row for 2023-01-11,"),
         (DAYS[::7].delete(3), [52.18], "no row for 2023-01-23,"),
         (DAYS.delete(range(7, 14)), [7], "no row for 2023-01-09,"),
+        (WEEKDAYS, [30.4], "no row for 2023-01-07,"),
+        (pd.Index([*map(pd.Timestamp.isoformat, HOURS[::-1])]), [24], "out of order"),
+        (pd.date_range("1659", periods=80, freq="MS", unit="s").delete(4), [12], "for 1659-05-01,"),
         (WEEKDAYS, [7], "no row for 2023-01-07,"),
         (TRADING_DAYS, [5], "no row for 2023-04-07,"),
         (HOURS.delete(400), [24], "no row for 2024-04-03 17:00"),
@@ -115,6 +118,7 @@ def promotion():
         X,
         X[60:63][::-1],
         X[60:][["promo", "price"]].assign(note="text"),
+        X[::-1].reset_index(),
         X[60:].to_period("M"),
         X[60:63].reset_index(drop=True),
         pd.DataFrame(X[60:63].to_numpy()),
@@ -130,6 +134,7 @@ def test_future_regressors_match_by_date_and_name(future):
     ("future", "message"),
     [
         (X[66:69], "no row for 2015-01-01; the forecast is for 2015-01-01 to 2015-03-01"),
+        (X[:3].reset_index(), "no row for 2015-01-01"),
         (X[57:60], "no row for 2015-01-01"),
         (X.iloc[[60, 61, 61, 62]], "two rows for 2015-02-01"),
         (X[60:63].rename(columns={"promo": "Promo"}), "no column 'promo'"),
@@ -230,6 +235,13 @@ def test_a_series_that_failed_has_no_forecast():
         assert np.isnan(gaussian.mean[1]).all()
         assert np.isinf(gaussian.std[1]).all()
     assert np.isnan(found.aic).tolist() == [False, True]
+
+
+def test_no_values_or_huge_ones_spoil_no_other_series():
+    y = np.stack([Y, Y * np.nan, Y.where(Y.index.month != 5, np.finfo(float).max)])[..., None]
+    for given in ((LEVEL, y), (LEVEL.build, y, [1, 1], [(0, None)] * 2)):
+        with pytest.warns(sqrtkf.ConvergenceWarning, match="of 2 series failed"):
+            assert fit(*given, each=True).converged.tolist() == [True, False, False]
 
 
 def test_a_forecast_keeps_the_last_state_alone():

@@ -153,6 +153,11 @@ def hiding_places():
         def __call__(self, x):
             return x - self.place
 
+    def matched(x):
+        match box:
+            case SimpleNamespace(site=site):
+                return x - site
+
     pose, box, module, queue = Pose(), SimpleNamespace(), ModuleType("sites"), deque([0.0])
     large, view = np.zeros(100_000), np.zeros(4)[::2]
     return {
@@ -161,6 +166,7 @@ def hiding_places():
         "class": (Shared(), partial(setattr, Shared, "site")),
         "getattr": (lambda x, name="site": x - getattr(box, name), partial(setattr, box, "site")),
         "vars": (lambda x: x - vars(box)["site"], partial(setattr, box, "site")),
+        "match": (matched, partial(setattr, box, "site")),
         "module": (lambda x: x - module.site, partial(setattr, module, "site")),
         "deque": (lambda x: x - queue[-1], queue.append),
         "large array": (lambda x: x - large[-1], large.fill),
@@ -244,6 +250,40 @@ def test_whole_inputs_stay_whole():
     out = sqrtkf.filter(model, 10 - sites[numbers], inputs=numbers, **EKF)
     assert not pickle.loads(pickle.dumps(out.innovations)).any()
     assert not OnlineFilter(model, **EKF).innovation(5.0, u=1).any()
+
+
+@pytest.mark.parametrize(
+    "u",
+    [
+        np.array([[100, 200], [65_500, 64]], np.uint16),
+        np.array([[0, 100], [-300, -200]], np.int64) + 1_700_000_000_000_000_001,
+        np.array([[2**64 - 101, 2**64 - 1], [1, 101]], np.uint64),
+    ],
+)
+def test_whole_inputs_keep_their_own_arithmetic(u):
+    model, y = walk(lambda x, u: x + np.diff(u)), np.full(2, 110.0)
+    assert not pickle.loads(
+        pickle.dumps(sqrtkf.filter(model, y, inputs=u, **EKF).innovations)
+    ).any()
+    assert not OnlineFilter(model, **EKF).innovation(110.0, u=u[1]).any()
+
+
+@pytest.mark.parametrize("rounded", [np.floor, np.round])
+def test_a_sensor_that_rounds_keeps_its_slope(rounded):
+    want = sqrtkf.filter(walk(first), Y + 10, **EKF).filtered
+    for unit in (1e-6, 1e-3, 0.03):
+        model = walk(lambda x, unit=unit: rounded(x / unit) * unit)
+        got = sqrtkf.filter(model, Y + 10, **EKF).filtered
+        assert abs(np.r_[got.mean - want.mean, got.std - want.std]).max() < 3 * unit + 1e-4
+
+
+def test_a_small_alpha_far_from_the_origin():
+    moving, far = np.array([[1, 0.1], [0, 1]]), 6.4e6
+    given, y = {"Q": 1e-8, "R": 1e-6, "x0": [far, 0], "P0": 1e-4}, far + 1e-3 * Y
+    want = sqrtkf.filter(sqrtkf.Model(F=moving, H=[1, 0], **given), y).filtered
+    model = NonlinearModel(f=lambda x: moving @ x, h=first, **given)
+    got = sqrtkf.filter(model, y, method=sqrtkf.Unscented(1e-3), **GENERAL).filtered
+    assert abs(np.r_[(got.mean - want.mean) / want.std, got.std / want.std - 1]).max() < 0.01
 
 
 def test_inputs_that_go_astray_are_named():
@@ -330,7 +370,7 @@ def test_the_attributes_of_filterpy_say_what_to_write(name):
 class Track:
     def __init__(self):
         self.filter = OnlineFilter(walk(self.h, output_angles=0, x0=[3.1]), **EKF)
-        self.site = 0.0
+        self.site, self.filter.number = 0.0, 7
 
     def h(self, x):
         return x - self.site
@@ -340,6 +380,7 @@ def test_a_track_that_owns_its_filter(monkeypatch):
     monkeypatch.setitem(sys.modules, __name__, SimpleNamespace(**globals()))  # for pickle
     track = Track()
     for twin in (copy.deepcopy(track), pickle.loads(pickle.dumps(track))):
+        assert twin.filter.number == 7
         twin.site = 0.1
         twin.filter.update(-3.1, h=twin.h)
         assert_close(twin.filter.state.mean, [3.1 + (2 * math.pi - 6.1) / 2])
