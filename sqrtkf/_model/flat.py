@@ -4,27 +4,39 @@ from __future__ import annotations
 
 import numpy as np
 
+from sqrtkf_kernels.pairs import rounded
+
 from .._base.numbers import Array, adjoint
 from .._loop.diffuse.flat import CANCELLATION_POWER
 from .covariances import unit_rows
+from .units import passed_on
+
+_DOUBT_POWER = 2 / 3
+"""Below ε to this power, the filter too doubts that a direction has been seen."""
 
 
-def without_cancellation(left: Array, right: Array) -> Array:
-    """left @ right, with exact zeros where the terms cancel."""
-    product, level = left @ right, np.finfo(right.dtype).eps ** CANCELLATION_POWER
+def without_cancellation(left: Array, right: Array, power: float = CANCELLATION_POWER) -> Array:
+    """left @ right, with exact zeros where the terms cancel to ε to this `power`."""
+    product, level = left @ right, np.finfo(right.dtype).eps ** power
     return np.where(abs(product) > level * (abs(left) @ abs(right)), product, 0)
 
 
 def seen_by(H: Array, flat: Array) -> Array:
-    """H @ flat, with exact zeros where it is rounding.
+    """H @ flat, with exact zeros where it is rounding, which a run's directions have gathered."""
+    return without_cancellation(H, flat, _DOUBT_POWER)
 
-    An entry of a direction may be no more than the rounding of the others in its state.
-    """
-    sizes = abs(flat).max(-2, keepdims=True)
-    states = (abs(flat) / np.where(sizes > 0, sizes, 1)).max(-1, keepdims=True)
-    level = np.finfo(flat.dtype).eps ** CANCELLATION_POWER * sizes
-    product = H @ flat
-    return np.where(abs(product) > level * (abs(H) @ (states * (flat != 0))), product, 0)
+
+def without_residue(unseen: Array, F: Array, H: Array) -> Array:
+    """For stacks, and directions whose terms cancel in y. An entry far below those is rounding."""
+    F, H = (abs(stack).max(1, keepdims=True).swapaxes(2, 3) for stack in (F, H))
+    shown, level = passed_on(H, F), np.finfo(unseen.dtype).eps ** CANCELLATION_POWER
+    cleaned = unseen.copy()
+    for j in np.flatnonzero(rounded(unseen).any((0, 1, 2))).tolist():
+        terms = shown * abs(rounded(unseen)[..., j, None])
+        is_slight = terms <= level * terms.sum(2, keepdims=True)
+        is_residue = is_slight.all(3) & terms.any(3)
+        cleaned[..., j] = unseen[..., j] * ~is_residue
+    return cleaned
 
 
 def with_infinite_part(finite: Array, left: Array, right: Array) -> Array:

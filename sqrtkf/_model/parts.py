@@ -113,7 +113,7 @@ def checked_parts(
     if is_diffuse:
         stacks["flat"] = flat_stack(diffuse, mask, extent)
         if len(mask) > 1:
-            stacks["F"] = without_faint_entries(stacks["F"], stacks["H"], mask, numbers["F"].single)
+            stacks["F"] = without_faint_entries(stacks, mask, numbers["F"].single)
     kind = _kind(frozenset([(single, values.dtype) for values, single in numbers.values()]))
     is_least_squares = is_diffuse and not has_directions and _is_least_squares(stacks, mask)
     form = Form(

@@ -16,7 +16,7 @@ from .._base.errors import NumericalError, place
 from .._base.numbers import Array, all_finite, no_data
 from .._base.schedule import Workers
 from .._loop.backward import TAPE
-from .._model.flat import with_infinite_part
+from .._model.flat import with_infinite_part, without_residue
 from .algorithms import SRCF
 from .forward import forward
 from .outputs import allocate, check_room, in_full
@@ -96,6 +96,8 @@ def smoothed(
         for segment, arrays in tape.backwards(window.start):
             _step_back(runner, segment, arrays | segment.within(written, window), carried, workers)
     if (unseen := tape.undetermined()) is not None:
+        if plan.steps:
+            unseen = without_residue(unseen, *(runner.system.inputs[name] for name in "FH"))
         flat = _carried_forward(runner, unseen, window)
         if "smoothed_flat" in outputs:
             outputs["smoothed_flat"] = flat

@@ -102,7 +102,8 @@ def add_information_form(
     unit = np.eye(root.shape[-1], dtype=root.dtype)
     if flat is not None:
         root = root + unit * flat
-    singular = ~is_regular(root).all(-1)
+    # Without its weights a factor's columns have the states' units, and cannot be compared.
+    singular = ~is_regular(root * np.sqrt(state["weights"][members])).all(-1)
     refused = singular & (traits_of(builder).has_inverse | rounded(mean).any(-1))
     if refused.any():
         needs = "positive definite" + ("" if traits_of(builder).has_inverse else " unless x0 = 0")

@@ -172,6 +172,7 @@ class DiffuseArray(BlockArray):
         blur = self._unfolded.blur
         with when(blur.exists):
             blur.follow(self.rows_of(self.times(blur.shadow), C2))
+            blur.add_product(self._terms.F.matrix, self._unfolded.directions)
 
     def is_slight(self) -> Condition:
         """Whether δ adds less to the spread of each next state than the noise has."""
@@ -197,7 +198,8 @@ class DiffuseArray(BlockArray):
             self._uses_spare.value = True
             with when(found.clarity < target().eps ** (4 / 3)):
                 unfolded[Tally.DOUBTS] += 1.0
-        unfolded.leave_flat(S, self.rows_of(self.flat, C2))
+        H = self.step.record("H", self.step.run.p, n).load()  # with the outputs that y lacks
+        unfolded.leave_flat(S, self.rows_of(self.flat, C2), self._terms.F.matrix, H)
         for M in (Y[:, :d], unfolded.basis):
             M.assign(exact_product(M, S[n:]))
         keep_near_one(unfolded.basis)  # it grows as the directions decay

@@ -20,13 +20,15 @@ from sqrtkf_kernels.staging import (
     routine,
     select,
     span,
+    strips,
     target,
     total,
     when,
 )
 from sqrtkf_kernels.weights import scale_column
 
-from .flat import CANCELLATION_POWER, column_size, weighted_size
+from .flat import CANCELLATION_POWER, column_size, multiply_exactly, weighted_size
+from .units import scaled_size
 
 _MARGIN = 64.0
 """Dropping a state is an error too, so what counts as seen must stand this far above the blur."""
@@ -72,6 +74,10 @@ class Blur:
         scale_column(self.sizes, 0, size)
         self.level[0] += target().eps
 
+    def add_product(self, F: Matrix, directions: Matrix) -> None:
+        """Take in the rounding of F · directions, which stays where F makes the shadow cancel."""
+        _add_product(F, directions, *self.parts)
+
     def mix(self, change: Matrix) -> None:
         """For directions that are multiplied by `change`."""
         _mix(self.sizes, change)
@@ -95,9 +101,16 @@ class Blur:
                     self.shadow[i, k] = self.shadow[i, k] * old + added[i, k]
             self.level[0] = maximum(self.level[0], level)
 
-    def start(self, directions: Matrix) -> None:
+    def start(self, directions: Matrix, scales: Matrix) -> None:
         """For a prior. A direction that mixes states was left over by an earlier run."""
-        _start(directions, *self.parts)
+        _start(directions, scales, *self.parts)
+
+    def show(self, out: Matrix, directions: Matrix, null: Matrix, terms: Matrix) -> None:
+        """directions · null, with zeros for the entries that are no more than rounding.
+
+        That of `null` is even in units of the geometry's `terms`, however small an entry is.
+        """
+        _show(out, directions, null, terms, *self.parts)
 
     def clean(self, directions: Matrix) -> None:
         """Drop the states that have only blur, and any direction that has faded into it.
@@ -118,17 +131,40 @@ def _scatter(i: Size, k: int) -> Number:
 
 
 @routine
-def _start(directions: Matrix, shadow: Matrix, sizes: Matrix, level: Matrix) -> None:
+def _start(
+    directions: Matrix, scales: Matrix, shadow: Matrix, sizes: Matrix, level: Matrix
+) -> None:
     for j in span(0, directions.columns):
         states = Cell(0)
         for i in span(0, directions.rows):
             states.value += select(directions[i, j].abs1() > 0.0, 1, 0)
         with when(states.value > 1):
-            sizes[j], level[0] = column_size(directions, j), target().eps ** CANCELLATION_POWER
+            sizes[j] = scaled_size(directions, j, scales)
+            level[0] = target().eps ** CANCELLATION_POWER
             for i in span(0, directions.rows):
                 for k in range(2):
                     entry = directions[i, j].abs1() / sizes[j] * _scatter(i, k)
                     shadow[i, k] = select(entry.abs1() > shadow[i, k].abs1(), entry, shadow[i, k])
+
+
+@routine
+def _add_product(
+    F: Matrix, directions: Matrix, shadow: Matrix, sizes: Matrix, level: Matrix
+) -> None:
+    spans, terms = (Matrix.new(F.rows, real=True) for _ in range(2))
+    spans.fill(0.0)
+    for j in span(0, directions.columns):
+        with when(sizes[j] > 0.0):
+            for i in span(0, F.rows):
+                spans[i] = maximum(directions[i, j].abs1() / sizes[j], spans[i])
+    terms.fill(0.0)
+    for j in span(0, F.columns):
+        for rows in strips(0, F.rows, 1):
+            terms[rows] += F[rows, j].abs1() * spans[j]
+    for i in span(0, F.rows):
+        least = terms[i] * target().eps / level[0]
+        for k in range(2):
+            shadow[i, k] = select(shadow[i, k].abs1() < least, least * _scatter(i, k), shadow[i, k])
 
 
 @routine
@@ -139,6 +175,23 @@ def _mix(sizes: Matrix, change: Matrix) -> None:
         for i in span(0, old.rows):
             parts[i] = old[i] * change[i, j].abs2().sqrt()
         sizes[j] = _length(parts)
+
+
+@routine
+def _show(out: Matrix, directions: Matrix, null: Matrix, terms: Matrix, *parts: Matrix) -> None:
+    blur, reaches = Blur(*parts), Matrix.new(out.rows, real=True)
+    multiply_exactly(out, directions, null)
+    reaches.fill(0.0)
+    for k in span(0, null.rows):
+        with when(terms[k] > 0.0):
+            for i in span(0, out.rows):
+                reaches[i] += directions[i, k].abs1() / terms[k]
+    for j in span(0, out.columns):
+        of_null = weighted_size(null.column(j), terms) * target().eps ** CANCELLATION_POWER
+        of_blur = weighted_size(null.column(j), blur.sizes)
+        for i in span(0, out.rows):
+            error = reaches[i] * of_null + blur.of_state(i) * of_blur
+            out[i, j] = select(out[i, j].abs1() <= error, 0.0, out[i, j])
 
 
 @routine

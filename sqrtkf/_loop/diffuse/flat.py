@@ -61,26 +61,35 @@ def exact_product(A: Matrix, B: Matrix) -> Matrix:
 
 
 @routine
-def rotate_into(A: Matrix, row: Size, a: Size, b: Size) -> None:
-    """A plane rotation that clears A[row, b], with exact zeros where entries cancel."""
+def rotate_into(A: Matrix, row: Size, a: Size, b: Size, history: Matrix | None = None) -> None:
+    """A plane rotation that clears A[row, b], with exact zeros where entries cancel.
+
+    `history` keeps each entry's largest term, for cancellation that takes several rotations.
+    """
     _, scale = power_near(maximum(A[row, a].abs1(), A[row, b].abs1()))
     a1, b1 = A[row, a] * scale, A[row, b] * scale
     r = (a1.abs2() + b1.abs2()).sqrt()
     c, s = a1 / r, b1 / r
     for rows in strips(0, A.rows, 1):
         x, y = A[rows, a], A[rows, b]
-        for column, (left, right) in ((a, (c.conj() * x, s.conj() * y)), (b, (c * y, -s * x))):
-            A[rows, column] = unless_cancelled(left + right, left.abs1() + right.abs1())
+        x_size, y_size = x.abs1(), y.abs1()
+        if history is not None:
+            x_size, y_size = maximum(history[rows, a], x_size), maximum(history[rows, b], y_size)
+        for column, u, v in ((a, c.conj(), s.conj()), (b, -s, c)):
+            left, right = u.abs1() * x_size, v.abs1() * y_size
+            A[rows, column] = unless_cancelled(u * x + v * y, left + right)
+            if history is not None:
+                history[rows, column] = maximum(left, right)
     A[row, b] = 0.0
 
 
-def gather(A: Matrix, row: Size, free: Matrix | None = None) -> Any:
+def gather(A: Matrix, row: Size, free: Matrix | None = None, history: Matrix | None = None) -> Any:
     """Rotate a row's entries in the `free` columns into one, and give its index or -1."""
     lead = Cell(-1)
     for j in span(0, A.columns):
         with when((A[row, j].abs1() > 0.0) & (free is None or free[j] > 0.0)):
             with when(lead.value >= 0):
-                rotate_into(A, row, lead.value, j)
+                rotate_into(A, row, lead.value, j, history)
             lead.value = select(lead.value >= 0, lead.value, j)
     return lead.value
 
@@ -96,12 +105,13 @@ def weighted_size(column: Matrix, weights: Matrix) -> Number:
     return total(0, column.rows, lambda i: column[i].abs1() * weights[i], as_real(0.0))
 
 
-def _shift() -> int:
+def range_shift() -> int:
+    """The power of two by which a direction is brought back into range."""
     return int(target().limits.maxexp) // 4
 
 
 def is_out_of_range(size: Number, shifts: int = 3) -> Condition:
-    limit = 2.0 ** (shifts * _shift())
+    limit = 2.0 ** (shifts * range_shift())
     return ((size < 1 / limit) & (size > 0.0)) | (size > limit)
 
 
@@ -111,24 +121,3 @@ def keep_near_one(A: Matrix) -> None:
         size = column_size(A, j)
         with when(is_out_of_range(size, shifts=1)):
             scale_column(A, j, power_near(size)[1])
-
-
-@routine
-def tidy(A: Matrix, n: Size, exponents: Matrix, blurs: Matrix) -> None:
-    """Keep the directions in the first n rows apart and in range, by operations on the columns.
-
-    Powers of F would turn them all towards its dominant direction, until the differences between
-    them were taken for cancellation. Those with `blurs` are not judged by that, nor turned.
-    """
-    free = Matrix.new(A.columns, real=True)
-    for j in span(0, A.columns):
-        free[j] = select(blurs[j] > 0.0, 0.0, 1.0)
-    for i in span(0, n):
-        lead = gather(A, i, free)
-        with when(lead >= 0):
-            free[lead] = 0.0
-    for j in span(0, A.columns):
-        size, shift = column_size(A[:n], j), _shift()
-        with when(is_out_of_range(size)):
-            scale_column(A, j, select(size < 1.0, 2.0**shift, 2.0**-shift))
-            exponents[0, j] += select(size < 1.0, -float(shift), float(shift))

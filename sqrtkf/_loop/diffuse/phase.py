@@ -14,9 +14,8 @@ from ..outputs import store_latent, store_loglik, store_prediction
 from ..state import State
 from ..terms import Terms
 from ..triangles import compressed, finite_probe
-from ..variant import Failure, sizes_of
+from ..variant import Failure, Feature, sizes_of
 from .array import DiffuseArray, applied
-from .flat import exact_product
 from .innovations import Innovations
 from .unfolded import Unfolded
 
@@ -37,6 +36,12 @@ class DiffusePhase:
 
     def advance(self, step: Step, inputs: Inputs) -> None:
         state, unfolded, run = self._state, self._unfolded, step.run
+        F = inputs.F.matrix
+        with step.if_changed(frozenset({"F"})):
+            unfolded.take_units(F)
+        with when(step.index == 0):
+            H = step.record("H", run.p, run.n).load()  # with the outputs that y lacks
+            unfolded.start_blur(F, H, run.has(Feature.H))
         affine = Matrix.new(run.n, run.d + 1)
         affine[:, : run.d].assign(unfolded.loadings)
         affine.column(run.d).assign(state.mean)
@@ -118,7 +123,7 @@ class DiffusePhase:
                 step.run.rotate, (state.root, state.weights), (moments[:, :d], found.weights)
             )
             store_prediction(step, inputs, State(weights, moments.column(d), root))
-            step.output("predicted_flat", lambda: exact_product(unfolded.directions, found.null))
+            step.output("predicted_flat", lambda: unfolded.undetermined(unfolded.directions))
 
     def _store_filtered(self, array: DiffuseArray) -> None:
         step = array.step
@@ -130,6 +135,5 @@ class DiffusePhase:
             step.output("filtered_mean", mean)
             step.output("filtered_root", root)
             step.output("filtered_weights", weights, step.run.n)
-            step.output(
-                "filtered_flat", exact_product(array.rows_of(array.flat, FILTERED), found.null)
-            )
+            flat = array.rows_of(array.flat, FILTERED)
+            step.output("filtered_flat", self._unfolded.undetermined(flat))

@@ -28,9 +28,13 @@ from sqrtkf_kernels.staging import (
     when,
 )
 from sqrtkf_kernels.sweep import Sweep
+from sqrtkf_kernels.weights import scale_column
 
 from ..triangles import rough_root
-from .flat import CANCELLATION_POWER, column_size, rotate_into
+from .flat import CANCELLATION_POWER, column_size, rotate_into, unless_cancelled
+
+_PIVOT_POWER = 0.5
+"""An entry below ε to this power times the largest has too few digits to be a pivot."""
 
 
 class Resolution(NamedTuple):
@@ -85,9 +89,9 @@ def resolve(
     out.facts[1] = pivots.clarity
     out.facts[2] = total(0, d, live.__getitem__, -as_real(pivots.rank))
     seen, T, w = Matrix.new(d, real=True), Matrix.new(d + 1, 2 * d + 2), evidence_weights
+    turn, weights = pivots.split(live), Matrix.new(2 * d + 2, real=True)
     for i in span(0, d):
         seen[pivots.slot(i)] = select(i < pivots.rank, 1.0, 0.0)
-    turn, weights = pivots.split(live), Matrix.new(2 * d + 2, real=True)
     T[:, : d + 1].assign(evidence)
     weights[: d + 1].assign(w)
     with when(pivots.rank < d):
@@ -96,7 +100,6 @@ def resolve(
     for j in span(0, d):
         for i in span(0, d):
             out.null[i, j] = turn[i, j] * (1.0 - seen[j])
-    _drop_noise(out.null, terms, pivots.noise / minimum(pivots.clarity, 1.0).sqrt())
 
 
 class _Pivots:
@@ -112,7 +115,7 @@ class _Pivots:
             self._slots[i] = as_real(i)
             for j in span(0, d):
                 self._B[i, j] = select(terms[i] > 0.0, geometry[i, j] / terms[i], 0.0)
-        self.noise = noise_of(rows)
+        self._noise = noise_of(rows)
         blind = rows * target().eps ** (2 * CANCELLATION_POWER)
         rank, clarity = Cell(0), Cell(math.inf)
         for k in span(0, d):
@@ -150,21 +153,81 @@ class _Pivots:
 
         The prior is the limit of κ I, so the two kinds must be orthogonal in the units of δ.
         """
-        B, d = self._B, self._B.rows
+        d = self._B.rows
         S = Matrix.new(2 * d, d)
         S.fill(0.0)
         for j in span(0, d):
             S[d + j, j] = live[j]
-        for k in span(0, self.rank):
-            for i in span(k, d):
-                counts = B[i, k].abs1() * rough_root(self._w, k) > self.noise
-                entry = B[i, k].conj() * self._terms[self.slot(i)]
-                S[k, self.slot(i)] = select(counts, entry, 0.0)
+        with when(self.rank < d):
+            self._eliminate()
+            self._drop_noise()
+            for k in span(0, self.rank):
+                for i in span(0, d):
+                    S[k, self.slot(i)] = self._B[i, k].conj() * self._terms[self.slot(i)]
         for k in backwards(0, self.rank):
             for i in span(self.rank, d):
                 with when(S[k, self.slot(i)].abs1() > 0.0):
                     rotate_into(S, k, self.slot(k), self.slot(i))
         return S[d:]
+
+    def _eliminate(self) -> None:
+        """Reduce the seen columns to a diagonal, on the slots that are largest in δ's units.
+
+        The rotations of `split` are then small, and leave the null directions well apart.
+        """
+        B, d = self._B, self._B.rows
+        for k in span(0, self.rank):
+            scale_column(B, k, rough_root(self._w, k))
+            level = maximum(self._noise, column_size(B[k:], k) * target().eps ** CANCELLATION_POWER)
+            for i in span(0, d):
+                B[i, k] = select((i >= k) & (B[i, k].abs1() > level), B[i, k], 0.0)
+        for k in span(0, self.rank):
+            row, column = self._heaviest_entry(k)
+            self._swap(k, row)
+            for i in span(0, d):
+                B[i, k], B[i, column] = B[i, column], B[i, k]
+            for j in span(0, self.rank):
+                with when((j != k) & (B[k, j].abs1() > 0.0) & (B[k, k].abs1() > 0.0)):
+                    self._clear(k, j)
+
+    def _clear(self, k: Size, j: Size) -> None:
+        """Take from column j the multiple of column k that leaves zero in row k."""
+        B = self._B
+        ratio, B[k, j] = B[k, j] / B[k, k], 0.0
+        for i in span(k + 1, B.rows):
+            part = B[i, k] * ratio
+            rest = unless_cancelled(B[i, j] - part, part.abs1())
+            B[i, j] = select(rest.abs1() > self._noise, rest, 0.0)
+
+    def _drop_noise(self) -> None:
+        """Residue in a null direction would give a determined state an infinite variance.
+
+        Each row below the diagonal block stands for one, with B[i, k] / B[k, k] in pivot k.
+        """
+        B, level = self._B, self._noise / minimum(self.clarity, 1.0).sqrt()
+        for i in span(self.rank, B.rows):
+            largest = Cell(1.0)
+            for k in span(0, self.rank):
+                entry = select(B[k, k].abs1() > 0.0, B[i, k].abs1() / B[k, k].abs1(), 0.0)
+                largest.value = maximum(entry, largest.value)
+            for k in span(0, self.rank):
+                is_noise = B[i, k].abs1() < level * largest.value * B[k, k].abs1()
+                B[i, k] = select(is_noise, 0.0, B[i, k])
+
+    def _heaviest_entry(self, k: Size) -> tuple[Size, Size]:
+        """From row and column k on, in δ's units, among those that are large enough for a pivot."""
+        B, row, column, heaviest = self._B, Cell(k), Cell(k), Cell(0.0)
+        largest = Cell(0.0)
+        for j in span(k, self.rank):
+            largest.value = maximum(column_size(B[k:], j), largest.value)
+        least = largest.value * target().eps ** _PIVOT_POWER
+        for i in span(k, B.rows):
+            terms = self._terms[self.slot(i)]
+            for j in span(k, self.rank):
+                size = B[i, j].abs1()
+                with when((size > least) & (size * terms > heaviest.value)):
+                    row.value, column.value, heaviest.value = i, j, size * terms
+        return row.value, column.value
 
 
 def _restrict(rotate: Rotate, T: Matrix, w: Matrix, turn: Matrix, seen: Matrix) -> None:
@@ -198,14 +261,3 @@ def _solve(
     divide_right(X, T[:d, :d])
     multiply(out.estimate, turn, X.h)
     out.facts[0] = deviance.value
-
-
-def _drop_noise(null: Matrix, terms: Matrix, level: Number) -> None:
-    """Residue in a null direction would give a determined state an infinite variance."""
-    for j in span(0, null.columns):
-        largest = Cell(0.0)
-        for i in span(0, null.rows):
-            largest.value = maximum(null[i, j].abs1() * terms[i], largest.value)
-        for i in span(0, null.rows):
-            is_noise = null[i, j].abs1() * terms[i] < level * largest.value
-            null[i, j] = select(is_noise, 0.0, null[i, j])

@@ -34,8 +34,10 @@ from sqrtkf_kernels.weights import scale_column
 
 from ..variant import Tally
 from .blur import Blur
-from .flat import column_size, exact_product, is_out_of_range, tidy, weighted_size
+from .flat import column_size, exact_product, is_out_of_range, weighted_size
 from .resolution import Resolution, noise_of, resolve
+from .tidy import tidy
+from .units import scale_across_groups, scale_by_entries, scale_within_groups, scaled_size
 
 _MOST_DRIFT = 1e3
 """Once Φ has grown or shrunk by this factor, its rounding begins to matter."""
@@ -91,6 +93,7 @@ class Unfolded:
         self._tallies = Matrix.new(len(Tally), real=True)
         self._evidence, self._geometry = _Pile(rotate, d + 1), _Pile(rotate, d)
         self.live, self._terms, self._first_sizes = (Matrix.new(d, real=True) for _ in range(3))
+        self._scales = Matrix.new(n, real=True)
         self._resolution, self._is_resolved = Resolution.new(d), Cell(False)
         for part, index, place in self._entries():
             part[index] = record[place].real if part.is_real else record[place]
@@ -99,8 +102,7 @@ class Unfolded:
         self._find_live()
         with when(self.is_empty):
             self.start_afresh()
-        with when((self[Tally.GOES_ON] == 0.0) & negate(self.blur.exists)):
-            self.blur.start(self.directions)
+        self._is_prior = (self[Tally.GOES_ON] == 0.0) & negate(self.blur.exists)
 
     def _entries(self) -> Iterator[tuple[Matrix, tuple[Size, Size], Size]]:
         piles = (self._evidence, self._geometry)
@@ -120,6 +122,21 @@ class Unfolded:
         self[Tally.GOES_ON] = select(goes_on.value, 1.0, 0.0)
         for part, index, place in self._entries():
             self._record[place] = part[index]
+
+    def take_units(self, F: Matrix) -> None:
+        """Before the first step, and whenever F changes."""
+        scale_within_groups(self._scales, F)
+
+    def start_blur(self, F: Matrix, H: Matrix, H_varies: Condition) -> None:
+        """Before the first step."""
+        with when(self._is_prior):
+            scales = Matrix.new(F.rows, real=True)
+            # One step of a regressor, such as sin π, is no guide to its state's unit.
+            with when(H_varies):
+                scale_by_entries(scales, self.directions)
+            with when(negate(H_varies)):
+                scale_across_groups(scales, F, H, self.directions)
+            self.blur.start(self.directions, scales)
 
     def _find_live(self) -> None:
         for j in span(0, self.live.rows):
@@ -158,6 +175,12 @@ class Unfolded:
             )  # fmt: skip
             self._is_resolved.value = True
         return self._resolution
+
+    def undetermined(self, directions: Matrix) -> Matrix:
+        """What the rows so far leave flat of this step's Φ, for an output."""
+        out = Matrix.new(directions.rows, directions.columns)
+        self.blur.show(out, directions, self.resolution().null, self._terms)
+        return out
 
     def see(self, row: Matrix, terms: Matrix) -> None:
         """Take a row of H Φ, given the sizes of the terms of its entries.
@@ -207,7 +230,7 @@ class Unfolded:
                 self._first_sizes[j] = column_size(self.directions, j)
         self.live[spent], self._is_resolved.value = 0.0, False
 
-    def leave_flat(self, S: Matrix, moved: Matrix) -> None:
+    def leave_flat(self, S: Matrix, moved: Matrix, F: Matrix, H: Matrix) -> None:
         """Fill S with what a fold leaves of the next Φ, above the change of δ that makes it."""
         n, found, blur = moved.rows, self.resolution(), self.blur
         S[:n].assign(exact_product(moved, found.null))
@@ -219,10 +242,25 @@ class Unfolded:
             blur.add(moved, found.null, self._terms, noise_of(self[Tally.ROWS]) / clarity.sqrt())
         with when(blur.exists):
             blur.clean(S[:n])
-        tidy(S, n, self.exponents, blur.sizes)
+        tidy(S, self._scales, F, H, self.exponents, blur.sizes)
         with when(blur.exists):
             multiply(turn := Matrix.new(S.columns, S.columns), found.null.h.copy(), S[n:])
             blur.mix(turn)
+
+    def _has_drifted(self, directions: Matrix) -> Condition:
+        """Whether the next Φ has a column that is far from its size at the first row."""
+        drifted = Cell(False)
+        for j in span(0, directions.columns):
+            size, now = column_size(directions, j), column_size(self.directions, j)
+            scaled, scaled_now = (
+                scaled_size(M, j, self._scales) for M in (directions, self.directions)
+            )
+            # The first size is restated so that the ratio to it is the growth in F's units.
+            restated = self._first_sizes[j] * (size / now) * (scaled_now / scaled)
+            first = select((scaled > 0.0) & (scaled_now > 0.0), restated, self._first_sizes[j])
+            first = self._first_sizes[j] = select(self[Tally.AGE] > 0.0, first, size)
+            drifted.value |= (size > first * _MOST_DRIFT) | (size * _MOST_DRIFT < first)
+        return drifted.value
 
     def should_fold(
         self,
@@ -236,11 +274,10 @@ class Unfolded:
         `is_slight` tells whether δ adds less to the state's spread than the noise does.
         """
         folds, drifted = Cell(forced | self.is_empty), Cell(False)
+        with when(negate(self.is_empty)):
+            drifted.value = self._has_drifted(directions)
         for j in span(0, directions.columns):
-            size = column_size(directions, j)
-            first = self._first_sizes[j] = select(self[Tally.AGE] > 0.0, self._first_sizes[j], size)
-            drifted.value |= (size > first * _MOST_DRIFT) | (size * _MOST_DRIFT < first)
-            folds.value |= is_out_of_range(size)
+            folds.value |= is_out_of_range(column_size(directions, j))
         self[Tally.AGE] = age = select(self.is_empty, 0.0, self[Tally.AGE] + 1.0)
         unknowns = self.unknowns
         is_overdue = drifted.value | (age >= unknowns * 2.0 + 8.0)

@@ -233,6 +233,19 @@ def test_the_sine_of_pi():
         model.replace(F=np.eye(3), H=np.column_stack([t**0, np.cos(t), np.sin(t)])[:, None])
 
 
+@pytest.mark.parametrize("first", range(12))
+def test_a_regression_resumes_at_a_step_whose_sines_are_rounding(first):
+    angles = np.outer(first + np.arange(30), [1, 2, 3]) * np.pi / 6
+    H = np.hstack([np.ones((30, 1)), np.sin(angles), np.cos(angles)])[:, None]
+    model = sqrtkf.Model(F=np.eye(7), H=H, Q=0.1, R=1, diffuse=True)
+    y = np.random.default_rng(first).normal(size=30)
+    y[1] = np.nan
+    for cut in range(2, 7):
+        start = sqrtkf.filter(model.replace(H=H[:cut]), y[:cut])
+        rest = sqrtkf.loglik(model.replace(H=H[cut:], prior=start.next_state), y[cut:])
+        assert_close(start.loglik + rest, sqrtkf.loglik(model, y))
+
+
 def dummies(period):
     return np.vstack([-np.ones(period - 1), np.eye(period - 2, period - 1)])
 

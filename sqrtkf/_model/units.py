@@ -1,0 +1,31 @@
+"""Sizes that change with the states' units as the states do, for decisions that must not."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._base.numbers import Array
+
+_LEAST_GAIN = 100.0
+"""A longer path counts only if it is this much stronger, or every loop of F would add to a size."""
+
+
+def passed_on(sizes: Array, links: Array) -> Array:
+    """Columns of `sizes`, carried along `links` such as abs(F) to the states that they reach."""
+    for _ in range(links.shape[-1] - 1):
+        further = links @ sizes
+        gains = further > _LEAST_GAIN * sizes
+        if not np.count_nonzero(gains):
+            break
+        sizes = np.where(gains, further, sizes)
+    return sizes
+
+
+def reciprocal(sizes: Array) -> Array:
+    """With zero for zero."""
+    return 1 / np.where(sizes > 0, sizes, np.inf)
+
+
+def powers_of_two(sizes: Array) -> Array:
+    """One near each size, by which scaling is exact. Zero stays zero."""
+    return np.where(sizes > 0, np.ldexp(1.0, np.frexp(sizes)[1]), 0.0)
