@@ -16,6 +16,7 @@ from sqrtkf_kernels.pairs import (
 from .._base.errors import ModelError, place
 from .._base.memory import require_memory
 from .._base.numbers import Array, Kind, Numbers, identity, joined, read_finite
+from .collapsible import kept_outputs
 from .covariances import (
     deviations_of,
     is_regular,
@@ -81,21 +82,23 @@ def checked_parts(
     shapes = tuple([(name, value.values.shape) for name, value in numbers.items()])
     sizes, extent, wanted, is_whole = layout_of(shapes, factors)
     std: Any = None
-    collapsed = 0
     if sizes["p"] >= _FEWEST_TO_COLLAPSE and not extended:
-        std, collapsed = _collapsible(numbers, wanted["R"], "R" in factors, sizes["n"])
+        std = _collapsible(numbers, wanted["R"], "R" in factors, sizes["n"])
     stacks = {
         name: values.reshape(wanted[name]) if is_whole else shaped(name, values, wanted[name])
         for name, (values, _) in numbers.items()
-        if not (collapsed and name == "R")
+        if std is None or name != "R"
     }
     unknown = {name: _fill_gaps(name, stacks, numbers, extent) for name in gappy} if gappy else {}
     if extended:
         stacks.update({name: Pairs(stacks[name]) for name in stacks.keys() & COVARIANCES})  # type: ignore[misc]
     mask, Q, R = diffuse_mask(diffuse, sizes["n"]), stacks["Q"], stacks.get("R", std)
     stacks["Q"], _ = lower_form("Q", Q, "Q" in factors, numbers["Q"].single)
-    if collapsed:
-        stacks["std"], is_definite = std, collapsed == sizes["n"]
+    is_diffuse = diffuse is not False and bool(np.count_nonzero(mask))
+    collapsed = 0
+    if std is not None:
+        collapsed = sizes["n"] + len(kept_outputs(stacks["H"], std, is_diffuse))
+        stacks["std"], is_definite = std, bool(std.all())
     else:
         stacks["R"], is_definite = lower_form("R", R, "R" in factors, numbers["R"].single)
     correlated = "S" in stacks and bool(stacks["S"].any())
@@ -104,7 +107,6 @@ def checked_parts(
         given = stacks if from_factors else {**stacks, "Q": Q, "R": R}
         tolerance = tolerance_for(*(numbers[name].single for name in "RSQ"))
         stacks["joint"] = _joint(given, extent, from_factors, tolerance)
-    is_diffuse = diffuse is not False and bool(np.count_nonzero(mask))
     has_directions = is_diffuse and isinstance(diffuse, Directions)
     if "P0" in stacks and (has_directions or not is_diffuse):
         stacks["P0"], _ = lower_form("P0", stacks["P0"], "P0" in factors, numbers["P0"].single)
@@ -144,13 +146,14 @@ def extended_parts(parts: Parts) -> Parts:
 
 def _collapsible(
     numbers: dict[str, Numbers], shape: tuple[int, ...], is_factor: bool, n: int
-) -> tuple[Any, int]:
+) -> Array | None:
+    """The outputs' deviations, if collapsing them pays."""
     if 2 * n > shape[2] or ("S" in numbers and numbers["S"].values.any()):
-        return None, 0
+        return None
     if (std := deviations_of(numbers["R"].values, shape, is_factor)) is None:
-        return None, 0
+        return None
     few = n + shape[2] - np.count_nonzero(std.all((0, 1)))
-    return std, int(few) if 2 * few <= shape[2] else 0
+    return std if 2 * few <= shape[2] else None
 
 
 def with_dense_noise(parts: Parts) -> Parts:

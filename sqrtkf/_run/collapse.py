@@ -25,7 +25,7 @@ class Sensors(NamedTuple):
     scales: Array
     logs: Array
     exact: Array
-    """The outputs that lack noise somewhere. They stay as they are, after the collapsed ones."""
+    """The outputs that lack noise somewhere, or nearly. They follow the collapsed ones."""
 
     @classmethod
     def of(cls, std: Array, dtype: np.dtype) -> Sensors:
@@ -36,6 +36,12 @@ class Sensors(NamedTuple):
         if not all_finite(scales):
             raise ModelError(f"R is out of range for {dtype}")
         return cls(std, scales, logs, np.flatnonzero(~is_noisy))
+
+    def keeping(self, outputs: Array) -> Sensors:
+        """With these outputs left as they are too."""
+        scales = self.scales.copy()
+        scales[..., outputs] = 0
+        return self._replace(scales=scales, exact=np.union1d(self.exact, outputs))
 
     def collapsed_noise(self, n: int, dtype: np.dtype) -> Array:
         std = self.std[..., self.exact] if len(self.exact) else self.std[:1, :1, :0]

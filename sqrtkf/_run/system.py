@@ -16,6 +16,7 @@ from sqrtkf_kernels.pairs import (
 from .._base.numbers import Array, converted
 from .._base.triangularize import lower_factor
 from .._loop.variant import INPUTS
+from .._model.collapsible import kept_outputs
 from .._model.covariances import is_regular, side_by_side
 from .._model.parts import Parts, with_dense_noise
 from .._model.prior import prior_arguments
@@ -70,7 +71,8 @@ def system_of(
 
 
 def _pack_collapsed(parts: Parts, dtype: np.dtype, reduced: bool, steps: int) -> System:
-    sensors = Sensors.of(parts.stacks["std"], dtype)
+    H, std = parts.stacks["H"], parts.stacks["std"]
+    sensors = Sensors.of(std, dtype).keeping(kept_outputs(H, std, "flat" in parts.stacks))
     R = sensors.collapsed_noise(parts.form.n, dtype)
     system = _pack(parts._replace(stacks={**parts.stacks, "R": R}), dtype, reduced, steps)
     system.inputs.update(scales=sensors.scales, logs=sensors.logs)
