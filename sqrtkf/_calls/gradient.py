@@ -15,7 +15,8 @@ from .._model.model import Model, given_as, parts_of
 from .._model.shapes import AXES, COVARIANCES
 from .._run.options import OptionArguments, Options, read_options
 from .._run.plan import plan_for
-from .slopes import Slopes, slopes_of
+from .chain import Slopes
+from .slopes import slopes_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)

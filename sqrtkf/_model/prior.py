@@ -7,17 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sqrtkf_kernels.pairs import (
-    Pairs,
-    like,
-    refined_inverse,
-)
+from sqrtkf_kernels.pairs import like
 
 from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, identity
 from .covariances import lower_form
 from .shapes import TRANSITION, Extent
-from .stationary import stationary_factor
+from .stationary import stationary_factor, stationary_mean
 
 
 class Directions(NamedTuple):
@@ -105,11 +101,7 @@ def _start_stationary(
         F, noise = F[..., known[:, None], known], noise[..., known, :]
     root = stationary_factor(F, noise)
     if "c" in stacks and "x0" not in stacks:
-        rest, c = np.eye(len(known)) - like(root, F), stacks["c"][..., known, None]
-        if isinstance(rest, Pairs):
-            mean = (refined_inverse(rest, np.linalg.inv(rest.high)) @ c)[..., 0]
-        else:
-            mean = np.linalg.solve(rest, c)[..., 0]
+        mean = stationary_mean(like(root, F), stacks["c"][..., known])
         stacks["x0"] = like(mean, np.zeros((len(mean), 1, len(diffuse)), mean.dtype))
         stacks["x0"][..., known] = mean
     return root

@@ -13,8 +13,9 @@ from sqrtkf_kernels.pairs import (
 )
 
 from .._base.errors import ModelError
-from .._base.numbers import Array, adjoint
+from .._base.numbers import Array, adjoint, identity
 from .._base.triangularize import lower_factor
+from .units import passed_on, powers_of_two, reciprocal
 
 _EPS = float(np.finfo("f8").eps)
 
@@ -31,18 +32,31 @@ def stationary_factor(F: Array, noise: Array) -> Array:
     return roots
 
 
+def stationary_mean(F: Array, c: Array) -> Array:
+    """The solution of x = F x + c, for stacks (B or 1, 1, ...). It has the precision of F.
+
+    Elimination picks its pivots by size, so it runs in units that c and F give the states.
+    """
+    units = powers_of_two(passed_on(abs(c)[..., None], abs(rounded(F))))
+    scales = reciprocal(units)
+    rest, scaled = identity(F.shape[-1]) - F * (scales * adjoint(units)), c[..., None] * scales
+    if isinstance(rest, Pairs):
+        return (refined_inverse(rest, np.linalg.inv(rest.high)) @ scaled * units)[..., 0]
+    return (np.linalg.solve(rest, scaled) * units)[..., 0]
+
+
 def _on_schur_form(F: Array, noise: Array) -> Array:
     """Powers of a triangle keep their eigenvalues, however near to one another those lie."""
     radius = abs(np.linalg.eigvals(F)).max()
     if radius < 1 - 4 * _EPS:
         units = _units(F, rounded(noise))
-        reciprocal = np.divide(1, units, np.zeros_like(units), where=units > 0)
-        T, U = _schur(scaled := F * reciprocal * units.T)
+        scales = reciprocal(units)
+        T, U = _schur(scaled := F * scales * units.T)
         back = refined_inverse(like(noise, U), adjoint(U))
         if isinstance(noise, Pairs):  # what is left below the diagonal is small, and now exact
             T = back @ scaled @ U
         roots, is_done = doubled(
-            T[None, None], (back @ (noise * reciprocal))[None, None], 64, wary=False
+            T[None, None], (back @ (noise * scales))[None, None], 64, wary=False
         )
         if is_done[0]:
             root = units * (U @ roots[0, 0])
@@ -61,7 +75,7 @@ def _units(F: Array, noise: Array) -> Array:
     for _ in F:
         noise = F @ noise
         sizes = np.maximum(sizes, abs(noise).max(1, initial=0.0))
-    return np.where(sizes > 0, np.ldexp(1.0, np.frexp(sizes)[1]), 0.0)[:, None]
+    return powers_of_two(sizes)[:, None]
 
 
 def _schur(A: Array) -> tuple[Array, Array]:

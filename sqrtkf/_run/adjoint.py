@@ -13,13 +13,13 @@ from sqrtkf_kernels.staging import recipe
 from .._base.numbers import Array
 from .._base.rotators import ROTATORS
 from .._base.schedule import Workers
-from .._base.triangularize import lower_factor, rotated
+from .._base.triangularize import rotated
 from .._loop.adjoint import ADJOINT_ARGUMENTS, AdjointVariant, adjoint_loop, means_loop
-from .._model.covariances import side_by_side
+from .flat_posterior import flat_posterior
 from .outputs import allocate, step_bytes
 from .runner import Runner, Segment, in_working_type
+from .stand_in import stand_in
 from .state import State, initial_state
-from .system import Prior
 
 _MOST_BYTES_KEPT = 1 << 27
 _STEPS_JUDGED = 1000
@@ -65,10 +65,12 @@ class Adjoint:
 
     def _forward(self) -> None:
         runner, plan, k = self._runner, self._runner.plan, self._k
-        state = initial_state(_proper_prior(runner), plan.count, False)
+        flat = runner.prior.flat
+        prior, deviations = (runner.prior, _ABSENT) if flat is None else stand_in(runner, flat)
+        state = initial_state(prior, plan.count, False)
         if runner.d:
             state["means"] = np.zeros((plan.count, 1, plan.form.n, k))
-            state["means"][..., 0], state["means"][..., 1:] = state["mean"], runner.prior.flat
+            state["means"][..., 0], state["means"][..., 1:] = state["mean"], flat
         evidence, deviance = np.zeros((plan.count, k, k)), np.zeros(plan.count)
         self._entries: list[tuple[Segment, dict[str, Array]]] = []
         for segment in runner.blocks(Segment(0, plan.steps, np.arange(plan.count))):
@@ -82,7 +84,8 @@ class Adjoint:
                 deviance += more
         self.loglik = state["loglik"][:, 0]
         if runner.d:
-            self.loglik = -(deviance + self._resolve(evidence)) / 2
+            posterior = flat_posterior(runner, evidence, deviance, deviations)
+            self.loglik, self._mix, self.unseen = posterior
 
     def _gathered(
         self, segment: Segment, tape: dict[str, Array], evidence: Array
@@ -105,8 +108,6 @@ class Adjoint:
 
     def error(self) -> float:
         """N holds squares, so collinear outputs or a vague prior cost it more than the filter."""
-        if not self._first_roots:
-            return 0.0
         root, weights = (None if a is None else a[:, :_STEPS_JUDGED] for a in self._first_roots)
         root = abs(root if weights is None else root * np.sqrt(weights)[..., None, :])  # type: ignore[arg-type, operator]
         seen = ~np.isnan(self._runner.y[:, : root.shape[1]])
@@ -114,28 +115,6 @@ class Adjoint:
         largest = np.maximum.accumulate(pivots * seen, 1)
         growth = max(((root.max(3) / pivots) ** 3).max(), ((largest / pivots * seen) ** 2).max())
         return float(growth * np.finfo(float).eps)
-
-    def _resolve(self, evidence: Array) -> Array:
-        """Find δ's estimate and spread, by which to mix the means. Gives what they add."""
-        T, b, rest = evidence[:, :-1, :-1], evidence[:, -1:, :-1], evidence[:, -1, -1] ** 2
-        sizes, pivots = np.linalg.norm(T, axis=2), T.diagonal(0, 1, 2)
-        level = np.finfo(float).eps ** 0.8
-        is_whole = (pivots > level * sizes).all(1)
-        inverse = np.linalg.inv(np.where(is_whole[:, None, None], T, np.eye(self._k - 1)))
-        is_whole &= abs(inverse * sizes[:, None]).max((1, 2)) < 1 / level
-        logs = np.log(np.where(is_whole[:, None], pivots, 1)).sum(1)
-        for series in np.flatnonzero(~is_whole):
-            units = np.where(sizes[series] > 0, sizes[series], 1)[:, None]
-            left, values, right = np.linalg.svd(T[series] / units)
-            rank = np.count_nonzero(values > level)
-            inverse[series] = right[:rank].T / values[:rank] @ (left[:, :rank] / units).T
-            logs[series] = np.log(np.linalg.svd(T[series] @ right[:rank].T)[1]).sum()
-            rest[series] += np.sum((b[series] @ right[rank:].T) ** 2)
-            self.unseen[int(series)] = left[:, rank:] * (abs(left[:, rank:]) > 1e-6)
-        self._mix = np.zeros_like(evidence)
-        self._mix[:, 0, 0], self._mix[:, 1:, 1:] = 1, inverse.swapaxes(1, 2)
-        self._mix[:, 1:, 0] = -(b @ inverse)[:, 0]
-        return rest + 2 * logs
 
     def _record(self, segment: Segment, state: State) -> dict[str, Array]:
         runner, plan, steps = self._runner, self._runner.plan, segment.stop - segment.start
@@ -189,26 +168,3 @@ class Adjoint:
             self._run(adjoint_loop, segment, {**tape, **carried, **sums})
             take(segment, sums)
         return carried["r"][:, 0], carried["N"][:, 0]
-
-
-def _proper_prior(runner: Runner) -> Prior:
-    """A finite variance adds nothing to an infinite one, and keeps exact measurements regular.
-
-    It is chosen to show in y about as the noise does.
-    """
-    (mean, root, flat), inputs = runner.prior, runner.system.inputs
-    if flat is None:
-        return runner.prior
-
-    def largest(stack: Array) -> Array:
-        return abs(stack).max((1, 2, 3), initial=0.0)[:, None, None, None]
-
-    H, Qh = abs(inputs["H"]).max((1, 2), initial=0.0)[:, None, None], inputs["Q"]
-    noise = np.maximum(largest(inputs["R"]), largest(H @ abs(Qh)) if Qh.size else 0)
-    noise = np.where(noise > 0, noise, largest(H) * largest(Qh))
-    seen = H @ abs(flat)
-    seen = np.where(seen > 0, seen, largest(H))
-    scales = np.where(noise > 0, noise, 1) / np.where(seen > 0, seen, 1)
-    if runner.plan.form.has_directions:
-        return Prior(mean, lower_factor(side_by_side(root, flat * scales)), None)
-    return Prior(mean, root + (flat * scales) @ flat.swapaxes(2, 3), None)

@@ -153,6 +153,26 @@ def test_many_outputs():
     assert_matches_differences(model, y, ["F", "H", "Q", "R", "d", "x0"])
 
 
+@pytest.mark.parametrize("variance", [0, 1e-16])
+def test_many_outputs_with_a_precise_one_stay_collapsed(variance):
+    a, y = problem(2, 14, steps=4, varying=False)
+    R = np.r_[a["R"].diagonal()[:-1], variance]
+    model = sqrtkf.Model(**a | {"R": R})
+    assert slopes_of(model, y, Options()).stacks["R"].shape == (1, 1, 14)
+    got = sqrtkf.gradient(model, y).R[-1]
+    assert_close(got, oracle.slope(y, {"R": np.diag(np.eye(14)[-1])}, **a | {"R": np.diag(R)}))
+
+
+@pytest.mark.parametrize("prior", [{"P0": 1}, {"P0": "stationary"}, {"diffuse": True}])
+@pytest.mark.parametrize("shape", [(0, 4, 1), (0, 1), (3, 0, 1), (0, 4, 14), (0, 14)])
+def test_no_data_has_no_slopes(shape, prior):
+    model = sqrtkf.Model(F=0.5 * np.eye(2), H=np.ones((shape[-1], 2)), Q=1, R=1, **prior)
+    got = sqrtkf.gradient(model, np.zeros(shape))
+    assert_close(got.loglik, np.zeros(shape[:-2]))
+    assert_close(got.H, np.zeros((shape[-1], 2)))
+    assert got.Q == got.R == 0
+
+
 @pytest.mark.parametrize("diffuse", [False, True])
 def test_long_series_are_run_again_in_blocks_and_in_specialised_code(diffuse, monkeypatch):
     a, y = problem(steps=140_000, varying=False)
