@@ -167,7 +167,7 @@ class FilterResult(Summarised):
         """
         reference = type(self)(self._runner.in_extended_precision(), None, self._tags)
         pairs = [(shown, getattr(reference, name)) for name, shown in self._shown().items()]
-        return digits_against(pairs, reference.predicted)
+        return digits_against(pairs, reference.predicted, self._runner.system.exact)
 
     @within_memory
     def diagnostics(self, lags: int | None = None, *, model_df: int | None = None) -> Diagnostics:

@@ -184,6 +184,18 @@ def test_digits_of_states_that_are_exact_or_never_seen():
     assert sqrtkf.smooth(model, np.arange(12.0).reshape(6, 2)).digits() > 14
 
 
+@pytest.mark.parametrize("P0", [1e20, 1e60, 1e100])
+def test_a_vaguer_prior_earns_no_more_digits(P0):
+    H = np.array([[1, 1], [1, 1 + 1e-9]])
+    y = H @ [1, 2] + 1e-9 * np.random.default_rng(0).normal(size=(8, 2))
+    out = sqrtkf.filter(Model(F=np.eye(2), H=H, Q=0, R=1e-18, P0=P0), y)
+    want = oracle.solve(
+        y, F=np.eye(2), H=H, Q=np.zeros((2, 2)), R=1e-18 * np.eye(2), P0=1e20 * np.eye(2)
+    )["filtered_mean"][-1]
+    error = abs(out.filtered.mean[-1] - want) / (abs(want) + out.filtered.std[-1])
+    assert out.digits() <= 1 - np.log10(error.max())
+
+
 def test_digits_of_a_regression_that_rounding_leaves_undetermined_for_a_while():
     x = np.random.default_rng(0).uniform(-9, -3, 80)
     X = np.vander(np.r_[-6 + 0.01 * np.arange(12), x], 8)
