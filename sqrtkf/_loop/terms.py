@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from sqrtkf_kernels.linalg import divide_right, inverse_adjoint, set_identity
-from sqrtkf_kernels.staging import Cell, Matrix, span
+from sqrtkf_kernels.staging import Cell, Matrix, as_real, span
 from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import Weights
 
@@ -127,11 +127,15 @@ class Terms:
             divide_right(inverse, A[:n])
             Fi.assign(inverse.h)
             # The trace of |F⁻¹| |F| measures nearness to singularity in any units.
-            trace = Cell(0.0)
+            # Rounding in F's zeros escapes it, but leaves the trace of F⁻¹ F short of n.
+            trace, rank = Cell(0.0), Cell(0.0)
             for j in span(0, n):
                 for i in span(0, n):
                     trace.value += Fi[i, j].abs1() * F[i, j].abs1()
-            self.step.require(trace.value * rounding_level(n) < 1.0, Failure.SINGULAR_F)
+                    rank.value += (Fi[i, j].conj() * F[i, j]).real
+            has_full_rank = (rank.value - as_real(n)).abs1() < 0.5
+            is_invertible = has_full_rank & (trace.value * rounding_level(n) < 1.0)
+            self.step.require(is_invertible, Failure.SINGULAR_F)
 
         return self.F.derive(n, n, fill)
 

@@ -12,7 +12,7 @@ from .._base.errors import ModelError
 from .._base.numbers import Array, read_finite, read_numbers
 
 _STEPS_TRIED = 5
-_EXACT_AS_FLOAT = 2**53
+EXACT_AS_FLOAT = 2**53
 
 
 class InputForm(NamedTuple):
@@ -73,7 +73,7 @@ def _read(name: str, value: Any) -> tuple[Array, InputForm]:
     if given.dtype.kind not in "biu":
         given = read_finite(name, given, gaps=True).values
     given = given.astype(given.dtype.newbyteorder("="), copy=False)
-    is_long = given.dtype.kind in "iu" and (abs(given.astype(float)) >= _EXACT_AS_FLOAT).any()
+    is_long = given.dtype.kind in "iu" and (abs(given.astype(float)) >= EXACT_AS_FLOAT).any()
     return given, InputForm(given.shape, given.dtype, bool(is_long))
 
 

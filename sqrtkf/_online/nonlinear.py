@@ -15,7 +15,7 @@ from .._base.numbers import Array
 from .._estimates.gaussian import Gaussian
 from .._loop.live import Outcome
 from .._model.calling import warn_of_stray_inputs
-from .._model.inputs import InputForm, read_input
+from .._model.inputs import EXACT_AS_FLOAT, InputForm, read_input
 from .._model.model import parts_of
 from .._model.nonlinear import (
     Method,
@@ -40,6 +40,7 @@ _REFUSED, _UNREAD = int(Outcome.REFUSED), int(Outcome.UNREAD)
 _MOST_REMEMBERED = 64
 _FLOAT = np.dtype(float)
 _ONE_FLOAT = InputForm((), _FLOAT)
+_ONE_INTEGER = InputForm((), np.dtype(np.int64))
 
 
 class _Route(Ports):
@@ -109,6 +110,8 @@ def _read_u(u: Any) -> tuple[Any, InputForm | None]:
         return None, None
     if isinstance(u, float):
         return u, _ONE_FLOAT
+    if type(u) is int and abs(u) < EXACT_AS_FLOAT:
+        return float(u), _ONE_INTEGER
     if type(u) is np.ndarray and u.dtype == float:
         return u.ravel(), InputForm(u.shape, _FLOAT)
     return read_input("u", u)

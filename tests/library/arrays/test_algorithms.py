@@ -212,3 +212,10 @@ def test_a_state_that_is_never_measured_keeps_its_variance(rotator):
     model = sqrtkf.Model(F=np.eye(2), H=[1, 0], Q=[1, 0], R=1, P0=[1, 0.3])
     out = sqrtkf.filter(model, np.zeros(100_000), rotator=rotator, steady=False, keep=[])
     assert out.next_state.cov[1, 1] == pytest.approx(0.3, rel=1e-12)
+
+
+def test_a_singular_F_is_refused_though_rounding_fills_its_zeros():
+    F = [[1, 1, -1, 0], [0, 0, 0.5, -1], [0, 0, 1, 0.5], [0, 0, 0, -1]]
+    model = sqrtkf.Model(F=F, H=np.ones(4), Q=1, R=1, P0=1)
+    with pytest.raises(sqrtkf.ModelError, match="invertible"):
+        sqrtkf.loglik(model, np.ones(6), algorithm="srif", specialize=False)
