@@ -63,7 +63,7 @@ class Factors(Part):
         """Principal components, and their autoregression of order 1."""
         count, sizes = self.count, np.sqrt((y * y).mean(0)) + np.finfo(float).eps
         factors = np.linalg.svd(y / sizes, full_matrices=False)[0][:, :count]
-        A = np.linalg.lstsq(factors[:-1], factors[1:])[0].T * (self.order > 0)
+        A = np.linalg.lstsq(factors[:-1], factors[1:], rcond=None)[0].T * (self.order > 0)
         A *= 0.98 / max(abs(np.linalg.eigvals(A)).max(), 0.98)
         unit = lower_factor((factors[1:] - factors[:-1] @ A.T).T / len(y) ** 0.5)
         unit = unit @ np.linalg.qr((y.T @ factors @ unit).T, "complete")[0]
