@@ -115,10 +115,12 @@ def _next_rows(dates: Any, past: Any, steps: int) -> Any:
     for step in np.flatnonzero(intervals == 0)[:1]:
         raise ModelError(f"the future X has two rows for {written(ahead[step])}")
     if len(past) > 1:
-        longest = intervals_of(past.dropna().sort_values()).max(initial=0)
-        for step in np.flatnonzero(intervals > _LONGEST_BREAK * longest)[:1]:
+        usual = intervals_of(past.dropna().sort_values())
+        is_long = intervals > _LONGEST_BREAK * usual.max(initial=0)
+        is_short = _LONGEST_BREAK * intervals.max() < usual.min(initial=np.inf)
+        for step in np.flatnonzero(is_long | is_short)[:1]:
             raise ModelError(
-                f"the future X skips from {written(ahead[step])} to {written(ahead[step + 1])}; "
-                f"{_AS_ARRAY}"
+                f"the future X goes from {written(ahead[step])} to {written(ahead[step + 1])}, "
+                f"unlike any step of the data; {_AS_ARRAY}"
             )
     return rows

@@ -151,8 +151,10 @@ def test_future_regressors_on_trading_days():
     for end in (68, 80):  # before a holiday that no calendar shows, and after it
         found = fit(LEVEL + m.Regression(x[:end]), x[:end] + noise(end))
         assert found.forecast(3, x).to_frame().index.equals(x.index[end : end + 3])
-        with pytest.raises(sqrtkf.ModelError, match="skips from"):
+        with pytest.raises(sqrtkf.ModelError, match="unlike any step of the data"):
             found.forecast(3, x[95:])
+    with pytest.raises(sqrtkf.ModelError, match="unlike any step of the data"):
+        found.forecast(3, x.asfreq("h", method="ffill"))
 
 
 def test_aic_takes_the_coefficients_at_their_estimates():
