@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from copy import copy
-from dataclasses import astuple
+from dataclasses import astuple, dataclass
 from types import MethodType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -88,7 +88,8 @@ class _Route(Ports):
         return super()._step(self.dressed(system), buffers, arrays)
 
 
-class _Known(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class _Known:
     """A function that has been met."""
 
     snapshot: Snapshot | None
@@ -166,17 +167,21 @@ class NonlinearFilter(OnlineFilter):
         identity = g if type(g) is MethodType else id(g)
         key = role, identity, form, size, angles is None or tuple(np.ravel(angles))
         known = self._known.get(key)
-        if known is None or (known.snapshot and not known.snapshot.holds()):
+        if known is None or (known.snapshot is not None and not known.snapshot.holds()):
             if len(self._known) > _MOST_REMEMBERED:
                 self._known.clear()
-            given = form.typed(read_input("u", u)[0]) if form else None
-            start = Start(self._mean, lambda: self.state.std, given, self.time)
-            known = self._recorded(role, g, start, form, angles, is_new=known is None)
+            known = self._recorded(
+                role, g, self._start(u, form), form, angles, is_new=known is None
+            )
             self._known[key] = known
-        _, functions, route = known
-        if route.serves is not functions:
-            route.serve(functions)
+        route = known.route
+        if route.serves is not known.functions:
+            route.serve(known.functions)
         return route
+
+    def _start(self, u: Any, form: InputForm | None) -> Start:
+        given = form.typed(read_input("u", u)[0]) if form else None
+        return Start(self._mean, lambda: self.state.std, given, self.time)
 
     def _recorded(
         self, role: str, g: Any, start: Start, form: InputForm | None, angles: Any, is_new: bool

@@ -155,7 +155,9 @@ class Snapshot:
             if getattr(owner, name, _ABSENT) is not value:
                 return False
         for container, members in self._members:
-            if len(container) != len(members) or not all(map(is_, container, members)):
+            if len(container) != len(members):
+                return False
+            if members and not all(map(is_, container, members)):
                 return False
         return self.is_whole
 
