@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.numbers import Array, identity
+from .._base.numbers import Array, Numbers, identity
 from .._base.triangularize import lower_factor
-from .._calls.filter import filter
+from .._calls.filter import FilterResult, filter
 from .._calls.smooth import smooth
 from .._estimates.gaussian import Gaussian, spread_of
 from .._model.covariances import Factor
@@ -37,14 +37,15 @@ def varying_loadings(model: Model) -> Array:
     return varies & model.diffuse & (not parts.form.has_directions)
 
 
-def comparable(model: Model, y: Array, coefficients: Array, options: dict[str, Any]) -> Comparable:
-    """For one series or a batch. `coefficients` is a mask of the states in b."""
-    out = filter(model, y, keep=(), **options)
-    b = np.flatnonzero(coefficients)
+def comparable(
+    out: FilterResult, y: Array, coefficients: Array, options: dict[str, Any]
+) -> Comparable:
+    """From the filter's run on y, a series or a batch. `coefficients` masks the states in b."""
+    model, b = out.model, np.flatnonzero(coefficients)
     if _stay_constant(model, b) and out.next_state is not None:
         known = out.next_state
     else:
-        known = smooth(model, y, keep=(), **options).smoothed[..., 0]
+        known = smooth(model, Numbers(y, False), keep=(), **options).smoothed[..., 0]
     loglik, count = np.atleast_1d(out.loglik).copy(), _determined_count(model, known)
     if not len(b):
         return Comparable(loglik, count)
@@ -57,7 +58,8 @@ def comparable(model: Model, y: Array, coefficients: Array, options: dict[str, A
         own = for_series(model, slice(series, series + 1))
         own_y = y[series : series + 1] if y.ndim == 3 else y
         rest = coefficients & (np.arange(model.n) != redundant)
-        found = comparable(_held_at_zero(own, redundant), own_y, rest, options)
+        reduced = filter(_held_at_zero(own, redundant), Numbers(own_y, False), keep=(), **options)
+        found = comparable(reduced, own_y, rest, options)
         loglik[series], count[series] = found.loglik[0], found.diffuse_count[0]
     return Comparable(loglik, count)
 

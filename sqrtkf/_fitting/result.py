@@ -60,7 +60,7 @@ class FitResult(Summarised):
             return self.loglik, len(self.names)
         is_family = self._family is not None
         coefficients = self._family.is_coefficient if is_family else varying_loadings(model)
-        loglik, diffuse_count = comparable(model, y, coefficients, options)
+        loglik, diffuse_count = comparable(self._filtered, y, coefficients, options)
         if self.params.ndim == 1:
             return loglik.sum(), len(self.names) + diffuse_count.sum()
         return np.where(self._has_failed, np.nan, loglik), len(self.names) + diffuse_count
