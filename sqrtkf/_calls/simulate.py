@@ -15,7 +15,7 @@ from .._base.numbers import Array, all_finite, working_type
 from .._loop.backward import TAPE
 from .._model.inputs import Inputs
 from .._model.model import Model, parts_of
-from .._model.nonlinear import NonlinearModel, first_estimate, prior_of
+from .._model.nonlinear import NonlinearModel, first_estimate, prior_moments
 from .._run.backward import Tape
 from .._run.nonlinear import runner_for
 from .._run.options import OptionArguments
@@ -68,7 +68,7 @@ def _simulate_nonlinear(
 ) -> tuple[Array, Array]:
     """With F and H zero, the linear part draws x[0] and the noises. The functions add the rest."""
     u = None if inputs is None else Inputs.read(inputs)
-    mean, _ = first_estimate(*prior_of(model))
+    mean, _ = first_estimate(*prior_moments(model))
     f, h = model.functions(mean, u and u.at(0, 0), with_slopes=False)
     x, y = (a.astype(float) for a in simulate(model.linear_part(h.size), steps, rng))
     xs, ys = (a if a.ndim == 3 else a[None] for a in (x, y))

@@ -9,7 +9,7 @@ from sqrtkf_kernels.pairs import rounded
 from .._base.numbers import Array, adjoint
 from .._loop.diffuse.flat import CANCELLATION_POWER
 from .covariances import unit_rows
-from .units import passed_on
+from .units import largest_over_steps, passed_on
 
 _DOUBT_POWER = 2 / 3
 """Below ε to this power, the filter too doubts that a direction has been seen."""
@@ -28,7 +28,7 @@ def seen_by(H: Array, flat: Array) -> Array:
 
 def without_residue(unseen: Array, F: Array, H: Array) -> Array:
     """For stacks, and directions whose terms cancel in y. An entry far below those is rounding."""
-    F, H = (abs(stack).max(1, keepdims=True).swapaxes(2, 3) for stack in (F, H))
+    F, H = (largest_over_steps(stack).swapaxes(2, 3) for stack in (F, H))
     shown, level = passed_on(H, F), np.finfo(unseen.dtype).eps ** CANCELLATION_POWER
     cleaned = unseen.copy()
     for j in np.flatnonzero(rounded(unseen).any((0, 1, 2))).tolist():

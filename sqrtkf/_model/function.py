@@ -16,8 +16,8 @@ from .._loop.functions import irregular
 from .calling import Caller, as_vector, first_call, second_parameter
 from .differences import Differences
 from .inputs import InputForm
-from .recording.graph import Unrecordable, evaluate, with_slopes
-from .recording.recorder import Recording, Trial, check, record, refuse_whole_arithmetic
+from .recording.graph import Unrecordable, with_slopes
+from .recording.recorder import Recording, Trial, check, record, refuse_whole_arithmetic, value_of
 from .recording.snapshot import Snapshot
 
 _SAME_VALUE = 1e-12
@@ -186,11 +186,8 @@ class Function:
         """By the recording if there is one, so that later changes to the function play no part."""
         if self.program is None:
             return as_vector(self._caller(x, u), self.size)
-        operations, outputs = self.program
-        inputs = np.array(() if u is None else u, float).ravel()
         with np.errstate(all="ignore"):
-            results = evaluate(operations, {"x": x, "u": inputs, "constant": self.constants[0, 0]})
-        return np.array([results[output] for output in outputs])
+            return value_of(self.program, x, u, self.constants[0, 0])
 
     def _jacobian_caller(self) -> Caller:
         assert self._jacobian is not None

@@ -153,7 +153,7 @@ class NonlinearModel:
         """f and h as they are now, tried at x. They get the same inputs."""
         if u is not None:
             warn_of_stray_inputs({name: getattr(self, name) for name in _FUNCTIONS})
-        start = Start(x, lambda: first_estimate(*prior_of(self))[1], u)
+        start = Start(x, lambda: first_estimate(*prior_moments(self))[1], u)
         try:
             f = function_of(self, "f", self.f, start, with_slopes)
             h = function_of(self, "h", self.h, start, with_slopes)
@@ -209,7 +209,7 @@ class NonlinearModel:
         return f"NonlinearModel(f={f}, h={h}, n={self.n})"
 
 
-def prior_of(model: NonlinearModel) -> tuple[Array, Array]:
+def prior_moments(model: NonlinearModel) -> tuple[Array, Array]:
     """Its means and factors."""
     return model.x0, parts_of(model.linear_part(0)).stacks["P0"]
 

@@ -10,6 +10,11 @@ _LEAST_GAIN = 100.0
 """A longer path counts only if it is this much stronger, or every loop of F would add to a size."""
 
 
+def largest_over_steps(stack: Array) -> Array:
+    """Each entry's size, for a stack (series, steps, ...)."""
+    return abs(stack) if stack.shape[1] == 1 else abs(stack).max(1, keepdims=True)
+
+
 def passed_on(sizes: Array, links: Array) -> Array:
     """Columns of `sizes`, carried along `links` such as abs(F) to the states that they reach."""
     for _ in range(links.shape[-1] - 1):

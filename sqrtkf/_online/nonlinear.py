@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from copy import copy
 from dataclasses import astuple, dataclass
 from types import MethodType
@@ -33,7 +32,7 @@ from .._run.nonlinear import linear_options
 from .._run.options import written_options
 from .._run.system import System
 from .halves import Halves
-from .online import Elsewhere, OnlineFilter, checked_gate
+from .online import Elsewhere, OnlineFilter, checked_gate, size_of
 from .ports import Ports
 
 _REFUSED, _UNREAD = int(Outcome.REFUSED), int(Outcome.UNREAD)
@@ -96,13 +95,6 @@ class _Known:
     """None for one that Python calls, which is never stale."""
     functions: Functions
     route: _Route
-
-
-def _size_of(y: Any) -> int | None:
-    """None where it cannot be told at a glance."""
-    if isinstance(y, list | tuple):
-        return len(y)
-    return 1 if isinstance(y, float | int) else math.prod(y.shape) if hasattr(y, "shape") else None
 
 
 def _read_u(u: Any) -> tuple[Any, InputForm | None]:
@@ -213,7 +205,7 @@ class NonlinearFilter(OnlineFilter):
         self, y: Any, h: Any = None, R: Any = None, *, u: Any = None, angles: Any = None
     ) -> Array:
         """The standardised innovation that `update` would see. Nothing changes."""
-        if (size := _size_of(y)) == 0:
+        if (size := size_of(y)) == 0:
             return np.empty(0)
         u, form = _read_u(u)
         route = self._route("h", self._h if h is None else h, u, form, size, angles)
@@ -234,7 +226,7 @@ class NonlinearFilter(OnlineFilter):
         """Take in one sensor: the model's h, or another with its own R and `angles`."""
         if gate is not None and type(gate) is not float:
             gate = checked_gate(gate)
-        if (size := y.size if type(y) is np.ndarray else _size_of(y)) == 0:
+        if (size := y.size if type(y) is np.ndarray else size_of(y)) == 0:
             return True
         u, form = (None, None) if u is None else _read_u(u)
         route = self._route("h", self._h if h is None else h, u, form, size, angles)

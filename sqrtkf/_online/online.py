@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -245,7 +246,7 @@ class OnlineFilter:
             status = self._step(y)
             if not status or self._settled(status, "step", y) != _UNREAD:
                 return True
-        if _is_empty(y) or (self._is_plain and not self._form.correlated):
+        if (self._is_plain and not self._form.correlated) or size_of(y) == 0:
             with self._undone_on_error():
                 accepted = self.update(y, gate=gate)
                 self.predict()
@@ -390,14 +391,15 @@ def _class_for(model: Any) -> type:
     return OnlineFilter if is_linear else import_module(f"{__package__}.nonlinear").NonlinearFilter  # type: ignore[no-any-return]
 
 
-def _is_empty(values: Any) -> bool:
-    if isinstance(values, list | tuple):
-        return not values
-    return 0 in getattr(values, "shape", ())
+def size_of(y: Any) -> int | None:
+    """None where it cannot be told at a glance."""
+    if isinstance(y, list | tuple):
+        return len(y)
+    return 1 if isinstance(y, float | int) else math.prod(y.shape) if hasattr(y, "shape") else None
 
 
 def _measures_nothing(y: Any, H: Any) -> bool:
-    return _is_empty(y) and (H is None or _is_empty(H))
+    return size_of(y) == 0 and (H is None or size_of(H) == 0)
 
 
 def _unread(*given: Any) -> int:

@@ -20,7 +20,7 @@ from .._model.nonlinear import (
     NonlinearModel,
     checked_angles,
     first_estimate,
-    prior_of,
+    prior_moments,
 )
 from .backward import smoothed
 from .engine import engine_for
@@ -57,7 +57,7 @@ class NonlinearRunner(Runner):
     ) -> None:
         self._given_model, method = model, Method.read(given)
         inputs = None if given.get("inputs") is None else Inputs.read(given["inputs"])
-        mean, root = prior_of(model) if prior is None else (prior.mean, prior.root)
+        mean, root = prior_moments(model) if prior is None else (prior.mean, prior.root)
         x, std = first_estimate(mean, root)
         f, h = model.functions(x, inputs and inputs.at(0, 0), with_slopes=method.sigma is None)
         samples = inputs.samples() if inputs else [None]

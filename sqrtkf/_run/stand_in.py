@@ -11,7 +11,7 @@ import numpy as np
 from .._base.numbers import Array
 from .._base.triangularize import lower_factor
 from .._model.covariances import side_by_side
-from .._model.units import passed_on, reciprocal
+from .._model.units import largest_over_steps, passed_on, reciprocal
 from .runner import Runner
 from .system import Prior
 
@@ -19,7 +19,7 @@ from .system import Prior
 def stand_in(runner: Runner, flat: Array) -> tuple[Prior, Array]:
     """The prior, and the deviation (series or 1, d) that it gives to each `flat` direction."""
     (mean, root, _), inputs = runner.prior, runner.system.inputs
-    F, H = _largest(inputs["F"]), _largest(inputs["H"])
+    F, H = largest_over_steps(inputs["F"]), largest_over_steps(inputs["H"])
     shown = H.swapaxes(2, 3) @ reciprocal(_output_noise(runner, F, H))
     shown = passed_on(shown, F.swapaxes(2, 3))
     deviations = reciprocal(shown.swapaxes(2, 3) @ abs(flat))
@@ -30,19 +30,14 @@ def stand_in(runner: Runner, flat: Array) -> tuple[Prior, Array]:
     return Prior(mean, root, None), deviations[:, 0, 0]
 
 
-def _largest(stack: Array) -> Array:
-    """Each entry's size, over all steps."""
-    return abs(stack) if stack.shape[1] == 1 else abs(stack).max(1, keepdims=True)
-
-
 def _output_noise(runner: Runner, F: Array, H: Array) -> Array:
     """A column with the rough deviation that the noises give each output."""
     inputs, p = runner.system.inputs, H.shape[2]
-    rows = _largest(inputs["R"]).sum(3, keepdims=True)
+    rows = largest_over_steps(inputs["R"]).sum(3, keepdims=True)
     if runner.plan.form.correlated:
         sensor, process = rows[:, :, :p], rows[:, :, p:]
     else:
-        sensor, process = rows, _largest(inputs["Q"]).sum(3, keepdims=True)
+        sensor, process = rows, largest_over_steps(inputs["Q"]).sum(3, keepdims=True)
     driven = H @ process
     if not driven.all():
         driven = H @ passed_on(process, F)

@@ -59,6 +59,13 @@ def record(callers: Sequence[Caller], x: Array, u: Any, holders: Iterable[Any]) 
     return Recording(program, constants, was_kept)
 
 
+def value_of(program: Program, x: Array, u: Any, constants: Sequence[float] | Array) -> Array:
+    """What a program gives at one point, by NumPy."""
+    operations, outputs = program
+    results = evaluate(operations, _sources(x, _flat(u), constants))
+    return np.array([results[output] for output in outputs])
+
+
 def check(recording: Recording, trials: Sequence[Trial]) -> None:
     """Raises `Unrecordable` unless the program gives what the function gave."""
     operations, outputs = recording.program
@@ -96,8 +103,8 @@ def _flat(u: Any) -> Array:
     return np.array(() if u is None else u, float).ravel()
 
 
-def _sources(x: Array, u: Array, constants: list[float]) -> dict[str, Any]:
-    return {"x": x, "u": u, "constant": np.array(constants)}
+def _sources(x: Array, u: Array, constants: Sequence[float] | Array) -> dict[str, Any]:
+    return {"x": x, "u": u, "constant": np.asarray(constants)}
 
 
 def _traced(graph: Graph, callers: Sequence[Caller], x: Array, u: Any) -> Program:

@@ -45,7 +45,7 @@ _PURE_OBJECTS = {
         np.s_, _ABSENT,
     )
 }  # fmt: skip
-_PURE_MODULES = {"math": math, "numpy": np, "numpy.linalg": np.linalg}
+_PURE_MODULES = (math, np, np.linalg)
 _OUTSIDE_WORLD = ("load", "save", "fromfile", "fromregex", "genfromtxt", "memmap", "datetime64")
 """How the names begin of NumPy's functions that reach files or the clock."""
 _NEVER_IMPLIED = {
@@ -99,7 +99,7 @@ def _is_pure(value: Any) -> bool:
     if not isinstance(value, type | FunctionType | BuiltinFunctionType | np.ufunc | type(np.dot)):
         return False
     name = getattr(value, "__name__", "")
-    is_listed = any(vars(module).get(name) is value for module in _PURE_MODULES.values())
+    is_listed = any(vars(module).get(name) is value for module in _PURE_MODULES)
     return is_listed and not name.startswith(_OUTSIDE_WORLD)
 
 
@@ -232,7 +232,7 @@ class Snapshot:
         return not names.is_opaque
 
     def _visit_module(self, module: ModuleType) -> bool:
-        if module in _PURE_MODULES.values():
+        if module in _PURE_MODULES:
             names = self._attributes & _public_names(module)
             self._waiting += [vars(module).get(name) for name in names]
             return names <= vars(module).keys()
