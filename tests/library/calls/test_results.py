@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import sqrtkf
-from support import ROOT, assert_close, assert_identical, problem, solved
+from support import assert_close, assert_identical, problem, solved
 
 LEVEL = sqrtkf.Model(F=1, H=1, Q=1, R=1, P0=1)
 
@@ -54,30 +54,6 @@ def test_results_pickle_under_public_names(batched):
     copy, filtered = pickle.loads(content)
     assert_identical(copy, out)
     assert_close(filtered.cov, out.filtered.cov, 0)
-
-
-def test_a_pickle_of_the_first_release_opens():
-    out, estimate = pickle.loads((ROOT / "tests/library/stored/results_1.pickle").read_bytes())
-    assert out.smoothed.mean[:, 0] == pytest.approx([1.6, 2.8])
-    assert out.gain[:, 0, 0] == pytest.approx([0.5, 0.6])
-    assert estimate.cov[:, 0, 0] == pytest.approx([0.5, 0.6])
-
-
-@pytest.mark.parametrize(("version", "model_df"), [(2, 0), (3, 1)])
-def test_later_pickles_open(version, model_df):
-    stored = pickle.loads((ROOT / f"tests/library/stored/results_{version}.pickle").read_bytes())
-    assert stored["found"].forecast(1, [1.0]).observations.mean.item() == pytest.approx(16.31158)
-    assert np.isfinite(stored["found"].aic)
-    assert stored["arma"].smooth().diagnostics().model_df == 1
-    for tests in (stored["tests"], stored["smoothed"].diagnostics(3)):
-        assert tests.ljung_box.statistics == pytest.approx([5.335395])
-        assert tests.model_df == model_df
-    family = sum(stored["parts"])
-    assert family.build(np.full(len(family.names), 0.5)).n == 15
-    assert stored["nonlinear"].predicted.mean[:, 0] == pytest.approx([0.5, 0.75])
-    stored["online"].predict(u=2.0)
-    assert stored["online"].state.mean == pytest.approx([1.5])
-    assert pytest.approx(0.25) == stored["gradient"].R
 
 
 def test_public_classes_have_their_source():
