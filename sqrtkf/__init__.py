@@ -32,7 +32,7 @@ from ._fitting.result import FitResult
 from ._model.continuous import discretize
 from ._model.covariances import Factor
 from ._model.model import Model
-from ._model.nonlinear import NonlinearModel, Unscented
+from ._nonlinear.model import NonlinearModel, Unscented
 from ._online.nonlinear import NonlinearFilter
 from ._online.online import OnlineFilter
 from ._run.algorithms import ALGORITHMS
@@ -48,7 +48,13 @@ __all__ = [
     "smooth", "triangularize", "triangularize_weighted",
 ]  # fmt: skip
 
-_sources.watch("sqrtkf_kernels", "sqrtkf._loop", "sqrtkf.arrays")
+# The disk cache stores only kernels from these. A capability keeps its own under the name `staged`.
+_sources.watch(
+    "sqrtkf_kernels",
+    "sqrtkf.arrays",
+    "sqrtkf._loop",
+    *(name for name in list(_sys.modules) if name.startswith("sqrtkf.") and ".staged" in name),
+)
 _restore = _pickles.restore
 _pickles.pickle_by_public_names(_sys.modules[__name__])
 _pickles.pickle_by_public_names(arrays)

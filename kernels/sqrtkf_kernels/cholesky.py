@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .pairs import Pairs, bound, contiguous
+from .double_double import DoubleDouble, bound, contiguous
 from .staging import (
     Call,
     Cell,
@@ -108,7 +108,7 @@ def cholesky_stack(covariances: NDArray[Any], single: bool | None) -> tuple[NDAr
     return factors, _factoriser(covariances.dtype, bool(single))[1](covariances, factors)
 
 
-def extended_cholesky(covariances: Pairs) -> Pairs:
+def extended_cholesky(covariances: DoubleDouble) -> DoubleDouble:
     """For a stack (outer, inner, size, size). The factor of an indefinite one has a NaN."""
     given = contiguous(covariances, covariances.dtype)
     factors, layout = np.zeros_like(given), Target(given.dtype.name, extended=True)

@@ -6,9 +6,9 @@ from functools import cache
 
 import numpy as np
 
+from .double_double import DoubleDouble, bound, contiguous, in_precision_of
 from .linalg import multiply
 from .linkage import Link, Rotate, address_of
-from .pairs import Pairs, bound, contiguous, like
 from .rotators.householder import Householder
 from .stacks import Array
 from .staging import (
@@ -95,9 +95,12 @@ def doubled(A: Array, N: Array, rounds: int, wary: bool) -> tuple[Array, Array]:
     dtype = A.dtype if A.dtype == N.dtype else np.dtype(complex)
     count, (kernel, rotator) = (
         len(N) if len(A) == 1 else len(A),
-        _kernel(dtype, isinstance(N, Pairs)),
+        _kernel(dtype, isinstance(N, DoubleDouble)),
     )
-    factors, verdicts = like(N, np.empty((count, *A.shape[1:]), dtype)), np.empty((count, 1))
-    given = like(N, contiguous(A, dtype)), contiguous(N, dtype)
+    factors, verdicts = (
+        in_precision_of(N, np.empty((count, *A.shape[1:]), dtype)),
+        np.empty((count, 1)),
+    )
+    given = in_precision_of(N, contiguous(A, dtype)), contiguous(N, dtype)
     bound(kernel, *given, factors, verdicts, rounds, int(wary), rotator)()
     return factors, verdicts[:, 0] > 0

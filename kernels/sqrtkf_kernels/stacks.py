@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import pages
+from .double_double import DoubleDouble, bound
 from .linalg import find_band, multiply, new_band
 from .linkage import Link, Rotate, address_of
-from .pairs import Pairs, bound
 from .rotator import Rotator
 from .staging import (
     Cell,
@@ -103,7 +103,7 @@ def triangularize_stack(
     A: Array, w: Array, rows: int, rotator: Rotator, keep_weights: bool = False
 ) -> None:
     """Rotate each (A, w) in place. The weights come back as ones unless they are to be kept."""
-    kernel, address = _triangulariser(A.dtype, rotator, keep_weights, isinstance(A, Pairs))
+    kernel, address = _triangulariser(A.dtype, rotator, keep_weights, isinstance(A, DoubleDouble))
     for piece in (
         [[A, w]] if A.size * rows < 1000 else _pieces([A, w], rows * A.shape[2] * A.shape[3])
     ):

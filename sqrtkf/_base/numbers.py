@@ -12,9 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sqrtkf_kernels.pairs import (
-    contiguous,
-)
+from sqrtkf_kernels.double_double import contiguous
 
 from .containers import is_dask, is_pandas, is_sparse, without_dates
 from .errors import ModelError
@@ -113,27 +111,27 @@ def all_finite(values: Array) -> bool:
     return bool(np.count_nonzero(np.isfinite(values)) == values.size)
 
 
-class Kind(NamedTuple):
+class NumberType(NamedTuple):
     """What some arguments say of the working type."""
 
     single: bool | None
     is_complex: bool
 
 
-def kind_of(numbers: Numbers) -> Kind:
-    return _new(Kind, (numbers.single, numbers.values.dtype.kind == "c"))
+def number_type_of(numbers: Numbers) -> NumberType:
+    return _new(NumberType, (numbers.single, numbers.values.dtype.kind == "c"))
 
 
-def joined(kinds: Iterable[Kind]) -> Kind:
+def joined(kinds: Iterable[NumberType]) -> NumberType:
     """Single precision needs a voice for it and none against."""
     precisions, is_complex = set(), False
     for kind in kinds:
         precisions.add(kind.single)
         is_complex |= kind.is_complex
-    return Kind(False if False in precisions else True in precisions or None, is_complex)
+    return NumberType(False if False in precisions else True in precisions or None, is_complex)
 
 
-def working_type(*kinds: Kind) -> np.dtype:
+def working_type(*kinds: NumberType) -> np.dtype:
     single, is_complex = joined(kinds)
     return _WORKING_TYPES[bool(single), is_complex]
 
@@ -141,7 +139,7 @@ def working_type(*kinds: Kind) -> np.dtype:
 PRECISIONS = ("auto", "single", "double", "extended")
 
 
-def type_for(precision: str, *kinds: Kind) -> np.dtype:
+def type_for(precision: str, *kinds: NumberType) -> np.dtype:
     """Extended numbers are held in arrays of doubles."""
     if precision == "auto":
         return working_type(*kinds)

@@ -6,11 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sqrtkf_kernels.pairs import (
-    Pairs,
-    like,
-    rounded,
-)
+from sqrtkf_kernels.double_double import DoubleDouble, in_precision_of, rounded
 from sqrtkf_kernels.rotator import Rotator
 from sqrtkf_kernels.stacks import triangularize_stack
 
@@ -20,7 +16,7 @@ from .numbers import (
     Array,
     all_finite,
     converted,
-    kind_of,
+    number_type_of,
     read_finite,
     real_type,
     type_for,
@@ -66,7 +62,10 @@ def _checked(
     check_choice("precision", precision, PRECISIONS)
     check_precision(rotator, precision)
     entries, weights = read_finite("A", A), read_finite("w", 1.0 if w is None else w)
-    shape, dtype = entries.values.shape, type_for(precision, kind_of(entries), kind_of(weights))
+    shape, dtype = (
+        entries.values.shape,
+        type_for(precision, number_type_of(entries), number_type_of(weights)),
+    )
     if len(shape) < 2:
         raise ModelError(f"A must be a matrix or a stack of matrices; got shape {shape}")
     count = min(shape[-2:]) if rows is None else check_count("rows", rows)
@@ -81,7 +80,7 @@ def _checked(
     if np.iscomplexobj(weights.values) or (weights.values < 0).any():
         raise ModelError("w must be real and not negative")
     given: Any = converted("A", entries.values, dtype)
-    given = Pairs(given) if precision == "extended" else given
+    given = DoubleDouble(given) if precision == "extended" else given
     old_weights = converted("w", weights.values, real_type(dtype))
     B, new_weights = map(rounded, rotated(given, old_weights, count, rotator, w is not None))
     if not (all_finite(B) and all_finite(new_weights)):
@@ -94,7 +93,7 @@ def rotated(
 ) -> tuple[Array, Array]:
     """`triangularize_weighted` without checks, for an array of a working type."""
     B = A.copy()
-    weights = like(A, np.empty(A.shape[:-2] + A.shape[-1:], real_type(A.dtype)))
+    weights = in_precision_of(A, np.empty(A.shape[:-2] + A.shape[-1:], real_type(A.dtype)))
     weights[...] = 1.0 if w is None else w
     if B.size:
         stacks = B.reshape(1, -1, *A.shape[-2:]), weights.reshape(1, -1, A.shape[-1])
@@ -114,11 +113,11 @@ def lower_factor(L: Array, w: Array | None = None) -> Array:
     rows, columns = L.shape[-2:]
     if columns == 1 < rows and w is None and type(L) is np.ndarray and L.dtype.kind == "f":
         L = L * np.copysign(1, L[..., :1, :])  # one noise, as in every ARMA model
-    elif not is_lower_factor(rounded(L)) or (w is not None and isinstance(L, Pairs)):
+    elif not is_lower_factor(rounded(L)) or (w is not None and isinstance(L, DoubleDouble)):
         L = rotated(L, w, min(rows, columns), ROTATORS["householder"])[0]
     elif w is not None:
         L = L * np.sqrt(w)[..., None, :]
-    factor: Array = like(L, np.zeros((*L.shape[:-1], rows), L.dtype))
+    factor: Array = in_precision_of(L, np.zeros((*L.shape[:-1], rows), L.dtype))
     factor[..., :columns] = L[..., :rows]
     return factor
 

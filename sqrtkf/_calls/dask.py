@@ -13,8 +13,8 @@ from .._base.errors import ModelError, NumericalError
 from .._base.lazy import lazy
 from .._base.numbers import read_numbers, real_type
 from .._model.model import Model, for_series, parts_of
-from .._model.nonlinear import NonlinearModel
-from .._run.nonlinear import linear_options, runner_for
+from .._nonlinear.model import NonlinearModel
+from .._nonlinear.runner import linear_options, runner_for
 from .._run.options import OptionArguments, read_options
 from .._run.plan import Plan
 from .._run.runner import planned

@@ -6,19 +6,17 @@ from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any, TypeAlias
 
-from sqrtkf_kernels.pairs import (
-    held,
-)
+from sqrtkf_kernels.double_double import with_low_part
 
 from .._base.errors import check_choice
 from .._base.numbers import Array
-from .._estimates.spread import Spread
+from .._estimates.factored import FactoredCovariance
 from .._run.backward import smoothed
 from .._run.forward import forward, shareable
 from .._run.outputs import check_room, in_full, step_bytes
 from .._run.runner import Runner
-from .._run.state import State
-from .._run.wide_outputs import BY_OUTPUT, wide_outputs
+from .._run.state import StateArrays
+from .._shortcuts.wide.outputs import BY_OUTPUT, wide_outputs
 
 Fields: TypeAlias = dict[str, tuple[str, ...]]
 
@@ -67,7 +65,7 @@ class Store:
         self.outputs: dict[str, Array] = {}
         self._recent: tuple[str, range, dict[str, Array]] = "", range(0), {}
 
-    def start(self, names: tuple[str, ...]) -> State:
+    def start(self, names: tuple[str, ...]) -> StateArrays:
         """Take a copy of y, and run for the first time."""
         runner, names = self._runner, _existing(names, *self._form)
         if not runner.plan.is_small:  # a first look, before y is read
@@ -78,7 +76,7 @@ class Store:
 
     def _run(
         self, names: Sequence[str], window: range | None = None, first: bool = False
-    ) -> tuple[State, dict[str, Array]]:
+    ) -> tuple[StateArrays, dict[str, Array]]:
         runner = self._runner
         if runner.plan.collapsed and (wide := [name for name in names if name in BY_OUTPUT]):
             rest = [name for name in names if name not in wide]
@@ -106,19 +104,19 @@ class Store:
         return [outputs[name][series] if name in outputs else None for name in names]
 
     def unrounded(self, field: str) -> list[Any] | None:
-        """An extended run's mean and factor of an estimate, as `Pairs` that are not kept."""
+        """An extended run's mean and factor of an estimate, as `DoubleDouble` that are not kept."""
         if not self._runner.plan.extended:
             return None
         names = self._fields[field][:2]
         outputs, series = self._run(in_full(names, True))[1], self._runner.plan.batched
-        return [held(outputs, name)[slice(None) if series else 0] for name in names]
+        return [with_low_part(outputs, name)[slice(None) if series else 0] for name in names]
 
     def output(self, name: str) -> Array:
         """One output of the filter, which is not kept for later."""
         values = self.outputs[name] if name in self.outputs else self._run([name])[1][name]
         return values if self._runner.plan.batched else values[0]
 
-    def spread(self, field: str, steps: range) -> Spread:
+    def spread(self, field: str, steps: range) -> FactoredCovariance:
         """Of some consecutive steps of an estimate."""
         plan, names = self._runner.plan, self._fields[field][1:]
         needed, length = _existing(names, *self._form), plan.block_length
@@ -136,4 +134,6 @@ class Store:
             self._recent = field, window, outputs
         series = slice(None) if plan.batched else 0
         part = series, slice(steps.start - window.start, steps.stop - window.start)
-        return Spread(*(outputs[name][part] if name in outputs else None for name in names))  # type: ignore[arg-type]
+        return FactoredCovariance(
+            *(outputs[name][part] if name in outputs else None for name in names)
+        )  # type: ignore[arg-type]

@@ -14,17 +14,17 @@ from .._base.lazy import lazy
 from .._base.memory import within_memory
 from .._base.numbers import Array, Numbers
 from .._base.tables import MOST_ROWS, Summarised, Table
+from .._estimates.factored import Deferred, FactoredCovariance, bytes_held, for_each_series
 from .._estimates.gaussian import Gaussian, curve_of, estimate, frame_of
 from .._estimates.labels import Labels
 from .._estimates.plots import draw
-from .._estimates.spread import Deferred, Spread, bytes_held, for_each_series
 from .._model.model import Model
-from .._model.nonlinear import NonlinearModel
+from .._nonlinear.model import NonlinearModel
+from .._nonlinear.runner import runner_for
 from .._run.forward import forward
-from .._run.nonlinear import runner_for
 from .._run.options import OptionArguments, written_options
 from .._run.runner import Runner
-from .._run.state import State
+from .._run.state import StateArrays
 from .dask import lazily
 from .diagnostics import Diagnostics
 from .digits import digits_against
@@ -54,7 +54,7 @@ class FilterResult(Summarised):
         plan, store = self._plan, self._store
         if f"{self._MAIN}_root" in store.outputs:
             mean, *spread = store.get(name)
-            source: Any = Spread(*spread)
+            source: Any = FactoredCovariance(*spread)
         else:
             (mean,) = store.get(f"{name}.mean")
             lead = mean.shape[:-1]
@@ -274,14 +274,16 @@ class FilterResult(Summarised):
         return f"{type(self).__name__}({', '.join(facts)})"
 
 
-def gaussian_of(state: State, labels: Labels | None, names: tuple[Any, ...] | None) -> Gaussian:
+def gaussian_of(
+    state: StateArrays, labels: Labels | None, names: tuple[Any, ...] | None
+) -> Gaussian:
     """A copy of the estimates that the kernels carry, with a leading axis for the series."""
     mean, root, weights = (state[name][:, 0].copy() for name in ("mean", "root", "weights"))
     flat = state["flat"][:, 0, : mean.shape[-1]].copy() if "flat" in state else None
-    return estimate(mean, Spread(root, weights, flat), labels, names)
+    return estimate(mean, FactoredCovariance(root, weights, flat), labels, names)
 
 
-def _loglik(runner: Runner, state: State) -> Any:
+def _loglik(runner: Runner, state: StateArrays) -> Any:
     return state["loglik"][:, 0].copy() if runner.plan.batched else state["loglik"].item()
 
 

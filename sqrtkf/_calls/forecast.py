@@ -11,13 +11,13 @@ import numpy as np
 from .._base.containers import Tags
 from .._base.errors import ModelError, check_count, optional_module
 from .._base.memory import within_memory
-from .._base.numbers import Numbers, kind_of, no_data, type_for
-from .._estimates.gaussian import Gaussian, curve_of, estimate, frame_of, labels_of, spread_of
+from .._base.numbers import Numbers, no_data, number_type_of, type_for
+from .._estimates.gaussian import Gaussian, covariance_of, curve_of, estimate, frame_of, labels_of
 from .._estimates.labels import Labels
 from .._estimates.plots import draw
 from .._model.model import parts_of
-from .._model.nonlinear import NonlinearModel
-from .._run.nonlinear import linear_options, runner_for
+from .._nonlinear.model import NonlinearModel
+from .._nonlinear.runner import linear_options, runner_for
 from .._run.options import OptionArguments
 from .._run.system import prior_of
 from .dask import LazyGaussian, forecast_lazily
@@ -81,7 +81,9 @@ def forecast(
     def nothing(p: int) -> Numbers:
         return no_data((*lead, steps, p), state.mean.dtype)
 
-    dtype = type_for(precision, form.kind, kind_of(nothing(1))) if is_linear else np.dtype(float)
+    dtype = (
+        type_for(precision, form.kind, number_type_of(nothing(1))) if is_linear else np.dtype(float)
+    )
     if isinstance(state, LazyGaussian):
         return Forecast(*forecast_lazily(forecast, model, state, steps, dtype, options))
     prior = prior_of(state, dtype)
@@ -93,11 +95,11 @@ def forecast(
     predicted, fitted = result.predicted, result.fitted
     labels = _labels(labels_of(state), steps, index)
     states = estimate(
-        predicted.mean, spread_of(predicted), labels, model.state_names or state.names
+        predicted.mean, covariance_of(predicted), labels, model.state_names or state.names
     )
     columns = tuple(labels.columns or ())
     names = runner.model.output_names or (columns if len(columns) == runner.model.p else None)
-    return Forecast(states, estimate(fitted.mean, partial(spread_of, fitted), labels, names))
+    return Forecast(states, estimate(fitted.mean, partial(covariance_of, fitted), labels, names))
 
 
 def _labels(start: Labels | None, steps: int, index: Any) -> Labels:

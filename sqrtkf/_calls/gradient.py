@@ -9,14 +9,14 @@ import numpy as np
 
 from .._base.errors import AccuracyWarning, ModelError, warn
 from .._base.memory import within_memory
-from .._base.numbers import Array, Numbers, kind_of, read_numbers
+from .._base.numbers import Array, Numbers, number_type_of, read_numbers
+from .._gradient.chain import Gradients
+from .._gradient.routes import gradients_of
 from .._model.covariances import Factor
 from .._model.model import Model, given_as, parts_of
 from .._model.shapes import AXES, COVARIANCES
 from .._run.options import OptionArguments, Options, read_options
 from .._run.plan import plan_for
-from .chain import Slopes
-from .slopes import slopes_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +59,7 @@ def gradient(model: Model, y: Any, **options: Unpack[OptionArguments]) -> Gradie
             "prior is very vague; diffuse=True costs none",
             AccuracyWarning,
         )
-    plan = plan_for(parts_of(model).form, data.values.shape, kind_of(data), chosen)
+    plan = plan_for(parts_of(model).form, data.values.shape, number_type_of(data), chosen)
     return Gradient(slopes.loglik if plan.batched else slopes.loglik.item(), **found)
 
 
@@ -76,12 +76,12 @@ def values_of(given: Any) -> Array | None:
 
 def as_given(
     model: Model, y: Any, options: Options, names: tuple[str, ...]
-) -> tuple[Slopes, dict[str, Any]]:
+) -> tuple[Gradients, dict[str, Any]]:
     """The slopes of each series, and the gradient of their sum by these arguments."""
     R = values_of(given_as(model, "R"))
     if parts_of(model).form.collapsed and "R" in names and R is not None and R.ndim > 1:
         options = options._replace(shortcuts=False)  # the zeros of R have a gradient too
-    slopes = slopes_of(model, y, options, names)
+    slopes = gradients_of(model, y, options, names)
     return slopes, {name: _shaped_as_given(model, name, slopes.stacks.get(name)) for name in names}
 
 

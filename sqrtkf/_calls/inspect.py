@@ -17,7 +17,7 @@ from .._loop.inspection import shown_rows
 from .._model.model import Model
 from .._run.options import read_options
 from .._run.runner import Runner, Segment
-from .._run.state import State, add_information_form, is_diffuse
+from .._run.state import StateArrays, add_information_form, is_diffuse
 from ..arrays import C1, C2, I0, I1, I2, Builder, D, I2q, Row, Stage
 from ..arrays._rows import NOISE
 
@@ -136,7 +136,7 @@ def inspect_step(
     return StepArrays(tuple(shown), Kb, rest @ adjoint(rest))
 
 
-def _state_at(runner: Runner, step: int) -> State:
+def _state_at(runner: Runner, step: int) -> StateArrays:
     state = runner.new_state()
     with runner.workers() as workers:
         for segment in runner.segments(state, workers):

@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sqrtkf_kernels.pairs import (
-    rounded,
-)
+from sqrtkf_kernels.double_double import rounded
 
 from .._base.numbers import Array, Numbers
-from .._estimates.spread import Spread
+from .._estimates.factored import FactoredCovariance
 from .._model.covariances import Factor
 from .._model.model import parts_of
 from .._run.algorithms import SRCF
@@ -42,7 +40,7 @@ def _argument(stack: Array) -> Numbers:
 
 def smoothed_noise(
     runner: Runner, of_outputs: bool, with_states: bool = False
-) -> tuple[Array, Spread]:
+) -> tuple[Array, FactoredCovariance]:
     """The mean and spread of v or of u, perhaps after x, with leading axes for series and steps."""
     plan, (n, p, m) = runner.plan, runner.plan.form[:3]
     given = system_of(parts_of(runner.model), plan.dtype, False, plan.steps, plan.collapsed).inputs
@@ -79,4 +77,4 @@ def smoothed_noise(
     names = ["smoothed_mean", "smoothed_root"] + ["smoothed_weights"] * plan.rotator.weighted
     means, roots, *weights = smoothed(wider, names)[1].values()
     part = np.r_[: n * with_states, slice(n, n + v) if of_outputs else slice(n + v, size)]
-    return means[..., part], Spread(roots[..., part, :], *weights)
+    return means[..., part], FactoredCovariance(roots[..., part, :], *weights)

@@ -6,19 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from sqrtkf_kernels.pairs import (
-    rounded,
-)
+from sqrtkf_kernels.double_double import rounded
 
 from .._base.errors import ModelError
 from .._base.memory import INDEX_FIRST, require_memory
 from .._base.numbers import Array
-from .._estimates.gaussian import Gaussian, estimate, labels_of, spread_of
-from .._estimates.spread import Spread
+from .._estimates.factored import FactoredCovariance
+from .._estimates.gaussian import Gaussian, covariance_of, estimate, labels_of
 from .._model.covariances import side_by_side
 from .._model.flat import seen_by
 from .._model.model import parts_of
-from .._run.nonlinear import NonlinearRunner
+from .._nonlinear.runner import NonlinearRunner
 from .._run.runner import Runner
 
 
@@ -41,16 +39,16 @@ def outputs_of(
         mean, root = (
             a[0] if one else a for a in runner.observed(states.mean[one], states.factor[one])
         )
-        return estimate(mean, Spread(root), labels_of(states), names)
+        return estimate(mean, FactoredCovariance(root), labels_of(states), names)
     p, H = runner.model.p, input_of(runner, "H")
     x = unrounded[0] if unrounded else states.mean
     mean = rounded((H @ x[..., None])[..., 0] + input_of(runner, "d"))
     for unknown in parts_of(runner.model).unknown.values():
         mean = np.where(unknown if runner.plan.batched else unknown[0], np.nan, mean)
 
-    def spread() -> Spread:
+    def spread() -> FactoredCovariance:
         root: Any
-        (root, weights, flat), loose = spread_of(states).whole(), None
+        (root, weights, flat), loose = covariance_of(states).whole(), None
         sensors = runner.system.sensors
         width = root.shape[-1] + p * (with_noise and not sensors)
         require_memory(2 * mean.nbytes * width, "the outputs' factors", INDEX_FIRST)
@@ -65,6 +63,6 @@ def outputs_of(
         root, flat, loose = (
             a if a is None else np.broadcast_to(a, lead + a.shape[-2:]) for a in (root, flat, loose)
         )
-        return Spread(root, None, flat, None if loose is None else loose[..., 0])
+        return FactoredCovariance(root, None, flat, None if loose is None else loose[..., 0])
 
     return estimate(mean, spread, labels_of(states), names)

@@ -6,18 +6,18 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from sqrtkf_kernels.pairs import rounded
+from sqrtkf_kernels.double_double import rounded
 from sqrtkf_kernels.stacks import run_recurrence
 
 from .._base.errors import ModelError, NumericalError, check_count, place
 from .._base.memory import require_memory, within_memory
 from .._base.numbers import Array, all_finite, working_type
 from .._loop.backward import TAPE
-from .._model.inputs import Inputs
 from .._model.model import Model, parts_of
-from .._model.nonlinear import NonlinearModel, first_estimate, prior_moments
+from .._nonlinear.controls import Controls
+from .._nonlinear.model import NonlinearModel, first_estimate, prior_moments
+from .._nonlinear.runner import runner_for
 from .._run.backward import Tape
-from .._run.nonlinear import runner_for
 from .._run.options import OptionArguments
 from .._run.outputs import check_room
 from .._run.system import system_of
@@ -67,7 +67,7 @@ def _simulate_nonlinear(
     model: NonlinearModel, steps: int, rng: Any, inputs: Any
 ) -> tuple[Array, Array]:
     """With F and H zero, the linear part draws x[0] and the noises. The functions add the rest."""
-    u = None if inputs is None else Inputs.read(inputs)
+    u = None if inputs is None else Controls.read(inputs)
     mean, _ = first_estimate(*prior_moments(model))
     f, h = model.functions(mean, u and u.at(0, 0), with_slopes=False)
     x, y = (a.astype(float) for a in simulate(model.linear_part(h.size), steps, rng))

@@ -12,11 +12,11 @@ from .._base.errors import ModelError
 from .._base.lazy import lazy
 from .._base.memory import within_memory
 from .._base.numbers import Array
-from .._estimates.gaussian import Gaussian, estimate, spread_of
-from .._estimates.spread import Spread
+from .._estimates.factored import FactoredCovariance
+from .._estimates.gaussian import Gaussian, covariance_of, estimate
 from .._model.model import Model, parts_of
-from .._model.nonlinear import NonlinearModel
-from .._run.nonlinear import runner_for
+from .._nonlinear.model import NonlinearModel
+from .._nonlinear.runner import runner_for
 from .._run.options import OptionArguments
 from .dask import lazily
 from .fields import SMOOTH_FIELDS, kept_outputs
@@ -59,11 +59,13 @@ class SmoothResult(FilterResult):
         if (missing.any() or self._plan.extended) and not sensors:
             return self._noise(True, self.output_names)
 
-        def spread() -> Spread:
+        def spread() -> FactoredCovariance:
             if not missing.any():
-                return spread_of(signal)
+                return covariance_of(signal)
             std = sensors.std[slice(None) if self._plan.batched else 0]
-            return Spread(spread_of(signal).root * ~missing[..., None], loose=std * missing)
+            return FactoredCovariance(
+                covariance_of(signal).root * ~missing[..., None], loose=std * missing
+            )
 
         mean = np.where(missing, 0, self._y - signal.mean)
         return estimate(mean, spread, self._labels, signal.names)

@@ -18,7 +18,7 @@ from .._base.numbers import (
     Numbers,
     all_finite,
     converted,
-    kind_of,
+    number_type_of,
     read_finite,
     working_type,
 )
@@ -27,10 +27,10 @@ from .._base.triangularize import lower_factor, unit_lower_factor
 from .._model.covariances import Factor, side_by_side, unit_rows
 from .._model.flat import with_infinite_part
 from .._model.prior import Directions, prior_arguments
+from .factored import FactoredCovariance, Source, bytes_held, for_each_series, narrowed
 from .frames import frame
 from .labels import Labels
 from .plots import Curve, draw
-from .spread import Source, Spread, bytes_held, for_each_series, narrowed
 
 _new = object.__new__
 
@@ -58,13 +58,13 @@ class Gaussian:
                 "mean and factor must have shapes (..., n) and (..., n, k); "
                 f"got {centre.values.shape} and {root.values.shape}"
             )
-        dtype = working_type(kind_of(centre), kind_of(root))
+        dtype = working_type(number_type_of(centre), number_type_of(root))
         self.mean = converted("mean", centre.values, dtype).copy()
-        self._source = Spread(lower_factor(converted("factor", root.values, dtype)))
+        self._source = FactoredCovariance(lower_factor(converted("factor", root.values, dtype)))
 
     @property
-    def _spread(self) -> Spread:
-        if not isinstance(self._source, Spread):
+    def _spread(self) -> FactoredCovariance:
+        if not isinstance(self._source, FactoredCovariance):
             self._source = self._source()
         return self._source
 
@@ -191,7 +191,7 @@ class Gaussian:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.mean, self._source = state["mean"], Spread(*state["spread"])
+        self.mean, self._source = state["mean"], FactoredCovariance(*state["spread"])
         self._labels = state["labels"] and Labels(*state["labels"])
         self.names = state.get("names")
 
@@ -227,7 +227,7 @@ def snapshot(mean: Array, spread: Source, names: tuple[Any, ...] | None) -> Gaus
     return self
 
 
-def spread_of(gaussian: Gaussian) -> Spread:
+def covariance_of(gaussian: Gaussian) -> FactoredCovariance:
     return gaussian._spread
 
 
@@ -240,7 +240,7 @@ def unknown_for(gaussian: Gaussian, series: Array) -> Gaussian:
     is_unknown = np.broadcast_to(series[:, None, None], gaussian.mean.shape)
     mean = np.where(is_unknown, np.nan, gaussian.mean)
 
-    def spread() -> Spread:
+    def spread() -> FactoredCovariance:
         own, endless = gaussian._spread, is_unknown[..., None].astype(mean.dtype)
         root = np.broadcast_to(own.root, (*mean.shape, own.root.shape[-1]))
         flat = endless if own.flat is None else side_by_side(own.flat, endless)

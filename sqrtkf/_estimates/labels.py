@@ -9,7 +9,7 @@ import numpy as np
 from .._base.errors import optional_module
 from .._base.numbers import Array
 from .calendar import following
-from .spread import plain_key
+from .factored import plain_key
 
 
 class Labels(NamedTuple):

@@ -14,8 +14,8 @@ from .._base.schedule import step_seconds
 from .._calls.filter import innovation_terms, loglik
 from .._calls.gradient import as_given, values_of
 from .._model.model import Model, given_as, parts_of
-from .._model.nonlinear import NonlinearModel
 from .._model.shapes import AXES
+from .._nonlinear.model import NonlinearModel
 from .._run.options import OptionArguments, read_options
 from .scoring import Scoring, Terms
 from .search import Minimum, NoMinimum, minimise

@@ -16,7 +16,7 @@ from .._base.numbers import Array, Numbers, identity
 from .._base.triangularize import lower_factor
 from .._calls.filter import FilterResult, filter
 from .._calls.smooth import smooth
-from .._estimates.gaussian import Gaussian, spread_of
+from .._estimates.gaussian import Gaussian, covariance_of
 from .._model.covariances import Factor
 from .._model.model import Model, for_series, parts_of
 
@@ -77,13 +77,13 @@ def _stay_constant(model: Model, states: Array) -> bool:
 
 def _determined_count(model: Model, known: Gaussian) -> Array:
     count = np.full(len(np.atleast_2d(known.mean)), parts_of(model).stacks["flat"].shape[-1])
-    flat = spread_of(known).flat
+    flat = covariance_of(known).flat
     return count if flat is None else count - flat.any(-2).sum(-1)
 
 
 def _half_log_det(known: Gaussian, states: Array) -> Array:
     """Of the finite part of these states' covariance, for each series."""
-    root, weights, _ = spread_of(known).whole()
+    root, weights, _ = covariance_of(known).whole()
     diagonal = lower_factor(root[..., states, :], weights).diagonal(0, -1, -2).real
     with np.errstate(divide="ignore"):
         return np.log(diagonal).sum(-1) * (2 if np.iscomplexobj(root) else 1)

@@ -13,8 +13,8 @@ from .._base.containers import tags_of
 from .._base.errors import ConvergenceWarning, ModelError, check_count, warn
 from .._base.numbers import Array, Numbers, read_finite, read_numbers
 from .._model.model import Model, stacked
-from .._model.nonlinear import NONLINEAR_OPTIONS, NonlinearModel
-from .._run.nonlinear import linear_options
+from .._nonlinear.model import NONLINEAR_OPTIONS, NonlinearModel
+from .._nonlinear.runner import linear_options
 from .._run.options import OptionArguments, read_options, written_options
 from .built import Cost, maximum
 from .each import in_groups

@@ -19,7 +19,7 @@ from .._calls.smooth import SmoothResult
 from .._estimates.gaussian import Gaussian, curve_of, unknown_for
 from .._estimates.plots import draw, new_panels
 from .._model.model import Model, parts_of
-from .._run.nonlinear import runner_for
+from .._nonlinear.runner import runner_for
 from .._run.runner import Runner
 from .criteria import comparable, varying_loadings
 

@@ -2,16 +2,7 @@
 
 from __future__ import annotations
 
-from sqrtkf_kernels.staging import (
-    Cell,
-    Condition,
-    Matrix,
-    Size,
-    maximum,
-    select,
-    span,
-    when,
-)
+from sqrtkf_kernels.staging import Cell, Condition, Matrix, Size, maximum, select, span, when
 from sqrtkf_kernels.weights import UNIT, Weights
 
 from ..arrays._algebra import combined

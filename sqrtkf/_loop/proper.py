@@ -6,12 +6,12 @@ import math
 
 from sqrtkf_kernels.staging import Cell, Number, Size, minimum, negate, span, target, when
 
+from .._nonlinear.staged.phase import advance_nonlinear
 from ..arrays import D
 from .context import Arguments, Step
 from .exact import ExactMeasurements
 from .inputs import Inputs
 from .likelihood import Likelihood
-from .nonlinear import advance_nonlinear
 from .outputs import store_loglik, store_prediction
 from .recursion import advance
 from .state import Innovation, State

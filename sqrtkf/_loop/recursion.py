@@ -7,6 +7,7 @@ from typing import Any
 from sqrtkf_kernels.linalg import divide_right, inverse_adjoint
 from sqrtkf_kernels.staging import Cell, Matrix, select, smaller, span, strips, total
 
+from .._shortcuts.sparse.staged import SparseArray
 from ..arrays import C1, C2, I0, I1, D, Row, Stage
 from ..arrays._algebra import ZERO
 from ..arrays._rows import FILTERED, LATENT, NOISE
@@ -15,7 +16,6 @@ from .context import Step
 from .inputs import Inputs
 from .inspection import Recorder
 from .outputs import store_latent
-from .sparse_array import SparseArray
 from .state import Innovation, State
 from .terms import Terms
 from .triangles import rounding_level, row_sizes, stands_out

@@ -39,18 +39,6 @@ class Failure(IntEnum):
     BAD_H = auto()
 
 
-class Tally(IntEnum):
-    """The first entries of "unfolded". From ROWS on, they count from the latest fold."""
-
-    GOES_ON = 0  # some direction is still flat, or not yet folded in
-    DOUBTS = auto()  # folds of a direction that was seen little above rounding level
-    ROWS = auto()  # that saw a flat direction
-    AGE = auto()  # steps since the first of those
-    NEXT_CHECK = auto()
-    ROWS_THEN = auto()
-    CLARITY_THEN = auto()
-
-
 Role = Literal["filter", "follow", "gains", "smooth", "inspect"]
 
 
@@ -80,7 +68,7 @@ class Map:
 
     program: Program | None
     """None stands for a call to Python."""
-    program_with_slopes: Program | None
+    program_with_jacobian: Program | None
     """For the extended filter. It gives the value, and then the Jacobian by rows."""
     size: int
     angles: tuple[int, ...]
@@ -195,16 +183,6 @@ def is_by_columns(name: str) -> bool:
     return name in SHAPES and name.endswith(("root", "carry"))
 
 
-def blur_length(n: Any, d: Any) -> Any:
-    """How many numbers the blur takes, at the end of "unfolded"."""
-    return 2 * n + d + 1
-
-
 def sizes_of(n: Any, p: Any, d: Any) -> dict[str, Any]:
-    """For n states, p outputs and d diffuse states.
-
-    The smoother has q latent variables. The diffuse directions have f rows: the states, their
-    basis, and the powers of two taken out of them. What is known of them takes u numbers.
-    """
-    u = len(Tally) + d * (n + 3) + d * d + (d + 1) * (d + 2) + blur_length(n, d)
-    return {"n": n, "p": p, "d": d, "q": n + d, "f": n + d + 1, "u": u}
+    """For n states, p outputs and d diffuse states. The smoother has q latent variables."""
+    return {"n": n, "p": p, "d": d, "q": n + d}

@@ -8,12 +8,7 @@ from typing import Any
 import numpy as np
 
 from sqrtkf_kernels.cholesky import Verdict, cholesky_stack, extended_cholesky, tolerance_for
-from sqrtkf_kernels.pairs import (
-    Pairs,
-    eps_of,
-    refined_inverse,
-    rounded,
-)
+from sqrtkf_kernels.double_double import DoubleDouble, eps_of, refined_inverse, rounded
 
 from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, adjoint, identity, read_finite
@@ -59,7 +54,7 @@ def lower_form(name: str, stack: Array, is_factor: bool, single: bool | None) ->
     """The lower factors of a stack of covariances or of factors, and if all are surely regular."""
     if is_factor:
         return lower_factor(stack), False
-    if isinstance(stack, Pairs):
+    if isinstance(stack, DoubleDouble):
         return _or(extended_cholesky(stack), lower_form(name, stack.high, False, single)[0]), False
     if stack.shape[-1] <= _MOST_ROWS_WITHOUT_LAPACK:
         factors, verdict = cholesky_stack(np.ascontiguousarray(stack), single)
@@ -148,12 +143,12 @@ def joint_of_covariances(R: Array, S: Array, Q: Array, tolerance: float) -> Arra
     """The lower factor of [[R, S'], [S, Q]]."""
     joint = _two_by_two(R, adjoint(S), S, Q)
     plain = _factorise(_JOINT, rounded(joint), tolerance)
-    return _or(extended_cholesky(joint), plain) if isinstance(joint, Pairs) else plain  # type: ignore[no-any-return]
+    return _or(extended_cholesky(joint), plain) if isinstance(joint, DoubleDouble) else plain  # type: ignore[no-any-return]
 
 
 def joint_of_factors(Rh: Array, S: Array, Qh: Array, tolerance: float) -> Array:
     """The same from factors, by way of the correlation W of the noises in S = Qh W Rh'."""
-    if isinstance(Rh, Pairs):
+    if isinstance(Rh, DoubleDouble):
         W = pseudo_inverse(Qh) @ S @ adjoint(pseudo_inverse(Rh))
         rest = extended_cholesky(np.eye(W.shape[-2]) - W @ adjoint(W))
         exact = _two_by_two(Rh, np.zeros(adjoint(S).shape[-2:]), Qh @ W, Qh @ rest)

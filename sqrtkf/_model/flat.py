@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sqrtkf_kernels.pairs import rounded
+from sqrtkf_kernels.double_double import rounded
 
 from .._base.numbers import Array, adjoint
 from .._loop.diffuse.flat import CANCELLATION_POWER

@@ -8,14 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqrtkf_kernels.cholesky import tolerance_for
-from sqrtkf_kernels.pairs import (
-    Pairs,
-    rounded,
-)
+from sqrtkf_kernels.double_double import DoubleDouble, rounded
 
 from .._base.errors import ModelError, place
 from .._base.memory import require_memory
-from .._base.numbers import Array, Kind, Numbers, identity, joined, read_finite
+from .._base.numbers import Array, Numbers, NumberType, identity, joined, read_finite
 from .collapsible import kept_outputs
 from .covariances import (
     deviations_of,
@@ -38,7 +35,7 @@ class Form(NamedTuple):
     p: int
     m: int
     extent: Extent
-    kind: Kind
+    kind: NumberType
     correlated: bool
     is_least_squares: bool
     """The state is constant, partly diffuse, and seen through noise."""
@@ -91,7 +88,7 @@ def checked_parts(
     }
     unknown = {name: _fill_gaps(name, stacks, numbers, extent) for name in gappy} if gappy else {}
     if extended:
-        stacks.update({name: Pairs(stacks[name]) for name in stacks.keys() & COVARIANCES})  # type: ignore[misc]
+        stacks.update({name: DoubleDouble(stacks[name]) for name in stacks.keys() & COVARIANCES})  # type: ignore[misc]
     mask, Q, R = diffuse_mask(diffuse, sizes["n"]), stacks["Q"], stacks.get("R", std)
     stacks["Q"], _ = lower_form("Q", Q, "Q" in factors, numbers["Q"].single)
     is_diffuse = diffuse is not False and bool(np.count_nonzero(mask))
@@ -134,7 +131,7 @@ def checked_parts(
 
 
 def extended_parts(parts: Parts) -> Parts:
-    """The same with `Pairs` for all that is derived from the arguments, and with R as a matrix."""
+    """The same in double-double, for all that is derived from the arguments. R is a matrix."""
     if "extended" not in parts.packed:
         _require_room_for_noise(parts)
         stacks = checked_parts(*parts.given, extended=True)[0].stacks  # type: ignore[misc]
@@ -193,8 +190,8 @@ def check_gaps(parts: Parts, y: Array, batched: bool, first_step: int = 0) -> No
 
 
 @lru_cache(64)
-def _kind(types: frozenset[tuple[bool | None, np.dtype]]) -> Kind:
-    return joined(Kind(single, dtype.kind == "c") for single, dtype in types)
+def _kind(types: frozenset[tuple[bool | None, np.dtype]]) -> NumberType:
+    return joined(NumberType(single, dtype.kind == "c") for single, dtype in types)
 
 
 def _joint(stacks: dict[str, Array], extent: Extent, from_factors: bool, tolerance: float) -> Array:

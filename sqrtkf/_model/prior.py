@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sqrtkf_kernels.pairs import like
+from sqrtkf_kernels.double_double import in_precision_of
 
 from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, identity
@@ -82,7 +82,7 @@ def factor_known_states(
     if len(known) == n:
         stacks["P0"] = root
         return
-    stacks["P0"] = like(root, np.zeros((len(root), 1, n, n), root.dtype))
+    stacks["P0"] = in_precision_of(root, np.zeros((len(root), 1, n, n), root.dtype))
     stacks["P0"][..., known[:, None], known] = root
 
 
@@ -101,7 +101,7 @@ def _start_stationary(
         F, noise = F[..., known[:, None], known], noise[..., known, :]
     root = stationary_factor(F, noise)
     if "c" in stacks and "x0" not in stacks:
-        mean = stationary_mean(like(root, F), stacks["c"][..., known])
-        stacks["x0"] = like(mean, np.zeros((len(mean), 1, len(diffuse)), mean.dtype))
+        mean = stationary_mean(in_precision_of(root, F), stacks["c"][..., known])
+        stacks["x0"] = in_precision_of(mean, np.zeros((len(mean), 1, len(diffuse)), mean.dtype))
         stacks["x0"][..., known] = mean
     return root

@@ -4,13 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from sqrtkf_kernels.double_double import DoubleDouble, in_precision_of, refined_inverse, rounded
 from sqrtkf_kernels.doubling import doubled
-from sqrtkf_kernels.pairs import (
-    Pairs,
-    like,
-    refined_inverse,
-    rounded,
-)
 
 from .._base.errors import ModelError
 from .._base.numbers import Array, adjoint, identity
@@ -40,7 +35,7 @@ def stationary_mean(F: Array, c: Array) -> Array:
     units = powers_of_two(passed_on(abs(c)[..., None], abs(rounded(F))))
     scales = reciprocal(units)
     rest, scaled = identity(F.shape[-1]) - F * (scales * adjoint(units)), c[..., None] * scales
-    if isinstance(rest, Pairs):
+    if isinstance(rest, DoubleDouble):
         return (refined_inverse(rest, np.linalg.inv(rest.high)) @ scaled * units)[..., 0]
     return (np.linalg.solve(rest, scaled) * units)[..., 0]
 
@@ -52,8 +47,10 @@ def _on_schur_form(F: Array, noise: Array) -> Array:
         units = _units(F, rounded(noise))
         scales = reciprocal(units)
         T, U = _schur(scaled := F * scales * units.T)
-        back = refined_inverse(like(noise, U), adjoint(U))
-        if isinstance(noise, Pairs):  # what is left below the diagonal is small, and now exact
+        back = refined_inverse(in_precision_of(noise, U), adjoint(U))
+        if isinstance(
+            noise, DoubleDouble
+        ):  # what is left below the diagonal is small, and now exact
             T = back @ scaled @ U
         roots, is_done = doubled(
             T[None, None], (back @ (noise * scales))[None, None], 64, wary=False

@@ -6,24 +6,21 @@ import math
 
 import numpy as np
 
-from sqrtkf_kernels.pairs import (
-    LOW,
-    held,
-)
+from sqrtkf_kernels.double_double import LOW, with_low_part
 
 from .._base.errors import ModelError
 from .._base.numbers import Array
 from .._base.triangularize import lower_factor
-from .._estimates.spread import Spread
-from .._loop.variant import blur_length
+from .._estimates.factored import FactoredCovariance
+from .._loop.diffuse.layout import blur_length
 from .._run.runner import ONE_SERIES
-from .._run.state import State, add_information_form, initial_state
+from .._run.state import StateArrays, add_information_form, initial_state
 from .._run.system import Prior
 from .steps import DIFFUSE, Steps
 
 
 class Carried:
-    def __init__(self, first: State) -> None:
+    def __init__(self, first: StateArrays) -> None:
         self._forms = {
             k: (a.shape, a.dtype) for k, a in first.items() if k not in ("loglik", *DIFFUSE)
         }
@@ -32,7 +29,7 @@ class Carried:
         self.clock = np.zeros((1, 1, 1), np.int64)
         self.take(first)
 
-    def _views(self, buffer: Array) -> State:
+    def _views(self, buffer: Array) -> StateArrays:
         views, start = {}, 0
         for name, (shape, dtype) in self._forms.items():
             size = math.prod(shape)
@@ -40,23 +37,23 @@ class Carried:
             start += size
         return views
 
-    def take(self, state: State) -> None:
+    def take(self, state: StateArrays) -> None:
         for name in DIFFUSE:
             self.state.pop(name, None)
         for name, values in self.state.items():
             values[...] = state[name]
         self.state.update({name: state[name] for name in DIFFUSE if name in state})
 
-    def copy(self) -> State:
+    def copy(self) -> StateArrays:
         return {name: values.copy() for name, values in self.state.items()}
 
-    def spread_in(self, content: bytes) -> Spread:
+    def spread_in(self, content: bytes) -> FactoredCovariance:
         """From a copy of the buffer."""
         views = self._views(np.frombuffer(content, self.buffer.dtype))
-        return Spread(views["root"][0, 0], views["weights"][0, 0])
+        return FactoredCovariance(views["root"][0, 0], views["weights"][0, 0])
 
 
-def _migrated(saved: State, blank: Array, blur: int) -> State:
+def _migrated(saved: StateArrays, blank: Array, blur: int) -> StateArrays:
     """Format 1 left nothing unfolded, and format 2 lacks the blur. Zeros stand for either."""
     saved = {"unfolded": blank, **saved}
     for name in saved.keys() & {"unfolded", f"unfolded{LOW}"}:
@@ -65,7 +62,7 @@ def _migrated(saved: State, blank: Array, blur: int) -> State:
     return saved
 
 
-def restored(saved: State, steps: Steps, time: int, converts: bool) -> State:
+def restored(saved: StateArrays, steps: Steps, time: int, converts: bool) -> StateArrays:
     """The kernels trust their arrays' shapes, so saved values go into fresh ones.
 
     A state that `converts` was saved with another algorithm, rotator or precision.
@@ -84,7 +81,7 @@ def restored(saved: State, steps: Steps, time: int, converts: bool) -> State:
         if is_needed and not (converts and name.startswith(("inverse_root", "data"))):
             np.copyto(values, saved[name].reshape(values.shape), "same_kind" if converts else "no")
     if converts:
-        root, weights = held(state, "root"), held(state, "weights")
+        root, weights = with_low_part(state, "root"), with_low_part(state, "weights")
         root[...], weights[...] = lower_factor(root, weights), 1.0
         if "data" in state and flat is None:
             add_information_form(state, ONE_SERIES[0], steps.builder, time, False)

@@ -6,22 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sqrtkf_kernels.pairs import (
-    Pairs,
-    like,
-    taken_apart,
-)
+from sqrtkf_kernels.double_double import DoubleDouble, in_precision_of, split_low_parts
 
 from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, converted, read_finite, read_numbers
 from .._base.triangularize import lower_factor
-from .._model.covariances import (
-    Factor,
-    is_regular,
-    lower_form,
-    numbers_of,
-    pseudo_inverse,
-)
+from .._model.covariances import Factor, is_regular, lower_form, numbers_of, pseudo_inverse
 from .._model.parts import Parts, check_gaps
 from .._model.shapes import AXES, Extent, inputs_of, outputs_of, shaped, stack_shape
 from .._run.system import System
@@ -40,7 +30,7 @@ class Halves:
 
     def __init__(self, parts: Parts, dtype: np.dtype, reduced: bool) -> None:
         self._form, self._stacks, self._dtype = parts.form, parts.stacks, dtype
-        self.reduced, self._extended = reduced, isinstance(parts.stacks["Q"], Pairs)
+        self.reduced, self._extended = reduced, isinstance(parts.stacks["Q"], DoubleDouble)
         self._parts, n = parts, parts.form.n
         still = {"F": np.eye(n), "G": np.eye(n) if reduced else np.zeros((n, 1)), "c": np.zeros(n)}
         still["Q"] = np.zeros((n, n)) if reduced else np.eye(1)
@@ -103,7 +93,9 @@ class Halves:
         root = lower_factor(process - regression @ sensor)
         H, d = (system.inputs[name][0, 0][seen] for name in "Hd")
         return Revealed(
-            (regression @ (like(factor, y[seen]) - d)[:, None])[:, 0], regression @ H, root
+            (regression @ (in_precision_of(factor, y[seen]) - d)[:, None])[:, 0],
+            regression @ H,
+            root,
         )
 
     def _stack(self, name: str, value: Any, step: int, sizes: dict[str, int]) -> Array:
@@ -128,7 +120,7 @@ class Halves:
         dtype = self._dtype
         inputs = self._idle | {name: converted(name, a, dtype) for name, a in stacks.items()}
         exact = "R" in stacks and not is_regular(inputs["R"]).all()
-        return System(taken_apart(inputs), exact)
+        return System(split_low_parts(inputs), exact)
 
 
 def complex_in_real_filter(name: str) -> ModelError:
@@ -160,5 +152,5 @@ def _read(name: str, value: Any, sizes: dict[str, int], extended: bool) -> Array
         raise ModelError(f"{name} must be for one step of one series; got shape {values.shape}")
     if name not in "QR":
         return stack
-    given: Any = Pairs(stack) if extended else stack
+    given: Any = DoubleDouble(stack) if extended else stack
     return lower_form(name, given, is_factor, single)[0]

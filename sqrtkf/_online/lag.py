@@ -9,15 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqrtkf_kernels.pairs import (
-    LOW,
-    held,
-    taken_apart,
-)
+from sqrtkf_kernels.double_double import LOW, split_low_parts, with_low_part
 
 from .._base.numbers import Array, identity, real_type
 from .._base.triangularize import lower_factor
-from .._estimates.spread import Spread
+from .._estimates.factored import FactoredCovariance
 from .._loop.backward import TAPE
 from .._loop.variant import INPUTS, SHAPES, is_by_columns, is_real, sizes_of
 from .._model.flat import without_cancellation
@@ -27,7 +23,7 @@ from .._run.backward import backward_start
 from .._run.folding import NEVER, folding
 from .._run.outputs import in_full
 from .._run.runner import ONE_SERIES
-from .._run.state import State
+from .._run.state import StateArrays
 from .._run.system import System
 from .steps import Steps
 
@@ -42,16 +38,16 @@ class Half(NamedTuple):
 class Window:
     """For each of the last `lag` + 1 steps, the state that it began with and what it did."""
 
-    def __init__(self, lag: int, state: State) -> None:
-        self._steps: deque[tuple[State, list[Half]]] = deque([(state, [])], lag + 1)
+    def __init__(self, lag: int, state: StateArrays) -> None:
+        self._steps: deque[tuple[StateArrays, list[Half]]] = deque([(state, [])], lag + 1)
 
-    def add(self, half: Half, next_state: State | None) -> None:
+    def add(self, half: Half, next_state: StateArrays | None) -> None:
         """A prediction comes with the state that it led to."""
         self._steps[-1][1].append(half)
         if next_state is not None:
             self._steps.append((next_state, []))
 
-    def smoothed(self, steps: Steps, time: int) -> tuple[Array, Spread] | None:
+    def smoothed(self, steps: Steps, time: int) -> tuple[Array, FactoredCovariance] | None:
         if len(self._steps) != self._steps.maxlen:
             return None
         state = {name: values.copy() for name, values in self._steps[0][0].items()}
@@ -59,7 +55,7 @@ class Window:
         if d:  # count the flat directions from here
             flat = state["flat"][0, 0]
             directions = flat[:n].copy()
-            held(state, "flat")[0, 0, n:-1] = identity(d) * flat[:-1].any(0)
+            with_low_part(state, "flat")[0, 0, n:-1] = identity(d) * flat[:-1].any(0)
         halves = [half for _, done in self._steps for half in done]
         halves.append(Half(steps.halves(True).idle(), steps.nothing))
         tape = _room(in_full(TAPE, steps.extended), len(halves), steps, d)
@@ -76,7 +72,7 @@ class Window:
         engine.backward(False, d > 0).bind({**tape, **out, **carried, "members": ONE_SERIES})()
         mean, root, weights = (values[0, 0].copy() for values in out.values())
         unseen = without_cancellation(directions, flat[n:-1]) if d else None
-        return mean, Spread(root, weights, unseen)
+        return mean, FactoredCovariance(root, weights, unseen)
 
     def arrays(self) -> dict[str, Array]:
         """All that it holds, by names such as "0.state.mean" and "0.half2.H"."""
@@ -88,7 +84,9 @@ class Window:
                 arrays |= {f"{k}.half{j}.{name}": values for name, values in parts.items()}
         return arrays
 
-    def restore(self, arrays: dict[str, Array], checked: Callable[[State], State]) -> None:
+    def restore(
+        self, arrays: dict[str, Array], checked: Callable[[StateArrays], StateArrays]
+    ) -> None:
         """`checked` gives a state as this filter carries it."""
         groups: dict[str, dict[str, Array]] = defaultdict(dict)
         for key, values in arrays.items():
@@ -101,7 +99,7 @@ class Window:
             self._steps.append((state, [_checked_half(parts, state) for parts in done]))
 
 
-def _checked_half(parts: dict[str, Array], state: State) -> Half:
+def _checked_half(parts: dict[str, Array], state: StateArrays) -> Half:
     """The kernels trust these shapes."""
     mean = state["mean"]
     sizes = {"n": mean.shape[-1], "p": len(parts["y"]), "m": parts["Q"].shape[-1]}
@@ -118,8 +116,8 @@ def _checked_half(parts: dict[str, Array], state: State) -> Half:
 
 
 def _reduced(system: System) -> System:
-    Q = lower_factor(system.inputs["G"] @ held(system.inputs, "Q"))
-    return system._replace(inputs=system.inputs | taken_apart({"Q": Q}))
+    Q = lower_factor(system.inputs["G"] @ with_low_part(system.inputs, "Q"))
+    return system._replace(inputs=system.inputs | split_low_parts({"Q": Q}))
 
 
 def _room(names: Iterable[str], length: int, steps: Steps, d: int) -> dict[str, Array]:

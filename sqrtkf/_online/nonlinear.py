@@ -12,11 +12,11 @@ import numpy as np
 from .._base.errors import ModelError
 from .._base.numbers import Array
 from .._estimates.gaussian import Gaussian
-from .._loop.live import Outcome
-from .._model.calling import warn_of_stray_inputs
-from .._model.inputs import EXACT_AS_FLOAT, InputForm, read_input
 from .._model.model import parts_of
-from .._model.nonlinear import (
+from .._nonlinear.calling import warn_of_stray_inputs
+from .._nonlinear.controls import EXACT_AS_FLOAT, ControlForm, read_input
+from .._nonlinear.functions import Callback, Functions, nonlinear_options
+from .._nonlinear.model import (
     Method,
     NonlinearModel,
     Start,
@@ -26,20 +26,20 @@ from .._model.nonlinear import (
     is_own,
     stated_outputs,
 )
-from .._model.recording.snapshot import Snapshot
-from .._run.functions import Callback, Functions, nonlinear_options
-from .._run.nonlinear import linear_options
+from .._nonlinear.recording.snapshot import Snapshot
+from .._nonlinear.runner import linear_options
 from .._run.options import written_options
 from .._run.system import System
 from .halves import Halves
 from .online import Elsewhere, OnlineFilter, checked_gate, size_of
 from .ports import Ports
+from .staged import Outcome
 
 _REFUSED, _UNREAD = int(Outcome.REFUSED), int(Outcome.UNREAD)
 _MOST_REMEMBERED = 64
 _FLOAT = np.dtype(float)
-_ONE_FLOAT = InputForm((), _FLOAT)
-_ONE_INTEGER = InputForm((), np.dtype(np.int64))
+_ONE_FLOAT = ControlForm((), _FLOAT)
+_ONE_INTEGER = ControlForm((), np.dtype(np.int64))
 
 
 class _Route(Ports):
@@ -97,7 +97,7 @@ class _Known:
     route: _Route
 
 
-def _read_u(u: Any) -> tuple[Any, InputForm | None]:
+def _read_u(u: Any) -> tuple[Any, ControlForm | None]:
     """As a port takes it, and its form."""
     if u is None:
         return None, None
@@ -106,7 +106,7 @@ def _read_u(u: Any) -> tuple[Any, InputForm | None]:
     if type(u) is int and abs(u) < EXACT_AS_FLOAT:
         return float(u), _ONE_INTEGER
     if type(u) is np.ndarray and u.dtype == float:
-        return u.ravel(), InputForm(u.shape, _FLOAT)
+        return u.ravel(), ControlForm(u.shape, _FLOAT)
     return read_input("u", u)
 
 
@@ -148,7 +148,7 @@ class NonlinearFilter(OnlineFilter):
         role: str,
         g: Any,
         u: Any,
-        form: InputForm | None,
+        form: ControlForm | None,
         size: Any = None,
         angles: Any = None,
     ) -> _Route:
@@ -171,12 +171,12 @@ class NonlinearFilter(OnlineFilter):
             route.serve(known.functions)
         return route
 
-    def _start(self, u: Any, form: InputForm | None) -> Start:
+    def _start(self, u: Any, form: ControlForm | None) -> Start:
         given = form.typed(read_input("u", u)[0]) if form else None
         return Start(self._mean, lambda: self.state.std, given, self.time)
 
     def _recorded(
-        self, role: str, g: Any, start: Start, form: InputForm | None, angles: Any, is_new: bool
+        self, role: str, g: Any, start: Start, form: ControlForm | None, angles: Any, is_new: bool
     ) -> _Known:
         model, is_f = self._nonlinear, role == "f"
         made = function_of(model, role, g, start, with_slopes=self._method.sigma is None)

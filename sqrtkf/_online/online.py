@@ -14,32 +14,29 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from sqrtkf_kernels.pairs import (
-    held,
-    taken_apart,
-)
+from sqrtkf_kernels.double_double import split_low_parts, with_low_part
 
 from .._base.errors import ModelError, check_count
 from .._base.numbers import Array, type_for
 from .._calls.filter import gaussian_of
 from .._estimates.gaussian import Gaussian, estimate, snapshot
-from .._loop.live import Outcome
 from .._model.covariances import Factor
 from .._model.model import Model, parts_of
-from .._model.nonlinear import NonlinearModel
 from .._model.parts import extended_parts, with_dense_noise
 from .._model.shapes import inputs_of, outputs_of
+from .._nonlinear.model import NonlinearModel
 from .._run.algorithms import SRCF
 from .._run.options import OptionArguments, read_options, written_options
 from .._run.plan import best_rotator
 from .._run.runner import ONE_SERIES
-from .._run.state import State, add_information_form, initial_state
+from .._run.state import StateArrays, add_information_form, initial_state
 from .._run.system import prior_of, system_of
 from . import storage
 from .carried import Carried, restored
 from .halves import Revealed, complex_in_real_filter
 from .lag import Half, Window
 from .ports import Port, Ports, as_port_takes
+from .staged import Outcome
 from .steps import Steps
 
 _REFUSED, _UNREAD = int(Outcome.REFUSED), int(Outcome.UNREAD)
@@ -48,7 +45,7 @@ _REFUSED, _UNREAD = int(Outcome.REFUSED), int(Outcome.UNREAD)
 class _Trial(NamedTuple):
     """Where the filter would stand if a call were accepted."""
 
-    state: State
+    state: StateArrays
     revealed: Revealed | None
     half: Half
 
@@ -121,17 +118,17 @@ class OnlineFilter:
         self._has_G, self._has_gaps = "G" in parts.stacks, bool(parts.unknown)
         self._begin(self._carried.copy())
 
-    def _started(self, prior: Any, time: int) -> State:
+    def _started(self, prior: Any, time: int) -> StateArrays:
         state = initial_state(prior, 1, self._steps.traits.has_data, self._steps.extended)
         if "flat" not in state and "data" in state:
             add_information_form(state, ONE_SERIES[0], self._steps.builder, time, False)
         return state
 
-    def _begin(self, state: State) -> None:
+    def _begin(self, state: StateArrays) -> None:
         self._window = None if self._lag is None else Window(self._lag, state)
         self._move_to(state, None)
 
-    def _move_to(self, state: State, revealed: Revealed | None) -> None:
+    def _move_to(self, state: StateArrays, revealed: Revealed | None) -> None:
         self._carried.take(state)
         self._revealed, self._is_diffuse = revealed, "flat" in state
         # Otherwise a call has more to keep track of than its port does.
@@ -193,7 +190,7 @@ class OnlineFilter:
         """The number of predictions made, which selects the model's per-step matrices."""
         return self._carried.clock.item()
 
-    def _folded(self) -> State:
+    def _folded(self) -> StateArrays:
         state = self._carried.state
         return self._steps.folded(state, self.time) if self._is_diffuse else state
 
@@ -322,7 +319,7 @@ class OnlineFilter:
             raise ModelError("S correlates one update in a step with u; give R for the others")
         return _Trial(state, revealed or self._revealed, Half(system, values))
 
-    def _predicted(self, start: State, revealed: Revealed | None, *given: Any) -> _Trial:
+    def _predicted(self, start: StateArrays, revealed: Revealed | None, *given: Any) -> _Trial:
         named = dict.fromkeys("FQGc") | dict(zip("FQGc", given, strict=False))
         steps = self._steps
         system = steps.halves("flat" in start).transition(self.time, named, revealed)
@@ -358,7 +355,7 @@ class OnlineFilter:
             "options": written_options(self._options),
             "time": self.time,
             "state": self._carried.copy(),
-            "revealed": taken_apart(self._revealed._asdict()) if self._revealed else {},
+            "revealed": split_low_parts(self._revealed._asdict()) if self._revealed else {},
             "lag": self._lag,
             "window": self._window.arrays() if self._window else {},
             "own": {name: value for name, value in vars(self).items() if not name.startswith("_")},
@@ -372,12 +369,12 @@ class OnlineFilter:
         vars(self).update(saved.get("own", {}))
         self._carried.clock[...] = saved["time"]
 
-        def checked(state: State) -> State:
+        def checked(state: StateArrays) -> StateArrays:
             return restored(state, self._steps, self.time, bool(saved.get("converts")))
 
         if self._window:
             self._window.restore(saved["window"], checked)
-        revealed, read = None, held if self._steps.extended else getitem
+        revealed, read = None, with_low_part if self._steps.extended else getitem
         if saved["revealed"]:
             revealed = Revealed(*(read(saved["revealed"], name) for name in Revealed._fields))
         self._move_to(checked(saved["state"]), revealed)

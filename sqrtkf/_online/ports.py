@@ -16,11 +16,11 @@ from sqrtkf_kernels.staging.python import built_in, known_objects
 from .._base.errors import ModelError
 from .._base.numbers import Array, converted, read_numbers
 from .._base.triangularize import lower_factor
-from .._loop.live import GIVEN, LIVE_ARGUMENTS, live_call, mix_noise
 from .._model.covariances import is_regular
 from .._model.parts import Parts
 from .._run.system import System
 from .carried import Carried
+from .staged import GIVEN, LIVE_ARGUMENTS, live_call, mix_noise
 from .steps import Steps
 
 Port = Callable[..., int]

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sqrtkf_kernels.pairs import (
-    Pairs,
-)
+from sqrtkf_kernels.double_double import DoubleDouble
 from sqrtkf_kernels.rotator import Rotator
 from sqrtkf_kernels.staging import Call
 
@@ -19,7 +17,7 @@ from .._run.failures import error_for
 from .._run.folding import NEVER, folding
 from .._run.outputs import in_full
 from .._run.runner import ONE_SERIES
-from .._run.state import State, add_information_form, is_diffuse, warn_of_doubts
+from .._run.state import StateArrays, add_information_form, is_diffuse, warn_of_doubts
 from .._run.system import System
 from ..arrays import Builder
 from .halves import Halves
@@ -39,7 +37,7 @@ class Steps:
         specialize: bool | str,
     ) -> None:
         self.form, self.dtype, self.builder, self.rotator = parts.form, dtype, builder, rotator
-        self.extended = isinstance(parts.stacks["Q"], Pairs)
+        self.extended = isinstance(parts.stacks["Q"], DoubleDouble)
         self.traits, self._specialize = traits_of(builder), specialize
         self._halves = {r: Halves(parts, dtype, r) for r in (True, self.traits.reduced)}
         self.nothing = np.full(1, np.nan, dtype)
@@ -90,7 +88,9 @@ class Steps:
         code = engine.forward("filter", records, sized, diffuse)
         return code.bind({**system.inputs, **given, **arrays})
 
-    def run(self, system: System, y: Array, start: State, time: int, **more: Array) -> State:
+    def run(
+        self, system: System, y: Array, start: StateArrays, time: int, **more: Array
+    ) -> StateArrays:
         """The state after the step. `start` is left as it was."""
         state = {name: values.copy() for name, values in start.items()}
         if status := self.bind(system, y, state | more)():
@@ -102,7 +102,7 @@ class Steps:
                 add_information_form(state, ONE_SERIES[0], self.builder, time, False)
         return state
 
-    def folded(self, state: State, time: int) -> State:
+    def folded(self, state: StateArrays, time: int) -> StateArrays:
         """A diffuse state to read. The filter's own goes on waiting for a better time to fold."""
         folded = self.run(self.halves(True).idle(), self.nothing, state, time, folding=_NOW)
         warn_of_doubts(folded, False)

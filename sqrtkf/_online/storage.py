@@ -19,9 +19,9 @@ from .._base.errors import ModelError
 from .._base.numbers import Array
 from .._base.rotators import ROTATORS
 from .._model.model import Model
-from .._model.nonlinear import NonlinearModel
+from .._nonlinear.model import NonlinearModel
+from .._nonlinear.runner import linear_options
 from .._run.algorithms import ALGORITHMS
-from .._run.nonlinear import linear_options
 from .._run.options import written_options
 from ..arrays import Builder
 

@@ -7,10 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sqrtkf_kernels.pairs import (
-    LOW,
-    held,
-)
+from sqrtkf_kernels.double_double import LOW, with_low_part
 
 from .._base.errors import NumericalError, place
 from .._base.numbers import Array, all_finite, no_data
@@ -21,7 +18,7 @@ from .algorithms import SRCF
 from .forward import forward
 from .outputs import allocate, check_room, in_full
 from .runner import Runner, Segment
-from .state import State
+from .state import StateArrays
 from .system import Prior
 
 
@@ -50,7 +47,7 @@ class Tape:
             else:
                 self._entries.append((segment, self._record(segment, self.state)))
 
-    def _record(self, segment: Segment, state: State) -> dict[str, Array]:
+    def _record(self, segment: Segment, state: StateArrays) -> dict[str, Array]:
         runner, steps = self._runner, segment.stop - segment.start
         d = runner.d if segment.diffuse else 0
         arrays = {name: segment.of(whole) for name, whole in self._room.items()}
@@ -73,12 +70,12 @@ class Tape:
         runner, n = self._runner, self._runner.model.n
         if runner.prior.flat is None or not self.state["flat"][..., n:-1, :].any():
             return None
-        return runner.prior.flat @ held(self.state, "flat")[..., n:-1, :]
+        return runner.prior.flat @ with_low_part(self.state, "flat")[..., n:-1, :]
 
 
 def smoothed(
     runner: Runner, names: Collection[str], window: range | None = None
-) -> tuple[State, dict[str, Array]]:
+) -> tuple[StateArrays, dict[str, Array]]:
     """The filter's final state, and these outputs for all steps or a `window` of whole blocks."""
     plan, window = runner.plan, window or range(runner.plan.steps)
     frugal = [*names] == ["smoothed_mean"] or len(window) < plan.steps
@@ -117,7 +114,7 @@ def _carried_forward(runner: Runner, directions: Array, window: range) -> Array:
     return forward(again, ["predicted_flat"], window=window)[1]["predicted_flat"]
 
 
-def backward_start(final: State, d: int) -> dict[str, Array]:
+def backward_start(final: StateArrays, d: int) -> dict[str, Array]:
     """After the last step the latent variables have only their prior. Flat ones add nothing."""
     lead, n, dtype = final["mean"].shape[:2], final["mean"].shape[2], final["mean"].dtype
     q = n + d
@@ -127,7 +124,7 @@ def backward_start(final: State, d: int) -> dict[str, Array]:
     if f"mean{LOW}" in final:
         carried |= {name + LOW: np.zeros_like(values) for name, values in carried.items()}
     carried["M"][..., :n, :n] = np.eye(n)
-    held(carried, "M_weights")[..., :n] = held(final, "weights")
+    with_low_part(carried, "M_weights")[..., :n] = with_low_part(final, "weights")
     return carried
 
 

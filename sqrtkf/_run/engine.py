@@ -10,10 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sqrtkf_kernels.double_double import with_lows
 from sqrtkf_kernels.linkage import Link, address_of
-from sqrtkf_kernels.pairs import (
-    with_lows,
-)
 from sqrtkf_kernels.rotator import Rotator
 from sqrtkf_kernels.staging import Call, Kernel, Recipe, Target, recipe
 from sqrtkf_kernels.staging.calls import places_of

@@ -12,7 +12,7 @@ from .._base.schedule import Workers
 from .algorithms import SRCF
 from .outputs import allocate, check_room
 from .runner import Runner, Segment
-from .state import State
+from .state import StateArrays
 
 _FEWEST_TO_SHARE = 2
 """In vectors of series."""
@@ -23,7 +23,7 @@ _ENTRIES_PER_SCAN = 1 << 20
 
 def forward(
     runner: Runner, names: Collection[str], records: bool = True, window: range | None = None
-) -> tuple[State, dict[str, Array]]:
+) -> tuple[StateArrays, dict[str, Array]]:
     """The final state, and these outputs. One that all series share has a single series.
 
     Outputs cover all steps, or a `window` of whole blocks, with which the pass then ends.
@@ -96,7 +96,7 @@ def _advance_groups(
     runner: Runner,
     segment: Segment,
     labels: Array,
-    state: State,
+    state: StateArrays,
     outputs: dict[str, Array],
     workers: Workers,
     records: bool,

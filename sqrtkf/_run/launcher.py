@@ -8,22 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from sqrtkf_kernels.pairs import (
-    LOW,
-)
+from sqrtkf_kernels.double_double import LOW
 from sqrtkf_kernels.staging import Call, helpers
 
 from .._base.numbers import Array
 from .._base.schedule import all_cores
 from .._loop.backward import TAPE
 from .._loop.variant import OUTPUTS, STATE, Feature
-from .collapse import collapsed
+from .._nonlinear.functions import Callback, Functions
+from .._shortcuts.pieces.stretch import Advance, Stretch, run_in_pieces, steps_to_forget
+from .._shortcuts.sparse.pattern import Pattern
+from .._shortcuts.wide.collapse import collapsed
 from .engine import Code, Engine, engine_for
 from .failures import error_for
-from .functions import Callback, Functions
 from .outputs import in_full
-from .pattern import Pattern
-from .pieces import Advance, Stretch, run_in_pieces, steps_to_forget
 from .plan import Plan
 from .system import System
 

@@ -10,7 +10,7 @@ from sqrtkf_kernels.rotators import BUILT_IN
 from .._base.errors import ModelError, check_choice, check_count
 from .._base.numbers import PRECISIONS
 from .._base.rotators import check_precision, find_rotator
-from .._model.nonlinear import NONLINEAR_OPTIONS
+from .._nonlinear.model import NONLINEAR_OPTIONS
 from ..arrays import Builder
 from .algorithms import ALGORITHMS, find_builder
 

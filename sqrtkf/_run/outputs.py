@@ -9,9 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from sqrtkf_kernels import pages
-from sqrtkf_kernels.pairs import (
-    LOW,
-)
+from sqrtkf_kernels.double_double import LOW
 
 from .._base.memory import LESS, require_memory
 from .._base.numbers import Array, real_type

@@ -11,17 +11,17 @@ import numpy as np
 from sqrtkf_kernels.rotator import PlaneRotator, Rotator
 
 from .._base.errors import ModelError
-from .._base.numbers import Kind, type_for
+from .._base.numbers import NumberType, type_for
 from .._base.rotators import ROTATORS
 from .._base.schedule import block_length
 from .._loop.variant import INPUTS, Feature
 from .._model.parts import Form
+from .._shortcuts.pieces.stretch import fewest_steps
+from .._shortcuts.sparse.pattern import FEWEST_ROWS
 from ..arrays import Builder, D
 from .algorithms import ALGORITHMS, SRCF, Traits, traits_of
 from .engine import Engine, Problem, engine_for
 from .options import Options
-from .pattern import FEWEST_ROWS
-from .pieces import fewest_steps
 
 _FEWEST_STATES_TO_SPLIT = 64
 _ROWS_PER_THREAD, _MOST_IN_A_TEAM = 128, 8
@@ -68,7 +68,7 @@ class Plan:
 def plan_for(
     form: Form,
     shape: tuple[int, ...],
-    kind: Kind,
+    kind: NumberType,
     options: Options,
     purpose: Purpose = "other",
     sparse: bool = False,

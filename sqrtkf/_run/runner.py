@@ -11,20 +11,20 @@ import numpy as np
 from sqrtkf_kernels import pages
 
 from .._base.lazy import lazy
-from .._base.numbers import Array, Numbers, kind_of, read_numbers
+from .._base.numbers import Array, Numbers, number_type_of, read_numbers
 from .._base.rotators import ROTATORS
 from .._base.schedule import Workers
 from .._loop.variant import Role
 from .._model.model import Model, parts_of
 from .._model.parts import Parts, check_gaps, extended_parts
+from .._shortcuts.sparse.pattern import Pattern, pattern_of
 from .algorithms import SRCF
 from .engine import Code
 from .folding import NEVER, first_folds, folding
 from .launcher import Launcher
 from .options import Options
-from .pattern import Pattern, pattern_of
 from .plan import Plan, Purpose, plan_for
-from .state import State, add_information_form, initial_state, is_diffuse, warn_of_doubts
+from .state import StateArrays, add_information_form, initial_state, is_diffuse, warn_of_doubts
 from .system import Prior, System, system_of
 
 ONE_SERIES = np.zeros((1, 1), np.int64)
@@ -56,7 +56,7 @@ def planned(
     parts: Parts, data: Numbers, options: Options, purpose: Purpose
 ) -> tuple[Plan, System, Pattern | None]:
     """A first plan says which zeros and gaps are worth looking for."""
-    given = parts.form, data.values.shape, kind_of(data), options, purpose
+    given = parts.form, data.values.shape, number_type_of(data), options, purpose
     plan, pattern = plan_for(*given), None
     parts = extended_parts(parts) if plan.extended else parts
     system = system_of(parts, plan.dtype, plan.reduced, plan.steps, plan.collapsed)
@@ -143,7 +143,7 @@ class Runner:
             plan.options.threads, plan.options.progress, passes * plan.count * plan.steps
         )
 
-    def new_state(self) -> State:
+    def new_state(self) -> StateArrays:
         plan = self.plan
         return initial_state(self.prior, plan.count, plan.traits.has_data, plan.extended)
 
@@ -167,7 +167,7 @@ class Runner:
         taken = self.plan.collapsed, self.pattern is not None, launcher.was_cut, launcher.was_shared
         return tuple(compress(("collapsed", "sparse", "pieces", "shared"), taken))
 
-    def segments(self, state: State, workers: Workers) -> Iterator[Segment]:
+    def segments(self, state: StateArrays, workers: Workers) -> Iterator[Segment]:
         """The segments in an order to advance `state` by; each depends on those before it.
 
         A series leaves the diffuse phase at a step that depends on its own data alone.
@@ -191,7 +191,9 @@ class Runner:
     def _diffuse_stop(self, start: int) -> int:
         return min(max(2 * start, -(-self.d // self.plan.form.p)), self.plan.steps)
 
-    def advance_alone(self, state: State, outputs: Mapping[str, Array], records: bool) -> None:
+    def advance_alone(
+        self, state: StateArrays, outputs: Mapping[str, Array], records: bool
+    ) -> None:
         """Run what `segments` would give for a small plan without row D, with less ado."""
         plan, start, y = self.plan, 0, in_working_type(self.y, self.plan.dtype)
         arrays = {**self.system.inputs, **state, **outputs, "y": y, "members": ONE_SERIES}
@@ -221,7 +223,7 @@ class Runner:
             end = min(first + length, stop)
             yield Segment(max(first, start), end, members, diffuse, end == self.plan.steps)
 
-    def _enter_information_form(self, state: State, past: Segment, workers: Workers) -> None:
+    def _enter_information_form(self, state: StateArrays, past: Segment, workers: Workers) -> None:
         plan, members = self.plan, past.members
         if plan.traits.has_root or plan.form.has_directions or not past.stop:
             add_information_form(state, members, plan.builder, past.stop, plan.batched)
@@ -239,7 +241,7 @@ class Runner:
     def advance(
         self,
         segment: Segment,
-        state: State,
+        state: StateArrays,
         outputs: Mapping[str, Array],
         workers: Workers,
         role: Role = "filter",

@@ -7,17 +7,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sqrtkf_kernels.pairs import (
-    LOW,
-    Pairs,
-    held,
-    refined_inverse,
-    rounded,
-)
+from sqrtkf_kernels.double_double import LOW, DoubleDouble, refined_inverse, rounded, with_low_part
 
 from .._base.errors import AccuracyWarning, place, warn
 from .._base.numbers import Array, adjoint, real_type
-from .._loop.variant import Tally, sizes_of
+from .._loop.diffuse.layout import Tally, record_length
 from .._model.covariances import is_regular
 from ..arrays import Builder
 from .algorithms import traits_of
@@ -26,7 +20,7 @@ from .system import Prior
 
 _GOES_ON, _DOUBTS = int(Tally.GOES_ON), int(Tally.DOUBTS)
 
-State: TypeAlias = dict[str, Array]
+StateArrays: TypeAlias = dict[str, Array]
 """By the names of `variant.STATE`, and "loglik". In extended precision each has a low part."""
 
 
@@ -40,13 +34,16 @@ def _blank_flat(n: int, d: int, dtype: np.dtype) -> Array:
     return np.eye(n + d + 1, d, -n, dtype)[None, None]
 
 
-def initial_state(prior: Prior, count: int, has_data: bool, extended: bool = False) -> State:
+def initial_state(prior: Prior, count: int, has_data: bool, extended: bool = False) -> StateArrays:
     if extended:
         state = initial_state(Prior(*map(rounded, prior)), count, has_data)
         state |= {name + LOW: np.zeros_like(values) for name, values in state.items()}
-        held(state, "mean")[...], held(state, "root")[...] = prior.mean, prior.root
+        with_low_part(state, "mean")[...], with_low_part(state, "root")[...] = (
+            prior.mean,
+            prior.root,
+        )
         if prior.flat is not None:
-            held(state, "flat")[:, :, : prior.mean.shape[-1]] = prior.flat
+            with_low_part(state, "flat")[:, :, : prior.mean.shape[-1]] = prior.flat
         return state
     mean, root, weights = (
         prior.mean,
@@ -68,16 +65,16 @@ def initial_state(prior: Prior, count: int, has_data: bool, extended: bool = Fal
         flat[:, :, :n] = prior.flat
         if len(prior.flat) > 1:  # some series may have fewer directions
             flat *= prior.flat.any(-2, keepdims=True)
-        state["unfolded"] = np.zeros((count, 1, sizes_of(n, 0, d)["u"]), mean.dtype)
+        state["unfolded"] = np.zeros((count, 1, record_length(n, d)), mean.dtype)
     return state
 
 
-def is_diffuse(state: State, members: Array | int) -> Any:
+def is_diffuse(state: StateArrays, members: Array | int) -> Any:
     """After a step: for each member, whether some direction is still flat or not yet folded in."""
     return state["unfolded"][members, 0, _GOES_ON] != 0
 
 
-def warn_of_doubts(state: State, batched: bool) -> None:
+def warn_of_doubts(state: StateArrays, batched: bool) -> None:
     doubts = state["unfolded"][:, 0, _DOUBTS]
     if np.count_nonzero(doubts):
         where = place(None, int(np.flatnonzero(doubts)[0]) if batched else None)
@@ -90,7 +87,7 @@ def warn_of_doubts(state: State, batched: bool) -> None:
 
 
 def add_information_form(
-    state: State,
+    state: StateArrays,
     members: Array,
     builder: Builder,
     step: int,
@@ -98,7 +95,7 @@ def add_information_form(
     flat: Array | None = None,
 ) -> None:
     """Fill in Pi and Ph⁻¹ x. The states in the mask `flat` start without information."""
-    root, mean = held(state, "root")[members, 0], held(state, "mean")[members, 0]
+    root, mean = with_low_part(state, "root")[members, 0], with_low_part(state, "mean")[members, 0]
     unit = np.eye(root.shape[-1], dtype=root.dtype)
     if flat is not None:
         root = root + unit * flat
@@ -112,10 +109,10 @@ def add_information_form(
     root[singular] = unit
     # Given an upper triangle, LU factorisation is plain back-substitution.
     inverse = refined_inverse(adjoint(root), np.linalg.inv(adjoint(rounded(root))))
-    if isinstance(root, Pairs):
+    if isinstance(root, DoubleDouble):
         data = (adjoint(inverse) @ mean[..., None])[..., 0]
     else:
         data = np.linalg.solve(root[:, ::-1, ::-1], mean[:, ::-1, None])[:, ::-1, 0]
     known = True if flat is None else ~flat
-    held(state, "inverse_root")[members, 0] = inverse * known
-    held(state, "data")[members, 0] = data * known
+    with_low_part(state, "inverse_root")[members, 0] = inverse * known
+    with_low_part(state, "data")[members, 0] = data * known

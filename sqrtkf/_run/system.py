@@ -7,11 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sqrtkf_kernels.pairs import (
-    Pairs,
-    like,
-    taken_apart,
-)
+from sqrtkf_kernels.double_double import DoubleDouble, in_precision_of, split_low_parts
 
 from .._base.numbers import Array, converted
 from .._base.triangularize import lower_factor
@@ -21,7 +17,7 @@ from .._model.covariances import is_regular, side_by_side
 from .._model.parts import Parts, with_dense_noise
 from .._model.prior import prior_arguments
 from .._model.shapes import TRANSITION, padded
-from .collapse import Sensors
+from .._shortcuts.wide.collapse import Sensors
 
 _READ = {*INPUTS, "x0", "P0", "flat"}
 
@@ -86,7 +82,7 @@ def _pack(parts: Parts, dtype: np.dtype, reduced: bool, steps: int) -> System:
         stacks[name] = padded(name, stacks[name], steps)
     joint = stacks.get("joint")
     if joint is not None and per_step.keys() & set("RSQ") and joint.shape[1] < steps:
-        last = like(joint, np.zeros((len(joint), 1, p + m, p + m), joint.dtype))
+        last = in_precision_of(joint, np.zeros((len(joint), 1, p + m, p + m), joint.dtype))
         last[..., :p, :p], last[..., p:, p:] = stacks["R"], np.eye(m)
         joint = np.concatenate([joint, last], 1)
     if reduced and "G" in stacks:
@@ -107,7 +103,9 @@ def _pack(parts: Parts, dtype: np.dtype, reduced: bool, steps: int) -> System:
     is_definite = parts.has_definite_noise and dtype.char in "dD"
     exact = not (is_definite or is_regular(inputs["R"][..., :p, :p]).all())
     prior = Prior(inputs.pop("x0"), inputs.pop("P0"), inputs.pop("flat", None))
-    return System(taken_apart(inputs) if type(inputs["R"]) is Pairs else inputs, exact, prior)
+    return System(
+        split_low_parts(inputs) if type(inputs["R"]) is DoubleDouble else inputs, exact, prior
+    )
 
 
 @lru_cache(32)
@@ -120,6 +118,6 @@ def _defaults(n: int, p: int, dtype: np.dtype) -> dict[str, Array]:
 def _reduced_joint(joint: Array, G: Array, p: int) -> Array:
     below = side_by_side(G @ joint[..., p:, :p], lower_factor(G @ joint[..., p:, p:]))
     size = below.shape[-1]
-    result: Array = like(below, np.zeros((*below.shape[:-2], size, size), below.dtype))
+    result: Array = in_precision_of(below, np.zeros((*below.shape[:-2], size, size), below.dtype))
     result[..., :p, :p], result[..., p:, :] = joint[..., :p, :p], below
     return result

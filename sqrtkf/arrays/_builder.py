@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 from .._base.errors import ModelError, check_choice
-from ._rows import C1, C2, I0, I1, I2, D, Family, I2q, Row
+from ._rows import C1, C2, I0, I1, I2, D, I2q, Row, RowFamily
 
 StateForm = Literal["gain", "solve", 7, 8]
 Correlation = Literal["factor", "case1", "case2", "substitute"]
@@ -42,14 +42,14 @@ class Stage:
         return self.pivots + self.carried
 
     @property
-    def family(self) -> Family:
+    def family(self) -> RowFamily:
         return self.pivots[0].family
 
     @classmethod
     def combined(
         cls,
         kind: Literal["step", "measurement", "time"],
-        pivot: Family,
+        pivot: RowFamily,
         covariance: tuple[Row, ...],
         information: tuple[Row, ...],
     ) -> Stage:
@@ -140,7 +140,7 @@ class DataRowBuilder(Builder):
 class CombinedBuilder(DataRowBuilder):
     """A builder with both families of rows, either of which may determine the rotation."""
 
-    pivot: Family = "information"
+    pivot: RowFamily = "information"
 
     def __post_init__(self) -> None:
         super().__post_init__()

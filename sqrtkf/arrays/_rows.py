@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 from ._algebra import IDENTITY, ZERO
 
-Family = Literal["covariance", "information"]
+RowFamily = Literal["covariance", "information"]
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Row:
     """
 
     name: str
-    family: Family
+    family: RowFamily
     height: str
     blocks: Callable[[Any], tuple[Any, Any, Any]] = field(repr=False)
 

@@ -11,8 +11,8 @@ from .._base.errors import ModelError, check_count
 from .._base.numbers import Array
 from .._calls.filter import FilterResult
 from .._calls.smooth import SmoothResult
-from .._estimates.gaussian import Gaussian, estimate, labels_of, spread_of
-from .._estimates.spread import Spread
+from .._estimates.factored import FactoredCovariance
+from .._estimates.gaussian import Gaussian, covariance_of, estimate, labels_of
 from .._model.flat import seen_by
 from .._model.model import Model, parts_of
 from ._family import Family, distinct, model_of, periods_of
@@ -63,7 +63,7 @@ class Fitted(Family):
         return sum(part.arma_coefficients for part in self.parts)
 
     def components(self, out: SmoothResult) -> dict[str, Gaussian]:
-        (root, weights, flat), states = spread_of(out.smoothed).whole(), out.smoothed
+        (root, weights, flat), states = covariance_of(out.smoothed).whole(), out.smoothed
         H, found, start = parts_of(out.model).stacks["H"], {}, 0
         H = H if states.mean.ndim == 3 else H[0]
         for name, part in zip(distinct([x.label for x in self.parts]), self.parts, strict=True):
@@ -73,7 +73,7 @@ class Fitted(Family):
             own = slice(start, start := start + len(part.states))
             mean = (H[..., own] @ states.mean[..., own, None])[..., 0]
             unseen = None if flat is None else seen_by(H[..., own], flat[..., own, :])
-            spread = Spread(H[..., own] @ root[..., own, :], weights, unseen)
+            spread = FactoredCovariance(H[..., own] @ root[..., own, :], weights, unseen)
             found[name] = estimate(mean, spread, labels_of(states), out.output_names)
         return found
 

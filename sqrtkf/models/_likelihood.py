@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.errors import ModelError, NumericalError
 from .._base.numbers import Array, Numbers, identity
-from .._calls.slopes import slopes_of
+from .._gradient.routes import gradients_of
 from .._run.options import Options
 from ._family import Family, assembled, at_end, diffuse_mask, placed, shares
 from ._part import TINY
@@ -80,7 +80,7 @@ class Likelihood:
         ]
         # Code for lanes has to be compiled. With this many parameters the Hessian needs it too.
         is_few = not self._shared and max(free.shape) < _FEWEST_FOR_LANES
-        found = slopes_of(
+        found = gradients_of(
             assembled(values, () if is_one else series.shape, self._diffuse),
             Numbers(y, False),
             self._options,

@@ -31,7 +31,7 @@ from ...arrays._rows import FILTERED, FLAT, LATENT
 from ..block_array import BlockArray
 from ..terms import Terms
 from ..triangles import compressed, rounding_level, row_sizes
-from ..variant import Failure, Feature, Tally
+from ..variant import Failure, Feature
 from .flat import (
     CANCELLATION_POWER,
     exact_product,
@@ -40,6 +40,7 @@ from .flat import (
     multiply_exactly,
     unless_cancelled,
 )
+from .layout import Tally
 from .resolution import Resolution
 from .unfolded import Unfolded
 

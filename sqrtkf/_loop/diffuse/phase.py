@@ -14,9 +14,10 @@ from ..outputs import store_latent, store_loglik, store_prediction
 from ..state import State
 from ..terms import Terms
 from ..triangles import compressed, finite_probe
-from ..variant import Failure, Feature, sizes_of
+from ..variant import Failure, Feature
 from .array import DiffuseArray, applied
 from .innovations import Innovations
+from .layout import record_length
 from .unfolded import Unfolded
 
 
@@ -24,7 +25,7 @@ class DiffusePhase:
     """The state's mean and factor are those for δ = 0. Outputs are read with δ at its estimate."""
 
     def __init__(self, run: Arguments, series: Size, state: State) -> None:
-        record = run.stream("unfolded").at(series, 0, sizes_of(run.n, run.p, run.d)["u"])
+        record = run.stream("unfolded").at(series, 0, record_length(run.n, run.d))
         self._state, self._unfolded = state, Unfolded(run.rotate, state.flat, record)
         folding = run.stream("folding").at(series, 0, 2)
         self._first_fold, self._forced_fold = folding[0], folding[1]

@@ -32,9 +32,9 @@ from sqrtkf_kernels.staging import (
 from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import scale_column
 
-from ..variant import Tally
 from .blur import Blur
 from .flat import column_size, exact_product, is_out_of_range, weighted_size
+from .layout import Tally
 from .resolution import Resolution, noise_of, resolve
 from .tidy import tidy
 from .units import scale_across_groups, scale_by_entries, scale_within_groups, scaled_size

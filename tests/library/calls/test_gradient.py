@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import sqrtkf
-from sqrtkf._calls.slopes import slopes_of
-from sqrtkf._run import adjoint
+from sqrtkf._gradient import adjoint
+from sqrtkf._gradient.routes import gradients_of
 from sqrtkf._run.options import Options
 from sqrtkf._run.runner import Runner
 from sqrtkf_bench import oracle
@@ -158,7 +158,7 @@ def test_many_outputs_with_a_precise_one_stay_collapsed(variance):
     a, y = problem(2, 14, steps=4, varying=False)
     R = np.r_[a["R"].diagonal()[:-1], variance]
     model = sqrtkf.Model(**a | {"R": R})
-    assert slopes_of(model, y, Options()).stacks["R"].shape == (1, 1, 14)
+    assert gradients_of(model, y, Options()).stacks["R"].shape == (1, 1, 14)
     got = sqrtkf.gradient(model, y).R[-1]
     assert_close(got, oracle.slope(y, {"R": np.diag(np.eye(14)[-1])}, **a | {"R": np.diag(R)}))
 
@@ -211,7 +211,7 @@ def test_a_stationary_prior_in_units_far_apart():
 
 def test_a_few_models_take_turns_on_the_code_for_one():
     model, y, singles = batch(3, own=("F", "Q"))
-    few = slopes_of(model, y, Options(), purpose="few")
+    few = gradients_of(model, y, Options(), purpose="few")
     assert Runner(model, y, Options(), "few").engine is Runner(singles[0], y[0], Options()).engine
-    for name, want in slopes_of(model, y, Options()).stacks.items():
+    for name, want in gradients_of(model, y, Options()).stacks.items():
         assert_close(few.stacks[name], want)

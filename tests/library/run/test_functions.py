@@ -13,7 +13,7 @@ import pytest
 
 import sqrtkf
 from sqrtkf import NonlinearModel, OnlineFilter
-from sqrtkf._model.differences import Differences
+from sqrtkf._nonlinear.differences import Differences
 from support import assert_close, assert_fields, fields_of
 
 pytestmark = [

@@ -1,0 +1,1 @@
+"""The gradient of the log-likelihood: the backward pass, and the chain rule."""

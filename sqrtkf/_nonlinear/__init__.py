@@ -1,0 +1,1 @@
+"""Nonlinear models: the model, the recording of its functions, and their linearisation."""

@@ -1,0 +1,1 @@
+"""The nonlinear step inside the time loop."""

@@ -1,0 +1,160 @@
+"""The scaled unscented transform, in a form that needs no downdate.
+
+The points lie at the mean and ± reach along each column of the lower factor, where reach is
+α √(n + κ). The odd part of a pair's change is a column of A, and the even part, its bend, one of B.
+
+An angle that moves by more than π comes back on the other side, and turns the sign of the gain. So
+α shrinks for such a step, which leaves the transform exact for linear functions.
+"""
+
+from __future__ import annotations
+
+import math
+
+from sqrtkf_kernels.staging import (
+    Cell,
+    Condition,
+    Matrix,
+    Number,
+    as_real,
+    maximum,
+    minimum,
+    select,
+    span,
+    strips,
+    target,
+    when,
+)
+
+from ..._loop.state import State
+from ..._loop.variant import Setting
+from .function import StagedFunction, irregular, most_points, setting, wrap
+
+_WIDEST_ANGLE = 0.75 * math.pi
+"""At π itself the two points of a pair would coincide."""
+_NEAR = 2.0**-10
+"""The share of the reach at which an angle is taken to move too little to wrap."""
+_STRAIGHT = 1.0
+"""In radians: the largest bend of an angle that counts as near linear."""
+_RETREAT = 0.25
+MOST_ATTEMPTS = 12
+"""The kernel gets this as data, or specialised code would write every attempt out."""
+
+
+def unscented(
+    g: StagedFunction, about: State, state_angles: tuple[int, ...]
+) -> tuple[Matrix, Matrix, Matrix]:
+    """The mean of g, A and B. A has the weights of `about`."""
+    n, reach = g.step.run.n, setting(g.step, Setting.REACH)
+    centre_share = setting(g.step, Setting.CENTRE_SHARE)
+    values = Matrix.new(g.size, most_points(n) if g.angles else 2 * n + 1)
+    if not state_angles and not g.angles:
+        _evaluate(g, about, reach, values)
+        return _moments(about, values, reach, centre_share)
+
+    scale = _share_within_half_turn(about, reach, state_angles)
+    if g.angles:
+        scale = _evaluate_without_wrapping(g, about, reach, scale, values)
+    else:
+        _evaluate(g, about, reach * scale, values)
+    # With α scaled, the root of β n + α² κ changes too.
+    square = setting(g.step, Setting.BETA_TERM) + setting(g.step, Setting.KAPPA_TERM) * scale.abs2()
+    root = maximum(square, as_real(0.0)).sqrt()
+    centre_share = select(scale < 1.0, 1.0 - root / (reach * scale), centre_share)
+    return _moments(about, values, reach * scale, centre_share)
+
+
+def _length(about: State, j: Number, reach: Number) -> Number:
+    return reach * as_real(about.weights[j]).sqrt()
+
+
+def _share_within_half_turn(about: State, reach: Number, angles: tuple[int, ...]) -> Number:
+    """Of the reach, such that no point's own angle is far from the mean's."""
+    widest = Cell(0.0)
+    for j in span(0, about.root.columns if angles else 0):
+        for i in angles:
+            widest.value = maximum(about.root[i, j].abs1() * _length(about, j, reach), widest.value)
+    return minimum(_WIDEST_ANGLE / widest.value, as_real(1.0))
+
+
+def _evaluate(g: StagedFunction, about: State, reach: Number, values: Matrix) -> None:
+    """Leave the value at the mean in the first column, and the changes from it in the others.
+
+    If g has angles, the last point is near the mean, along a mixture of the columns.
+    """
+    n = g.step.run.n
+    points = Matrix.new(n, values.columns)
+    points.column(0).assign(about.mean)
+    if g.angles:
+        points.column(2 * n + 1).assign(about.mean)
+    for j in span(0, n):
+        length = _length(about, j, reach)
+        for i in strips(0, n, 1):
+            move = _exact_both_ways(about.mean[i], about.root[i, j] * length)
+            points[i, 1 + j], points[i, 1 + n + j] = about.mean[i] + move, about.mean[i] - move
+            if g.angles:
+                points[i, 2 * n + 1] += move * (irregular(as_real(j)) * _NEAR)
+    g.evaluate(points, values)
+    for j in span(1, values.columns):
+        for i in strips(0, g.size, 1):
+            values[i, j] -= values[i, 0]
+    wrap(values[:, 1:], g.angles)
+
+
+def _exact_both_ways(x: Number, move: Number) -> Number:
+    """The move, rounded so that x ± move lie evenly about x, however far that is from zero."""
+    upward = (x + move) - x
+    return x - (x - upward)
+
+
+def _evaluate_without_wrapping(
+    g: StagedFunction, about: State, reach: Number, first_scale: Number, values: Matrix
+) -> Number:
+    """Draw the points in until g moves no angle past π. Gives the share of the reach."""
+    scale, goes_on = Cell(first_scale), Cell(1.0)
+    attempts = setting(g.step, Setting.ATTEMPTS).to_int()
+    for attempt in span(0, attempts):
+        with when(goes_on.value > 0.0):
+            # If no reach will do, the angle jumps at the mean and has not wrapped at all.
+            gives_up = (goes_on.value > 0.0) & (as_real(attempt + 1 - attempts) == 0.0)
+            scale.value = select(gives_up, first_scale, scale.value)
+            _evaluate(g, about, reach * scale.value, values)
+            goes_on.value = select(_has_wrapped(g, values), goes_on.value, 0.0)
+            goes_on.value = select(gives_up, 0.0, goes_on.value)
+            scale.value = select(goes_on.value > 0.0, scale.value * _RETREAT, scale.value)
+    return scale.value
+
+
+def _has_wrapped(g: StagedFunction, values: Matrix) -> Condition:
+    """Whether an angle looks linear at the sigma points, but has another slope near the mean."""
+    n, count = g.step.run.n, Cell(0.0)
+    for i in g.angles:
+        miss, bend = Cell(values[i, 2 * n + 1] * (1 / _NEAR)), Cell(0.0)
+        for j in span(0, n):
+            up, down = values[i, 1 + j], values[i, 1 + n + j]
+            miss.value -= (up - down) * (irregular(as_real(j)) * 0.5)
+            bend.value = maximum((up + down).abs1(), bend.value)
+        count.value += select((miss.value.abs1() > math.pi) & (bend.value < _STRAIGHT), 1.0, 0.0)
+    return count.value > 0.0
+
+
+def _moments(
+    about: State, values: Matrix, reach: Number, centre_share: Number
+) -> tuple[Matrix, Matrix, Matrix]:
+    """`centre_share` of the mean bend is taken out of B, which stands for the centre's weight."""
+    n, size = about.root.columns, values.rows
+    value, A, B = values.column(0), Matrix.new(size, n), Matrix.new(size, n)
+    reciprocal = 1.0 / reach
+    for i in strips(0, size, 1):
+        bends, rounding = Cell(i.zero()), value[i].abs1() * (4 * target().eps)
+        for j in span(0, n):
+            up, down = values[i, 1 + j], values[i, 1 + n + j]
+            A[i, j] = (up - down) * (0.5 / _length(about, j, reach))
+            # A small α would magnify a bend that is only the rounding of the values.
+            bend = select((up + down).abs1() <= rounding, i.zero(), up + down)
+            B[i, j] = bend * (reciprocal * 0.5)
+            bends.value += B[i, j]
+        value[i] += bends.value * reciprocal
+        for j in span(0, n):
+            B[i, j] -= bends.value * (centre_share / as_real(n))
+    return value, A, B
