@@ -12,12 +12,10 @@ import numpy as np
 from .._base.errors import ModelError, NumericalError
 from .._base.lazy import lazy
 from .._base.numbers import read_numbers, real_type
-from .._model.model import Model, for_series, parts_of
-from .._nonlinear.model import NonlinearModel
-from .._nonlinear.runner import linear_options, runner_for
-from .._run.options import OptionArguments, read_options
+from .._model.model import Model, parts_of
+from .._run.options import OptionArguments
 from .._run.plan import Plan
-from .._run.runner import planned
+from .kinds import kind_of
 
 _ONE_TASK = {"threads": 1, "progress": False}
 """The cluster runs chunks side by side."""
@@ -156,7 +154,7 @@ class LazyResult:
         if smoothed:
             self._estimates.update(smoothed=(steps, n), signal=(steps, p))
             self._estimates["observation_noise"] = steps, p
-            self._estimates["state_noise"] = steps - (not plan.leads_on), model.m
+            self._estimates["state_noise"] = steps - (not plan.data.leads_on), model.m
             self._arrays["lag_one_cov"] = (max(steps - 1, 0), n, n), dtype
 
     def __getattr__(self, name: str) -> Any:
@@ -164,7 +162,7 @@ class LazyResult:
             raise AttributeError(f"a lazy result has no field {name!r}")
         if name in self._arrays:
             value = self._chunks.map(_field, name).array(*self._arrays[name])
-        elif name == "next_state" and not self._plan.leads_on:
+        elif name == "next_state" and not self._plan.data.leads_on:
             value = None
         else:
             chunks = self._chunks.map(attrgetter(name))
@@ -179,19 +177,14 @@ class LazyResult:
 
 def _on_each(call: Any, model: Any, chunks: _Chunks, *arguments: Any, **options: Any) -> _Chunks:
     """Call a function on each part, with the model and the inputs of that part's series."""
-    counts, is_linear = chunks.counts, isinstance(model, Model)
+    counts, kind = chunks.counts, kind_of(model)
     if counts is None:
-        series = parts_of(model if is_linear else model.linear_part(0)).form.extent.batch_size(
-            None, ""
-        )
+        series = parts_of(kind.linear_part(model)).form.extent.batch_size(None, "")
         task = _task(0, call, model, chunks.parts[0], *arguments, **options)
         return _Chunks([task], None if series is None else (series,))
     parts = []
     for first, count, part in zip(chunks.starts, counts, chunks.parts, strict=True):
-        chosen, own = slice(first, first + count), dict(options)
-        if np.ndim(options.get("inputs", 0)) == 3 and len(options["inputs"]) > 1:
-            own["inputs"] = options["inputs"][chosen]
-        some = for_series(model, chosen) if is_linear else model.for_series(chosen)
+        some, own = kind.for_series(model, options, slice(first, first + count))
         parts.append(_task(first, call, some, part, *arguments, **own))
     return _Chunks(parts, counts)
 
@@ -201,11 +194,8 @@ def lazily(call: Any, model: Any, y: Any, options: OptionArguments, **more: Any)
         raise ModelError("y has chunks of unknown size; call y.compute_chunk_sizes() first")
     blank = read_numbers("y", np.zeros((), y.dtype))
     data = blank._replace(values=np.broadcast_to(blank.values, y.shape))
-    if isinstance(model, NonlinearModel):
-        plan = runner_for(model, data, options).plan
-    else:
-        plan = planned(parts_of(model), data, read_options(options), "other")[0]
-    has_series = plan.new_axes[:1] != (None,)
+    plan = kind_of(model).plan(model, data, options)
+    has_series = plan.data.has_series
     y = y.rechunk(dict.fromkeys(range(has_series, y.ndim), -1))
     parts = _Chunks(list(y.to_delayed().flat), y.chunks[0] if has_series else None)
     # A worker may not know a registered name.
@@ -220,7 +210,7 @@ def forecast_lazily(
     call: Any, model: Model, state: LazyGaussian, steps: int, dtype: np.dtype, options: Any
 ) -> list[Any]:
     """The states and the observations."""
-    chosen = {"rotator": linear_options(model, options).rotator or "auto"}
+    chosen = {"rotator": kind_of(model).read_options(options).rotator or "auto"}
     chunks = _on_each(call, model, state._chunks, steps, **{**_ONE_TASK, **options, **chosen})
     sizes = {"states": model.n, "observations": model.p}
     return [LazyGaussian(chunks.map(attrgetter(k)), (steps, sizes[k]), dtype) for k in sizes]

@@ -12,8 +12,9 @@ from .._base.errors import check_choice
 from .._base.numbers import Array
 from .._estimates.factored import FactoredCovariance
 from .._run.backward import smoothed
-from .._run.forward import forward, shareable
-from .._run.outputs import check_room, in_full, step_bytes
+from .._run.forward import forward
+from .._run.groups import shareable
+from .._run.outputs import check_room, output_shapes, with_low_names
 from .._run.runner import Runner
 from .._run.state import StateArrays
 from .._shortcuts.wide.outputs import BY_OUTPUT, wide_outputs
@@ -108,7 +109,7 @@ class Store:
         if not self._runner.plan.extended:
             return None
         names = self._fields[field][:2]
-        outputs, series = self._run(in_full(names, True))[1], self._runner.plan.batched
+        outputs, series = self._run(with_low_names(names, True))[1], self._runner.plan.batched
         return [with_low_part(outputs, name)[slice(None) if series else 0] for name in names]
 
     def output(self, name: str) -> Array:
@@ -123,7 +124,7 @@ class Store:
         window = range(plan.steps)[
             steps.start // length * length : -(-steps.stop // length) * length
         ]
-        size = plan.count * plan.steps * step_bytes(plan, needed, self._runner.d)
+        size = plan.count * plan.steps * output_shapes(plan, self._runner.d).step_bytes(needed)
         if names[0] in self.outputs or size <= _MOST_BYTES_UNASKED or len(window) == plan.steps:
             self.get(field)
             window, outputs = range(plan.steps), self.outputs
@@ -134,6 +135,6 @@ class Store:
             self._recent = field, window, outputs
         series = slice(None) if plan.batched else 0
         part = series, slice(steps.start - window.start, steps.stop - window.start)
-        return FactoredCovariance(
-            *(outputs[name][part] if name in outputs else None for name in names)
-        )  # type: ignore[arg-type]
+        root, weights, flat = names
+        found = {name: outputs[name][part] for name in needed}
+        return FactoredCovariance(found[root], found.get(weights), found.get(flat))

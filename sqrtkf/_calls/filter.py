@@ -20,16 +20,16 @@ from .._estimates.labels import Labels
 from .._estimates.plots import draw
 from .._model.model import Model
 from .._nonlinear.model import NonlinearModel
-from .._nonlinear.runner import runner_for
 from .._run.forward import forward
 from .._run.options import OptionArguments, written_options
+from .._run.plan import Purpose
 from .._run.runner import Runner
 from .._run.state import StateArrays
 from .dask import lazily
 from .diagnostics import Diagnostics
 from .digits import digits_against
 from .fields import FILTER_FIELDS, Fields, Store, kept_outputs
-from .outputs import outputs_of
+from .kinds import kind_of, runner_for
 
 
 class FilterResult(Summarised):
@@ -48,7 +48,7 @@ class FilterResult(Summarised):
         self._model_df = model_df
         self._store = Store(runner, self._FIELDS)
         self._state = self._store.start(kept_outputs(self._FIELDS, self._MAIN, keep))
-        self._shortcuts = runner.shortcuts
+        self._shortcuts = runner.launcher.shortcuts
 
     def _gaussian(self, name: str) -> Gaussian:
         plan, store = self._plan, self._store
@@ -91,7 +91,7 @@ class FilterResult(Summarised):
     @lazy
     def next_state(self) -> Gaussian | None:
         """x[T] given all of y, or None when the model's stacks end before it."""
-        if not self._plan.leads_on:
+        if not self._plan.data.leads_on:
             return None
         labels = Labels(self._tags.index, self._plan.steps, self._tags.columns)
         states = gaussian_of(self._state, labels, self._runner.model.state_names)
@@ -104,7 +104,9 @@ class FilterResult(Summarised):
 
     def _outputs(self, field: str, with_noise: bool) -> Gaussian:
         states, unrounded = getattr(self, field), self._store.unrounded(field)
-        return outputs_of(self._runner, states, self.output_names, with_noise, unrounded)
+        return kind_of(self.model).observe(
+            self._runner, states, self.output_names, with_noise, unrounded
+        )
 
     @lazy
     def innovations(self) -> Array:
@@ -304,7 +306,7 @@ def filter(
     if is_dask(y):
         kept_outputs(FILTER_FIELDS, "filtered", keep)
         return lazily(filter, model, y, options, keep=keep)
-    return FilterResult(runner_for(model, y, options, "filter"), keep, tags_of(y))
+    return FilterResult(runner_for(model, y, options, Purpose.FILTER), keep, tags_of(y))
 
 
 def loglik(model: Model | NonlinearModel, y: Any, **options: Unpack[OptionArguments]) -> Any:

@@ -11,17 +11,14 @@ import numpy as np
 from .._base.containers import Tags
 from .._base.errors import ModelError, check_count, optional_module
 from .._base.memory import within_memory
-from .._base.numbers import Numbers, no_data, number_type_of, type_for
 from .._estimates.gaussian import Gaussian, covariance_of, curve_of, estimate, frame_of, labels_of
 from .._estimates.labels import Labels
 from .._estimates.plots import draw
 from .._model.model import parts_of
-from .._nonlinear.model import NonlinearModel
-from .._nonlinear.runner import linear_options, runner_for
 from .._run.options import OptionArguments
-from .._run.system import prior_of
 from .dask import LazyGaussian, forecast_lazily
 from .filter import FilterResult
+from .kinds import kind_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,9 +61,10 @@ def forecast(
     Per-step matrices of the model are those of the forecast's steps. `state` may be a batch.
     `index` labels the steps, which otherwise continue the labels of the data.
     """
-    is_linear, steps = not isinstance(model, NonlinearModel), check_count("steps", steps)
-    form = parts_of(model if is_linear else model.linear_part(0)).form
-    precision = linear_options(model, options).precision
+    kind = kind_of(model)
+    steps = check_count("steps", steps)
+    form = parts_of(kind.linear_part(model)).form
+    precision = kind.read_options(options).precision
     if not isinstance(state, Gaussian | LazyGaussian):
         hint = "; next_state is None when a stack is one step short" * (state is None)
         raise ModelError(f"state must be a sqrtkf.Gaussian; got {type(state).__name__}{hint}")
@@ -78,19 +76,10 @@ def forecast(
     form.extent.check_steps(steps, "the forecast")
     form.extent.batch_size(lead[0] if lead else None, "state")
 
-    def nothing(p: int) -> Numbers:
-        return no_data((*lead, steps, p), state.mean.dtype)
-
-    dtype = (
-        type_for(precision, form.kind, number_type_of(nothing(1))) if is_linear else np.dtype(float)
-    )
     if isinstance(state, LazyGaussian):
+        dtype = kind.forecast_type(model, state.mean.dtype, precision)
         return Forecast(*forecast_lazily(forecast, model, state, steps, dtype, options))
-    prior = prior_of(state, dtype)
-    if not is_linear and (prior.flat is not None or state.mean.dtype.kind == "c"):
-        raise ModelError("a nonlinear model needs a real state that is not diffuse")
-    data = nothing(model.p) if is_linear else nothing
-    runner = runner_for(model, data, {**options, "algorithm": "srcf"}, prior=prior)
+    runner = kind.forecast_runner(model, state, steps, {**options, "algorithm": "srcf"})
     result = FilterResult(runner, "predicted", Tags())
     predicted, fitted = result.predicted, result.fitted
     labels = _labels(labels_of(state), steps, index)

@@ -9,14 +9,14 @@ import numpy as np
 
 from .._base.errors import AccuracyWarning, ModelError, warn
 from .._base.memory import within_memory
-from .._base.numbers import Array, Numbers, number_type_of, read_numbers
+from .._base.numbers import Array, Numbers, read_numbers
 from .._gradient.chain import Gradients
 from .._gradient.routes import gradients_of
 from .._model.covariances import Factor
 from .._model.model import Model, given_as, parts_of
 from .._model.shapes import AXES, COVARIANCES
+from .._run.data import data_shape
 from .._run.options import OptionArguments, Options, read_options
-from .._run.plan import plan_for
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,8 +59,8 @@ def gradient(model: Model, y: Any, **options: Unpack[OptionArguments]) -> Gradie
             "prior is very vague; diffuse=True costs none",
             AccuracyWarning,
         )
-    plan = plan_for(parts_of(model).form, data.values.shape, number_type_of(data), chosen)
-    return Gradient(slopes.loglik if plan.batched else slopes.loglik.item(), **found)
+    batched = data_shape(parts_of(model).form, data.values.shape).batched
+    return Gradient(slopes.loglik if batched else slopes.loglik.item(), **found)
 
 
 def values_of(given: Any) -> Array | None:
@@ -79,7 +79,7 @@ def as_given(
 ) -> tuple[Gradients, dict[str, Any]]:
     """The slopes of each series, and the gradient of their sum by these arguments."""
     R = values_of(given_as(model, "R"))
-    if parts_of(model).form.collapsed and "R" in names and R is not None and R.ndim > 1:
+    if parts_of(model).form.is_wide and "R" in names and R is not None and R.ndim > 1:
         options = options._replace(shortcuts=False)  # the zeros of R have a gradient too
     slopes = gradients_of(model, y, options, names)
     return slopes, {name: _shaped_as_given(model, name, slopes.stacks.get(name)) for name in names}

@@ -14,10 +14,15 @@ from .._base.numbers import Array, adjoint
 from .._base.triangularize import triangularize
 from .._loop.block_array import COLUMNS
 from .._loop.inspection import shown_rows
+from .._loop.variant import Role
 from .._model.model import Model
+from .._run.diffuse import is_diffuse
+from .._run.information import add_information_form
 from .._run.options import read_options
-from .._run.runner import Runner, Segment
-from .._run.state import StateArrays, add_information_form, is_diffuse
+from .._run.plan import Purpose
+from .._run.runner import Runner
+from .._run.segment import Segment
+from .._run.state import StateArrays
 from ..arrays import C1, C2, I0, I1, I2, Builder, D, I2q, Row, Stage
 from ..arrays._rows import NOISE
 
@@ -117,10 +122,10 @@ def inspect_step(
     stages, sizes = runner.plan.builder.stages, {"p": model.p, "n": model.n, "m": model.m, "1": 1}
     height = sum(2 + 2 * sum(sizes[row.height] for row in shown_rows(stage)) for stage in stages)
     recorded = np.zeros((height, model.p + model.n + model.m), runner.plan.dtype)
-    whole = Runner(model, y, options._replace(rotator=runner.plan.rotator), "show")
+    whole = Runner(model, y, options._replace(rotator=runner.plan.rotator), Purpose.SHOW)
     with runner.workers() as workers:
         state, this = _state_at(runner, step), Segment(step, step + 1, np.zeros(1, np.int64))
-        code = whole.engine.forward("inspect", True, sized=False)
+        code = whole.engine.forward(Role.INSPECT, records=True, sized=False)
         whole.launch(code, this, {**state, "arrays": recorded[None, None]}, workers)
     shown = []
     for stage in stages:
@@ -148,7 +153,7 @@ def _state_at(runner: Runner, step: int) -> StateArrays:
     if segment.diffuse and (not step or is_diffuse(state, 0)):
         raise ModelError(f"step {step} is in the diffuse phase, where the arrays are not finite")
     if segment.diffuse and runner.plan.builder.uses(D):
-        add_information_form(state, segment.members, runner.plan.builder, step, False)
+        add_information_form(state, segment.members, runner.plan.builder, step)
     return state
 
 

@@ -13,9 +13,10 @@ from .._estimates.factored import FactoredCovariance
 from .._model.covariances import Factor
 from .._model.model import parts_of
 from .._run.algorithms import SRCF
-from .._run.backward import smoothed
+from .._run.backward import smoothed_moments
 from .._run.runner import Runner
 from .._run.system import Prior, system_of
+from .._shortcuts.wide.sensors import collapsed_system
 
 Blocks = list[tuple[int, int, Array]]
 
@@ -43,7 +44,8 @@ def smoothed_noise(
 ) -> tuple[Array, FactoredCovariance]:
     """The mean and spread of v or of u, perhaps after x, with leading axes for series and steps."""
     plan, (n, p, m) = runner.plan, runner.plan.form[:3]
-    given = system_of(parts_of(runner.model), plan.dtype, False, plan.steps, plan.collapsed).inputs
+    packed = collapsed_system if plan.collapsed else system_of
+    given = packed(parts_of(runner.model), plan.dtype, reduced=False, steps=plan.steps).inputs
     # The new states are [v; u]. Each is left out unless it is wanted, or tied to the other.
     v, u = (
         size * (is_wanted or plan.form.correlated)
@@ -73,8 +75,7 @@ def smoothed_noise(
     )
     y = Numbers(np.broadcast_to(runner.y, (plan.count, plan.steps, p)), plan.dtype.char in "fF")
     options = plan.options._replace(algorithm=SRCF, rotator=plan.rotator, specialize=False)
-    wider = Runner(runner.model.replace(**arguments), y, options, prior=prior)
-    names = ["smoothed_mean", "smoothed_root"] + ["smoothed_weights"] * plan.rotator.weighted
-    means, roots, *weights = smoothed(wider, names)[1].values()
+    wider = runner.related(runner.model.replace(**arguments), y, options, prior=prior)
+    means, roots, weights = smoothed_moments(wider)
     part = np.r_[: n * with_states, slice(n, n + v) if of_outputs else slice(n + v, size)]
-    return means[..., part], FactoredCovariance(roots[..., part, :], *weights)
+    return means[..., part], FactoredCovariance(roots[..., part, :], weights)

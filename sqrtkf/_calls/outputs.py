@@ -8,7 +8,6 @@ import numpy as np
 
 from sqrtkf_kernels.double_double import rounded
 
-from .._base.errors import ModelError
 from .._base.memory import INDEX_FIRST, require_memory
 from .._base.numbers import Array
 from .._estimates.factored import FactoredCovariance
@@ -16,7 +15,6 @@ from .._estimates.gaussian import Gaussian, covariance_of, estimate, labels_of
 from .._model.covariances import side_by_side
 from .._model.flat import seen_by
 from .._model.model import parts_of
-from .._nonlinear.runner import NonlinearRunner
 from .._run.runner import Runner
 
 
@@ -32,14 +30,6 @@ def outputs_of(
 
     H can cancel most digits of the states, so extended runs give the `unrounded` mean and factor.
     """
-    if isinstance(runner, NonlinearRunner):
-        if not with_noise:
-            raise ModelError("the signal and the smoothed noises are for linear models; see fitted")
-        one = () if runner.plan.batched else (None,)
-        mean, root = (
-            a[0] if one else a for a in runner.observed(states.mean[one], states.factor[one])
-        )
-        return estimate(mean, FactoredCovariance(root), labels_of(states), names)
     p, H = runner.model.p, input_of(runner, "H")
     x = unrounded[0] if unrounded else states.mean
     mean = rounded((H @ x[..., None])[..., 0] + input_of(runner, "d"))
@@ -49,13 +39,13 @@ def outputs_of(
     def spread() -> FactoredCovariance:
         root: Any
         (root, weights, flat), loose = covariance_of(states).whole(), None
-        sensors = runner.system.sensors
-        width = root.shape[-1] + p * (with_noise and not sensors)
+        std = runner.system.output_std
+        width = root.shape[-1] + p * (with_noise and std is None)
         require_memory(2 * mean.nbytes * width, "the outputs' factors", INDEX_FIRST)
         root = rounded(H @ (unrounded[1] if unrounded else root))
         root = root if weights is None else root * np.sqrt(weights)[..., None, :]
-        if with_noise and sensors:
-            loose = sensors.std[slice(None) if runner.plan.batched else 0][..., None]
+        if with_noise and std is not None:
+            loose = std[slice(None) if runner.plan.batched else 0][..., None]
         elif with_noise:
             root = side_by_side(root, input_of(runner, "R")[..., :p, :p])
         flat = None if flat is None else seen_by(H, flat)

@@ -16,11 +16,11 @@ from .._estimates.factored import FactoredCovariance
 from .._estimates.gaussian import Gaussian, covariance_of, estimate
 from .._model.model import Model, parts_of
 from .._nonlinear.model import NonlinearModel
-from .._nonlinear.runner import runner_for
 from .._run.options import OptionArguments
 from .dask import lazily
 from .fields import SMOOTH_FIELDS, kept_outputs
 from .filter import FilterResult
+from .kinds import kind_of, runner_for
 from .noises import smoothed_noise
 
 
@@ -50,19 +50,20 @@ class SmoothResult(FilterResult):
         """u[t] given all of y. There is none for the last step when `next_state` is None."""
         model = self._runner.model
         names = None if "G" in parts_of(model).stacks else model.state_names
-        return self._noise(False, names)[..., : self._plan.steps - (not self._plan.leads_on)]
+        return self._noise(False, names)[..., : self._plan.steps - (not self._plan.data.leads_on)]
 
     @lazy
     def observation_noise(self) -> Gaussian:
         """v[t] given all of y."""
-        missing, signal, sensors = np.isnan(self._y), self.signal, self._runner.system.sensors
-        if (missing.any() or self._plan.extended) and not sensors:
+        missing, signal, output_std = np.isnan(self._y), self.signal, self._runner.system.output_std
+        if (missing.any() or self._plan.extended) and output_std is None:
             return self._noise(True, self.output_names)
 
         def spread() -> FactoredCovariance:
             if not missing.any():
                 return covariance_of(signal)
-            std = sensors.std[slice(None) if self._plan.batched else 0]
+            assert output_std is not None
+            std = output_std[slice(None) if self._plan.batched else 0]
             return FactoredCovariance(
                 covariance_of(signal).root * ~missing[..., None], loose=std * missing
             )
@@ -71,13 +72,13 @@ class SmoothResult(FilterResult):
         return estimate(mean, spread, self._labels, signal.names)
 
     def _noise(self, of_outputs: bool, names: Any) -> Gaussian:
-        if isinstance(self.model, NonlinearModel):
+        if not kind_of(self.model).is_linear:
             raise ModelError("smoothed noises are for linear models")
         noises = estimate(*smoothed_noise(self._runner, of_outputs), self._labels, names)
         return noises if self._plan.batched else noises[0]
 
     def _shown_outputs(self) -> dict[str, Gaussian]:
-        is_linear = isinstance(self.model, Model)
+        is_linear = kind_of(self.model).is_linear
         return {"fitted": self.fitted} | ({"signal": self.signal} if is_linear else {})
 
 

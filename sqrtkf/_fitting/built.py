@@ -88,7 +88,7 @@ class Cost:
 
 def maximum(cost: Cost, box: Array) -> Minimum:
     x, model, surface = cost.best, cost.first_model, _surface_of(cost, box)
-    is_wide = isinstance(model, Model) and parts_of(model).form.collapsed
+    is_wide = isinstance(model, Model) and parts_of(model).form.is_wide
     if type(surface) is not Surface or is_wide or cost.y.values.size * len(x) > _MOST_TERMS:
         return minimise(surface, x)
     scoring = Scoring(cost.terms, box, x)

@@ -23,6 +23,7 @@ from .._model.covariances import Factor, is_regular
 from .._model.model import Model, given_as, parts_of
 from .._run.options import OptionArguments, read_options
 from .._run.runner import Runner
+from .._shortcuts import linear_runner
 
 _LEARNABLE = ("F", "H", "Q", "R", "c", "d", "x0", "P0")
 
@@ -63,7 +64,9 @@ def em(
     data, chosen, logliks = read_numbers("y", y), read_options(cast(OptionArguments, options)), []
     for _ in range(check_count("iterations", iterations)):
         logliks.append(np.sum(loglik(model, data, **options)))
-        model = model.replace(**_Update(Runner(model, data, chosen), learn, diagonal).changes)
+        model = model.replace(
+            **_Update(linear_runner(model, data, chosen), learn, diagonal).changes
+        )
     logliks.append(np.sum(loglik(model, data, **options)))
     # Factors carry the digits from one iteration to the next, but people read covariances.
     for name in {"Q", "R", "P0"}.intersection(learn if iterations else ()):
@@ -113,9 +116,9 @@ class _Update:
     def _output_columns(self, y: Array, mean: Array, root: Array) -> Array:
         """Of the steps that have any data."""
         runner, (n, p) = self._runner, self._runner.plan.form[:2]
-        missing, inputs, sensors = np.isnan(y), runner.system.inputs, runner.system.sensors
+        missing, inputs, std = np.isnan(y), runner.system.inputs, runner.system.output_std
         counts = ~missing.all(-1)
-        if missing[counts].any() and not sensors:
+        if missing[counts].any() and std is None:
             mean, root = _moments(runner, of_outputs=True)
             return _columns(mean[counts], root[counts], n)
         mean, root, H = mean[..., :n], lower_factor(root[..., :n, :]), inputs["H"]
@@ -125,7 +128,7 @@ class _Update:
         if not missing[counts].any():
             return columns
         # A missing output's noise is independent of all else, and keeps its own variance.
-        own = np.linalg.norm((missing * sensors.std)[counts], axis=0)
+        own = np.linalg.norm((missing * std)[counts], axis=0)
         return np.hstack([columns, np.eye(n + 1 + p, p, -n - 1) * own])
 
     def _regress(self, names: str, rows: Array, G: Array | None) -> None:

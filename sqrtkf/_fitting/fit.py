@@ -12,9 +12,8 @@ import numpy as np
 from .._base.containers import tags_of
 from .._base.errors import ConvergenceWarning, ModelError, check_count, warn
 from .._base.numbers import Array, Numbers, read_finite, read_numbers
+from .._calls.kinds import kind_of
 from .._model.model import Model, stacked
-from .._nonlinear.model import NONLINEAR_OPTIONS, NonlinearModel
-from .._nonlinear.runner import linear_options
 from .._run.options import OptionArguments, read_options, written_options
 from .built import Cost, maximum
 from .each import in_groups
@@ -79,7 +78,7 @@ def fit(
     if data.ndim != 3:
         raise ModelError(f"each=True needs a batch of shape (B, T, p); got {data.shape}")
     blank = first * np.nan, np.full((count, count), np.nan), build(first.copy()), np.nan
-    if isinstance(blank[2], NonlinearModel):
+    if not kind_of(blank[2]).is_linear:
         raise ModelError("each=True is for linear models; fit the series one by one")
     work = partial(_search_each, search, blank)
     groups = in_groups(work, data, y, 8, read_options(options))
@@ -142,8 +141,9 @@ def fit_result(
     verdict: tuple[Any, Any] = (
         (converged, tuple(messages)) if request.each else (converged.item(), messages[0])
     )
-    more = {name: value for name, value in request.options.items() if name in NONLINEAR_OPTIONS}
-    options = written_options(linear_options(model, request.options)) | more
+    kind = kind_of(model)
+    options = written_options(kind.read_options(request.options))
+    options |= kind.own_options(request.options)
     data = y, *tags_of(request.y), options
     stderr = np.sqrt(cov.diagonal(0, -1, -2))
     return FitResult(params, stderr, model, loglik, *verdict, names, evaluations, cov, data, family)

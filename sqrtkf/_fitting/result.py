@@ -15,11 +15,11 @@ from .._base.numbers import Array, Numbers
 from .._base.tables import MOST_ROWS, Summarised, Table
 from .._calls.filter import FilterResult
 from .._calls.forecast import Forecast, forecast
+from .._calls.kinds import runner_for
 from .._calls.smooth import SmoothResult
 from .._estimates.gaussian import Gaussian, curve_of, unknown_for
 from .._estimates.plots import draw, new_panels
 from .._model.model import Model, parts_of
-from .._nonlinear.runner import runner_for
 from .._run.runner import Runner
 from .criteria import comparable, varying_loadings
 

@@ -14,16 +14,20 @@ from .._base.numbers import Array
 from .._base.rotators import ROTATORS
 from .._base.schedule import Workers
 from .._base.triangularize import rotated
-from .._run.outputs import allocate, step_bytes
-from .._run.runner import Runner, Segment, in_working_type
+from .._loop.variant import Role
+from .._run.data import in_working_type
+from .._run.outputs import output_shapes
+from .._run.runner import Runner
+from .._run.segment import Segment
 from .._run.state import StateArrays, initial_state
+from .._run.tape import Tape
+from .._shortcuts.sparse.wrapper import pattern_of
 from .flat_posterior import flat_posterior
-from .staged import ADJOINT_ARGUMENTS, AdjointVariant, adjoint_loop, means_loop
+from .staged import ADJOINT_LOOP, AdjointVariant, adjoint_loop, means_loop
 from .stand_in import stand_in
 
 _MOST_BYTES_KEPT = 1 << 27
 _STEPS_JUDGED = 1000
-_ABSENT = np.empty((0, 0, 0, 0))
 
 
 class Wanted(NamedTuple):
@@ -42,9 +46,10 @@ class Adjoint:
     def __init__(self, runner: Runner, wanted: Wanted, workers: Workers) -> None:
         self._runner, self._workers, plan = runner, workers, runner.plan
         n, p, self._k = plan.form.n, plan.form.p, runner.d + 1
-        sized = runner.is_sized("gains", True)
-        self._layout = runner.engine.layout(sized, False)
-        facts = plan.rotator.weighted, runner.pattern is not None
+        sized = runner.is_sized(Role.GAINS, True)
+        self._layout = runner.engine.layout(sized)
+        self._pattern = pattern_of(runner)
+        facts = plan.rotator.weighted, self._pattern is not None
         self._variant = AdjointVariant(*facts, (n, p, self._k) if sized else None)
         whole: Any = {"states": slice(0, n), "noisy": slice(0, n)} if self._layout.unrolled else {}
         self.wanted = wanted._replace(**whole)
@@ -55,7 +60,8 @@ class Adjoint:
         if plan.rotator.weighted:
             self._names += ["innovation_weights"] + ["predicted_weights"] * self._needs_states
         self._means = ["whitened"] + ["predicted_mean"] * self._needs_states
-        size = step_bytes(plan, self._names, 0) + self._k * step_bytes(plan, self._means, 0)
+        shapes = output_shapes(plan)
+        size = shapes.step_bytes(self._names) + self._k * shapes.step_bytes(self._means)
         self._is_frugal = plan.count * plan.steps * size > _MOST_BYTES_KEPT
         self._mix: Any = None
         self._first_roots: list[Any] = []
@@ -66,17 +72,19 @@ class Adjoint:
     def _forward(self) -> None:
         runner, plan, k = self._runner, self._runner.plan, self._k
         flat = runner.prior.flat
-        prior, deviations = (runner.prior, _ABSENT) if flat is None else stand_in(runner, flat)
+        prior, deviations = (runner.prior, np.empty(0)) if flat is None else stand_in(runner, flat)
         state = initial_state(prior, plan.count, False)
         if runner.d:
             state["means"] = np.zeros((plan.count, 1, plan.form.n, k))
             state["means"][..., 0], state["means"][..., 1:] = state["mean"], flat
         evidence, deviance = np.zeros((plan.count, k, k)), np.zeros(plan.count)
-        self._entries: list[tuple[Segment, dict[str, Array]]] = []
+        self._tape = Tape(self._record)
         for segment in runner.blocks(Segment(0, plan.steps, np.arange(plan.count))):
-            start = {name: a.copy() for name, a in state.items()} if self._is_frugal else None
+            if self._is_frugal:
+                self._tape.keep_checkpoint(segment, state)
             tape = self._record(segment, state)
-            self._entries.append((segment, start or tape))
+            if not self._is_frugal:
+                self._tape.keep_outputs(segment, tape)
             if not segment.start:
                 self._first_roots = [tape.get(f"innovation_{x}") for x in ("root", "weights")]
             if runner.d:
@@ -119,9 +127,9 @@ class Adjoint:
     def _record(self, segment: Segment, state: StateArrays) -> dict[str, Array]:
         runner, plan, steps = self._runner, self._runner.plan, segment.stop - segment.start
         names = self._names if runner.d else self._names + self._means
-        tape = {name: allocate(plan, name, plan.count, steps) for name in names}
+        tape = {name: output_shapes(plan).allocate(name, plan.count, steps) for name in names}
         filtered = {name: a for name, a in state.items() if name != "means"}
-        runner.advance(segment, filtered, tape, self._workers, "gains")
+        runner.advance(segment, filtered, tape, self._workers, Role.GAINS)
         for name, size in zip(self._means, (plan.form.p, plan.form.n), strict=False):
             tape[name] = (
                 np.empty((plan.count, steps, size, self._k)) if runner.d else tape[name][..., None]
@@ -135,13 +143,12 @@ class Adjoint:
         given = {name: segment.of(runner.system.inputs[name]) for name in "FHcd"} | arrays
         given["y"] = in_working_type(segment.of(runner.y), runner.plan.dtype)
         given.update(first_state=self.wanted.states.start, first_noisy=self.wanted.noisy.start)
-        if runner.pattern is not None:
-            given["pattern"] = runner.pattern.entries_of_F
-        rest = [given.get(name, _ABSENT) for name in ADJOINT_ARGUMENTS[1:]]
+        if self._pattern is not None:
+            given["pattern"] = self._pattern.entries_of_F
         facts = segment.stop - segment.start, self._layout.lanes, runner.engine.step_seconds
 
         def work(members: Array) -> None:
-            call = kernel.bind(members[:, None], *rest)
+            call = ADJOINT_LOOP.bind(kernel, {**given, "members": members[:, None]})
             runner.launcher.with_helpers(call) if self._layout.teamed else call()
 
         self._workers.run(work, segment.members, *facts)
@@ -154,9 +161,7 @@ class Adjoint:
         shapes = {"dF": (n, some), "dH": (p, some), "dc": (n,), "dd": (p,), "dR": (p, p)}
         shapes.update(dW=(n, few), dV=(p, n))
         carried = {"r": np.zeros((count, 1, n, self._k)), "N": np.zeros((count, 1, n, n))}
-        while self._entries:
-            segment, kept = self._entries.pop()
-            tape = self._record(segment, kept) if self._is_frugal else kept
+        for segment, tape in self._tape.backwards():
             for name in self._means if self._mix is not None else ():
                 rows = tape[name].reshape(count, -1, self._k)
                 tape[name] = (rows @ self._mix).reshape(tape[name].shape)

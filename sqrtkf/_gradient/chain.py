@@ -13,7 +13,8 @@ from .._model.shapes import AXES, padded
 from .._model.stationary import stationary_factor, stationary_mean
 from .._model.units import reciprocal
 from .._run.plan import Plan
-from .._run.runner import Runner, Segment
+from .._run.runner import Runner
+from .._run.segment import Segment
 from .adjoint import Adjoint, Wanted
 
 _SUMS = {"F": "F", "H": "H", "c": "c", "d": "d", "R": "R", "Q": "W", "G": "WV", "S": "V"}

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.numbers import Array, identity
+from .._run.diffuse import unseen_basis
 from .._run.forward import forward
 from .._run.runner import Runner
 
@@ -41,7 +42,7 @@ def flat_posterior(
         final = forward(runner, (), records=False)[0]
         deviations = np.broadcast_to(deviations, pivots.shape)
         for series in np.flatnonzero(~is_clear).tolist():
-            basis = final["flat"][series, 0, runner.model.n : -1]
+            basis = unseen_basis(final["flat"])[series, 0]
             null = basis[:, basis.any(0)]
             null = null / np.linalg.norm(null, axis=0)
             solver = _pseudo_inverse(T[series], null, deviations[series])

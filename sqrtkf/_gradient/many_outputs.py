@@ -15,9 +15,11 @@ import numpy as np
 from .._base.numbers import Array
 from .._model.covariances import Factor
 from .._model.model import parts_of
-from .._run.backward import smoothed
-from .._run.runner import Runner, in_working_type
-from .._shortcuts.wide.collapse import collapsed
+from .._run.backward import smoothed_moments
+from .._run.data import in_working_type
+from .._run.runner import Runner
+from .._shortcuts.wide.collapse import collapse
+from .._shortcuts.wide.sensors import Sensors, sensors_of
 from .chain import Gradients, gradients_by_adjoint
 
 _MOST_LEVERAGE = 1 - 1e-3
@@ -27,7 +29,7 @@ _MOST_CANCELLATION = 1e11
 
 
 def gradients_of_many_outputs(runner: Runner, names: Collection[str]) -> Gradients:
-    plan, inputs, kept = runner.plan, runner.system.inputs, runner.system.sensors.exact
+    plan, inputs, kept = runner.plan, runner.system.inputs, _sensors(runner).kept
     y = in_working_type(runner.y, plan.dtype)
     small, rest = _collapsed_run(runner, y, kept)
     of_outputs = [name for name in names if name in ("H", "R", "d")]
@@ -53,34 +55,35 @@ def gradients_of_many_outputs(runner: Runner, names: Collection[str]) -> Gradien
     return found._replace(loglik=found.loglik + rest.sum(1))
 
 
+def _sensors(runner: Runner) -> Sensors:
+    return sensors_of(parts_of(runner.model), runner.plan.dtype)
+
+
 def _collapsed_run(runner: Runner, y: Array, kept: Array) -> tuple[Runner, Array]:
     """One of n outputs and then those `kept`, and what each step adds to its log-likelihood."""
-    plan, sensors = runner.plan, runner.system.sensors.keeping(kept)
+    plan, sensors = runner.plan, _sensors(runner).keeping(kept)
     arrays = {
         **runner.system.inputs,
         "scales": sensors.scales,
         "y": y,
         "members": np.arange(plan.count)[:, None],
-        "loglik": np.zeros(plan.count),
     }
-    few, rest = collapsed(arrays, plan.rotator, kept, False, runner.d > 0)
-    outputs: dict[str, Any] = {"H": few["H"], "R": 1, "d": None}
+    few = collapse(arrays, plan.count, plan.rotator, kept, is_constant=False, diffuse=runner.d > 0)
+    outputs: dict[str, Any] = {"H": few.H, "R": 1, "d": None}
     if len(kept):  # R and d for each step, so that their slopes are too
         noise = sensors.collapsed_noise(plan.form.n, plan.dtype)
-        outputs["R"] = Factor(np.broadcast_to(noise, few["y"].shape[:2] + noise.shape[2:]))
-        outputs["d"] = np.zeros_like(few["y"])
+        outputs["R"] = Factor(np.broadcast_to(noise, few.y.shape[:2] + noise.shape[2:]))
+        outputs["d"] = np.zeros_like(few.y)
     small = runner.model.replace(**outputs, S=None, output_names=None)
-    shortcuts = not parts_of(small).form.collapsed
+    shortcuts = not parts_of(small).form.is_wide
     options = plan.options._replace(rotator=plan.rotator, shortcuts=shortcuts)
-    return Runner(small, few["y"], options), rest
+    return runner.related(small, few.y, options), few.rest
 
 
 def _smoothed_states(runner: Runner) -> tuple[Array, Array]:
     """The means, and factors without weights."""
-    moments = ["smoothed_mean", "smoothed_root"]
-    moments += ["smoothed_weights"] * runner.plan.rotator.weighted
-    mean, root, *weights = smoothed(runner, moments)[1].values()
-    return mean, root * np.sqrt(weights[0])[..., None, :] if weights else root
+    mean, root, weights = smoothed_moments(runner)
+    return mean, root if weights is None else root * np.sqrt(weights)[..., None, :]
 
 
 class _SmoothedNoises:

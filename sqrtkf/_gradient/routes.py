@@ -15,6 +15,7 @@ from .._run.algorithms import SRCF
 from .._run.options import Options
 from .._run.plan import Purpose
 from .._run.runner import Runner
+from .._shortcuts import linear_runner
 from .chain import Gradients, gradients_by_adjoint, zero_stacks
 from .many_outputs import gradients_of_many_outputs
 
@@ -25,16 +26,16 @@ def gradients_of(
     options: Options,
     names: Collection[str] = AXES,
     columns: slice | None = None,
-    purpose: Purpose = "other",
+    purpose: Purpose = Purpose.OTHER,
 ) -> Gradients:
     """For the arguments in `names`. F and H may be right only in their `columns`."""
     form, data = parts_of(model).form, Numbers(read_numbers("y", y).values, single=False)
     if form.kind.is_complex or data.values.dtype.kind == "c":
         raise ModelError("the gradient is for real models and data; got complex numbers")
-    wants_S = form.collapsed and given_as(model, "S") is not None
+    wants_S = form.is_wide and given_as(model, "S") is not None
     shortcuts = options.shortcuts and not wants_S
     options = options._replace(algorithm=SRCF, shortcuts=shortcuts, precision="auto")
-    runner = Runner(model, data, options, purpose)
+    runner = linear_runner(model, data, options, purpose)
     if not (runner.plan.count and runner.plan.steps):
         return _without_data(runner, names)
     if runner.plan.collapsed:

@@ -21,9 +21,7 @@ from sqrtkf_kernels.staging import (
     Matrix,
     Record,
     Size,
-    Stream,
     backwards,
-    integer_argument,
     larger,
     rolled,
     select,
@@ -35,6 +33,7 @@ from sqrtkf_kernels.staging import (
 from sqrtkf_kernels.weights import scale_column
 
 from .._loop.context import each_series
+from .._loop.signature import BY_COLUMNS, INTEGERS, SCALAR, STRIDED, WORKING, Signature
 from ..arrays._algebra import Sources, Term
 
 SUMS = ("dF", "dH", "dc", "dd", "dR", "dW", "dV")
@@ -42,11 +41,19 @@ SUMS = ("dF", "dH", "dc", "dd", "dR", "dW", "dV")
 
 dF, dH and dW are for some columns only. One with an axis for the steps is not summed over them.
 """
-ADJOINT_ARGUMENTS = (
-    "members", "first_state", "first_noisy", "pattern", "y", "F", "H", "c", "d",
-    "innovation_root", "innovation_weights", "predictor_root", "predicted_root",
-    "predicted_weights", "whitened", "predicted_mean", "means", "r", "N", *SUMS,
-)  # fmt: skip
+ADJOINT_LOOP = Signature(
+    members=INTEGERS,
+    first_state=SCALAR,
+    first_noisy=SCALAR,
+    pattern=INTEGERS,
+    y=STRIDED,
+    F=WORKING,
+    H=WORKING,
+    **dict.fromkeys(("c", "d", "whitened", "predicted_mean", "means", "r", "N"), BY_COLUMNS),
+    **dict.fromkeys(("innovation_root", "innovation_weights", "predictor_root"), BY_COLUMNS),
+    **dict.fromkeys(("predicted_root", "predicted_weights", *SUMS), BY_COLUMNS),
+)
+_stream = ADJOINT_LOOP.stream
 
 
 @dataclass(frozen=True)
@@ -56,12 +63,6 @@ class AdjointVariant:
     """"pattern" lists the entries of F by columns, and then by rows."""
     sizes: tuple[int, int, int] | None
     """n, p and k, in specialised code."""
-
-
-def _stream(name: str) -> Stream:
-    kind = "integer" if name in ("members", "pattern") else "working"
-    by_columns = name not in ("F", "H")
-    return Stream(ADJOINT_ARGUMENTS.index(name), kind, strided=name == "y", by_columns=by_columns)
 
 
 class _Step:
@@ -79,7 +80,7 @@ class _Step:
     @contextmanager
     def if_changed(self, sources: Sources) -> Iterator[None]:
         changed: Condition = sources is None or self._is_first
-        for name in sources or ():
+        for name in sorted(sources or ()):
             changed = changed | (_stream(name).length(1) > 1)
         with when(changed) if sources is not None else nullcontext():
             yield
@@ -181,7 +182,7 @@ def _columns(first: str, n: Size, *names: str) -> slice:
     """The columns that these sums are for. Code that is written out takes them all."""
     if target().unrolled:
         return slice(0, n)
-    start = integer_argument(ADJOINT_ARGUMENTS.index(first))
+    start = ADJOINT_LOOP.scalar(first)
     counts = [_stream(name).length(3) for name in names]
     return slice(start, start + larger(counts[0], counts[-1]))
 

@@ -11,13 +11,15 @@ from dataclasses import replace
 from typing import Any
 
 from sqrtkf_kernels.linalg import find_band, multiply, new_band
-from sqrtkf_kernels.staging import Matrix, Size, round_up, smaller, span, target
+from sqrtkf_kernels.rotator import Rotator
+from sqrtkf_kernels.staging import Matrix, Size, Target, round_up, smaller, span, target
 from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import UNIT, Weights
 
 from ..arrays import C1, C2, I1, Row, Stage
 from ..arrays._algebra import IDENTITY, ZERO, Scaled, Sources, combined
 from ..arrays._rows import FILTERED, LATENT
+from .signature import Signature
 from .terms import Terms
 from .triangles import compressed
 
@@ -32,6 +34,13 @@ class BlockArray:
 
     `extra` rows are carried too. `spare` zero columns follow the state's.
     """
+
+    arguments = Signature()
+    is_dense = True
+
+    @staticmethod
+    def addresses(rotator: Rotator, layout: Target) -> dict[str, int]:
+        return {}
 
     def __init__(
         self, terms: Terms, stage: Stage, extra: tuple[Row, ...] = (), spare: Size = 0

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any
 
 from sqrtkf_kernels.linkage import Rotate
@@ -16,7 +17,6 @@ from sqrtkf_kernels.staging import (
     Stream,
     counting_from,
     first_lane,
-    integer_argument,
     negate,
     rarely,
     report,
@@ -29,20 +29,11 @@ from sqrtkf_kernels.staging import (
 )
 
 from ..arrays._algebra import Sources, Term
-from .variant import ARGUMENTS, Failure, Feature, Variant, is_by_columns, is_real
+from .failure import Failure
+from .variant import Feature, Role, Variant
 
-_KINDS = {
-    "members": "integer",
-    "folding": "integer",
-    "python": "integer",
-    "loglik": "double",
-    "squares": "double",
-}
-
-
-def stream_at(arguments: tuple[str, ...], name: str) -> Stream:
-    kind = _KINDS.get(name, "real" if is_real(name) else "working")
-    return Stream(arguments.index(name), kind, strided=name == "y", by_columns=is_by_columns(name))
+_EXPECTED_WHILE_WARMING = (Failure.SINGULAR_INNOVATION, Failure.OVERFLOW, Failure.SINGULAR_P)
+"""Without an estimate, the covariance and all that comes from it is not finite."""
 
 
 def each_series(members: Stream) -> Iterator[Size]:
@@ -52,29 +43,26 @@ def each_series(members: Stream) -> Iterator[Size]:
         yield members.at(smaller(counting_from(group, lanes), count - 1), 0, 1)[0]
 
 
-class Arguments:
+class Run:
+    """One call of the time loop: its arguments, its sizes and its rotator."""
+
     def __init__(self, variant: Variant) -> None:
         self.variant = variant
-        self.rotate = Rotate(variant.link, self._integer("rotator"))
-        self.rotate_sparsely = Rotate(variant.link, self._integer("sparse_rotator"))
-        self._features = self._integer("features") if variant.features is None else variant.features
-        self.d: Size = self.stream("flat").length(3) if variant.diffuse else 0
+        signature = variant.signature
+        self.stream = signature.stream
+        self.scalar = signature.scalar
+        self.rotate = Rotate(variant.link, self.scalar("rotator"))
+        self._features = self.scalar("features") if variant.features is None else variant.features
+        self.d: Size = self.stream("flat").length(3) if variant.phase.is_diffuse else 0
         self.n: Size
         self.p: Size
         self.m: Size
         if variant.sizes:
             self.n, self.p, self.m = variant.sizes
         else:
-            self.p, self.n = (self.stream("H").length(axis) for axis in (2, 3))
+            self.p = self.stream("H").length(2)
+            self.n = self.stream("H").length(3)
             self.m = self.n if variant.reduced else self.stream("G").length(3)
-
-    @staticmethod
-    def _integer(name: str) -> Any:
-        return integer_argument(ARGUMENTS.index(name))
-
-    @staticmethod
-    def stream(name: str) -> Stream:
-        return stream_at(ARGUMENTS, name)
 
     def has(self, features: int) -> Condition:
         """Whether the run has any of these features."""
@@ -85,7 +73,7 @@ class Arguments:
 class Step:
     """One pass of the time loop, for one series or one vector of series."""
 
-    run: Arguments
+    run: Run
     series: Size
     index: Size
     gaps_changed: Condition = False
@@ -113,9 +101,9 @@ class Step:
         with when(changed), rolled() if varies is False else nullcontext():
             yield
 
-    def require(self, condition: Condition, failure: Failure) -> None:
+    def require(self, condition: Condition, failure: IntEnum) -> None:
         failed = negate(condition)
-        if failure in (Failure.SINGULAR_INNOVATION, Failure.OVERFLOW, Failure.SINGULAR_P):
+        if failure in _EXPECTED_WHILE_WARMING:
             failed &= negate(self.run.has(Feature.WARMING))
         with rarely(failed):
             report(self.index, first_lane(failed, self.series))
@@ -124,7 +112,7 @@ class Step:
     def wants(self, *names: str) -> Condition:
         """Whether the filter was asked for any of these outputs."""
         wanted: Condition = False
-        for name in names if self.variant.records and self.variant.role != "smooth" else ():
+        for name in names if self.variant.records and self.variant.role is not Role.SMOOTH else ():
             wanted |= self.run.stream(name).present
         return wanted
 
@@ -138,6 +126,6 @@ class Step:
 
     def unless_settled(self, work: Callable[[], None]) -> None:
         """Work on the factors, which a settled run skips and a following run never does."""
-        if self.variant.role != "follow":
+        if self.variant.role is not Role.FOLLOW:
             with when(negate(self.settled)):
                 work()

@@ -1,56 +1,73 @@
-"""The time loop of the filter, for any builder, rotator and layout."""
+"""The time loop of the filter, for any builder, rotator, phase and layout."""
 
 from __future__ import annotations
 
-from sqrtkf_kernels.staging import Cell, Matrix, Record, Size, rolled, span
+from typing import Protocol
+
+from sqrtkf_kernels.staging import Cell, Number, Record, Size, rolled, span
 
 from ..arrays import C2, I1, D
-from .context import Arguments, Step, each_series
-from .diffuse.phase import DiffusePhase
+from .context import Run, Step, each_series
 from .inputs import Inputs
-from .proper import ProperPhase
 from .state import State
-from .variant import Variant
+from .variant import Role, Variant
+
+
+class Phase(Protocol):
+    """Takes one series through the steps of one call, and changes its `State` in place."""
+
+    def advance(self, step: Step, inputs: Inputs) -> None: ...
+
+    def finish(self) -> Number:
+        """Gives the log-likelihood of those steps."""
 
 
 def time_loop(variant: Variant) -> None:
     """Advance each member series over all steps of y. Its state is written back only at the end."""
-    run = Arguments(variant)
+    run = Run(variant)
     for series in each_series(run.stream("members")):
         records = _state_records(run, series)
-        state = State(**{"weights": run.rotate.weights(run.n)} | _load(records))
-        if state.root is not None:
-            state.root = state.root.marked(lower=True)
-        phase = (DiffusePhase if variant.diffuse else ProperPhase)(run, series, state)
+        state = _loaded(run, records)
+        phase: Phase = variant.phase(run, series, state)
         had_gap = Cell(False)
         for index in span(0, run.stream("y").length(1)):
             step = Step(run, series, index)
             phase.advance(step, Inputs(step, had_gap))
         with rolled():
-            for name, record in records.items():
-                record.assign(getattr(state, name))
+            for field, record in records.items():
+                record.assign(getattr(state, field))
         run.stream("loglik").at(series, 0, 1)[0] += phase.finish()
 
 
-def _state_records(run: Arguments, series: Size) -> dict[str, Record]:
-    variant, n = run.variant, run.n
-    builder, factors = variant.builder, variant.role != "follow"
-    covariance = builder.uses(C2) or variant.records
-    shapes = {
-        "mean": (covariance, n, 1),
-        "root": (covariance, n, n),
-        "weights": (variant.link.weighted and factors, n, 1),
-        "inverse_root": (builder.uses(I1), n, n),
-        "data": (builder.uses(D), n, 1),
-        "flat": (variant.diffuse, n + run.d + 1, run.d),
-    }
-    return {
-        name: run.stream(name).at(series, 0, rows, columns)
-        for name, (carried, rows, columns) in shapes.items()
-        if carried and (factors or name == "mean")
-    }
+def _state_records(run: Run, series: Size) -> dict[str, Record]:
+    """Where the arguments hold the fields of `State` that this loop carries."""
+    variant, builder, n, d = run.variant, run.variant.builder, run.n, run.d
+
+    def record(argument: str, rows: Size, columns: Size = 1) -> Record:
+        return run.stream(argument).at(series, 0, rows, columns)
+
+    if variant.role is Role.FOLLOW:
+        return {"mean": record("mean", n)}
+    records = {}
+    if builder.uses(C2) or variant.records:
+        records["mean"] = record("mean", n)
+        records["root"] = record("root", n, n)
+    if variant.link.weighted:
+        records["weights"] = record("weights", n)
+    if builder.uses(I1):
+        records["inverse_root"] = record("inverse_root", n, n)
+    if builder.uses(D):
+        records["information"] = record("data", n)
+    if variant.phase.is_diffuse:
+        records["flat"] = record("flat", n + d + 1, d)
+    return records
 
 
-def _load(records: dict[str, Record]) -> dict[str, Matrix]:
+def _loaded(run: Run, records: dict[str, Record]) -> State:
+    state = State(run.rotate.weights(run.n))
     with rolled():
-        return {name: record.load() for name, record in records.items()}
+        for field, record in records.items():
+            setattr(state, field, record.load())
+    if state.root is not None:
+        state.root = state.root.marked(lower=True)
+    return state

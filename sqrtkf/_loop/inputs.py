@@ -32,7 +32,8 @@ from sqrtkf_kernels.weights import UNIT, Weights
 
 from ..arrays._algebra import IDENTITY, ZERO, Term
 from .context import Step
-from .variant import Failure
+from .failure import Failure
+from .variant import Role
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +105,7 @@ class Inputs:
         def fill(L: Matrix) -> None:
             L[:, :size].assign(given.matrix)
             w.fill(1.0)
-            if step.variant.role != "follow":
+            if step.variant.role is not Role.FOLLOW:
                 with when(self.has_gap), rolled():
                     self._remove_missing(L, w)
 

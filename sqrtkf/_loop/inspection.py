@@ -10,6 +10,7 @@ from ..arrays import Row, Stage
 from ..arrays._rows import NOISE
 from .block_array import COLUMNS, BlockArray
 from .context import Step
+from .variant import Role
 
 
 def shown_rows(stage: Stage) -> tuple[Row, ...]:
@@ -24,7 +25,7 @@ class Recorder:
         self._top: Size = 0
 
     def note(self, array: BlockArray) -> None:
-        if self._step.variant.role != "inspect":
+        if self._step.variant.role is not Role.INSPECT:
             return
         stream = self._step.run.stream("arrays")
         out = self._step.record("arrays", stream.length(2), stream.length(3))

@@ -10,17 +10,20 @@ from .block_array import BlockArray
 from .context import Step
 from .inputs import Inputs
 from .state import State
+from .variant import Role
 
 
-def store_prediction(step: Step, inputs: Inputs, state: State) -> None:
+def store_innovations(step: Step, inputs: Inputs, state: State) -> None:
     def innovations() -> Matrix:
         expected = (inputs.H @ step.term(state.mean)).matrix
         return inputs.where_observed(lambda k: inputs.y.matrix[k] - expected[k])
 
+    step.output("innovations", innovations)
+
+
+def store_prediction(step: Step, state: State) -> None:
     step.output("predicted_mean", state.mean)
-    if not step.variant.nonlinear:
-        step.output("innovations", innovations)
-    if step.variant.role != "follow":
+    if step.variant.role is not Role.FOLLOW:
         step.output("predicted_root", state.root)
         step.output("predicted_weights", state.weights, step.run.n)
 

@@ -3,27 +3,44 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from sqrtkf_kernels.staging import Cell, Number, Size, minimum, negate, span, target, when
 
-from .._nonlinear.staged.phase import advance_nonlinear
 from ..arrays import D
-from .context import Arguments, Step
+from .context import Run, Step
 from .exact import ExactMeasurements
+from .failure import Failure
 from .inputs import Inputs
 from .likelihood import Likelihood
-from .outputs import store_loglik, store_prediction
+from .outputs import store_innovations, store_loglik, store_prediction
 from .recursion import advance
+from .signature import Signature
 from .state import Innovation, State
 from .steady import Steadiness
 from .triangles import finite_probe
-from .variant import Failure, Feature
+from .variant import Feature
+
+Recursion = Callable[[Step, Inputs, State], tuple[State, Innovation]]
+"""Gives the next predicted state and this step's innovation, and stores the filtered outputs."""
+
+
+def _linear_recursion(step: Step, inputs: Inputs, prior: State) -> tuple[State, Innovation]:
+    store_innovations(step, inputs, prior)
+    return advance(step, inputs, prior)
 
 
 class ProperPhase:
-    def __init__(self, run: Arguments, series: Size, state: State) -> None:
-        self._run, self._series = run, series
-        self._state, self._likelihood, self._steadiness = state, Likelihood(), Steadiness(run)
+    arguments = Signature()
+    is_diffuse = False
+
+    def __init__(
+        self, run: Run, series: Size, state: State, recursion: Recursion = _linear_recursion
+    ) -> None:
+        self._run, self._series, self._state = run, series, state
+        self._recursion = recursion
+        self._likelihood = Likelihood()
+        self._steadiness = Steadiness(run)
 
     def finish(self) -> Number:
         with when((squares := self._run.stream("squares")).present):
@@ -33,14 +50,12 @@ class ProperPhase:
     def advance(self, step: Step, inputs: Inputs) -> None:
         state = self._state
         step.settled = self._steadiness.holds(inputs.has_gap)
-        store_prediction(step, inputs, state)
-        result, innovation = (advance_nonlinear if step.variant.nonlinear else advance)(
-            step, inputs, state
-        )
+        store_prediction(step, state)
+        result, innovation = self._recursion(step, inputs, state)
         step.unless_settled(lambda: self._hand_on_factors(step, inputs, innovation, result))
         # Zero times anything is zero, unless the thing is not finite.
         probe = Cell(self._likelihood.add(innovation, inputs.count))
-        for vector, new in ((state.mean, result.mean), (state.data, result.data)):
+        for vector, new in ((state.mean, result.mean), (state.information, result.information)):
             if vector is not None:
                 for i in span(0, step.run.n):
                     vector[i] = new[i]
@@ -69,7 +84,7 @@ class ProperPhase:
                 exact.clear_residue(result.root, result.weights)
         _check_factors(step, innovation, result)
         for name in ("root", "weights", "inverse_root"):
-            if name == "root" and variant.sparse:
+            if name == "root" and not variant.array.is_dense:
                 state.root.assign_lower(result.root)
             elif getattr(state, name) is not None:
                 getattr(state, name).assign(getattr(result, name))

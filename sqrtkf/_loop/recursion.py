@@ -7,19 +7,19 @@ from typing import Any
 from sqrtkf_kernels.linalg import divide_right, inverse_adjoint
 from sqrtkf_kernels.staging import Cell, Matrix, select, smaller, span, strips, total
 
-from .._shortcuts.sparse.staged import SparseArray
 from ..arrays import C1, C2, I0, I1, D, Row, Stage
 from ..arrays._algebra import ZERO
 from ..arrays._rows import FILTERED, LATENT, NOISE
 from .block_array import BlockArray
 from .context import Step
+from .failure import Failure
 from .inputs import Inputs
 from .inspection import Recorder
 from .outputs import store_latent
 from .state import Innovation, State
 from .terms import Terms
 from .triangles import rounding_level, row_sizes, stands_out
-from .variant import Failure
+from .variant import Role
 
 
 def advance(step: Step, inputs: Inputs, prior: State) -> tuple[State, Innovation]:
@@ -31,9 +31,9 @@ def advance(step: Step, inputs: Inputs, prior: State) -> tuple[State, Innovation
         state = update.result
         if stage.kind != "time":
             innovations.append(update.innovation)
-            if step.variant.role == "smooth":
+            if step.variant.role is Role.SMOOTH:
                 store_latent(update.array, update.means)
-            elif step.variant.role == "gains":
+            elif step.variant.role is Role.GAINS:
                 update.store_gains()
             elif step.variant.records:
                 update.store_outputs()
@@ -51,9 +51,7 @@ class Update:
         self.terms, self.stage, self.prior = terms, stage, terms.state
         self.step = step = terms.step
         self.measures = stage.kind != "time"
-        self.array = (SparseArray if step.variant.sparse else BlockArray)(
-            terms, stage, self._extra()
-        )
+        self.array: BlockArray = step.variant.array(terms, stage, self._extra())
         self.result = State(self.prior.weights)
 
         def rotate() -> None:
@@ -65,7 +63,7 @@ class Update:
             recorder.note(self.array)
 
         step.unless_settled(rotate)
-        if step.variant.role == "follow":
+        if step.variant.role is Role.FOLLOW:
             self._copy_from_leader()
         else:
             self._read_factors()
@@ -77,10 +75,10 @@ class Update:
     def _extra(self) -> tuple[Row, ...]:
         variant, kind = self.step.variant, self.stage.kind
         wanted = {
-            LATENT: variant.role == "smooth",
-            NOISE: variant.role == "inspect" and kind != "measurement",
+            LATENT: variant.role is Role.SMOOTH,
+            NOISE: variant.role is Role.INSPECT and kind != "measurement",
             FILTERED: variant.records
-            and variant.role not in ("smooth", "gains")
+            and variant.role not in (Role.SMOOTH, Role.GAINS)
             and (kind == "step" or (kind == "measurement" and C2 not in self.stage.rows)),
         }
         return tuple(row for row, needed in wanted.items() if needed)
@@ -147,17 +145,19 @@ class Update:
             )
             if form == 8:
                 correction = term(array[C2, "p"]) @ whitened
-        result.data = array[D, "n"].h.copy()
+        result.information = array[D, "n"].h.copy()
         if form == 8:
             result.mean = (terms.F @ term(self.prior.mean) + correction + terms.offset).matrix
             # Row D is x' Pi by definition. Left to itself it would never correct this mean.
-            self._shift_data(term(result.mean) - term(result.root) @ term(result.data), False)
+            self._shift_data(
+                term(result.mean) - term(result.root) @ term(result.information), False
+            )
             return
         self._shift_data(terms.uncarried_offset, True)
         if form == 7:
-            result.mean = (term(self.carried.root) @ term(result.data)).matrix
+            result.mean = (term(self.carried.root) @ term(result.information)).matrix
         elif self.step.variant.records:
-            result.mean = _solve_lower(result.inverse_root.h, result.data)
+            result.mean = _solve_lower(result.inverse_root.h, result.information)
 
     def _innovation_root(self) -> Matrix:
         if C1 in self.stage.pivots:
@@ -172,7 +172,9 @@ class Update:
         if shift is ZERO:
             return
         if result.inverse_root is not None:
-            result.data = (term(result.data) + term(result.inverse_root).h @ shift).matrix
+            result.information = (
+                term(result.information) + term(result.inverse_root).h @ shift
+            ).matrix
             return
         L, w, wanted = result.root, result.weights, shift.matrix
         sizes, moved, stranded = row_sizes(L, w), Matrix.new(L.rows), Cell(0.0)
@@ -180,7 +182,7 @@ class Update:
             rest = _residual(L, wanted, moved, k)
             varies = stands_out(L, w, k, sizes[k])
             moved[k] = select(varies, rest / L[k, k].real, 0.0)
-            result.data[k] += moved[k]
+            result.information[k] += moved[k]
             matched = rest.abs1() <= rounding_level(L.rows) * wanted[k].abs1()
             stranded.value = select(varies | matched, stranded.value, 1.0)
         if strict:
@@ -205,7 +207,7 @@ class Update:
             return solved
 
         step.output("filtered_mean", mean)
-        if step.variant.role == "follow":
+        if step.variant.role is Role.FOLLOW:
             return
         root, weights = (self.result.root, self.result.weights) if alone else array.filtered_root()
         step.output("filtered_root", root)

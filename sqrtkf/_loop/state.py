@@ -12,15 +12,15 @@ from sqrtkf_kernels.weights import Weights
 class State:
     """P = root · diag(weights) · root', and P⁻¹ = inverse_root · diag(1 / weights) · inverse_root'.
 
-    `data` is root⁻¹ · mean. `flat` holds the directions of infinite variance. A form that the
-    algorithm does not carry is None.
+    `information` is the vector root⁻¹ · mean. `flat` holds the directions of infinite variance. A
+    form that the algorithm does not carry is None.
     """
 
     weights: Weights
     mean: Any = None
     root: Any = None
     inverse_root: Any = None
-    data: Any = None
+    information: Any = None
     flat: Any = None
 
 

@@ -18,10 +18,10 @@ from sqrtkf_kernels.staging import (
 from sqrtkf_kernels.weights import UNIT
 
 from ..arrays import D
-from .context import Arguments, Step
+from .context import Run, Step
 from .state import State
 from .triangles import rough_root, row_sizes
-from .variant import Feature
+from .variant import Feature, Role
 
 _EARLY_STEPS, _EARLY_INTERVAL, _INTERVAL = 128, 4, 16
 
@@ -32,11 +32,11 @@ class Steadiness:
     The first test defeats slow creep, the second a cycle whose period divides the interval.
     """
 
-    def __init__(self, run: Arguments) -> None:
+    def __init__(self, run: Run) -> None:
         possible = target().lanes == 1 and not run.variant.builder.uses(D)
         self._allowed = possible and run.has(Feature.STEADY)
         # The smoother's variables are tied to the scale of the factor's columns.
-        self._may_rescale = run.variant.link.weighted and run.variant.role != "smooth"
+        self._may_rescale = run.variant.link.weighted and run.variant.role is not Role.SMOOTH
         self._matches = Cell(0)
         self._root = Matrix.new(run.n, run.n, cold=True)
         self._weights = run.rotate.weights(run.n, cold=True)

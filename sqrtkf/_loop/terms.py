@@ -14,10 +14,10 @@ from sqrtkf_kernels.weights import Weights
 
 from ..arrays._algebra import IDENTITY, ZERO, Scaled, Term
 from .context import Step
+from .failure import Failure
 from .inputs import Inputs
 from .state import State
 from .triangles import is_regular, rounding_level
-from .variant import Failure
 
 
 class Terms:
@@ -95,7 +95,7 @@ class Terms:
     @property
     def z(self) -> Term:
         """Pi' x."""
-        return self.step.term(self.state.data)
+        return self.step.term(self.state.information)
 
     @cached_property
     def Ri(self) -> Any:

@@ -13,7 +13,6 @@ from sqrtkf_kernels.double_double import DoubleDouble, rounded
 from .._base.errors import ModelError, place
 from .._base.memory import require_memory
 from .._base.numbers import Array, Numbers, NumberType, identity, joined, read_finite
-from .collapsible import kept_outputs
 from .covariances import (
     deviations_of,
     is_regular,
@@ -41,8 +40,8 @@ class Form(NamedTuple):
     """The state is constant, partly diffuse, and seen through noise."""
     has_directions: bool
     """The flat directions came from an estimate, and need not be states."""
-    collapsed: int
-    """How many outputs there are once those with noise are collapsed, or 0 for no gain."""
+    is_wide: bool
+    """It has many more noisy outputs than states, and their noises are independent."""
 
 
 class Parts(NamedTuple):
@@ -51,8 +50,8 @@ class Parts(NamedTuple):
     """The arguments as (series, steps, ...) arrays, with lower factors for the covariances.
 
     With correlated noise, "joint" is the factor of [[R, S'], [S, Q]]. With a diffuse start, "flat"
-    has a column for each direction of infinite variance. Outputs that can be collapsed have
-    their deviations in "std", and no "R" but `with_dense_noise`.
+    has a column for each direction of infinite variance. A wide model has its outputs'
+    deviations in "std", and no "R" but `with_dense_noise`.
     """
     has_definite_noise: bool
     """R is known to be far from singular."""
@@ -92,9 +91,7 @@ def checked_parts(
     mask, Q, R = diffuse_mask(diffuse, sizes["n"]), stacks["Q"], stacks.get("R", std)
     stacks["Q"], _ = lower_form("Q", Q, "Q" in factors, numbers["Q"].single)
     is_diffuse = diffuse is not False and bool(np.count_nonzero(mask))
-    collapsed = 0
     if std is not None:
-        collapsed = sizes["n"] + len(kept_outputs(stacks["H"], std, is_diffuse))
         stacks["std"], is_definite = std, bool(std.all())
     else:
         stacks["R"], is_definite = lower_form("R", R, "R" in factors, numbers["R"].single)
@@ -124,7 +121,7 @@ def checked_parts(
         correlated,
         is_least_squares,
         has_directions,
-        collapsed,
+        std is not None,
     )
     source = numbers, factors, diffuse, stationary, gappy
     return Parts(form, stacks, is_definite and not correlated, unknown, {}, source), mask

@@ -13,14 +13,19 @@ from sqrtkf_kernels.staging.arguments import REPORT_WORDS
 
 from .._base.errors import ModelError, NumericalError, place
 from .._base.numbers import Array
-from .._loop.variant import Doubt, Failure, Map, Nonlinear
 from .._run.algorithms import ALGORITHMS
+from .._run.engine import LoopCode
+from .._run.failures import KernelStop
+from .._run.launcher import Launch, LaunchWrapper
 from .._run.options import Options
+from .._run.segment import Arrays
 from .controls import ControlForm, Controls
 from .function import UserFunction
 from .model import Method
 from .recording.graph import doubt_about
+from .staged.description import About, Doubt, FunctionCode, FunctionFailure, Linearisation
 from .staged.function import most_points
+from .staged.phase import NonlinearPhase
 
 SPLIT = ALGORITHMS["srcf_split"]
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.POINTER(ctypes.c_int64))
@@ -64,16 +69,24 @@ class Functions:
         """Recorded functions do, for slopes that the kernel doubts."""
         return self.needs_python or any(_doubt(g) is not Doubt.NONE for g in (self.f, self.h) if g)
 
-    def variant(self, is_given: bool = False) -> Nonlinear:
+    def linearisation(self, is_given: bool = False) -> Linearisation:
         pairs = (self.f, self.state_angles), (self.h, self.output_angles)
         f, h = (
-            Map(g.program, g.program_with_jacobian, g.size, angles, _doubt(g)) if g else None
+            FunctionCode(g.program, g.program_with_jacobian, g.size, angles, _doubt(g))
+            if g
+            else None
             for g, angles in pairs
         )
-        about: Any = (
-            "given" if is_given else "iterate" if h and self.method.iterations > 1 else "estimate"
-        )
-        return Nonlinear(f, h, self.state_angles, self.method.sigma is not None, about)
+        if is_given:
+            about = About.GIVEN
+        elif h and self.method.iterations > 1:
+            about = About.ITERATE
+        else:
+            about = About.ESTIMATE
+        return Linearisation(f, h, self.state_angles, self.method.sigma is not None, about)
+
+    def phase(self, is_given: bool = False) -> NonlinearPhase:
+        return NonlinearPhase(self.linearisation(is_given))
 
     def arrays(self, n: int) -> dict[str, Array]:
         constants = {
@@ -85,7 +98,11 @@ class Functions:
         self, status: int, step: int, series: int | None, raised: BaseException | None
     ) -> Any:
         """For a failure that lies with a function, or else None."""
-        if (g := {Failure.BAD_F: self.f, Failure.BAD_H: self.h}.get(status)) is None:  # type: ignore[call-overload]
+        culprits: dict[int, UserFunction | None] = {
+            FunctionFailure.BAD_F: self.f,
+            FunctionFailure.BAD_H: self.h,
+        }
+        if (g := culprits.get(status)) is None:
             return None
         if raised is None:
             what = "its value at a sigma point" if self.method.sigma else "its value or its slope"
@@ -103,6 +120,30 @@ def _doubt(g: UserFunction) -> Doubt:
     if g.program is None or g.program_with_jacobian is None or g.has_given_slopes:
         return Doubt.NONE
     return doubt_about(g.program)
+
+
+class CallsFunctions(LaunchWrapper):
+    """Lets each kernel call Python if it may need to, and names the function that fails."""
+
+    def __init__(self, functions: Functions, n: int) -> None:
+        self._functions, self._n = functions, n
+
+    def forward(self, code: LoopCode, arrays: Arrays, start: int, proceed: Launch) -> None:
+        callback = None
+        if self._functions.may_call_python:
+            count = len(arrays["loglik"]) if code.lanes > 1 else 1
+            callback = Callback(self._functions, self._n, arrays["u"], count)
+            arrays = {**arrays, **callback.arrays}
+        try:
+            proceed(code, arrays, start)
+        except KernelStop as stop:
+            raised = callback.raised if callback else None
+            error = self._functions.error(stop.status, stop.step, stop.series, raised)
+            if error is None:
+                raise
+        else:
+            return
+        raise error  # out here, it does not have the kernel's stop as its context
 
 
 class Callback:

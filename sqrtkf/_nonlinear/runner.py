@@ -5,23 +5,24 @@ from __future__ import annotations
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.errors import ModelError
 from .._base.lazy import lazy
-from .._base.numbers import Array, Numbers, read_numbers
+from .._base.numbers import Array, Numbers, no_data, read_numbers
 from .._base.triangularize import lower_factor
-from .._run.backward import smoothed
+from .._loop.variant import Role
+from .._run.backward import smoothed_moments
 from .._run.engine import engine_for
+from .._run.launcher import Launcher
 from .._run.options import Options, read_options
-from .._run.plan import Purpose
 from .._run.runner import Runner
 from .._run.state import StateArrays
 from .._run.system import Prior
 from .controls import Controls
-from .functions import Functions, nonlinear_options
+from .functions import CallsFunctions, Functions, nonlinear_options
 from .model import (
     NONLINEAR_OPTIONS,
     Method,
@@ -30,30 +31,25 @@ from .model import (
     first_estimate,
     prior_moments,
 )
+from .staged.description import About
+from .staged.phase import NonlinearPhase
 
 
-def linear_options(model: Any, given: Mapping[str, Any]) -> Options:
-    if isinstance(model, NonlinearModel):
-        given = {name: value for name, value in given.items() if name not in NONLINEAR_OPTIONS}
-    return read_options(given)  # type: ignore[arg-type]
+class NoData(NamedTuple):
+    """Stands for a y that is all missing, before h has shown how many outputs there are."""
+
+    lead: tuple[int, ...]
+    """The lengths of its other axes."""
 
 
-def runner_for(
-    model: Any,
-    y: Any,
-    given: Mapping[str, Any],
-    purpose: Purpose = "other",
-    prior: Prior | None = None,
-) -> Runner:
-    """For either kind of model, from the options as a user gave them."""
-    if type(model) is NonlinearModel:
-        return NonlinearRunner(model, y, given, prior)
-    return Runner(model, y, read_options(given), purpose, prior)  # type: ignore[arg-type]
+def common_options(given: Mapping[str, Any]) -> Options:
+    """Those that a linear model has too."""
+    return read_options({name: v for name, v in given.items() if name not in NONLINEAR_OPTIONS})
 
 
 class NonlinearRunner(Runner):
     def __init__(
-        self, model: NonlinearModel, y: Any, given: Mapping[str, Any], prior: Prior | None
+        self, model: NonlinearModel, y: Any, given: Mapping[str, Any], prior: Prior | None = None
     ) -> None:
         self._given_model, method = model, Method.read(given)
         inputs = None if given.get("inputs") is None else Controls.read(given["inputs"])
@@ -64,10 +60,12 @@ class NonlinearRunner(Runner):
         form = inputs.form if inputs else None
         for g in (f, h):
             g.record(std, samples, form, is_live=False)
-        data = y(h.size) if callable(y) else read_numbers("y", y)
+        if isinstance(y, NoData):
+            y = no_data((*y.lead, h.size), np.dtype(float))
+        data = read_numbers("y", y)
         if data.values.dtype.kind == "c":
             raise ModelError("a nonlinear model needs real data; got complex numbers")
-        options = nonlinear_options(linear_options(model, given), model.n + h.size)
+        options = nonlinear_options(common_options(given), model.n + h.size)
         super().__init__(
             model.linear_part(h.size), Numbers(data.values, False), options, prior=prior
         )
@@ -82,15 +80,16 @@ class NonlinearRunner(Runner):
             inputs.check_length(self.plan.count, self.plan.steps)
             arrays["u"], self._more["inputs"] = inputs.stack, inputs.as_given()
         self._has_run = False
-        self.launcher.functions, self.is_timed = self._functions, True
+        self._has_inputs_per_step = True
+        self.launcher = Launcher(self.plan, [CallsFunctions(self._functions, model.n)])
         self._use(arrays, is_given=False)
 
     def _use(self, arrays: dict[str, Array], is_given: bool) -> None:
         self.system = self.system._replace(inputs=self.system.inputs | arrays)
-        problem, in_lanes = self.plan.engines[0].problem, not self._functions.needs_python
-        variant = self._functions.variant(is_given)
+        problem, in_lanes = self.plan.engine.problem, not self._functions.needs_python
+        phase = self._functions.phase(is_given)
         self.engine = engine_for(
-            problem._replace(batched=problem.batched and in_lanes, nonlinear=variant)
+            problem._replace(batched=problem.batched and in_lanes, phase=phase)
         )
 
     @property
@@ -125,12 +124,9 @@ class NonlinearRunner(Runner):
     def _smoother(self) -> Runner:
         """Each further pass is linearised about the smoothed estimates of the one before."""
         runner: NonlinearRunner = self
-        names = ["smoothed_mean", "smoothed_root"] + [
-            "smoothed_weights"
-        ] * self.plan.rotator.weighted
         for _ in range(self._functions.method.iterations - 1):
-            mean, *spread = smoothed(runner, names)[1].values()
-            root = np.ascontiguousarray(lower_factor(*spread))
+            mean, root, weights = smoothed_moments(runner)
+            root = np.ascontiguousarray(lower_factor(root, weights))
             runner = copy(self)
             runner._use({"about_mean": mean, "about_root": root}, is_given=True)  # noqa: SLF001
         return runner
@@ -157,9 +153,11 @@ class NonlinearRunner(Runner):
         e, weights = np.empty((count, 1, p)), np.ones((count, 1, p))
         factor = np.empty((count, 1, p, p)).swapaxes(2, 3)
         arrays.update(innovations=e, innovation_root=factor, innovation_weights=weights)
-        variant = replace(self._functions.variant(), f=None, about="estimate")
-        engine = engine_for(self.engine.problem._replace(batched=False, nonlinear=variant))
-        self.launcher.forward(engine.forward("filter", True, False), arrays)
+        phase = NonlinearPhase(
+            replace(self._functions.linearisation(), f=None, about=About.ESTIMATE)
+        )
+        engine = engine_for(self.engine.problem._replace(batched=False, phase=phase))
+        self.launcher.forward(engine.forward(Role.FILTER, records=True, sized=False), arrays)
         return -e.reshape(*lead, p), (factor * np.sqrt(weights)[..., None, :]).reshape(*lead, p, p)
 
     def _zeros_where_defined(self, mean: Array, u: Array) -> Array:

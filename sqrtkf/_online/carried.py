@@ -13,8 +13,9 @@ from .._base.numbers import Array
 from .._base.triangularize import lower_factor
 from .._estimates.factored import FactoredCovariance
 from .._loop.diffuse.layout import blur_length
-from .._run.runner import ONE_SERIES
-from .._run.state import StateArrays, add_information_form, initial_state
+from .._run.information import add_information_form
+from .._run.segment import ONE_SERIES
+from .._run.state import StateArrays, initial_state
 from .._run.system import Prior
 from .steps import DIFFUSE, Steps
 
@@ -70,7 +71,7 @@ def restored(saved: StateArrays, steps: Steps, time: int, converts: bool) -> Sta
     n, dtype = steps.form.n, steps.dtype
     flat = np.zeros((1, 1, n, saved["flat"].shape[-1]), dtype) if "flat" in saved else None
     blank = Prior(np.zeros((1, 1, n), dtype), np.zeros((1, 1, n, n), dtype), flat)
-    state = initial_state(blank, 1, steps.traits.has_data, steps.extended)
+    state = initial_state(blank, 1, steps.traits.has_information, steps.extended)
     if flat is not None:
         saved = _migrated(saved, state["unfolded"], blur_length(*flat.shape[-2:]))
     converts |= not steps.rotator.weighted and bool((saved["weights"] != 1).any())
@@ -84,5 +85,5 @@ def restored(saved: StateArrays, steps: Steps, time: int, converts: bool) -> Sta
         root, weights = with_low_part(state, "root"), with_low_part(state, "weights")
         root[...], weights[...] = lower_factor(root, weights), 1.0
         if "data" in state and flat is None:
-            add_information_form(state, ONE_SERIES[0], steps.builder, time, False)
+            add_information_form(state, ONE_SERIES[0], steps.builder, time)
     return state

@@ -11,18 +11,19 @@ import numpy as np
 
 from sqrtkf_kernels.double_double import LOW, split_low_parts, with_low_part
 
-from .._base.numbers import Array, identity, real_type
+from .._base.numbers import Array, identity
 from .._base.triangularize import lower_factor
 from .._estimates.factored import FactoredCovariance
+from .._loop.arguments import INPUTS
 from .._loop.backward import TAPE
-from .._loop.variant import INPUTS, SHAPES, is_by_columns, is_real, sizes_of
+from .._loop.variant import Role
 from .._model.flat import without_cancellation
 from .._model.shapes import AXES
 from .._run.algorithms import SRCF
 from .._run.backward import backward_start
-from .._run.folding import NEVER, folding
-from .._run.outputs import in_full
-from .._run.runner import ONE_SERIES
+from .._run.diffuse import NEVER, collapse_steps
+from .._run.outputs import OutputShapes, with_low_names
+from .._run.segment import ONE_SERIES
 from .._run.state import StateArrays
 from .._run.system import System
 from .steps import Steps
@@ -58,13 +59,14 @@ class Window:
             with_low_part(state, "flat")[0, 0, n:-1] = identity(d) * flat[:-1].any(0)
         halves = [half for _, done in self._steps for half in done]
         halves.append(Half(steps.halves(True).idle(), steps.nothing))
-        tape = _room(in_full(TAPE, steps.extended), len(halves), steps, d)
+        tape = _room(with_low_names(TAPE, steps.extended), len(halves), steps, d)
         for k, (system, y) in enumerate(halves):
             engine = steps.engine(system := _reduced(system), SRCF)
             arrays = {name: values[:, k : k + 1] for name, values in tape.items()}
-            arrays["folding"] = folding(0, 0 if k == len(halves) - 1 else NEVER)
+            if d:
+                arrays["collapse_steps"] = collapse_steps(0, 0 if k == len(halves) - 1 else NEVER)
             arrays |= {**system.inputs, **state, "y": y[None, None], "members": ONE_SERIES}
-            if status := engine.forward("smooth", True, False, d > 0).bind(arrays)():
+            if status := engine.forward(Role.SMOOTH, True, False, d > 0).bind(arrays)():
                 raise steps.error(status, time)
         out = _room(("smoothed_mean", "smoothed_root", "smoothed_weights"), len(halves), steps, d)
         out["smoothed_weights"].fill(1.0)
@@ -121,10 +123,5 @@ def _reduced(system: System) -> System:
 
 
 def _room(names: Iterable[str], length: int, steps: Steps, d: int) -> dict[str, Array]:
-    sizes, arrays = sizes_of(steps.form.n, 1, d), {}
-    for name in names:
-        whole = name.removesuffix(LOW)
-        dtype = real_type(steps.dtype) if is_real(whole) else steps.dtype
-        values = np.zeros((1, length, *(sizes[axis] for axis in SHAPES[whole])), dtype)
-        arrays[name] = values.swapaxes(2, 3) if is_by_columns(whole) else values
-    return arrays
+    shapes = OutputShapes(steps.form.n, 1, d, steps.dtype)
+    return {name: shapes.allocate(name, 1, length) for name in names}

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from sqrtkf_kernels.staging import Call
+
 from .._base.errors import ModelError
 from .._base.numbers import Array
 from .._estimates.gaussian import Gaussian
@@ -27,15 +29,15 @@ from .._nonlinear.model import (
     stated_outputs,
 )
 from .._nonlinear.recording.snapshot import Snapshot
-from .._nonlinear.runner import linear_options
+from .._nonlinear.runner import common_options
 from .._run.options import written_options
 from .._run.system import System
 from .halves import Halves
 from .online import Elsewhere, OnlineFilter, checked_gate, size_of
 from .ports import Ports
-from .staged import Outcome
+from .staged import LiveStatus
 
-_REFUSED, _UNREAD = int(Outcome.REFUSED), int(Outcome.UNREAD)
+_REFUSED, _UNREAD = int(LiveStatus.REFUSED), int(LiveStatus.UNREAD)
 _MOST_REMEMBERED = 64
 _FLOAT = np.dtype(float)
 _ONE_FLOAT = ControlForm((), _FLOAT)
@@ -47,7 +49,7 @@ class _Route(Ports):
 
     def start(self, functions: Functions, model: Any, has_G: bool) -> None:
         g: Any = functions.f or functions.h
-        self.is_update, self.size, self._variant = functions.f is None, g.size, functions.variant()
+        self.is_update, self.size, self._phase = functions.f is None, g.size, functions.phase()
         self.arrays = {name: a.copy() for name, a in functions.arrays(model.n).items()}
         width = functions.u_form.width if functions.u_form else 0
         self.arrays["u"] = np.zeros((1, 1, max(width, 1)))
@@ -67,12 +69,14 @@ class _Route(Ports):
                 self.arrays[name][...] = values
         self.serves = self.callback.functions = functions
 
-    def dressed(self, system: System) -> System:
+    def bind(self, system: System, y: Array, arrays: dict[str, Array]) -> Call:
         blank = {
             "d": np.zeros((1, 1, len(system.inputs["H"][0, 0]))),
             "c": np.zeros((1, 1, self._parts.form.n)),
         }
-        return system._replace(inputs=system.inputs | blank | self.arrays, nonlinear=self._variant)
+        # The test for exact measurements needs an H, which a linearisation does not give.
+        own = system._replace(inputs=system.inputs | blank | self.arrays, exact=False)
+        return self._steps.bind(own, y, arrays, self._phase)
 
     def _buffers(self, kind: str, size: int, has_G: bool) -> dict[str, Array]:
         return super()._buffers(kind, size, has_G) | {
@@ -84,7 +88,7 @@ class _Route(Ports):
         return super()._own(buffers) | blank
 
     def _step(self, system: System, buffers: dict[str, Array], arrays: dict[str, Array]) -> Any:
-        return super()._step(self.dressed(system), buffers, arrays)
+        return self.bind(system, buffers["y"][0, 0], arrays)
 
 
 @dataclass(frozen=True, slots=True)
@@ -126,7 +130,7 @@ class NonlinearFilter(OnlineFilter):
         # h is not called yet: it may be a method of an object that is still being made or copied.
         p = stated_outputs(model) or 1
         self._linear = model.linear_part(p)
-        chosen = nonlinear_options(linear_options(model, options), model.n + p)
+        chosen = nonlinear_options(common_options(options), model.n + p)
         super().__init__(self._linear, **written_options(chosen))
         self._known: dict[Any, _Known] = {}
         self._routes: dict[Any, _Route] = {}
@@ -192,7 +196,7 @@ class NonlinearFilter(OnlineFilter):
             method=self._method,
             u_form=form,
         )
-        key = functions.variant(), form and form.width, made.constants.shape
+        key = functions.linearisation(), form and form.width, made.constants.shape
         if key not in self._routes:
             is_other = is_own_h and made.size != self._form.p
             parts = parts_of(model.linear_part(made.size) if is_other else self._linear)
@@ -276,7 +280,7 @@ class NonlinearFilter(OnlineFilter):
         if u is not None:
             route.arrays["u"].flat[:] = read_input("u", u)[0]
         state = self._carried.copy()
-        if status := self._steps.bind(route.dressed(system), y, state | outputs)():
+        if status := route.bind(system, y, state | outputs)():
             raise self._error(route, status)
         return state
 

@@ -25,21 +25,21 @@ from .._model.model import Model, parts_of
 from .._model.parts import extended_parts, with_dense_noise
 from .._model.shapes import inputs_of, outputs_of
 from .._nonlinear.model import NonlinearModel
-from .._run.algorithms import SRCF
+from .._run.algorithms import SRCF, best_rotator
+from .._run.information import add_information_form
 from .._run.options import OptionArguments, read_options, written_options
-from .._run.plan import best_rotator
-from .._run.runner import ONE_SERIES
-from .._run.state import StateArrays, add_information_form, initial_state
+from .._run.segment import ONE_SERIES
+from .._run.state import StateArrays, initial_state
 from .._run.system import prior_of, system_of
 from . import storage
 from .carried import Carried, restored
 from .halves import Revealed, complex_in_real_filter
 from .lag import Half, Window
 from .ports import Port, Ports, as_port_takes
-from .staged import Outcome
+from .staged import LiveStatus
 from .steps import Steps
 
-_REFUSED, _UNREAD = int(Outcome.REFUSED), int(Outcome.UNREAD)
+_REFUSED, _UNREAD = int(LiveStatus.REFUSED), int(LiveStatus.UNREAD)
 
 
 class _Trial(NamedTuple):
@@ -119,9 +119,9 @@ class OnlineFilter:
         self._begin(self._carried.copy())
 
     def _started(self, prior: Any, time: int) -> StateArrays:
-        state = initial_state(prior, 1, self._steps.traits.has_data, self._steps.extended)
+        state = initial_state(prior, 1, self._steps.traits.has_information, self._steps.extended)
         if "flat" not in state and "data" in state:
-            add_information_form(state, ONE_SERIES[0], self._steps.builder, time, False)
+            add_information_form(state, ONE_SERIES[0], self._steps.builder, time)
         return state
 
     def _begin(self, state: StateArrays) -> None:

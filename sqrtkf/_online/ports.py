@@ -16,21 +16,21 @@ from sqrtkf_kernels.staging.python import built_in, known_objects
 from .._base.errors import ModelError
 from .._base.numbers import Array, converted, read_numbers
 from .._base.triangularize import lower_factor
+from .._loop.signature import ABSENT
 from .._model.covariances import is_regular
 from .._model.parts import Parts
 from .._run.system import System
 from .carried import Carried
-from .staged import GIVEN, LIVE_ARGUMENTS, live_call, mix_noise
+from .staged import GIVEN, LIVE_CALL, live_call, mix_noise
 from .steps import Steps
 
 Port = Callable[..., int]
-_ABSENT = np.empty((0, 0, 0, 0))
 
 
 class Ports(dict[tuple[Any, ...], Port]):
     """By (kind, p or m, whether the covariance is a `Factor`, whether there is a G).
 
-    A port takes the arguments in `GIVEN`, and gives zero, a `Failure` or an `Outcome`.
+    A port takes the arguments in `GIVEN`, and gives zero, a `Failure` or an `LiveStatus`.
     """
 
     def __init__(self, parts: Parts, whole: System, steps: Steps, carried: Carried) -> None:
@@ -71,7 +71,7 @@ class Ports(dict[tuple[Any, ...], Port]):
             arguments["mixer"], arguments["mixer_words"] = self._kept(mixer)
         reduced = kind == "predict" and steps.traits.reduced
         kernel = recipe(live_call, Target(steps.dtype.name), kind, reduced).kernel
-        call = kernel.bind(*(arguments.get(name, _ABSENT) for name in LIVE_ARGUMENTS))
+        call = LIVE_CALL.bind(kernel, arguments)
         self[key] = port = built_in(call)
         self._calls.append(call)
         return port
@@ -109,7 +109,7 @@ class Ports(dict[tuple[Any, ...], Port]):
             fits = stack.shape[2:] == buffers[name].shape[2:]
             # The model's own R comes with S, whose effect on u is followed in Python.
             is_usable = fits and not (name == "R" and form.correlated)
-            own[f"own_{name}"] = converted(name, stack, dtype) if is_usable else _ABSENT
+            own[f"own_{name}"] = converted(name, stack, dtype) if is_usable else ABSENT
         varies = [name in form.extent.steps for name in "FGHRQcd"]
         if "mixed" in buffers:
             Q, G = stacks["Q"], stacks.get("G")

@@ -15,7 +15,6 @@ from sqrtkf_kernels.staging import (
     Condition,
     Matrix,
     Record,
-    Size,
     Stream,
     as_real,
     integer_argument,
@@ -33,33 +32,32 @@ from sqrtkf_kernels.staging.python import Given, run_bound
 from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import UNIT
 
+from .._loop.signature import DOUBLE, INTEGERS, SCALAR, WORKING, Signature
 from .._loop.triangles import rounding_level
 
 GIVEN = {"update": ("y", "H", "R", "d", "gate"), "predict": ("F", "Q", "G", "c"), "step": ("y",)}
 SLOTS = 5
 _MATRICES = ("F", "G", "H", "R", "Q", "c", "d")
-LIVE_ARGUMENTS = (
-    *(f"slot_{k}" for k in range(SLOTS)), "known", "function", "words", "clock",
-    "is_factor", "mixer", "mixer_words", "has_G", "covariance",
-    "state", "loglik", "squares", "backup", "y", *_MATRICES,
-    *(f"own_{name}" for name in _MATRICES), "own_mixed", "per_step", "mixed",
-)  # fmt: skip
+LIVE_CALL = Signature(
+    **{f"slot_{k}": SCALAR for k in range(SLOTS)},
+    **dict.fromkeys(("function", "words", "mixer", "mixer_words", "is_factor", "has_G"), SCALAR),
+    **dict.fromkeys(("known", "clock", "per_step"), INTEGERS),
+    **dict.fromkeys(("loglik", "squares"), DOUBLE),
+    **dict.fromkeys(("covariance", "state", "backup", "y", *_MATRICES, "mixed"), WORKING),
+    **{f"own_{name}": WORKING for name in (*_MATRICES, "mixed")},
+)
 """The step reads y and the matrices. Those named "own" are the model's, for what is not given."""
 
 
-class Outcome(IntEnum):
+class LiveStatus(IntEnum):
     """Beside zero, and the step's own failures."""
 
     REFUSED = 100
     UNREAD = 101
 
 
-def _stream(name: str, kind: str = "working") -> Stream:
-    return Stream(LIVE_ARGUMENTS.index(name), kind)
-
-
-def _integer(name: str) -> Size:
-    return integer_argument(LIVE_ARGUMENTS.index(name))
+_stream = LIVE_CALL.stream
+_integer = LIVE_CALL.scalar
 
 
 def _whole(name: str) -> Record:
@@ -69,7 +67,7 @@ def _whole(name: str) -> Record:
 
 def _require(condition: Condition) -> None:
     with rarely(negate(condition)):
-        stop(int(Outcome.UNREAD))
+        stop(int(LiveStatus.UNREAD))
 
 
 def _require_finite(M: Record) -> None:
@@ -88,13 +86,13 @@ def _run(function: str, words: str) -> None:
 
 class _Reader:
     def __init__(self, kind: str) -> None:
-        known = _stream("known", "integer")
+        known = _stream("known")
         self.given = {name: Given(k, known) for k, name in enumerate(GIVEN[kind])}
-        self.clock = _stream("clock", "integer").at(0, 0, 1)
+        self.clock = _stream("clock").at(0, 0, 1)
 
     def own(self, name: str, out: Record) -> None:
         stream, time = _stream(f"own_{name}"), self.clock[0]
-        varies = _stream("per_step", "integer").at(0, 0, 8)[(*_MATRICES, "mixed").index(name)] > 0
+        varies = _stream("per_step").at(0, 0, 8)[(*_MATRICES, "mixed").index(name)] > 0
         _require(stream.present & (negate(varies) | (time < stream.length(1))))
         own = stream.at(0, time, out.rows, out.columns)
         for i in span(0, out.rows):
@@ -171,7 +169,7 @@ def _update(gate: Given) -> None:
     state, backup = (
         _stream(name).at(0, 0, _stream(name).length(2)) for name in ("state", "backup")
     )
-    loglik, squares = (_stream(name, "double").at(0, 0, 1) for name in ("loglik", "squares"))
+    loglik, squares = (_stream(name).at(0, 0, 1) for name in ("loglik", "squares"))
     (is_float, limit), before = gate.number(), loglik[0]
     with when(negate(gate.is_none)):
         _require(is_float & (limit >= 0.0))
@@ -180,7 +178,7 @@ def _update(gate: Given) -> None:
     with when(negate(gate.is_none) & (squares[0] > limit)):
         state.assign(backup)
         loglik[0] = before
-        stop(int(Outcome.REFUSED))
+        stop(int(LiveStatus.REFUSED))
 
 
 def mix_noise() -> None:

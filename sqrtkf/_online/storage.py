@@ -18,9 +18,9 @@ import numpy as np
 from .._base.errors import ModelError
 from .._base.numbers import Array
 from .._base.rotators import ROTATORS
+from .._calls.kinds import kind_of
 from .._model.model import Model
 from .._nonlinear.model import NonlinearModel
-from .._nonlinear.runner import linear_options
 from .._run.algorithms import ALGORITHMS
 from .._run.options import written_options
 from ..arrays import Builder
@@ -113,7 +113,7 @@ def _unpacked(arrays: dict[str, Array], given: Mapping[str, Any], model: Any) ->
         )
     options = {name: _found(name, v) for name, v in header["options"].items() if name not in given}
     saved = {"model": model, "options": {**options, **given}, "time": header["time"]}
-    chosen = written_options(linear_options(model, saved["options"]))
+    chosen = written_options(kind_of(model).read_options(saved["options"]))
     saved["converts"] = any(
         _described(chosen[name]) != header["options"].get(name, "auto")
         for name in given.keys() & {"algorithm", "rotator", "precision"}

@@ -6,44 +6,35 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
 from types import MethodType
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from sqrtkf_kernels.double_double import with_lows
 from sqrtkf_kernels.linkage import Link, address_of
 from sqrtkf_kernels.rotator import Rotator
-from sqrtkf_kernels.staging import Call, Kernel, Recipe, Target, recipe
+from sqrtkf_kernels.staging import Call, Recipe, Target, recipe
 from sqrtkf_kernels.staging.calls import places_of
 
 from .._base.numbers import Array
 from .._base.schedule import step_seconds
-from .._loop.backward import BACKWARD_ARGUMENTS, backward_loop
+from .._loop.backward import BACKWARD_LOOP, backward_loop
+from .._loop.block_array import BlockArray
+from .._loop.diffuse.phase import DiffusePhase
 from .._loop.driver import time_loop
-from .._loop.variant import ARGUMENTS, Feature, Nonlinear, Role, Variant
+from .._loop.proper import ProperPhase
+from .._loop.signature import Signature
+from .._loop.variant import ArrayKind, Feature, PhaseKind, Role, Sizes, Variant
 from ..arrays import Builder
 
 _MOST_ROWS_IN_LANES = 32
+"""A larger array fills the vectors with its own columns."""
 _MOST_ROWS_WORTH_SPECIALISING = 48
+"""Beyond this the loops are long enough to hide what general code spends on them."""
 _SECONDS_THAT_REPAY_COMPILING = 2.0
 _COST_OF_EXTENDED = 8
-_ABSENT = np.empty((0, 0, 0, 0))
-
-
-class Code:
-    """A kernel whose array arguments go by name, and are absent unless given."""
-
-    def __init__(
-        self, kernel: Kernel, names: tuple[str, ...], layout: Target, **integers: int
-    ) -> None:
-        self.lanes, self.height, self.teamed = layout.lanes, layout.height, layout.teamed
-        self.choices: tuple[Any, ...] = ()
-        """What an engine's `forward` was given for it."""
-        names = with_lows(names) if layout.extended else names
-        blank = kernel.bind(*(integers.get(name, _ABSENT) for name in names))
-        self.bind: Callable[[Mapping[str, Array]], Call] = MethodType(
-            blank.replacing, places_of(names)
-        )
+"""Roughly, in steps of double precision."""
+_GAIN_OF_LANES = 2
+"""Roughly, for each series, in general code."""
 
 
 class Problem(NamedTuple):
@@ -52,100 +43,149 @@ class Problem(NamedTuple):
     builder: Builder
     rotator: Rotator
     dtype: np.dtype
-    sizes: tuple[int, int, int]
-    """n, p, and the columns of the noise factor."""
+    sizes: Sizes
     features: int
     correlated: bool
     reduced: bool
-    batched: bool
-    sparse: bool = False
-    nonlinear: Nonlinear | None = None
-    extended: bool = False
+    extended: bool
+    batched: bool = False
     teamed: bool = False
     """Threads share each dense step."""
+    phase: PhaseKind = ProperPhase
+    array: ArrayKind = BlockArray
+    """This and the phase are for the steps after any diffuse start."""
+
+
+class Choices(NamedTuple):
+    """Which of an engine's loops is meant."""
+
+    role: Role
+    records: bool
+    sized: bool
+    """It is specialised for the problem's sizes and features."""
+    diffuse: bool
+
+
+class Code:
+    """A kernel whose `scalars` are settled. Its arrays go by name, and are absent unless given."""
+
+    def __init__(self, source: Recipe, signature: Signature, **scalars: int) -> None:
+        layout = source.target
+        self.lanes, self.height, self.teamed = layout.lanes, layout.height, layout.teamed
+        blank = signature.bind(source.kernel, scalars, layout.extended)
+        places = places_of(signature.names(layout.extended))
+        # A bound method is quicker to call than a partial, which short series notice.
+        self.bind: Callable[[Mapping[str, Array]], Call] = MethodType(blank.replacing, places)
+
+
+class LoopCode(Code):
+    """A forward or backward time loop, which knows where its relatives are to be had."""
+
+    def __init__(
+        self, engine: Engine, choices: Choices, source: Recipe, signature: Signature, **scalars: int
+    ) -> None:
+        rotator = address_of(engine.problem.rotator, source.target)
+        super().__init__(source, signature, rotator=rotator, **scalars)
+        self.engine, self.choices = engine, choices
 
 
 class Engine:
     """The kernels for one `Problem`, each loaded when it is first wanted."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, (n, p, m) = problem, problem.sizes
-        self._type_name = problem.dtype.name
+        self.problem = problem
+        n, p, m = problem.sizes
         self._rows = p + n if problem.reduced else p + n + m
         self.is_large = self._rows > _MOST_ROWS_IN_LANES
-        fits_lanes = self._rows <= _MOST_ROWS_IN_LANES and problem.rotator.is_staged
-        self._in_lanes = problem.batched and fits_lanes
-        self.lanes = self.layout(False, False).lanes
+        self._in_lanes = problem.batched and problem.rotator.is_staged and not self.is_large
+        self.lanes = self.layout(sized=False).lanes
         self.step_seconds = step_seconds(n, p) * (_COST_OF_EXTENDED if problem.extended else 1)
-        self._code: dict[tuple[str, bool, bool, bool], Code] = {}
+        self._forward: dict[tuple[Role, bool, bool, bool], LoopCode] = {}
+        self._backward: dict[tuple[bool, bool], LoopCode] = {}
         self._seconds_seen: dict[tuple[Role, bool], float] = {}
 
-    def specializes(self, choice: bool | str, role: Role, records: bool, steps: int) -> bool:
+    def specializes(
+        self, choice: bool | Literal["auto"], role: Role, records: bool, steps: int
+    ) -> bool:
         """Under "auto": once general code has run for as long as compiling would take."""
-        if (
-            choice == "auto"
-            and self._seconds_seen.get((role, records), 0) >= _SECONDS_THAT_REPAY_COMPILING
-        ):
+        if choice != "auto":
+            return choice
+        if self._rows > _MOST_ROWS_WORTH_SPECIALISING:
+            return False
+        seconds = self._seconds_seen.get((role, records))
+        if seconds is None:
+            is_stored = self.recipe(Choices(role, records, sized=True, diffuse=False)).is_ready()
+            seconds = _SECONDS_THAT_REPAY_COMPILING if is_stored else 0.0
+        elif seconds >= _SECONDS_THAT_REPAY_COMPILING:
             return True
-        if choice != "auto" or self._rows > _MOST_ROWS_WORTH_SPECIALISING:
-            return choice != "auto" and bool(choice)
-        seen = self._seconds_seen.get((role, records))
-        if seen is None:
-            on_disk = self.recipe(role, records, False, True).is_ready()
-            seen = _SECONDS_THAT_REPAY_COMPILING if on_disk else 0.0
-        seen += steps * self.step_seconds / (2 if self._in_lanes else 1)
-        self._seconds_seen[role, records] = seen
-        return seen >= _SECONDS_THAT_REPAY_COMPILING
+        seconds += steps * self.step_seconds / (_GAIN_OF_LANES if self._in_lanes else 1)
+        self._seconds_seen[role, records] = seconds
+        return seconds >= _SECONDS_THAT_REPAY_COMPILING
 
-    def forward(self, role: Role, records: bool, sized: bool, diffuse: bool = False) -> Code:
+    def forward(self, role: Role, records: bool, sized: bool, diffuse: bool = False) -> LoopCode:
         key = role, records, sized, diffuse
-        if (code := self._code.get(key)) is None:
-            source = self.recipe(role, records, diffuse, sized)
-            code = self._code[key] = self._load(source, ARGUMENTS, self.problem.features)
-            code.choices = key
+        code = self._forward.get(key)
+        if code is None:
+            code = self._forward[key] = self._load(Choices(*key), self.problem.features)
         return code
 
-    def warming(self) -> Code:
+    def warming(self) -> LoopCode:
         """For an information filter that does not yet have an estimate."""
-        source = self.recipe("filter", True, False, False)
-        return self._load(source, ARGUMENTS, self.problem.features | Feature.WARMING.value)
+        choices = Choices(Role.FILTER, records=True, sized=False, diffuse=False)
+        return self._load(choices, self.problem.features | Feature.WARMING.value)
 
-    def backward(self, sized: bool, diffuse: bool) -> Code:
-        key = "backward", True, sized, diffuse
-        if key not in self._code:
-            layout = self.layout(sized, diffuse, is_dense=True)
-            size = self.problem.sizes[0] if layout.sized else None
+    def backward(self, sized: bool, diffuse: bool) -> LoopCode:
+        if (sized, diffuse) not in self._backward:
+            layout = self._layout(sized, diffuse, is_dense=True)
+            size = self.problem.sizes.n if layout.sized else None
             link = Link.to(self.problem.rotator, layout)
             source = recipe(backward_loop, layout, link, diffuse, size)
-            self._code[key] = self._load(source, BACKWARD_ARGUMENTS)
-        return self._code[key]
+            choices = Choices(Role.SMOOTH, records=True, sized=sized, diffuse=diffuse)
+            self._backward[sized, diffuse] = LoopCode(self, choices, source, BACKWARD_LOOP)
+        return self._backward[sized, diffuse]
 
-    def recipe(self, role: Role, records: bool, diffuse: bool, sized: bool) -> Recipe:
-        problem, layout = self.problem, self.layout(sized, diffuse)
-        known: tuple[Any, Any] = (problem.sizes, problem.features) if layout.sized else (None, None)
-        link, form = Link.to(problem.rotator, layout), (problem.correlated, problem.reduced)
-        sparse = problem.sparse and not diffuse
-        variant = Variant(
-            problem.builder, link, *form, records, role, diffuse, sparse, *known, problem.nonlinear
-        )
-        return recipe(time_loop, layout, variant)
+    def recipe(self, choices: Choices) -> Recipe:
+        return recipe(time_loop, *self._compiled_for(choices))
 
-    def layout(self, sized: bool, diffuse: bool, is_dense: bool = False) -> Target:
-        dtype, extended = self._type_name, self.problem.extended
-        if self.problem.teamed and (is_dense or diffuse or not self.problem.sparse):
+    def layout(self, sized: bool) -> Target:
+        """Of the forward loop after any diffuse start."""
+        return self._layout(sized, diffuse=False, is_dense=self.problem.array.is_dense)
+
+    def _layout(self, sized: bool, diffuse: bool, is_dense: bool) -> Target:
+        dtype, extended = self.problem.dtype.name, self.problem.extended
+        if self.problem.teamed and is_dense:
             return replace(Target.general(dtype, extended=extended), teamed=True)
-        if diffuse:
+        if diffuse:  # series differ in which branches they take, so each runs alone
             return Target.general(dtype, extended=extended)
         if sized:
             return Target.for_rows(dtype, self._rows, self._in_lanes, extended)
         return Target.general(dtype, self._in_lanes, extended)
 
-    def _load(self, source: Recipe, names: tuple[str, ...], features: int = 0) -> Code:
-        rotator, layout = self.problem.rotator, source.target
-        addresses = {"rotator": address_of(rotator, layout)}
-        if self.problem.sparse:
-            addresses["sparse_rotator"] = address_of(rotator, layout, sparse=True)
-        return Code(source.kernel, names, layout, features=features, **addresses)
+    def _compiled_for(self, choices: Choices) -> tuple[Target, Variant]:
+        problem = self.problem
+        phase: PhaseKind = DiffusePhase if choices.diffuse else problem.phase
+        array: ArrayKind = BlockArray if choices.diffuse else problem.array
+        layout = self._layout(choices.sized, choices.diffuse, array.is_dense)
+        variant = Variant(
+            builder=problem.builder,
+            link=Link.to(problem.rotator, layout),
+            phase=phase,
+            array=array,
+            role=choices.role,
+            records=choices.records,
+            correlated=problem.correlated,
+            reduced=problem.reduced,
+            sizes=problem.sizes if layout.sized else None,
+            features=problem.features if layout.sized else None,
+        )
+        return layout, variant
+
+    def _load(self, choices: Choices, features: int) -> LoopCode:
+        layout, variant = self._compiled_for(choices)
+        addresses = variant.array.addresses(self.problem.rotator, layout)
+        source = recipe(time_loop, layout, variant)
+        return LoopCode(self, choices, source, variant.signature, features=features, **addresses)
 
 
-engine_for = cache(Engine)
+# mypy cannot tell that a phase's class is hashable.
+engine_for: Callable[[Problem], Engine] = cache(Engine)  # type: ignore[assignment]

@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 from .._base.errors import ModelError, NumericalError, place
-from .._loop.variant import Failure
+from .._loop.failure import Failure
 from ..arrays import Builder
 
 
-def error_for(
-    status: int, step: int, series: int | None, builder: Builder, correlated: bool
-) -> Exception:
-    failure, where = Failure(status), place(step, series)
+class KernelStop(Exception):
+    """A time loop has given a status. Users never see this, but the error that it stands for."""
+
+    def __init__(self, status: int, step: int, series: int | None = None) -> None:
+        super().__init__(status, step, series)
+        self.status, self.step, self.series = status, step, series
+
+
+def error_for(stop: KernelStop, builder: Builder, correlated: bool) -> Exception:
+    failure, step, series = Failure(stop.status), stop.step, stop.series
+    where = place(step, series)
     if failure is Failure.INFINITE_Y:
-        return _located(ModelError(f"y is infinite{where}; mark a missing value by NaN"), series)
+        return _model_error(f"y is infinite{where}; mark a missing value by NaN", series)
     if failure is Failure.SINGULAR_INNOVATION:
         message = (
             f"the innovation covariance R + H P H' is singular{where}: "
@@ -21,17 +28,23 @@ def error_for(
         return NumericalError(message, step, series)
     if failure is Failure.OVERFLOW:
         return NumericalError(f"the estimate or its likelihood overflows{where}", step, series)
-    case1 = builder.correlation == "case1"
-    matrix, needs = {
-        Failure.SINGULAR_F: ("F - G S R⁻¹ H" if correlated and not case1 else "F", "invertible"),
-        Failure.SINGULAR_R: ("R - S' Q⁻¹ S" if correlated and case1 else "R", "positive definite"),
-        Failure.SINGULAR_Q: (
-            "Q - S R⁻¹ S'" if correlated and not case1 else "Q",
-            "positive definite",
-        ),
-        Failure.SINGULAR_P: ("the predicted covariance P", "positive definite to add an offset"),
-    }[failure]
+    if failure is Failure.SINGULAR_P:
+        needs = "positive definite to add an offset"
+        return unmet_assumption(builder, "the predicted covariance P", needs, step, series)
+    needs = "invertible" if failure is Failure.SINGULAR_F else "positive definite"
+    matrix = _inverted_matrices(builder, correlated)[failure]
     return unmet_assumption(builder, matrix, needs, step, series)
+
+
+def _inverted_matrices(builder: Builder, correlated: bool) -> dict[Failure, str]:
+    """With correlated noise, an information filter conditions one noise on the other."""
+    matrices = {Failure.SINGULAR_F: "F", Failure.SINGULAR_R: "R", Failure.SINGULAR_Q: "Q"}
+    if correlated and builder.correlation == "case1":
+        matrices[Failure.SINGULAR_R] = "R - S' Q⁻¹ S"
+    elif correlated:
+        matrices[Failure.SINGULAR_F] = "F - G S R⁻¹ H"
+        matrices[Failure.SINGULAR_Q] = "Q - S R⁻¹ S'"
+    return matrices
 
 
 def unmet_assumption(
@@ -41,9 +54,10 @@ def unmet_assumption(
         f"{matrix} is singular{place(step, series)}, and algorithm {builder.name!r} needs it "
         f"{needs}; algorithm 'srcf' would work"
     )
-    return _located(ModelError(message), series)
+    return _model_error(message, series)
 
 
-def _located(error: ModelError, series: int | None) -> ModelError:
+def _model_error(message: str, series: int | None) -> ModelError:
+    error = ModelError(message)
     error.series = series
     return error

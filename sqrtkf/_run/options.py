@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, TypedDict
 
 from sqrtkf_kernels.rotator import Rotator
@@ -10,12 +11,13 @@ from sqrtkf_kernels.rotators import BUILT_IN
 from .._base.errors import ModelError, check_choice, check_count
 from .._base.numbers import PRECISIONS
 from .._base.rotators import check_precision, find_rotator
-from .._nonlinear.model import NONLINEAR_OPTIONS
 from ..arrays import Builder
 from .algorithms import ALGORITHMS, find_builder
 
 
 class OptionArguments(TypedDict, total=False):
+    """As users write them. Those that `Options` lacks belong to other kinds of model."""
+
     algorithm: str | Builder
     rotator: str | Rotator
     steady: bool
@@ -45,37 +47,52 @@ class Options(NamedTuple):
 _DEFAULTS = Options()
 
 
-def read_options(given: OptionArguments) -> Options:
+def read_options(given: Mapping[str, Any]) -> Options:
     if not given:
         return _DEFAULTS
-    options: dict[str, Any] = dict(given)
-    for name, value in options.items():
-        if name == "algorithm":
-            options[name] = find_builder(value)
-        elif name == "rotator":
-            options[name] = find_rotator(value)
-        elif name == "precision":
+    options = Options(**{name: _read(name, value) for name, value in given.items()})
+    check_precision(options.rotator, options.precision)
+    return options
+
+
+def _read(name: str, value: Any) -> Any:
+    match name:
+        case "algorithm":
+            return find_builder(value)
+        case "rotator":
+            return find_rotator(value)
+        case "precision":
             check_choice(name, value, PRECISIONS)
-            options[name] = str(value)
-        elif name == "threads":
-            options[name] = None if value is None else check_count(name, value, 1)
-        elif name not in Options._fields:
-            raise ModelError(
-                f"unknown option {name!r}; the options are {', '.join(Options._fields)}"
-                + ", and that one is for a NonlinearModel" * (name in NONLINEAR_OPTIONS)
-            )
-        elif name == "progress" and (value is None or str(value) == "auto"):
-            options[name] = None
-        elif not isinstance(value, bool):
-            check_choice(name, value, ("auto", True, False)[name in ("steady", "shortcuts") :])
-            options[name] = "auto" if isinstance(value, str) else bool(value)
-    chosen = Options(**options)
-    check_precision(chosen.rotator, chosen.precision)
-    return chosen
+            return str(value)
+        case "threads":
+            return None if value is None else check_count(name, value, 1)
+        case "steady" | "shortcuts":
+            return _read_switch(name, value, (True, False))
+        case "specialize":
+            return _read_switch(name, value, ("auto", True, False))
+        case "progress" if value is None or str(value) == "auto":
+            return None
+        case "progress":
+            return _read_switch(name, value, ("auto", True, False))
+    message = f"unknown option {name!r}; the options are {', '.join(Options._fields)}"
+    if name in OptionArguments.__annotations__:
+        message += ", and that one is for a NonlinearModel"
+    raise ModelError(message)
+
+
+def _read_switch(name: str, value: Any, choices: tuple[bool | str, ...]) -> bool | str:
+    if isinstance(value, bool):
+        return value
+    check_choice(name, value, choices)
+    return "auto" if isinstance(value, str) else bool(value)
 
 
 def written_options(options: Options) -> dict[str, Any]:
     """The arguments that give these options, with names for what is built in."""
-    built_in = (*ALGORITHMS.values(), *BUILT_IN)
-    written = {name: v.name if v in built_in else v for name, v in options._asdict().items()}
-    return written | {name: "auto" for name in ("algorithm", "rotator") if written[name] is None}
+    written = options._asdict()
+    for name in ("algorithm", "rotator"):
+        if written[name] is None:
+            written[name] = "auto"
+        elif written[name] in (*ALGORITHMS.values(), *BUILT_IN):
+            written[name] = written[name].name
+    return written

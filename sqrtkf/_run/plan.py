@@ -1,181 +1,167 @@
-"""Every choice about a run that shapes, types, options and a few facts about zeros decide."""
+"""Every choice about a run that shapes, types and options decide. Models of one form share it."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import StrEnum, auto
 from functools import lru_cache
-from typing import Any, Literal
+from typing import NamedTuple
 
 import numpy as np
 
-from sqrtkf_kernels.rotator import PlaneRotator, Rotator
+from sqrtkf_kernels.rotator import Rotator
 
-from .._base.errors import ModelError
 from .._base.numbers import NumberType, type_for
-from .._base.rotators import ROTATORS
 from .._base.schedule import block_length
-from .._loop.variant import INPUTS, Feature
+from .._loop.arguments import INPUTS
+from .._loop.block_array import BlockArray
+from .._loop.variant import ArrayKind, Feature, Sizes
 from .._model.parts import Form
-from .._shortcuts.pieces.stretch import fewest_steps
-from .._shortcuts.sparse.pattern import FEWEST_ROWS
-from ..arrays import Builder, D
-from .algorithms import ALGORITHMS, SRCF, Traits, traits_of
+from ..arrays import Builder
+from .algorithms import Traits, best_builder, best_rotator, traits_of
+from .data import DataShape, data_shape
 from .engine import Engine, Problem, engine_for
 from .options import Options
 
-_FEWEST_STATES_TO_SPLIT = 64
-_ROWS_PER_THREAD, _MOST_IN_A_TEAM = 128, 8
-_MOST_ENTRIES_PER_BLOCK = 1 << 25
+_ROWS_PER_THREAD = 128
+"""With fewer, a thread that shares a step waits for longer than it works."""
+_LARGEST_TEAM = 8
 
-Purpose = Literal["filter", "show", "few", "other"]
-"""To "filter" is to keep filtered estimates; to "show" is to keep the arrays as in the paper.
-A batch of a "few" takes turns on the code for one series."""
+
+class Purpose(StrEnum):
+    FILTER = auto()  # to keep the filtered estimates
+    SHOW = auto()  # to see the arrays as they are in the paper
+    FEW = auto()  # a small batch, whose series take turns on the code for one
+    OTHER = auto()
+
+
+class Adaptation(NamedTuple):
+    """What a shortcut changes in a plan."""
+
+    outputs: int | None = None
+    """The kernels see so many in the place of y's."""
+    H_varies: bool = False
+    """The kernels' H changes from step to step, even if the model's does not."""
+    longest_block: int | None = None
+    array: ArrayKind = BlockArray
+    rotator: Rotator | None = None
+    """What "auto" stands for."""
+    may_split: bool = True
+    """Whether "auto" may choose separate measurement and time updates."""
 
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Plan:
     form: Form
     options: Options
-    new_axes: tuple[Any, ...]
-    """The index that makes y (series, steps, p)."""
+    purpose: Purpose
+    data: DataShape
     steps: int
     count: int
     batched: bool
-    leads_on: bool
-    """The model has a transition after the last step."""
+    """The data's steps, number of series and batching, at hand."""
     dtype: np.dtype
     extended: bool
+    collapsed: bool
+    """The kernels see fewer outputs than y has."""
     builder: Builder
     traits: Traits
     rotator: Rotator
     reduced: bool
-    engines: tuple[Engine, Engine]
-    """For a regular R, and for one that is singular somewhere."""
+    """G is folded into a triangular factor of the noise."""
+    engine: Engine
+    exact_engine: Engine
+    """For an R that is singular somewhere."""
     block_length: int
+    """The most steps in one call of a kernel."""
     is_small: bool
     """One series and one block of time, which call for no scheduling."""
-    collapsed: bool
-    has_constant_rows: bool
-    """The collapsed H is the same in every step."""
-    may_be_sparse: bool
-    may_be_cut: bool
-    """One series, long enough to be run in pieces."""
     team: int
     """The most threads that can share a dense step."""
+
+    def adapted(self, adaptation: Adaptation) -> Plan:
+        return _plan(self.form, self.data, self.dtype, self.options, self.purpose, adaptation)
 
 
 @lru_cache(256)
 def plan_for(
-    form: Form,
-    shape: tuple[int, ...],
-    kind: NumberType,
-    options: Options,
-    purpose: Purpose = "other",
-    sparse: bool = False,
-    has_gaps: bool = False,
+    form: Form, shape: tuple[int, ...], number_type: NumberType, options: Options, purpose: Purpose
 ) -> Plan:
-    """The plan for data of this shape and kind.
+    """The plain plan, for a y of this shape and type."""
+    data = data_shape(form, shape)
+    dtype = type_for(options.precision, form.kind, number_type)
+    return _plan(form, data, dtype, options, purpose, Adaptation())
 
-    Whether the model is `sparse` matters only if it `may_be_sparse`, and gaps only if `collapsed`.
-    """
-    n, p, extent = form.n, form.p, form.extent
-    new_axes = _new_axes(shape, p)
-    lead = np.broadcast_to(0, shape)[new_axes].shape
-    steps, leads_on = lead[1], extent.check_steps(lead[1], "y")
-    series = extent.batch_size(None if new_axes[:1] == (None,) else lead[0], "y")
-    batched, count = series is not None, 1 if series is None else series
-    shortcuts = options.shortcuts and purpose != "show"
-    extended = options.precision == "extended"
-    collapsed = shortcuts and form.collapsed > 0 and not extended
-    few = form.collapsed if collapsed else p
-    builder = options.algorithm or _best_builder(
-        form, purpose == "filter" and not (batched or sparse)
+
+def _plan(
+    form: Form,
+    data: DataShape,
+    dtype: np.dtype,
+    options: Options,
+    purpose: Purpose,
+    adaptation: Adaptation,
+) -> Plan:
+    n, p = form.n, adaptation.outputs or form.p
+    may_split = adaptation.may_split and purpose is Purpose.FILTER and not data.batched
+    builder = options.algorithm or best_builder(form, may_split)
+    rotator = options.rotator or adaptation.rotator or best_rotator(builder, n + p)
+    reduced = traits_of(builder).reduced and purpose is not Purpose.SHOW
+    team = min((n + p) // _ROWS_PER_THREAD, _LARGEST_TEAM)
+    length = block_length(n, p, data.batched)
+    if adaptation.longest_block is not None:
+        length = min(length, adaptation.longest_block)
+
+    varying = _varying_inputs(form, reduced)
+    if adaptation.H_varies:
+        varying.add("H")
+    problem = Problem(
+        builder=builder,
+        rotator=rotator,
+        dtype=dtype,
+        sizes=Sizes(n, p, m=n if reduced else form.m),
+        features=_features(varying, options.steady) if data.steps > 1 else 0,
+        correlated=form.correlated,
+        reduced=reduced,
+        extended=options.precision == "extended",
+        batched=data.batched and purpose is not Purpose.FEW,
+        teamed=options.shortcuts and data.series == 1 and team > 1,
+        array=adaptation.array,
     )
-    rotator = options.rotator or (
-        ROTATORS["sqrt_free"] if sparse else best_rotator(builder, n + few)
-    )
-    traits, dtype = traits_of(builder), type_for(options.precision, form.kind, kind)
-    reduced = purpose != "show" and traits.reduced
-    rows_vary = collapsed and (has_gaps or not extent.steps.keys().isdisjoint("HR"))
-    features = _features(form, reduced, options.steady, rows_vary) if steps > 1 else 0
-    sizes, length = (n, few, n if reduced else form.m), block_length(n, few, batched)
-    length = min(length, _MOST_ENTRIES_PER_BLOCK // (n * p) + 1) if collapsed else length
-    facts = form.correlated, reduced, batched and purpose != "few", sparse
-    teamed = shortcuts and count == 1 and n + few >= 2 * _ROWS_PER_THREAD
-    problem = Problem(builder, rotator, dtype, sizes, features, *facts, None, extended, teamed)
-    takes_srcf = (options.algorithm or _best_builder(form, False)) == SRCF and not form.correlated
-    takes_planes = options.rotator is None or isinstance(options.rotator, PlaneRotator)
-    exact = problem._replace(features=features | Feature.EXACT.value)
+    exact_problem = problem._replace(features=problem.features | Feature.EXACT.value)
     return Plan(
         form=form,
         options=options,
-        new_axes=new_axes,
-        steps=steps,
-        count=count,
-        batched=batched,
-        leads_on=leads_on,
+        purpose=purpose,
+        data=data,
+        steps=data.steps,
+        count=data.series,
+        batched=data.batched,
         dtype=dtype,
-        extended=extended,
+        extended=problem.extended,
+        collapsed=adaptation.outputs is not None,
         builder=builder,
-        traits=traits,
+        traits=traits_of(builder),
         rotator=rotator,
         reduced=reduced,
-        engines=(engine_for(problem), engine_for(exact)),
+        engine=engine_for(problem),
+        exact_engine=engine_for(exact_problem),
         block_length=length,
-        is_small=0 < steps <= length and count == 1 and not options.progress,
-        collapsed=collapsed,
-        has_constant_rows=collapsed and not rows_vary,
-        may_be_sparse=shortcuts
-        and takes_srcf
-        and takes_planes
-        and n + p >= FEWEST_ROWS
-        and not collapsed,
-        may_be_cut=shortcuts
-        and count == 1
-        and steps >= fewest_steps(n + few, extended)
-        and not traits.has_data,
-        team=min((n + few) // _ROWS_PER_THREAD, _MOST_IN_A_TEAM),
+        is_small=0 < data.steps <= length and data.series == 1 and not options.progress,
+        team=team,
     )
 
 
-def _new_axes(shape: tuple[int, ...], p: int) -> tuple[Any, ...]:
-    """An empty list stands for no steps of any p."""
-    if len(shape) == 1 and (p == 1 or shape == (0,)):
-        return None, slice(None), None
-    if len(shape) in (2, 3) and shape[-1] == p:
-        return (None,) if len(shape) == 2 else ()
-    if len(shape) in (3, 4) and shape[-2:] == (p, 1):  # columns
-        return (None, ..., 0) if len(shape) == 3 else (..., 0)
-    hint = ". If H has a row for each step, write H[:, None]" * (shape in ((p,), (p, 1)))
-    raise ModelError(
-        f"y must have shape {'(T,), ' * (p == 1)}(T, {p}) or (B, T, {p}), "
-        f"since H has {p} row{'s' * (p > 1)}; got {shape}{hint}"
-    )
+def _varying_inputs(form: Form, reduced: bool) -> set[str]:
+    """The kernels' inputs that change from step to step, once `system.pack` has merged some."""
+    if form.correlated:
+        merged_into = {"S": "R", "Q": "R", "G": "R" if reduced else "G"}
+    else:
+        merged_into = {"G": "Q" if reduced else "G"}
+    return {merged_into.get(name, name) for name in form.extent.steps}.intersection(INPUTS)
 
 
-def _features(form: Form, reduced: bool, steady: bool, rows_vary: bool) -> int:
-    """Which of the kernel's inputs change from step to step, once they are packed."""
-    homes = {"S": "R", "Q": "R", "G": "R" if reduced else "G"}
-    if not form.correlated:
-        homes = {"S": "", "G": "Q" if reduced else "G"}
-    varying = {homes.get(name, name) for name in form.extent.steps} | {"H" * rows_vary}
-    settles = steady and varying.isdisjoint("FGHRQ")
-    return sum(Feature[name] for name in INPUTS if name in varying) + settles * Feature.STEADY.value
-
-
-def _best_builder(form: Form, filters_one_series: bool) -> Builder:
-    """`srcf`, with the two exceptions that docs/choosing.md explains."""
-    if form.is_least_squares:
-        return ALGORITHMS["srif"]
-    splits = filters_one_series and form.n >= _FEWEST_STATES_TO_SPLIT
-    return ALGORITHMS["srcf_split"] if splits and not form.correlated else SRCF
-
-
-def best_rotator(builder: Builder, rows: int) -> Rotator:
-    """The fastest accurate one, by the measurements in docs/choosing.md.
-
-    The smallest arrays wait on their square roots. Under covariance pivots, row D needs rotations
-    that keep the factor triangular.
-    """
-    is_delicate = builder.uses(D) and builder.stages[0].family == "covariance"
-    return ROTATORS["sqrt_free" if rows <= 4 or is_delicate else "householder"]
+def _features(varying: set[str], steady: bool) -> int:
+    features = sum(Feature[name].value for name in varying)
+    if steady and varying <= {"c", "d"}:  # offsets do not reach the covariance
+        features |= Feature.STEADY.value
+    return features

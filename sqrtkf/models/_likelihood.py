@@ -8,6 +8,7 @@ from .._base.errors import ModelError, NumericalError
 from .._base.numbers import Array, Numbers, identity
 from .._gradient.routes import gradients_of
 from .._run.options import Options
+from .._run.plan import Purpose
 from ._family import Family, assembled, at_end, diffuse_mask, placed, shares
 from ._part import TINY
 
@@ -86,7 +87,7 @@ class Likelihood:
             self._options,
             {name for name, _, _ in moving},
             slice(min(reached, default=0), max(reached, default=0) + 1),
-            "few" if is_few else "other",
+            Purpose.FEW if is_few else Purpose.OTHER,
         )
         self.unseen.update(
             {0 if self._shared else int(series[k]): x for k, x in found.unseen.items()}

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import sqrtkf
+from sqrtkf._loop.variant import Role
+from sqrtkf._run.engine import Choices
 from sqrtkf._run.options import read_options
 from sqrtkf._run.runner import Runner
 from sqrtkf_bench.workloads import dense, normal
@@ -42,7 +44,9 @@ def test_rotators_are_vectorised_and_weighted_ones_hold_no_root(name):
 def test_a_weighted_time_loop_holds_no_root(algorithm):
     w = dense(2, 1, 5)
     runner = Runner(w.model(), w.y, read_options({"algorithm": algorithm, "rotator": "sqrt_free"}))
-    code = runner.engine.recipe("filter", records=True, diffuse=False, sized=True).llvm_code()
+    code = runner.engine.recipe(
+        Choices(Role.FILTER, records=True, sized=True, diffuse=False)
+    ).llvm_code()
     assert "fdiv" in code
     assert "llvm.sqrt" not in code
 

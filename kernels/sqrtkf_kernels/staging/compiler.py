@@ -37,21 +37,31 @@ if hasattr(os, "register_at_fork"):
 _kernels: dict[str, Kernel] = {}
 """All the code in this process. Kernels call one another by these names."""
 _serial_numbers = count()
+_UNKNOWN = "?"
+"""In the place of a module. It has no fingerprint, so the kernel is not stored."""
 
 
 def _modules(choice: Any) -> Iterator[str]:
-    """The modules whose source decides what code a choice produces, or "?" where nobody knows."""
+    """The modules whose source decides what code a choice produces."""
     kind = type(choice)
-    if kind is tuple:
-        for part in choice:
-            yield from _modules(part)
-    elif kind not in (bool, int, str, type(None)):
-        is_genuine = getattr(sys.modules.get(kind.__module__), kind.__name__, None) is kind
-        if is_genuine and sources.is_watched(kind.__module__):
-            yield kind.__module__
-            yield from _modules(tuple(getattr(choice, "__dict__", {}).values()))
-        else:
-            yield "?"
+    if kind in (bool, int, str, type(None)):
+        return
+    if isinstance(choice, type):
+        yield _module_of(choice)
+        return
+    if kind is not tuple:
+        yield (module := _module_of(kind))
+        if module == _UNKNOWN:
+            return
+    parts = choice if isinstance(choice, tuple) else getattr(choice, "__dict__", {}).values()
+    for part in parts:
+        yield from _modules(part)
+
+
+def _module_of(kind: type) -> str:
+    """A class that only bears the name of a watched one may hold any code."""
+    is_genuine = getattr(sys.modules.get(kind.__module__), kind.__name__, None) is kind
+    return kind.__module__ if is_genuine and sources.is_watched(kind.__module__) else _UNKNOWN
 
 
 class Recipe:
@@ -100,10 +110,8 @@ class Recipe:
         traces = []
 
         def write(module: ir.Module) -> ir.Function:
-            body, parameters = (
-                partial(self._source, *self._choices),
-                getattr(self._source, "parameters", 1),
-            )
+            body = partial(self._source, *self._choices)
+            parameters = getattr(self._source, "parameters", 1)
             traces.append(define(module, name, self.target, body, parameters))
             return traces[-1].function
 

@@ -29,9 +29,10 @@ from sqrtkf_kernels.weights import Weights
 from ...arrays import C1, C2, Row
 from ...arrays._rows import FILTERED, FLAT, LATENT
 from ..block_array import BlockArray
+from ..failure import Failure
 from ..terms import Terms
 from ..triangles import compressed, rounding_level, row_sizes
-from ..variant import Failure, Feature
+from ..variant import Feature, Role
 from .flat import (
     CANCELLATION_POWER,
     exact_product,
@@ -64,7 +65,7 @@ class DiffuseArray(BlockArray):
     def __init__(self, terms: Terms, unfolded: Unfolded, affine: Matrix) -> None:
         """`affine` is [X, mean]."""
         variant, run = terms.step.variant, terms.step.run
-        smooths = variant.role == "smooth"
+        smooths = variant.role is Role.SMOOTH
         super().__init__(
             terms, variant.builder.stages[0], (LATENT, FLAT) if smooths else (FILTERED,), run.d
         )

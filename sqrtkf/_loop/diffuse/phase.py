@@ -6,15 +6,17 @@ from sqrtkf_kernels.staging import Cell, Matrix, Number, Size, as_real, negate, 
 
 from ...arrays import C2
 from ...arrays._rows import FILTERED
-from ..context import Arguments, Step
+from ..context import Run, Step
 from ..exact import ExactMeasurements
+from ..failure import Failure
 from ..inputs import Inputs
 from ..likelihood import log_density
-from ..outputs import store_latent, store_loglik, store_prediction
+from ..outputs import store_innovations, store_latent, store_loglik, store_prediction
+from ..signature import INTEGERS, Signature
 from ..state import State
 from ..terms import Terms
 from ..triangles import compressed, finite_probe
-from ..variant import Failure, Feature
+from ..variant import Feature, Role
 from .array import DiffuseArray, applied
 from .innovations import Innovations
 from .layout import record_length
@@ -24,10 +26,14 @@ from .unfolded import Unfolded
 class DiffusePhase:
     """The state's mean and factor are those for δ = 0. Outputs are read with δ at its estimate."""
 
-    def __init__(self, run: Arguments, series: Size, state: State) -> None:
+    # The first step in which δ may be folded in, and one in which it must.
+    arguments = Signature(collapse_steps=INTEGERS)
+    is_diffuse = True
+
+    def __init__(self, run: Run, series: Size, state: State) -> None:
         record = run.stream("unfolded").at(series, 0, record_length(run.n, run.d))
         self._state, self._unfolded = state, Unfolded(run.rotate, state.flat, record)
-        folding = run.stream("folding").at(series, 0, 2)
+        folding = run.stream("collapse_steps").at(series, 0, 2)
         self._first_fold, self._forced_fold = folding[0], folding[1]
         self._loglik = Cell(as_real(0.0).to_double())
 
@@ -87,7 +93,7 @@ class DiffusePhase:
                         deviance.value += array.measure(k)
                     with when(negate(has_noise)):
                         deviance.value += array.constrain(k)
-        if array.step.variant.role != "smooth":
+        if array.step.variant.role is not Role.SMOOTH:
             innovations.store(inputs)
         return deviance.value
 
@@ -100,7 +106,7 @@ class DiffusePhase:
 
     def _hand_on(self, array: DiffuseArray, terms: Terms, exact: ExactMeasurements) -> None:
         state, unfolded, step, d = self._state, self._unfolded, array.step, array.step.run.d
-        if step.variant.role == "smooth":
+        if step.variant.role is Role.SMOOTH:
             store_latent(array, array.affine.column(d))
         exact.clear_residue(array.root(), array.weights("n"))
         affine = array.rows_of(array.affine, C2)
@@ -112,8 +118,8 @@ class DiffusePhase:
 
     def _store_prediction(self, step: Step, inputs: Inputs, affine: Matrix) -> None:
         state, unfolded, d = self._state, self._unfolded, step.run.d
-        if step.variant.role == "smooth":
-            store_prediction(step, inputs, state)
+        if step.variant.role is Role.SMOOTH:
+            store_prediction(step, state)
             step.output("predicted_flat", unfolded.loadings)
             return
         parts = (f"predicted_{part}" for part in ("mean", "root", "weights", "flat"))
@@ -123,12 +129,14 @@ class DiffusePhase:
             root, weights = compressed(
                 step.run.rotate, (state.root, state.weights), (moments[:, :d], found.weights)
             )
-            store_prediction(step, inputs, State(weights, moments.column(d), root))
+            predicted = State(weights, moments.column(d), root)
+            store_prediction(step, predicted)
+            store_innovations(step, inputs, predicted)
             step.output("predicted_flat", lambda: unfolded.undetermined(unfolded.directions))
 
     def _store_filtered(self, array: DiffuseArray) -> None:
         step = array.step
-        if step.variant.role == "smooth":
+        if step.variant.role is Role.SMOOTH:
             return
         with when(step.wants(*(f"filtered_{x}" for x in ("mean", "root", "weights", "flat")))):
             found = self._unfolded.resolution()

@@ -13,7 +13,7 @@ import numpy as np
 
 from sqrtkf_kernels.programs import Operation, Program
 
-from ..._loop.variant import Doubt
+from ..staged.description import Doubt
 
 _SMOOTH_EVERYWHERE = {"add", "sub", "mul", "div", "sin", "cos", "tanh", "atan", "exp"}
 """A quotient is, while its divisor does not depend on x."""

@@ -25,7 +25,7 @@ from sqrtkf_kernels.staging.functions import call
 from ..._loop.context import Step
 from ..._loop.state import State
 from ..._loop.triangles import row_sizes
-from ..._loop.variant import Doubt, Failure, Map, Setting
+from .description import Doubt, FunctionCode, FunctionFailure, Setting
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _CHECKING_STEP = 2.0**-10
@@ -59,10 +59,10 @@ def wrap(M: Matrix, angles: tuple[int, ...]) -> None:
 class StagedFunction:
     """f or h at one step."""
 
-    def __init__(self, step: Step, name: str, g: Map, size: Size) -> None:
+    def __init__(self, step: Step, name: str, g: FunctionCode, size: Size) -> None:
         self.step, self.size, self.angles = step, size, g.angles
         self._name, self._g = name, g
-        self.failure = Failure.BAD_F if name == "f" else Failure.BAD_H
+        self.failure = FunctionFailure.BAD_F if name == "f" else FunctionFailure.BAD_H
 
     def evaluate(self, points: Matrix, values: Matrix) -> None:
         """Fill each column of `values` with the value at that column of `points`."""

@@ -16,6 +16,7 @@ from sqrtkf_kernels.weights import UNIT
 from ..._loop.context import Step
 from ..._loop.state import State
 from ..._loop.triangles import compressed, row_sizes
+from .description import Linearisation
 from .function import StagedFunction, wrap
 from .unscented import unscented
 
@@ -29,18 +30,17 @@ class Linearised(NamedTuple):
     B: Matrix | None
 
 
-def linearised(g: StagedFunction, state: State, about: State) -> Linearised:
+def linearised(g: StagedFunction, state: State, about: State, how: Linearisation) -> Linearised:
     """For `state`, by the regression of the function under the distribution `about`."""
-    step, nonlinear = g.step, g.step.variant.nonlinear
-    assert nonlinear is not None
-    if not nonlinear.has_sigma_points:
+    step = g.step
+    if not how.has_sigma_points:
         both = g.with_jacobian(about.mean, state)
         value, slopes, B = both.column(0), both[:, 1:], None
     elif about is state:
-        return Linearised(*unscented(g, state, nonlinear.state_angles))
+        return Linearised(*unscented(g, state, how.state_angles))
     else:
         widened = _widened(step, about, state)
-        value, slopes, B = unscented(g, widened, nonlinear.state_angles)
+        value, slopes, B = unscented(g, widened, how.state_angles)
         root = widened.root.copy()
         for j in span(0, step.run.n):  # a state that is known exactly needs no slope
             root[j, j] = select(root[j, j] > 0.0, root[j, j], math.inf)
@@ -49,7 +49,7 @@ def linearised(g: StagedFunction, state: State, about: State) -> Linearised:
     multiply(A, slopes, state.root)
     if about is not state:
         away = (step.term(state.mean) - step.term(about.mean)).matrix
-        wrap(away, nonlinear.state_angles)
+        wrap(away, how.state_angles)
         value = (step.term(value) + step.term(slopes) @ step.term(away)).matrix
     return Linearised(value, A, B)
 

@@ -3,23 +3,38 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from sqrtkf_kernels.linalg import set_identity
-from sqrtkf_kernels.staging import Cell, Matrix, select, span
+from sqrtkf_kernels.staging import Cell, Matrix, Size, select, span
 from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import UNIT, Weights
 
-from ..._loop.context import Step
+from ..._loop.context import Run, Step
 from ..._loop.inputs import Inputs
+from ..._loop.proper import ProperPhase
 from ..._loop.recursion import Update
 from ..._loop.state import Innovation, State
 from ..._loop.terms import Terms
-from ..._loop.variant import Setting
+from ..._loop.variant import Role
 from ...arrays._algebra import Term
 from ...arrays._rows import LATENT
+from .description import ARGUMENTS, About, Linearisation, Setting
 from .function import StagedFunction, setting, wrap
 from .linearised import Linearised, linearised
+
+
+@dataclass(frozen=True)
+class NonlinearPhase:
+    """The `PhaseKind` of a nonlinear model: the proper phase, with its own recursion."""
+
+    how: Linearisation
+    arguments = ARGUMENTS
+    is_diffuse = False
+
+    def __call__(self, run: Run, series: Size, state: State) -> ProperPhase:
+        return ProperPhase(run, series, state, partial(_recursion, self.how))
 
 
 @dataclass(frozen=True)
@@ -32,23 +47,24 @@ class _Slope:
         return self.product
 
 
-def advance_nonlinear(step: Step, inputs: Inputs, prior: State) -> tuple[State, Innovation]:
-    nonlinear: Any = step.variant.nonlinear
+def _recursion(
+    how: Linearisation, step: Step, inputs: Inputs, prior: State
+) -> tuple[State, Innovation]:
     terms, filtered, given = Terms(step, inputs, prior), prior, None
-    if nonlinear.about == "given":
+    if how.about is About.GIVEN:
         n = step.run.n
         given = State(
             UNIT, step.record("about_mean", n).load(), step.record("about_root", n, n).load()
         )
-    if nonlinear.h is None:
+    if how.h is None:
         innovation = _nothing_measured(step)
     else:
-        measured = _measured(terms, inputs, given)
+        measured = _measured(how, terms, inputs, given)
         filtered, innovation = measured.result, measured.innovation
-    if nonlinear.f is None:
+    if how.f is None:
         return filtered, innovation
-    moved = _moved(terms, filtered, given)
-    if step.variant.role == "smooth":
+    moved = _moved(how, terms, filtered, given)
+    if step.variant.role is Role.SMOOTH:
         _store_latent(measured, moved)
     return moved.result, innovation
 
@@ -60,42 +76,43 @@ def _nothing_measured(step: Step) -> Innovation:
     return Innovation(root, UNIT, whitened)
 
 
-def _measured(terms: Terms, inputs: Inputs, given: State | None) -> Update:
+def _measured(how: Linearisation, terms: Terms, inputs: Inputs, given: State | None) -> Update:
     step, prior = terms.step, terms.state
-    nonlinear: Any = step.variant.nonlinear
-    h, about, rounds = StagedFunction(step, "h", nonlinear.h, step.run.p), given or prior, 1
-    if iterates := nonlinear.about == "iterate":
+    assert how.h is not None
+    h, about, rounds = StagedFunction(step, "h", how.h, step.run.p), given or prior, 1
+    if iterates := how.about is About.ITERATE:
         about = State(
             prior.weights.copy(), prior.mean.copy(), prior.root.copy().marked(lower=False)
         )
         rounds = setting(step, Setting.ITERATIONS).to_int()
     for _ in span(0, rounds):
-        found = linearised(h, prior, about)
+        found = linearised(h, prior, about, how)
         for k in span(0, step.run.p):
             found.value[k] = inputs.y.matrix[k] - found.value[k]
             for M in filter(None, found):
                 for j in span(0, M.columns):
                     M[k, j] = select(inputs.is_observed(k), M[k, j], 0.0)
-        wrap(found.value, nonlinear.h.angles)
+        wrap(found.value, how.h.angles)
         _require_finite(step, found, h)
         own = terms.for_stage("measurement", prior)
         own.H, own.y = _Slope(step.term(found.A)), step.term(found.value)  # type: ignore[assignment]
         own.Rh, own.R_weights = _with_more_noise(step, own.Rh, own.R_weights, found.B)
         # Sigma points lie along a lower factor, and so must a state that is handed on.
-        is_lower = nonlinear.has_sigma_points or nonlinear.f is None
+        is_lower = how.has_sigma_points or how.f is None
         update = Update(own, step.variant.builder.stages[0], lower=is_lower)
         for name in ("mean", "root", "weights") if iterates else ():
             getattr(about, name).assign(getattr(update.result, name))
     step.output("innovations", lambda: inputs.where_observed(found.value.__getitem__))
-    if step.variant.records and step.variant.role != "smooth":
+    if step.variant.records and step.variant.role is not Role.SMOOTH:
         update.store_outputs()
     return update
 
 
-def _moved(terms: Terms, filtered: State, given: State | None) -> Update:
+def _moved(how: Linearisation, terms: Terms, filtered: State, given: State | None) -> Update:
     step = terms.step
-    f = StagedFunction(step, "f", step.variant.nonlinear.f, step.run.n)  # type: ignore[union-attr, arg-type]
-    found, own = linearised(f, filtered, given or filtered), terms.for_stage("time", filtered)
+    assert how.f is not None
+    f = StagedFunction(step, "f", how.f, step.run.n)
+    found, own = linearised(f, filtered, given or filtered, how), terms.for_stage("time", filtered)
     _require_finite(step, found, f)
     own.F, own.offset = _Slope(step.term(found.A)), step.term(found.value)  # type: ignore[assignment]
     own.Qh, own.Q_weights = _with_more_noise(step, own.Qh, own.Q_weights, found.B)

@@ -27,7 +27,7 @@ from sqrtkf_kernels.staging import (
 )
 
 from ..._loop.state import State
-from ..._loop.variant import Setting
+from .description import Setting
 from .function import StagedFunction, irregular, most_points, setting, wrap
 
 _WIDEST_ANGLE = 0.75 * math.pi

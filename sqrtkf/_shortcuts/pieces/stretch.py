@@ -1,162 +1,97 @@
-"""One long series as a batch of pieces, for the sake of the lanes and the cores.
-
-A filter forgets its start. So each piece starts early from a guess, and stands if it has met the
-true state, to rounding, where the piece before it ends. If not, it is run again from there. The
-cuts depend on the problem alone, so the number of threads changes nothing.
-"""
+"""Some steps of one series, seen as a batch of pieces, and whether two states have met."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from sqrtkf_kernels.double_double import eps_of, rounded, with_low_part
+from sqrtkf_kernels.double_double import DoubleDouble, eps_of, rounded, with_low_part
 
-from ..._base.errors import ModelError, NumericalError
 from ..._base.numbers import Array
-from ..._base.schedule import in_threads
 from ..._base.triangularize import lower_factor
+from ..._run.segment import Arrays
 
-_FEWEST_STEPS, _ROWS_OF_A_CHEAP_STEP = 16_384, 4
-_FIRST_LOOK = 64
-_MOST_PIECES = 32
-_LEADS_PER_PIECE = 3
 _ROUNDING = 32
-
-Arrays = Mapping[str, Array]
-Advance = Callable[[Arrays, int], None]
-"""Runs a kernel on these arrays, whose first step has this number."""
+"""In units of ε: how far two runs of one recursion may stay apart for ever."""
 
 
-def fewest_steps(rows: int, extended: bool) -> int:
-    """Cutting costs most of a millisecond, which cheaper steps take longer to win back."""
-    return _FEWEST_STEPS << (0 if extended else max(_ROWS_OF_A_CHEAP_STEP + 1 - rows, 0))
+class EstimateNames(NamedTuple):
+    """Of the arrays in a state."""
+
+    mean: str
+    root: str
+    weights: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Stretch:
-    """Some steps of one series, taken forward or `backward`."""
+    """Offsets count in the order of the pass, and so from the end if it goes `backward`."""
 
     inputs: Arrays
     outputs: Arrays
     state: Arrays
     steps: int
-    estimate: tuple[str, str, str]
-    """The names of the mean, the factor and its weights in the state."""
+    estimate: EstimateNames
     backward: bool = False
+
+    def first_step(self, offset: int, length: int) -> int:
+        """Of a piece, in the order of time."""
+        return self.steps - offset - length if self.backward else offset
 
     def cut(
         self, arrays: Arrays, offset: int, length: int, count: int = 1, apart: int = 0
     ) -> Arrays:
-        """Views with a series for each of `count` pieces, the first `offset` steps in."""
-        first = self.steps - offset - length if self.backward else offset
+        """Views with a series for each of `count` pieces, which begin `apart` steps apart."""
+        first = self.first_step(offset, length)
 
-        def view(a: Array) -> Array:
-            if a.shape[1] != self.steps:
-                return a
-            stride = a.strides[1] * (-apart if self.backward else apart)
-            return as_strided(a[:, first:], (count, length, *a.shape[2:]), (stride, *a.strides[1:]))
+        def view(stream: Array) -> Array:
+            if stream.shape[1] != self.steps:
+                return stream
+            between_pieces = stream.strides[1] * (-apart if self.backward else apart)
+            shape = (count, length, *stream.shape[2:])
+            return as_strided(stream[:, first:], shape, (between_pieces, *stream.strides[1:]))
 
-        return {name: view(a) for name, a in arrays.items()}
+        return {name: view(stream) for name, stream in arrays.items()}
 
     def agree(self, states: Arrays, others: Arrays) -> Any:
         """For each pair of states, whether they differ by no more than either's own rounding."""
-        (x, L, w), (y, M, v) = (
-            [with_low_part(s, name)[:, 0] for name in self.estimate] for s in (states, others)
-        )
         with np.errstate(all="ignore"):
-            L, M, level = _weighted(L, w), _weighted(M, v), _ROUNDING * eps_of(w)
-            mean_gap, root_gap, weight_gap = (abs(rounded(gap)) for gap in (x - y, L - M, w - v))
-            x, L, M, w = map(rounded, (x, L, M, w))
-            sizes = abs(L).sum(-1)
-            # The rounding of the largest mean, in units of its deviation, reaches all the others.
-            spread = np.nan_to_num(abs(x) / sizes, posinf=0).max(-1, keepdims=True) + 1
-            same = mean_gap <= level * np.maximum(sizes * spread, abs(x))
-            same &= (root_gap <= level * sizes[..., None]).all(-1)
-            # A small conditional variance has digits of its own; the smoother needs equal weights.
-            pivots, others_pivots = (abs(a.diagonal(0, 1, 2)) for a in (L, M))
-            is_real = np.maximum(pivots, others_pivots) > level * sizes
-            same &= ~is_real | (weight_gap <= level**0.5 * w)
-            same &= ~is_real | (root_gap.diagonal(0, 1, 2) <= level**0.5 * pivots)
-        return same.all(-1)
+            return _agree(self._estimate_in(states), self._estimate_in(others))
+
+    def _estimate_in(self, state: Arrays) -> _Estimate:
+        mean, root, weights = (with_low_part(state, name)[:, 0] for name in self.estimate)
+        if isinstance(weights, DoubleDouble):
+            return _Estimate(mean, lower_factor(root, weights), weights)  # type: ignore[arg-type]
+        return _Estimate(mean, root * np.sqrt(weights)[:, None], weights)
 
 
-def _weighted(L: Any, w: Any) -> Any:
-    return lower_factor(L, w) if type(w) is not np.ndarray else L * np.sqrt(w)[:, None]
+class _Estimate(NamedTuple):
+    """Of each of some series, perhaps in double-double."""
+
+    mean: Any
+    factor: Any
+    """With the weights multiplied in."""
+    weights: Any
 
 
-def _members(start: int, stop: int) -> dict[str, Array]:
-    return {"members": np.arange(start, stop, dtype=np.int64)[:, None]}
+def _agree(one: _Estimate, other: _Estimate) -> Any:
+    level = _ROUNDING * eps_of(one.weights)
+    gap = _Estimate(*(abs(rounded(a - b)) for a, b in zip(one, other, strict=True)))
+    size = _Estimate(*(abs(rounded(part)) for part in one))
+    deviations = size.factor.sum(-1)
 
+    # The rounding of the largest mean, in units of its deviation, reaches all the others.
+    largest_mean = np.nan_to_num(size.mean / deviations, posinf=0).max(-1, keepdims=True) + 1
+    same = gap.mean <= level * np.maximum(deviations * largest_mean, size.mean)
+    same &= (gap.factor <= level * deviations[..., None]).all(-1)
 
-def steps_to_forget(stretch: Stretch, advance: Advance, whole: int, lanes: int) -> int | None:
-    """How early a piece must start, if a small share of the `whole` series is enough to tell."""
-    mean, root, _ = stretch.estimate
-    pair = {name: a.repeat(2, 0) for name, a in stretch.state.items()}
-    pair[mean][1] += abs(pair[mean][1]) + abs(pair[root][1]).sum(-1)
-    pair[root][1] *= 2
-    done, most = 0, min(stretch.steps // (4 * max(lanes, 2)), whole // 64)
-    while (length := max(done // 2, _FIRST_LOOK)) + done <= most:
-        try:
-            advance({**stretch.cut(stretch.inputs, done, length), **pair, **_members(0, 2)}, 0)
-        except (ModelError, NumericalError):
-            return None
-        done += length
-        if stretch.agree(*({name: a[k : k + 1] for name, a in pair.items()} for k in (0, 1)))[0]:
-            return done + done // 4
-    return None
-
-
-def run_in_pieces(
-    stretch: Stretch, lead: int, lanes: int, threads: int | None, together: Advance, alone: Advance
-) -> float | None:
-    """Gives the share of pieces that had to be run again, or None if it has done nothing."""
-    unit, streams = max(lanes, 2), {**stretch.inputs, **stretch.outputs}
-    count = min(max(_MOST_PIECES, unit), stretch.steps // (_LEADS_PER_PIECE * lead)) // unit * unit
-    if not count:
-        return None
-    length = stretch.steps // count
-    states = {name: a.repeat(count, 0) for name, a in stretch.state.items()}
-    sums = [name for name in states if name.startswith("loglik")]
-    early = stretch.cut(stretch.inputs, length - lead, lead, count - 1, length)
-    later = {name: a[1:] for name, a in states.items()}
-    pieces = stretch.cut(streams, 0, length, count, length)
-    starts = {name: np.empty_like(a) for name, a in later.items()}
-
-    def run_group(first: int) -> None:
-        led = slice(max(first - 1, 0), first + lanes - 1)
-        together({**early, **later, **_members(led.start, led.stop)}, 0)
-        for name in sums:
-            states[name][first : first + lanes] = 0
-        for name, values in later.items():
-            starts[name][led] = values[led]
-        together({**pieces, **states, **_members(first, first + lanes)}, 0)
-
-    try:
-        in_threads(run_group, range(0, count, lanes), threads)
-    except (ModelError, NumericalError):  # a guess may be to blame, and the step's number is wrong
-        return None
-
-    def run_alone(state: Arrays, offset: int, steps: int) -> None:
-        first = stretch.steps - offset - steps if stretch.backward else offset
-        alone({**stretch.cut(streams, offset, steps), **state, **_members(0, 1)}, first)
-
-    stands, repeats = stretch.agree({name: a[:-1] for name, a in states.items()}, starts), 0
-    for k in range(1, count):
-        if not stands[k - 1]:
-            own, repeats = {name: a[k : k + 1] for name, a in states.items()}, repeats + 1
-            for name, values in own.items():
-                values[...] = 0 if name in sums else states[name][k - 1]
-            run_alone(own, k * length, length)
-            stands[k : k + 1] = stretch.agree(
-                own, {name: a[k : k + 1] for name, a in starts.items()}
-            )
-    for name, values in stretch.state.items():
-        values[...] = values + states[name].sum() if name in sums else states[name][-1]
-    if left := stretch.steps - count * length:
-        run_alone(stretch.state, count * length, left)
-    return repeats / count
+    # A small conditional variance has digits of its own; the smoother needs equal weights.
+    pivots = size.factor.diagonal(0, 1, 2)
+    other_pivots = abs(rounded(other.factor).diagonal(0, 1, 2))
+    is_significant = np.maximum(pivots, other_pivots) > level * deviations
+    same &= ~is_significant | (gap.weights <= level**0.5 * size.weights)
+    same &= ~is_significant | (gap.factor.diagonal(0, 1, 2) <= level**0.5 * pivots)
+    return same.all(-1)

@@ -10,29 +10,44 @@ from sqrtkf_kernels.sparse import packed, schedule
 
 from ..._base.lazy import lazy
 from ..._base.numbers import Array
+from ..._run.segment import Arrays
 
-FEWEST_ROWS = 11
-"""A smaller array is written out in full, which no schedule beats."""
+# Rough nanoseconds, which only need to be in proportion to those of `_dense_time`.
+_TIME_OF_ROW = 20.0
+_TIME_OF_ROTATION = 4.0
+_TIME_OF_ROTATED_ENTRY = 0.3
+_TIME_OF_COEFFICIENT = 2.5
+_MOST_SHARE_OF_DENSE_TIME = 0.9
+"""A smaller gain than this leaves is within the error of those figures."""
 
 
 class Pattern:
-    """Columns are numbered as in the array: measurement noise, process noise, state, and a zero."""
+    """Columns are numbered as in the array: measurement noise, process noise, state, and a zero.
 
-    def __init__(self, coefficients: Array, noisy: list[int], lists: list[list[int]]) -> None:
-        (rows, n), used = coefficients.shape, {j for columns in lists for j in columns}
-        zero, pivots = rows + n, {columns[0] for columns in lists if columns}
+    `coefficients` is the mask of the entries of [H; F], and `noisy` has the process noise's columns
+    that are not zero. `rotated` has for each row the columns of its entries, with the pivot first.
+    """
+
+    def __init__(self, coefficients: Array, noisy: list[int], rotated: list[list[int]]) -> None:
+        rows, n = coefficients.shape
+        zero_column = rows + n
         self._coefficients, self._noisy = coefficients, noisy
-        self._lists = [columns or [zero] for columns in lists]
-        self.left_over = sorted((used | {*range(rows, zero)}) - pivots)
+        self._rotated = [columns or [zero_column] for columns in rotated]
+        used = {j for columns in rotated for j in columns}.union(range(rows, zero_column))
+        pivots = {columns[0] for columns in rotated if columns}
+        self.left_over = sorted(used - pivots)
+        """The columns that hold no pivot at the end."""
         self._tables: dict[int, Array] = {}
 
     def table(self, height: int) -> Array:
-        """The kernel's argument, for vectors of this many rows."""
+        """The kernel's argument, for vectors of this many rows. `staged.After` names its parts."""
         if height not in self._tables:
             rows, columns = np.nonzero(self._coefficients)
-            corners = np.stack([rows, columns], 1) - (rows % height)[:, None]
-            tops, lefts = np.unique(corners, axis=0).T.tolist()
-            self._tables[height] = packed([*self._lists, self.left_over, self._noisy, tops, lefts])
+            # Each entry lies on a short diagonal that begins in the first row of its vector.
+            starts = np.stack([rows, columns], 1) - (rows % height)[:, None]
+            tops, lefts = np.unique(starts, axis=0).T.tolist()
+            lists = [*self._rotated, self.left_over, self._noisy, tops, lefts]
+            self._tables[height] = packed(lists)
         return self._tables[height]
 
     @lazy
@@ -42,37 +57,51 @@ class Pattern:
         return packed([np.flatnonzero(line).tolist() for line in (*F.T, *F)])
 
 
-def pattern_of(inputs: dict[str, Array]) -> Pattern | None:
+def find_pattern(inputs: Arrays) -> Pattern | None:
     """For the entries that are not zero in some step or series, if following them pays."""
     F = inputs["F"]
-    if 2 * np.count_nonzero(F[:1, :1]) > F.shape[-1] * (F.shape[-1] + 2):
+    n = F.shape[-1]
+    is_fuller_than_triangle = 2 * np.count_nonzero(F[:1, :1]) > n * (n + 2)
+    if is_fuller_than_triangle:
         return None
-    stacks = (inputs[name] for name in "HFQ")
-    used = [(a[0, 0] != 0 if a.shape[:2] == (1, 1) else a.any((0, 1))).tobytes() for a in stacks]
-    return _pattern(b"".join(used), F.shape[-1])
+    return _pattern(b"".join([_mask(inputs[name]).tobytes() for name in "HFQ"]), n)
+
+
+def _mask(stack: Array) -> Array:
+    is_constant = stack.shape[:2] == (1, 1)
+    return stack[0, 0] != 0 if is_constant else stack.any((0, 1))  # type: ignore[return-value]
 
 
 @lru_cache(64)
-def _pattern(entries: bytes, n: int) -> Pattern | None:
-    stacked = np.frombuffer(entries, bool).reshape(-1, n)
-    coefficients, noise, p = stacked[:-n], stacked[-n:], len(stacked) - 2 * n
-    array = np.zeros((p + n, p + 2 * n), bool)
-    array[:p, :p], array[p:, p : p + n] = np.tri(p), noise
-    # The factor is lower triangular, so a row reaches every column up to its last entry.
-    array[:, p + n :] = np.logical_or.accumulate(coefficients[:, ::-1], 1)[:, ::-1]
-    supports = [int.from_bytes(bits, "little") for bits in np.packbits(array.T, 1, "little")]
-    lists, time, budget = [], _ROW * np.count_nonzero(coefficients) / 8, 0.9 * _dense_time(n, p)
-    for i, columns in enumerate(schedule(supports, range(p), p + n)):
-        lists.append(columns)
-        time += _ROW + (len(columns) - 1) * (_ROTATION + _ENTRY * (p + n - i))
-        if time > budget:
+def _pattern(masks: bytes, n: int) -> Pattern | None:
+    """The masks of [H; F; Qh] come as bytes, so that the models of a fit find one another's."""
+    stacked = np.frombuffer(masks, bool).reshape(-1, n)
+    coefficients, noise = stacked[:-n], stacked[-n:]
+    p = len(coefficients) - n
+    rotated: list[list[int]] = []
+    time = _TIME_OF_COEFFICIENT * np.count_nonzero(coefficients)
+    for row, columns in enumerate(schedule(_supports(coefficients, noise), range(p), p + n)):
+        rotated.append(columns)
+        one_rotation = _TIME_OF_ROTATION + _TIME_OF_ROTATED_ENTRY * (p + n - row)
+        time += _TIME_OF_ROW + (len(columns) - 1) * one_rotation
+        if time > _MOST_SHARE_OF_DENSE_TIME * _dense_time(n, p):
             return None
-    pattern = Pattern(coefficients, (p + np.flatnonzero(noise.any(0))).tolist(), lists)
+    noisy = (p + np.flatnonzero(noise.any(0))).tolist()
+    pattern = Pattern(coefficients, noisy, rotated)
+    # The smoother has room for n columns of latent noise.
     return pattern if len(pattern.left_over) <= n else None
 
 
-_ROW, _ROTATION, _ENTRY = 20.0, 4.0, 0.3
-"""Rough nanoseconds, which only need to be in proportion to those of `_dense_time`."""
+def _supports(coefficients: Array, noise: Array) -> list[int]:
+    """For each column of [Rh 0 H Ph; 0 Qh F Ph], a bit for each row in which it has an entry."""
+    n = len(noise)
+    p = len(coefficients) - n
+    array = np.zeros((p + n, p + 2 * n), bool)
+    array[:p, :p] = np.tri(p)
+    array[p:, p : p + n] = noise
+    # Ph is lower triangular, so a row reaches every column up to its last coefficient.
+    array[:, p + n :] = np.logical_or.accumulate(coefficients[:, ::-1], 1)[:, ::-1]
+    return [int.from_bytes(bits, "little") for bits in np.packbits(array.T, 1, "little")]
 
 
 def _dense_time(n: int, p: int) -> float:

@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from enum import IntEnum
 
+from sqrtkf_kernels.linkage import Rotate, address_of
+from sqrtkf_kernels.rotator import Rotator
 from sqrtkf_kernels.sparse import Lists, SparseSweep
 from sqrtkf_kernels.staging import (
     Matrix,
     Rows,
     Size,
+    Target,
     counting_from,
     round_up,
     select,
@@ -22,6 +25,7 @@ from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import Weights
 
 from ..._loop.block_array import BlockArray
+from ..._loop.signature import INTEGERS, SCALAR, Signature
 from ..._loop.terms import Terms
 from ...arrays import C2, Row, Stage
 from ...arrays._algebra import Sources
@@ -40,14 +44,27 @@ class After(IntEnum):
 class SparseArray(BlockArray):
     """Its one spare column is zero, and serves as the pivot of any row without entries."""
 
+    arguments = Signature(pattern=INTEGERS, sparse_rotator=SCALAR)
+    is_dense = False
+
+    @staticmethod
+    def addresses(rotator: Rotator, layout: Target) -> dict[str, int]:
+        return {"sparse_rotator": address_of(rotator, layout, sparse=True)}
+
     def __init__(self, terms: Terms, stage: Stage, extra: tuple[Row, ...]) -> None:
-        run, height = terms.step.run, target().height
+        run = terms.step.run
         pattern = run.stream("pattern")
-        self._lists, self._after = Lists(pattern.data), run.p + run.n
-        self._diagonals = Matrix.new(height, pattern.length(2), cold=True)
+        self._lists = Lists(pattern.data)
+        self._pivot_rows = run.p + run.n
+        self._rotate_sparsely = Rotate(run.variant.link, run.scalar("sparse_rotator"))
+        self._diagonals = Matrix.new(target().height, pattern.length(2), cold=True)
+        """A column for each short diagonal of [H; F] that has entries."""
         super().__init__(terms, stage, extra, spare=1)
         self._next_root = Matrix.new(run.n, run.n, cold=True).marked(lower=True)
         self._next_weights = run.rotate.weights(run.n)
+
+    def _list(self, which: After) -> Size:
+        return self._pivot_rows + int(which)
 
     def _note_coefficients(self, sources: Sources) -> None:
         C = self._coefficients
@@ -60,8 +77,8 @@ class SparseArray(BlockArray):
                         self._diagonals[lane, place] = C[i, j]
 
     def _each_diagonal(self) -> Iterator[tuple[Size, Size, Size]]:
-        lefts = self._lists[self._after + int(After.LEFTS)]
-        for place, top in self._lists.enumerate(self._after + int(After.TOPS)):
+        lefts = self._lists[self._list(After.LEFTS)]
+        for place, top in self._lists.enumerate(self._list(After.TOPS)):
             yield place, top, self._lists[lefts + place]
 
     def _multiply(self, out: Matrix, X: Matrix) -> None:
@@ -74,34 +91,41 @@ class SparseArray(BlockArray):
                 framed[Rows(i + height, height), j] = X[Rows(i, height), j]
         out.fill(0.0)
         for place, top, left in self._each_diagonal():
-            diagonal, rows = self._diagonals[Rows(0, height), place], Rows(top, height)
+            diagonal = self._diagonals[Rows(0, height), place]
+            rows = Rows(top, height)
             for j in span(0, smaller(left + height, X.columns), together=2):
                 out[rows, j] += diagonal * framed[Rows(left + height, height), j]
 
     def _copy_constant_blocks(self, column: str) -> None:
         if column != "m":
-            return super()._copy_constant_blocks(column)
-        for _, j in self._lists.enumerate(self._after + int(After.NOISY)):
+            super()._copy_constant_blocks(column)
+            return
+        for _, j in self._lists.enumerate(self._list(After.NOISY)):
             self._without_filtered(self.A).column(j).assign(self._template.column(j))
-        return None
 
     def sweep(self, row: Row) -> Sweep:
         dense = super().sweep(row)
         return SparseSweep.of(dense.A, dense.w, dense.row, dense.count, self._lists)
 
     def _carry_out(self, sweep: Sweep) -> None:
-        self.step.run.rotate_sparsely(sweep)
+        self._rotate_sparsely(sweep)
 
     def rotate(self) -> None:
         super().rotate()
-        root, height, top = self._next_root, target().height, self._top[C2]
+        self._gather_root()
+
+    def _gather_root(self) -> None:
+        """The pivots lie in any columns. Bring those of row C2 into line, as a lower triangle."""
+        root, top = self._next_root, self._top[C2]
+        height = target().height
         for j in span(0, root.columns):
-            pivot, corner = self._lists.first(top + j), j // height * height
-            self._next_weights[j], column = self.w[pivot], self.A.column(pivot)
+            pivot = self._lists.first(top + j)
+            corner = j // height * height  # the first row of the vector that has the diagonal
+            self._next_weights[j] = self.w[pivot]
+            column = self.A.column(pivot)
             is_lower = counting_from(corner, height) >= j
-            root[Rows(corner, height), j] = select(
-                is_lower, column[Rows(top + corner, height)], 0.0
-            )
+            entries = column[Rows(top + corner, height)]
+            root[Rows(corner, height), j] = select(is_lower, entries, 0.0)
             for i in span(corner + height, root.rows, height):
                 root[Rows(i, height), j] = column[Rows(top + i, height)]
 
@@ -112,13 +136,15 @@ class SparseArray(BlockArray):
         return self._next_weights if self._rotated and column == "n" else super().weights(column)
 
     def latent_blocks(self) -> tuple[Matrix, Matrix, Weights]:
-        run, rows = self.step.run, self.rows_of(self.A, LATENT)
-        carry, rest = Matrix.new(run.n, run.n), Matrix.new(run.n, run.n, cold=True)
+        run = self.step.run
+        rows = self.rows_of(self.A, LATENT)
+        carry = Matrix.new(run.n, run.n)
+        rest = Matrix.new(run.n, run.n, cold=True)
         weights = run.rotate.weights(run.n)
         weights.fill(1.0)
         for j in span(0, run.n):
             carry.column(j).assign(rows.column(self._lists.first(self._top[C2] + j)))
-        for place, j in self._lists.enumerate(self._after + int(After.LEFT_OVER)):
+        for place, j in self._lists.enumerate(self._list(After.LEFT_OVER)):
             rest.column(place).assign(rows.column(j))
             weights[place] = self.w[j]
         return carry, rest, weights

@@ -6,7 +6,6 @@ Each step's outputs are measured one by one from its prediction, as a series of 
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 
@@ -17,52 +16,76 @@ from ..._model.model import Model
 from ..._run.algorithms import SRCF
 from ..._run.forward import forward
 from ..._run.runner import Runner
+from ..._run.segment import Arrays
 from ..._run.system import Prior
 
 BY_OUTPUT = ("innovations", "whitened", "innovation_weights", "gain")
 
 
 def wide_outputs(runner: Runner, names: Collection[str]) -> dict[str, Array]:
-    plan, (n, p), inputs = runner.plan, runner.plan.form[:2], runner.system.inputs
-    lead, single = (plan.count, plan.steps), plan.dtype.char in "fF"
-    needs = ["mean"]
-    if sequential := [name for name in names if name != "innovations"]:
-        needs += ["root"] + ["weights"] * plan.rotator.weighted + ["flat"] * (runner.d > 0)
-    outputs: Any = forward(runner, [f"predicted_{part}" for part in needs])[1]
-    mean, root, weights, flat = (
-        outputs.get(f"predicted_{part}") for part in ("mean", "root", "weights", "flat")
-    )
-    y, H = runner.y.reshape(len(runner.y), plan.steps, p) - inputs["d"], inputs["H"]
-    found = {"innovations": y - (H @ mean[..., None])[..., 0]}
-    if not sequential:
-        return found
-
-    def by_step(stack: Array) -> Array:
-        """(series, steps, ...) with a series for each step of each."""
-        return np.broadcast_to(stack, lead + stack.shape[2:]).reshape(-1, *stack.shape[2:])
-
-    def by_output(stack: Array) -> Numbers:
-        return Numbers(stack[0, 0] if stack.shape[:2] == (1, 1) else by_step(stack), single)
-
-    noise = Factor(by_output(runner.system.sensors.std[..., None, None]))
-    model = Model(F=np.eye(n, dtype=plan.dtype), H=by_output(H[..., None, :]), Q=0, R=noise, P0=0)
-    factor = np.ascontiguousarray(
-        lower_factor(by_step(root), None if weights is None else by_step(weights))
-    )
-    prior = Prior(
-        by_step(mean)[:, None], factor[:, None], None if flat is None else by_step(flat)[:, None]
-    )
-    options = plan.options._replace(algorithm=SRCF, rotator=plan.rotator, specialize=False)
-    each = Runner(model, Numbers(by_step(y)[..., None], single), options, prior=prior)
-    for name, values in forward(each, sequential)[1].items():
-        found[name] = values.reshape(*lead, p, n) if name == "gain" else values.reshape(*lead, p)
-    if "gain" in found:
-        found["gain"] = _joint_gain(found["gain"], H)
+    """For names among `BY_OUTPUT`."""
+    plan, inputs = runner.plan, runner.system.inputs
+    sequential = [name for name in names if name != "innovations"]
+    predicted = _predictions(runner, with_covariances=bool(sequential))
+    y = runner.y.reshape(len(runner.y), plan.steps, plan.form.p) - inputs["d"]
+    found = {"innovations": y - (inputs["H"] @ predicted["predicted_mean"][..., None])[..., 0]}
+    if sequential:
+        _, outputs = forward(_one_by_one(runner, y, predicted), sequential)
+        shape = plan.count, plan.steps, plan.form.p
+        for name, values in outputs.items():
+            if name == "gain":
+                found[name] = _joint_gain(values.reshape(*shape, plan.form.n), inputs["H"])
+            else:
+                found[name] = values.reshape(shape)
     return {name: found[name] for name in names}
 
 
+def _predictions(runner: Runner, with_covariances: bool) -> Arrays:
+    names = ["predicted_mean"]
+    if with_covariances:
+        names.append("predicted_root")
+        if runner.plan.rotator.weighted:
+            names.append("predicted_weights")
+        if runner.d:
+            names.append("predicted_flat")
+    return forward(runner, names)[1]
+
+
+def _one_by_one(runner: Runner, y: Array, predicted: Arrays) -> Runner:
+    """A batch with a series for each step of each series, and a step for each output."""
+    plan = runner.plan
+    single = plan.dtype.char in "fF"
+
+    def as_series(stack: Array) -> Array:
+        entry = stack.shape[2:]
+        return np.broadcast_to(stack, (plan.count, plan.steps, *entry)).reshape(-1, *entry)
+
+    def as_argument(stack: Array) -> Numbers:
+        is_constant = stack.shape[:2] == (1, 1)
+        return Numbers(stack[0, 0] if is_constant else as_series(stack), single)
+
+    std = runner.system.output_std
+    assert std is not None
+    model = Model(
+        F=np.eye(plan.form.n, dtype=plan.dtype),
+        H=as_argument(runner.system.inputs["H"][..., None, :]),
+        Q=0,
+        R=Factor(as_argument(std[..., None, None])),
+        P0=0,
+    )
+    own = {name: as_series(stack) for name, stack in predicted.items()}
+    root = lower_factor(own["predicted_root"], own.get("predicted_weights"))
+    prior = Prior(
+        mean=own["predicted_mean"][:, None],
+        root=np.ascontiguousarray(root)[:, None],
+        flat=own["predicted_flat"][:, None] if runner.d else None,
+    )
+    options = plan.options._replace(algorithm=SRCF, rotator=plan.rotator, specialize=False)
+    return runner.related(model, Numbers(as_series(y)[..., None], single), options, prior)
+
+
 def _joint_gain(gains: Array, H: Array) -> Array:
-    """An output's own gain, as the measurements of the later outputs leave it."""
+    """Column k is (I - g_p h_p) ⋯ (I - g_k+1 h_k+1) g_k, for each output's own gain g and row h."""
     n = gains.shape[-1]
     later = np.zeros((*gains.shape[:2], n, n), gains.dtype) + np.eye(n, dtype=gains.dtype)
     for k in reversed(range(gains.shape[2])):

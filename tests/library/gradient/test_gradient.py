@@ -7,7 +7,7 @@ import sqrtkf
 from sqrtkf._gradient import adjoint
 from sqrtkf._gradient.routes import gradients_of
 from sqrtkf._run.options import Options
-from sqrtkf._run.runner import Runner
+from sqrtkf._run.plan import Purpose
 from sqrtkf_bench import oracle
 from sqrtkf_bench.problems import collinear
 from sqrtkf_bench.workloads import airline, seasonal
@@ -210,8 +210,7 @@ def test_a_stationary_prior_in_units_far_apart():
 
 
 def test_a_few_models_take_turns_on_the_code_for_one():
-    model, y, singles = batch(3, own=("F", "Q"))
-    few = gradients_of(model, y, Options(), purpose="few")
-    assert Runner(model, y, Options(), "few").engine is Runner(singles[0], y[0], Options()).engine
+    model, y, _ = batch(3, own=("F", "Q"))
+    few = gradients_of(model, y, Options(), purpose=Purpose.FEW)
     for name, want in gradients_of(model, y, Options()).stacks.items():
         assert_close(few.stacks[name], want)

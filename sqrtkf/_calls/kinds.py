@@ -1,0 +1,78 @@
+"""The kinds of model. The public calls ask a model's kind, and never test its type."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._base.numbers import Array, Numbers
+from .._estimates.gaussian import Gaussian
+from .._model.model import Model
+from .._nonlinear.kind import NonlinearKind
+from .._nonlinear.model import NonlinearModel
+from .._run.options import Options
+from .._run.plan import Plan, Purpose
+from .._run.runner import Runner
+from .linear import LinearKind
+
+
+class ModelKind(Protocol):
+    """All that differs between the kinds. `options` are as the user wrote them."""
+
+    is_linear: bool
+    """Only then are there a signal, smoothed noises and a gradient."""
+
+    def linear_part(self, model: Any) -> Model:
+        """A model with the same states, noises and prior, and so the same steps and series."""
+
+    def read_options(self, given: Mapping[str, Any]) -> Options:
+        """Those that all kinds have."""
+
+    def own_options(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The rest."""
+
+    def runner(
+        self, model: Any, y: Any, options: Mapping[str, Any], purpose: Purpose
+    ) -> Runner: ...
+
+    def plan(self, model: Any, y: Numbers, options: Mapping[str, Any]) -> Plan:
+        """The runner's, for a y of which only the shape and the type are known."""
+
+    def for_series(
+        self, model: Any, options: Mapping[str, Any], series: slice
+    ) -> tuple[Any, Mapping[str, Any]]:
+        """The model and the options of some of the series of a batch."""
+
+    def forecast_type(self, model: Any, state_type: np.dtype, precision: str) -> np.dtype: ...
+
+    def forecast_runner(
+        self, model: Any, state: Gaussian, steps: int, options: Mapping[str, Any]
+    ) -> Runner:
+        """A run from this state, on data that is all missing."""
+
+    def observe(
+        self, runner: Runner, states: Gaussian, names: Any, with_noise: bool, unrounded: Any
+    ) -> Gaussian:
+        """Estimates of the outputs, from those of a run's states.
+
+        An extended run gives the states' `unrounded` mean and factor too.
+        """
+
+    def simulate(self, model: Any, steps: int, rng: Any, inputs: Any) -> tuple[Array, Array]: ...
+
+
+_LINEAR: ModelKind = LinearKind()
+_NONLINEAR: ModelKind = NonlinearKind()
+
+
+def kind_of(model: Any) -> ModelKind:
+    """What is no model at all counts as linear, and is refused when it is read."""
+    return _NONLINEAR if isinstance(model, NonlinearModel) else _LINEAR
+
+
+def runner_for(
+    model: Any, y: Any, options: Mapping[str, Any], purpose: Purpose = Purpose.OTHER
+) -> Runner:
+    return kind_of(model).runner(model, y, options, purpose)

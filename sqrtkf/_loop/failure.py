@@ -1,0 +1,20 @@
+"""Why a time loop stops early."""
+
+from __future__ import annotations
+
+from enum import IntEnum, auto
+
+
+class Failure(IntEnum):
+    """The status that the kernel returns. A phase may add statuses from `FIRST_FREE_STATUS` on."""
+
+    INFINITE_Y = auto()
+    SINGULAR_INNOVATION = auto()
+    OVERFLOW = auto()
+    SINGULAR_F = auto()
+    SINGULAR_R = auto()
+    SINGULAR_Q = auto()
+    SINGULAR_P = auto()
+
+
+FIRST_FREE_STATUS = len(Failure) + 1

@@ -1,0 +1,82 @@
+"""What a nonlinear time loop is compiled for, and the arguments that it adds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum, IntEnum, auto
+
+from sqrtkf_kernels.programs import Program
+
+from ..._loop.failure import FIRST_FREE_STATUS
+from ..._loop.signature import INTEGERS, WORKING, Signature
+
+ARGUMENTS = Signature(
+    u=WORKING,
+    f_constants=WORKING,  # the numbers that the recorded f has captured
+    h_constants=WORKING,
+    method=WORKING,  # in the order of `Setting`
+    about_mean=WORKING,  # for `About.GIVEN`
+    about_root=WORKING,
+    python=INTEGERS,  # the address of a function that fills "values" from "points"
+    points=WORKING,
+    values=WORKING,
+)
+
+
+class FunctionFailure(IntEnum):
+    """The kernel's status if a function raises, or is not finite."""
+
+    BAD_F = FIRST_FREE_STATUS
+    BAD_H = auto()
+
+
+class Setting(IntEnum):
+    """The entries of "method"."""
+
+    REACH = 0  # α √(n + κ)
+    CENTRE_SHARE = auto()  # 1 - √(β n + α² κ) / reach
+    BETA_TERM = auto()  # β n
+    KAPPA_TERM = auto()  # α² κ
+    ATTEMPTS = auto()  # at sigma points that move no angle past π
+    ITERATIONS = auto()
+
+
+class Doubt(Enum):
+    """What can go wrong with a program's exact Jacobian, where its value is right."""
+
+    NONE = auto()
+    INFINITY = auto()  # as for a norm at zero
+    CANCELLATION = auto()  # as well: it divides by something that may be near zero
+    STAIRS = auto()  # as well: it rounds, so a derivative of zero may hide a steady rise
+
+
+class About(Enum):
+    """Where the functions are linearised."""
+
+    ESTIMATE = auto()
+    ITERATE = auto()  # h at the latest filtered estimate, several times over
+    GIVEN = auto()  # as the arguments say, for the iterated smoother
+
+
+@dataclass(frozen=True)
+class FunctionCode:
+    """f or h, with the components of its value that are angles."""
+
+    program: Program | None
+    """None stands for a call to Python."""
+    program_with_jacobian: Program | None
+    """For the extended filter. It gives the value, and then the Jacobian by rows."""
+    size: int
+    angles: tuple[int, ...]
+    doubt: Doubt
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """An update whose function is None is left out."""
+
+    f: FunctionCode | None
+    h: FunctionCode | None
+    state_angles: tuple[int, ...]
+    has_sigma_points: bool
+    about: About
