@@ -1,4 +1,7 @@
-"""The factor of Σ A^k N N' A'^k, by doubling the number of its terms."""
+"""The factor of P = Σ A^k N N' A'^k, by doubling the number of its terms (Smith's method).
+
+If L L' is the sum of the first k terms, then triangularising [L, A^k L] gives that of the first 2k.
+"""
 
 from __future__ import annotations
 
@@ -6,16 +9,18 @@ from functools import cache
 
 import numpy as np
 
-from .double_double import DoubleDouble, bound, contiguous, in_precision_of
+from .double_double import DoubleDouble, bind_with_lows, contiguous, in_precision_of
 from .linalg import multiply
 from .linkage import Link, Rotate, address_of
 from .rotators.householder import Householder
 from .stacks import Array
 from .staging import (
     Cell,
+    Condition,
     Kernel,
     Matrix,
     Number,
+    Record,
     Size,
     Stream,
     Target,
@@ -33,6 +38,9 @@ from .sweep import Sweep
 from .weights import UNIT
 
 _MOST_GROWTH = 100.0
+"""A term of A^k L may exceed its row's size by this factor; more would cancel too many digits."""
+_MOST_FINAL_NORM = 0.5
+"""A power of A with a norm safely below 1 proves that the states without noise are stable too."""
 
 
 def _largest_in_row(A: Matrix, i: Size) -> Number:
@@ -42,65 +50,105 @@ def _largest_in_row(A: Matrix, i: Size) -> Number:
     return largest.value
 
 
+class _PartialSum:
+    """L L' is the sum of the first k terms, where k doubles in each round from 1."""
+
+    def __init__(self, rotate: Rotate, A: Record, N: Record) -> None:
+        n, m = N.rows, N.columns
+        self._rotate = rotate
+        self._n = n
+        array = Matrix.new(n, 2 * n + m)
+        self._power = A.load()
+        """A^k"""
+        self.L = array[:, :n].marked(lower=True)
+        self._added = array[:, n : 2 * n]
+        """A^k L, the factor of the next k terms."""
+        self._both = array[:, : 2 * n]
+
+        # The first term is N N'.
+        self.L.fill(0.0)
+        N.load(array[:, :m])
+        rotate(Sweep(array, UNIT, row=0, count=smaller(n, m), pivot=0, first=0, last=m))
+        self._added.fill(0.0)
+
+        self._row_sizes = Matrix.new(n, real=True)
+        self._added_sizes = Matrix.new(n, real=True)
+        self.has_converged = Cell(False)
+        self.is_sound = Cell(True)
+
+    def run_round(self, is_wary: Condition) -> None:
+        n = self._n
+        multiply(self._added, self._power, self.L)
+        for i in span(0, n):
+            self._row_sizes[i] = _largest_in_row(self.L, i)
+            self._added_sizes[i] = _largest_in_row(self._added, i)
+        self.has_converged.value = True
+        for i in span(0, n):
+            self._judge_row(i, is_wary)
+        with when(negate(self.has_converged.value)):
+            self._rotate(Sweep(self._both, UNIT, row=0, count=n, pivot=0, first=n, last=2 * n))
+            square = self._added  # its room is free until the next round
+            multiply(square, self._power, self._power)
+            self._power.assign(square)
+
+    def _judge_row(self, i: Size, is_wary: Condition) -> None:
+        """Each row is judged against its own size, so the states' units play no part in that."""
+        power = self._power
+        size = maximum(self._row_sizes[i], self._added_sizes[i])
+        largest_term = Cell(0.0)
+        norm = Cell(0.0)  # Σ |A^k[i, j]| over j
+        for j in span(0, self._n):
+            term = power[i, j].abs1() * self._row_sizes[j]
+            largest_term.value = maximum(term, largest_term.value)
+            norm.value += power[i, j].abs1()
+
+        is_moderate = negate(is_wary) | (largest_term.value <= size * _MOST_GROWTH)
+        self.is_sound.value &= is_moderate & (norm.value + size).is_finite()
+        adds_nothing = self._added_sizes[i] <= size * target().eps
+        self.has_converged.value &= adds_nothing & (norm.value < _MOST_FINAL_NORM)
+
+
 def _double_each(link: Link) -> None:
-    matrices, noises, factors, verdicts = Stream(0), Stream(1), Stream(2), Stream(3, "real")
-    rounds, is_wary = integer_argument(4), integer_argument(5) > 0
-    rotate, n, m = Rotate(link, integer_argument(6)), matrices.length(2), noises.length(3)
+    transitions = Stream(0)
+    noises = Stream(1)
+    factors = Stream(2)
+    verdicts = Stream(3, "real")
+    rounds = integer_argument(4)
+    is_wary = integer_argument(5) > 0
+    rotate = Rotate(link, integer_argument(6))
+    n = transitions.length(2)
+    m = noises.length(3)
     for item in span(0, factors.length(0)):
-        A, power = Matrix.new(n, 2 * n + m), matrices.at(item, 0, n, n).load()
-        L, more, both = A[:, :n].marked(lower=True), A[:, n : 2 * n], A[:, : 2 * n]
-        L.fill(0.0)
-        noises.at(item, 0, n, m).load(A[:, :m])
-        rotate(Sweep(A, UNIT, 0, smaller(n, m), 0, 0, m))
-        more.fill(0.0)
-        sizes, added = Matrix.new(n, real=True), Matrix.new(n, real=True)
-        has_ended, is_sound = Cell(False), Cell(True)
+        P = _PartialSum(rotate, A=transitions.at(item, 0, n, n), N=noises.at(item, 0, n, m))
         for _ in span(0, rounds):
-            with when(negate(has_ended.value) & is_sound.value):
-                multiply(more, power, L)
-                for i in span(0, n):
-                    sizes[i], added[i] = _largest_in_row(L, i), _largest_in_row(more, i)
-                has_ended.value = True
-                for i in span(0, n):
-                    size = maximum(sizes[i], added[i])
-                    terms, norm = Cell(0.0), Cell(0.0)
-                    for j in span(0, n):
-                        terms.value = maximum(power[i, j].abs1() * sizes[j], terms.value)
-                        norm.value += power[i, j].abs1()
-                    is_calm = negate(is_wary) | (terms.value <= size * _MOST_GROWTH)
-                    is_sound.value &= is_calm & (norm.value + size).is_finite()
-                    # A power of norm below 1 proves that the states without noise are stable too.
-                    has_ended.value &= (added[i] <= size * target().eps) & (norm.value < 0.5)
-                with when(negate(has_ended.value)):
-                    rotate(Sweep(both, UNIT, 0, n, 0, n, 2 * n))
-                    multiply(more, power, power)
-                    power.assign(more)
-        factors.at(item, 0, n, n).assign(L)
-        verdicts.at(item, 0, 1)[0] = select(has_ended.value & is_sound.value, 1.0, 0.0)
+            with when(negate(P.has_converged.value) & P.is_sound.value):
+                P.run_round(is_wary)
+        factors.at(item, 0, n, n).assign(P.L)
+        verdicts.at(item, 0, 1)[0] = select(P.has_converged.value & P.is_sound.value, 1.0, 0.0)
 
 
 @cache
 def _kernel(dtype: np.dtype, extended: bool) -> tuple[Kernel, int]:
-    layout, rotator = Target.general(dtype.name, extended=extended), Householder()
+    """The kernel, and the address of its rotator."""
+    layout = Target.general(dtype.name, extended=extended)
+    rotator = Householder()
     kernel = recipe(_double_each, layout, Link.to(rotator, layout)).kernel
     return kernel, address_of(rotator, layout)
 
 
 def doubled(A: Array, N: Array, rounds: int, wary: bool) -> tuple[Array, Array]:
-    """For stacks (B or 1, 1, ...): the lower factors, and whether each sum came to an end.
+    """For stacks (B or 1, 1, ...): the lower factors, and whether each sum converged.
 
     They have the precision of N. A `wary` run gives up where the powers of A grow so that their
     products cancel.
     """
     dtype = A.dtype if A.dtype == N.dtype else np.dtype(complex)
-    count, (kernel, rotator) = (
-        len(N) if len(A) == 1 else len(A),
-        _kernel(dtype, isinstance(N, DoubleDouble)),
-    )
-    factors, verdicts = (
-        in_precision_of(N, np.empty((count, *A.shape[1:]), dtype)),
-        np.empty((count, 1)),
-    )
-    given = in_precision_of(N, contiguous(A, dtype)), contiguous(N, dtype)
-    bound(kernel, *given, factors, verdicts, rounds, int(wary), rotator)()
+    count = len(N) if len(A) == 1 else len(A)
+    kernel, rotator_address = _kernel(dtype, isinstance(N, DoubleDouble))
+    factors = in_precision_of(N, np.empty((count, *A.shape[1:]), dtype))
+    verdicts = np.empty((count, 1))
+    transitions = in_precision_of(N, contiguous(A, dtype))
+    noises = contiguous(N, dtype)
+    arguments = transitions, noises, factors, verdicts, rounds, int(wary), rotator_address
+    bind_with_lows(kernel, *arguments)()
     return factors, verdicts[:, 0] > 0

@@ -9,10 +9,15 @@ from typing import Any
 import numpy as np
 
 from .staging import Matrix, power_near, span, target, when
-from .staging.arguments import REPORT_WORDS, numpy_matrix
+from .staging.arguments import REPORT_WORDS
+from .staging.calls import code_address
 from .staging.functions import call, foreign
+from .staging.streams import numpy_matrix
 from .sweep import Sweep
 from .weights import rebalance, scale_column
+
+_WORDS = REPORT_WORDS + 5
+"""An entry point's arguments are the addresses of A and w, A's shape, and the rows to rotate."""
 
 
 @cache
@@ -26,7 +31,8 @@ def _entry_point(kernel: Any, weighted: bool, dtype: str) -> tuple[Any, Any]:
         return _interpreted(kernel, weighted, dtype)
     jitted = kernel if numba.extending.is_jitted(kernel) else numba.njit(kernel)
     run = jitted if weighted else numba.njit(lambda A, w, rows: jitted(A, rows))
-    entry, real = np.dtype(dtype).type, np.finfo(dtype).dtype.type
+    entry_type = np.dtype(dtype).type
+    weight_type = np.finfo(dtype).dtype.type
 
     @intrinsic
     def pointer(context: Any, address: Any) -> Any:
@@ -37,10 +43,10 @@ def _entry_point(kernel: Any, weighted: bool, dtype: str) -> tuple[Any, Any]:
 
     @numba.cfunc(numba.int64(numba.types.CPointer(numba.int64)))
     def entry_point(words: Any) -> int:
-        entries, weights, height, width, rows = numba.carray(words, REPORT_WORDS + 5)[REPORT_WORDS:]
-        A = numba.carray(pointer(entries), (height, width), entry)
+        entries, weights, height, width, rows = numba.carray(words, _WORDS)[REPORT_WORDS:]
+        A = numba.carray(pointer(entries), (height, width), entry_type)
         try:
-            run(A, numba.carray(pointer(weights), width, real), rows)
+            run(A, numba.carray(pointer(weights), width, weight_type), rows)
         except Exception:
             A[:] = np.nan  # the caller reports the step
         return 0
@@ -57,10 +63,13 @@ def _interpreted(kernel: Any, weighted: bool, dtype: str) -> tuple[Any, None]:
 
     @ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.POINTER(ctypes.c_int64))
     def entry_point(words: Any) -> int:
-        entries, weights, height, width, rows = words[REPORT_WORDS : REPORT_WORDS + 5]
+        entries, weights, height, width, rows = words[REPORT_WORDS:_WORDS]
         A = view(entries, height * width, dtype).reshape(height, width)
         try:
-            kernel(A, *[view(weights, width, np.finfo(dtype).dtype)] * weighted, rows)
+            if weighted:
+                kernel(A, view(weights, width, np.finfo(dtype).dtype), rows)
+            else:
+                kernel(A, rows)
         except BaseException:
             A[:] = np.nan  # the caller reports the step, and Python prints the exception
             raise
@@ -71,7 +80,9 @@ def _interpreted(kernel: Any, weighted: bool, dtype: str) -> tuple[Any, None]:
 
 def run_jitted(kernel: Any, weighted: bool, sweep: Sweep) -> None:
     """Hand the kernel the columns that take part, as a dense C-ordered array."""
-    A, w, height = sweep.A[sweep.row :], sweep.w, sweep.A.rows - sweep.row
+    A = sweep.A[sweep.row :]
+    w = sweep.w
+    height = sweep.A.rows - sweep.row
     dense = numpy_matrix(height, sweep.width, capacity=sweep.A.rows * sweep.A.columns)
     weights = Matrix.new(sweep.A.columns, real=True, cold=True)
     for place, j in sweep.columns():
@@ -79,7 +90,7 @@ def run_jitted(kernel: Any, weighted: bool, sweep: Sweep) -> None:
         for i in span(0, height):
             dense[i, place] = A[i, j]
     function, _ = _entry_point(kernel, weighted, target().dtype)
-    address = foreign(ctypes.cast(function, ctypes.c_void_p).value or 0)
+    address = foreign(code_address(function))
     call(address, [dense.address, weights.address(), height, sweep.width, sweep.count])
     for place, j in sweep.columns():
         for i in span(0, height):
@@ -92,9 +103,11 @@ def _normalise(sweep: Sweep, weighted: bool) -> None:
     """Restore what the library relies on: exact zeros, a real diagonal, moderate weights."""
     A, w = sweep.A, sweep.w
     for k in span(0, sweep.count):
-        row, column = sweep.row + k, sweep.pivot + k
-        scaled = A[row, column] * power_near(A[row, column].abs1())[1]
-        scale_column(A, column, scaled.polar()[1].conj())
+        row = sweep.row + k
+        column = sweep.pivot + k
+        # The phase is taken near size 1, where a square cannot leave the range.
+        scaled = A[row, column] * power_near(A[row, column].abs1()).reciprocal
+        scale_column(A, column, scaled.polar().phase.conj())
         A[row, column] = A[row, column].real
         for i in span(sweep.row, row):
             A[i, column] = 0.0
@@ -103,4 +116,4 @@ def _normalise(sweep: Sweep, weighted: bool) -> None:
             with when(w[j] == 0.0):
                 scale_column(A, j, 0.0)
                 w[j] = 1.0
-            rebalance(A, w, j, True)
+            rebalance(A, w, j, needed=True)

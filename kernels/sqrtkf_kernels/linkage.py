@@ -8,6 +8,7 @@ multiplying.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 from .rotator import PlaneRotator, Rotator
 from .sparse import Lists, SparseSweep
@@ -18,6 +19,26 @@ from .staging.matrix import element_bytes, reserve_shared
 from .staging.trace import POINTER
 from .sweep import Sweep
 from .weights import UNIT, Weights, new_weights
+
+
+class _Word(IntEnum):
+    """The arguments by which a `Sweep` reaches a rotator that is compiled on its own."""
+
+    ENTRIES = 0
+    ROWS = 1
+    COLUMNS = 2
+    COLUMN_STEP = 3
+    PLANE = 4
+    WEIGHTS = 5
+    ROW = 6
+    COUNT = 7
+    PIVOT = 8
+    FIRST = 9
+    LAST = 10
+    RESUME_OR_LISTS = 11
+    """A dense sweep's `resume`, or the address of a sparse one's `lists`."""
+    WORKSPACE = 12
+    WORKSPACE_BYTES = 13
 
 
 @dataclass(frozen=True)
@@ -42,10 +63,14 @@ def rotator_recipe(rotator: Rotator, layout: Target, sparse: bool = False) -> Re
 
 
 class Rotate:
-    """Inside a kernel: carries out sweeps with the linked rotator. Sparse ones have their own."""
+    """Inside a kernel: carries out sweeps with the linked rotator.
+
+    Sparse sweeps need a `Rotate` of their own, with the address of the rotator's sparse code.
+    """
 
     def __init__(self, link: Link, address: Int) -> None:
-        self._link, self.address = link, address
+        self._link = link
+        self.address = address
         self.is_weighted = link.weighted
 
     def weights(self, length: Size, cold: bool = False) -> Weights:
@@ -56,14 +81,33 @@ class Rotate:
             _run(self._link.rotator, sweep)
             return
         A, w = sweep.A, sweep.w
-        # Enough for two copies of the array, a panel of reflectors and a table of rotations.
-        entries = (2 * A.column_step + 128) * (larger(A.columns, 16) + 8)
-        size = entries * (element_bytes() * (2 if target().is_complex else 1))
-        words = [A.address(), A.rows, A.columns, A.column_step, 0 if A.plane is None else A.plane]
-        words += [w.address() if isinstance(w, Matrix) else 0]
-        words += [sweep.row, sweep.count, sweep.pivot, sweep.first, sweep.last]
-        words += [sweep.lists.address if isinstance(sweep, SparseSweep) else sweep.resume]
-        call(self.address, [*words, reserve_shared(size), size])
+        workspace_bytes = _workspace_bytes(A)
+        resume_or_lists = sweep.lists.address if isinstance(sweep, SparseSweep) else sweep.resume
+        words = {
+            _Word.ENTRIES: A.address(),
+            _Word.ROWS: A.rows,
+            _Word.COLUMNS: A.columns,
+            _Word.COLUMN_STEP: A.column_step,
+            _Word.PLANE: 0 if A.plane is None else A.plane,
+            _Word.WEIGHTS: w.address() if isinstance(w, Matrix) else 0,
+            _Word.ROW: sweep.row,
+            _Word.COUNT: sweep.count,
+            _Word.PIVOT: sweep.pivot,
+            _Word.FIRST: sweep.first,
+            _Word.LAST: sweep.last,
+            _Word.RESUME_OR_LISTS: resume_or_lists,
+            _Word.WORKSPACE: reserve_shared(workspace_bytes),
+            _Word.WORKSPACE_BYTES: workspace_bytes,
+        }
+        call(self.address, [words[place] for place in _Word])
+
+
+def _workspace_bytes(A: Matrix) -> Size:
+    """Enough for two copies of the array, a panel of reflectors and a row's rotations."""
+    rows = 2 * A.column_step + 128
+    columns = larger(A.columns, 16) + 8
+    entry_bytes = 2 * element_bytes() if target().is_complex else element_bytes()
+    return rows * columns * entry_bytes
 
 
 def _run(rotator: Rotator, sweep: Sweep) -> None:
@@ -74,6 +118,7 @@ def _run(rotator: Rotator, sweep: Sweep) -> None:
 
     invert_weights()
     if isinstance(sweep, SparseSweep):
+        # A plane rotator's own `triangularize`, such as that of U-D, assumes a dense block.
         PlaneRotator.triangularize(rotator, sweep)  # type: ignore[arg-type]
     else:
         rotator.triangularize(sweep)
@@ -81,10 +126,28 @@ def _run(rotator: Rotator, sweep: Sweep) -> None:
 
 
 def _rotator_function(rotator: Rotator, sparse: bool) -> None:
-    rows, columns, step, plane = map(integer_argument, range(1, 5))
-    A = Matrix(argument(0, POINTER), rows, columns, step, plane if target().is_complex else None)
-    w = Matrix(argument(5, POINTER), columns, 1, 0, None) if rotator.weighted else UNIT
-    sweep = Sweep(A, w, *map(integer_argument, range(6, 12)))
+    """The source of a rotator that is compiled on its own."""
+    rows = integer_argument(_Word.ROWS)
+    columns = integer_argument(_Word.COLUMNS)
+    column_step = integer_argument(_Word.COLUMN_STEP)
+    plane = integer_argument(_Word.PLANE)
+    entries = argument(_Word.ENTRIES, POINTER)
+    A = Matrix(entries, rows, columns, column_step, plane=plane if target().is_complex else None)
+    w: Weights = UNIT
+    if rotator.weighted:
+        weights = argument(_Word.WEIGHTS, POINTER)
+        w = Matrix(weights, rows=columns, columns=1, column_step=0, plane=None)
+    sweep = Sweep(
+        A,
+        w,
+        row=integer_argument(_Word.ROW),
+        count=integer_argument(_Word.COUNT),
+        pivot=integer_argument(_Word.PIVOT),
+        first=integer_argument(_Word.FIRST),
+        last=integer_argument(_Word.LAST),
+        resume=integer_argument(_Word.RESUME_OR_LISTS),
+    )
     if sparse:
-        sweep = SparseSweep.of(A, w, sweep.row, sweep.count, Lists(integer_argument(11)))
-    borrow_workspace(12, lambda: _run(rotator, sweep))
+        lists = Lists(integer_argument(_Word.RESUME_OR_LISTS))
+        sweep = SparseSweep.of(A, w, sweep.row, sweep.count, lists)
+    borrow_workspace(_Word.WORKSPACE, lambda: _run(rotator, sweep))

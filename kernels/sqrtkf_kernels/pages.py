@@ -15,8 +15,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_SMALLEST_BLOCK, _HUGE_PAGE = 1 << 17, 1 << 21
-_MOST_SPARES, _MOST_SPARE_BYTES = 32, 1 << 30
+_SMALLEST_BLOCK = 1 << 17
+"""In bytes. The C library's allocator reuses the memory of smaller arrays by itself."""
+_HUGE_PAGE = 1 << 21
+"""In bytes."""
+_MOST_SPARES = 32
+"""Each request searches them, and each is a mapping that the system must keep."""
+_MOST_SPARE_BYTES = 1 << 30
+"""The most memory that the process holds for no array."""
 _MOST_BYTES_BESIDE_FRESH = 1 << 27
 """Spares that did not fit a request add no more than this to the process's peak."""
 
@@ -31,7 +37,8 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> NDArray[Any]:
         return np.empty(shape, dtype)
     # Only the aligned part of a block gets huge pages.
     alignment = _HUGE_PAGE if size >= _HUGE_PAGE // 2 else _SMALLEST_BLOCK
-    length = size + -size % alignment + alignment
+    rounded_up = size + -size % alignment
+    length = rounded_up + alignment  # with room to move the start to a boundary
     try:
         block = _spare(length) or _fresh(length)
     except (OSError, OverflowError):
@@ -39,10 +46,12 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> NDArray[Any]:
         return np.empty(shape, dtype)
     whole = np.frombuffer(block, np.uint8)  # the base of every view, so it dies with the last
     weakref.finalize(whole, _keep, block).atexit = False
-    return np.ndarray(shape, dtype, whole, -whole.ctypes.data % alignment)
+    to_boundary = -whole.ctypes.data % alignment
+    return np.ndarray(shape, dtype, whole, to_boundary)
 
 
 def _spare(length: int) -> mmap.mmap | None:
+    """Take the newest spare of this length, if there is one."""
     for block in _spares[::-1]:
         if len(block) == length:
             with suppress(ValueError):  # another thread was first
@@ -60,6 +69,7 @@ def _fresh(length: int) -> mmap.mmap:
 
 
 def _keep(block: mmap.mmap) -> None:
+    """Make a dropped array's block a spare, whose pages the system may take back."""
     if len(block) > _MOST_SPARE_BYTES:
         return
     with suppress(OSError):
@@ -70,6 +80,7 @@ def _keep(block: mmap.mmap) -> None:
 
 
 def _trim(most_bytes: int) -> None:
+    """Give up the oldest spares until the rest are within the limits."""
     with suppress(IndexError):  # another thread was first
         while len(_spares) > _MOST_SPARES or sum(map(len, _spares[:])) > most_bytes:
             del _spares[0]

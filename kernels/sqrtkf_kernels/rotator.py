@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar, TypeAlias
 
 from .jitted import run_jitted
-from .staging import Cell, Number, Table, select, span, target
+from .staging import Cell, Number, TupleArray, select, span, target
 from .sweep import PivotRow, Sweep
 
 Numbers: TypeAlias = tuple[Number, ...]
@@ -56,6 +56,7 @@ class PlaneRotator(Rotator, ABC):
     """Clears a row by rotating the pivot column a with one other column b at a time.
 
     The rotations are all planned from the pivot row first, and then run down the columns.
+    a1 and b1 are the two columns' entries in that row, and wa and wb are their weights.
     """
 
     @abstractmethod
@@ -75,28 +76,34 @@ class PlaneRotator(Rotator, ABC):
         """A factor to apply to a afterwards, its diagonal entry, and its weight."""
 
     def triangularize(self, sweep: Sweep) -> None:
-        rotations = Table(sweep.A.columns)
+        rotations = TupleArray(sweep.A.columns)
         for k in span(0, sweep.count):
             row = sweep.pivot_row(k, self.reciprocal)
             row.guard(weak=target().eps ** 2)
             self._eliminate(row, rotations)
         sweep.clear_upper()
 
-    def _eliminate(self, row: PivotRow, rotations: Table) -> None:
+    def _eliminate(self, row: PivotRow, rotations: TupleArray) -> None:
         A, w, column = row.A, row.w, row.column
-        before, state = self.start(row.head, w[column])
-        pivot = [Cell(part) for part in state]
-        for j in row.tail_backwards():
-            rotations[j], state, w[j] = self.plan(tuple(c.value for c in pivot), row[j], w[j])
-            for cell, part in zip(pivot, state, strict=True):
-                cell.value = part
-        after, diagonal, w[column] = self.finish(tuple(cell.value for cell in pivot))
+        before, pivot = self.start(row.head, w[column])
+        pivot = self._plan_row(row, pivot, rotations)
+        after, diagonal, w[column] = self.finish(pivot)
         for rows in row.below(apart=True):
             a = Cell(A[rows, column] * before)
             for j in row.tail_backwards():
                 a.value, A[rows, j] = self.turn(rotations[j], a.value, A[rows, j])
             A[rows, column] = a.value * after
         row.finish(diagonal)
+
+    def _plan_row(self, row: PivotRow, pivot: Numbers, rotations: TupleArray) -> Numbers:
+        """Fill in the rotation and the new weight of each column, and give the final pivot."""
+        cells = [Cell(part) for part in pivot]
+        for j in row.tail_backwards():
+            pivot = tuple(cell.value for cell in cells)
+            rotations[j], pivot, row.w[j] = self.plan(pivot, row[j], row.w[j])
+            for cell, part in zip(cells, pivot, strict=True):
+                cell.value = part
+        return tuple(cell.value for cell in cells)
 
 
 def ratio(old: Number, new: Number, reciprocal: Number) -> Number:

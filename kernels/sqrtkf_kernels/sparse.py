@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from .staging import Cell, Condition, Int, Matrix, Number, Size, negate, select, span, target, when
-from .staging.arguments import access
-from .staging.trace import I64
+from .staging import Cell, Condition, Int, Matrix, Number, Size, negate, select, span, when
+from .staging.arguments import load_word
+from .staging.cpython import WORD_BYTES
 from .sweep import PivotRow, Sweep
 from .weights import Weights, weight_limit
 
@@ -30,12 +30,15 @@ def schedule(supports: Sequence[int], heads: Sequence[int], rows: int) -> Iterat
     for i in range(rows):
         head = heads[i] if i < len(heads) else None
         columns = [j for j, bits in waiting.items() if bits >> i & 1]
+        # The head, and then the shortest column; among equals, the one furthest right.
         columns.sort(key=lambda j: (j != head, (waiting[j] >> i).bit_count(), -j))
-        gathered = 0
+        # A rotation leaves both of its columns with the union of their supports.
+        pivot_support = 0
         for j in columns:
-            gathered = waiting[j] = gathered | waiting[j]
+            pivot_support |= waiting[j]
+            waiting[j] = pivot_support
         if columns:
-            del waiting[columns[0]]
+            del waiting[columns[0]]  # the pivot's column is finished
         yield columns
 
 
@@ -47,18 +50,20 @@ def packed(lists: Sequence[Sequence[int]]) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Lists:
-    """Lists of integers, inside a kernel."""
+    """Lists of integers inside a kernel, in the array that `packed` makes of them."""
 
     address: Size
 
     def __getitem__(self, place: Size) -> Int:
-        return Int(access(self.address, place * 8, I64))
+        return load_word(self.address, place * WORD_BYTES)
 
     def bounds(self, index: Size) -> tuple[Int, Int]:
+        """The places where a list begins and ends."""
         return self[index], self[index + 1]
 
     def first(self, index: Size) -> Int:
-        return self[self[index]]
+        start = self[index]
+        return self[start]
 
     def enumerate(self, index: Size) -> Iterator[tuple[Size, Int]]:
         start, stop = self.bounds(index)
@@ -73,7 +78,7 @@ class SparseSweep(Sweep):
 
     @classmethod
     def of(cls, A: Matrix, w: Weights, row: Size, count: Size, lists: Lists) -> SparseSweep:
-        return cls(A, w, row, count, 0, 0, A.columns, lists=lists)
+        return cls(A, w, row, count, pivot=0, first=0, last=A.columns, lists=lists)
 
     def columns(self) -> Iterator[tuple[Size, Size]]:
         return ((j, j) for j in span(0, self.A.columns))
@@ -86,10 +91,15 @@ class SparseSweep(Sweep):
 
 
 class _SparseRow(PivotRow):
+    """Its `first` and `last` are places in the lists, and not columns."""
+
     def __init__(self, sweep: SparseSweep, index: Size, reciprocal: bool) -> None:
-        self._lists, (start, stop) = sweep.lists, sweep.lists.bounds(index)
-        head = sweep.lists[start]
-        super().__init__(sweep.A, sweep.w, index, head, start + 1, stop, reciprocal)
+        self._lists = sweep.lists
+        start, stop = sweep.lists.bounds(index)
+        column = sweep.lists[start]
+        super().__init__(
+            sweep.A, sweep.w, index, column, first=start + 1, last=stop, reciprocal=reciprocal
+        )
 
     def tail(self) -> Iterator[Size]:
         return (self._lists[place] for place in span(self.first, self.last))
@@ -104,16 +114,16 @@ class _SparseRow(PivotRow):
 
     def guard(self, weak: float, measure: Any = None) -> None:
         """Weak entries are dropped here, so they are only those that would leave the range."""
-        super().guard(weight_limit() ** -2)
+        super().guard(weak=weight_limit() ** -2)
 
     def _strengthen_head(self, needed: Condition, least: Number) -> None:
         """Take the first strong entry. A later one would bring in a longer column."""
-        waiting = Cell(select(needed, 1.0, 0.0))
+        waiting = Cell(select(needed, 1.0, 0.0))  # a number, so that each lane has its own
         self.A[self.index, self.column] = select(needed, 0.0, self.head)
         for j in self.tail():
-            with when(is_waiting := waiting.value > 0.0):
+            is_waiting = waiting.value > 0.0
+            with when(is_waiting):
                 is_weak = self._energy(j) < least
                 self.A[self.index, j] = select(is_waiting & is_weak, 0.0, self[j])
-                with when(taken := is_waiting & negate(is_weak)):
-                    self._swap(j, taken if target().lanes > 1 else True)
+                self._swap_where(is_waiting & negate(is_weak), j)
                 waiting.value = select(is_weak, waiting.value, 0.0)

@@ -47,7 +47,7 @@ def weight_limit() -> float:
 
 
 def scale_column(A: Matrix, j: Size, factor: Any) -> None:
-    for rows in strips(0, A.rows, 1) if A.padded else span(0, A.rows):
+    for rows in strips(0, A.rows, most=1) if A.padded else span(0, A.rows):
         A[rows, j] *= factor
 
 

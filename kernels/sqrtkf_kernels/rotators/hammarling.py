@@ -21,8 +21,10 @@ class Hammarling(PlaneRotator):
         wa, wb = _ordered(excess, wa, wb)
         strong, weak = _ordered(excess, strong, weak)
         reciprocal, shrink = 1.0 / strong, strong / grown
-        up, down = b1.conj() * a1 * (wb * reciprocal), b1 / a1
-        return (excess, up, down), (a1 * (1.0 + weak * reciprocal), wa * shrink, grown), wb * shrink
+        up = b1.conj() * a1 * (wb * reciprocal)
+        down = b1 / a1
+        pivot = a1 * (1.0 + weak * reciprocal), wa * shrink, grown
+        return (excess, up, down), pivot, wb * shrink
 
     def turn(self, rotation: Numbers, a: Number, b: Number) -> tuple[Number, Number]:
         excess, up, down = rotation

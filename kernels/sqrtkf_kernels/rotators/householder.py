@@ -28,6 +28,7 @@ from ..staging import (
 from ..sweep import PivotRow, Sweep
 
 _FEWEST_ROWS_BELOW_PANEL = 16
+"""With fewer rows to apply it to, gathering a panel of reflectors costs more than it saves."""
 
 
 class Householder(Rotator):
@@ -50,16 +51,17 @@ class Householder(Rotator):
 class _Reflector:
     def __init__(self, row: PivotRow, measure: Callable[[], Number] | None = None) -> None:
         # Under a weak head the largest column would be left as a difference of near equals.
-        row.guard(target().eps ** 0.5, measure=measure)
+        row.guard(weak=target().eps ** 0.5, measure=measure)
         self.row = row
         magnitude, self.phase = row.head.polar()
         self.r = row.norm.sqrt()
         self.v1 = row.head + self.phase * self.r
-        half_square = row.norm + magnitude * self.r
+        half_square = row.norm + magnitude * self.r  # |v|² / 2
         self.tau = 1.0 / half_square
         # The next pivot waits for τ alone, so the other two divisions must queue behind it.
         r = self.r + 0.0 * half_square
-        self._cosine, self._reciprocal = row.head.conj() / r, 1.0 / r
+        self._cosine = row.head.conj() / r
+        self._reciprocal = 1.0 / r
 
     def subtract(self, rows: Rows, share: Number, dot: Number) -> None:
         """Take share · v from these rows, and turn the pivot column to a positive diagonal."""
@@ -87,11 +89,15 @@ class _Panel:
     """
 
     def __init__(self, sweep: Sweep) -> None:
-        self.sweep, self.size = sweep, target().height
+        self.sweep = sweep
+        self.size = target().height
         self.V = Matrix.new(self.size, sweep.A.columns)
+        """Each row is a reflector's v."""
         self.tau = Matrix.new(self.size, real=True)
         self.turn = Matrix.new(self.size)
+        """The factor for each pivot column that makes its diagonal entry positive."""
         self.overlap = Matrix.new(self.size, self.size)
+        """Above the diagonal, the inner products of the reflectors with one another."""
         self.whole = Rows(0, self.size)
 
     def holds(self, k: Size) -> Condition:
@@ -103,9 +109,11 @@ class _Panel:
         return (first >= 0) & (end <= sweep.count) & (below >= _FEWEST_ROWS_BELOW_PANEL)
 
     def eliminate(self, k: Size) -> None:
-        sweep, row, size = self.sweep, self.sweep.pivot_row(k), self.size
+        sweep, size = self.sweep, self.size
+        row = sweep.pivot_row(k)
         slot = row.index % size
-        own, place = Rows(row.index - slot, size), counting_from(0, size)
+        own = Rows(row.index - slot, size)
+        place = counting_from(0, size)
         dot = Cell(own.zero())
 
         def measure() -> Number:
@@ -113,22 +121,27 @@ class _Panel:
             return self.overlap[slot, slot].real + row.head.abs2()
 
         reflector = _Reflector(row, measure)
-        self.overlap[self.whole, slot] = products = reflector.against(own, dot.value)
+        products = reflector.against(own, dot.value)
+        self.overlap[self.whole, slot] = products
         earlier = select(place < slot, sweep.A[own, row.column], 0.0)
         self.V[self.whole, row.column] = select(place == slot, reflector.v1, earlier)
-        self.tau[slot], self.turn[slot] = reflector.tau, -reflector.phase.conj()
+        turn = -reflector.phase.conj()
+        self.tau[slot] = reflector.tau
+        self.turn[slot] = turn
         reflector.subtract(own, select(place > slot, products * reflector.tau, 0.0), dot.value)
         row.finish(reflector.r)
         with when(slot == size - 1):
             self._apply(own, row.column - slot)
 
     def _apply(self, own: Rows, corner: Size) -> None:
+        """Reflect all rows below the panel's `own`, whose first pivot column is `corner`."""
         sweep, A, V, size = self.sweep, self.sweep.A, self.V, self.size
         first = larger(sweep.first, corner + size)
         for j in span(first, sweep.last, together=4):
             V[self.whole, j] = A[own, j]
 
-        most, work = max(1, target().accumulators // size), 2 * size * (sweep.last - first)
+        most = max(1, target().accumulators // size)
+        work = 2 * size * (sweep.last - first)
         for rows in shared_strips(own.start + size, A.rows, most, work):
             with when(sweep.changes(rows)):
                 self._reflect(rows, corner, first)
@@ -140,6 +153,7 @@ class _Panel:
             yield from span(corner, corner + size)
             yield from span(first, self.sweep.last)
 
+        # share_i = τ_i · (a v_i' - Σ share_k · v_k v_i' over k < i), and then a -= Σ share_i · v_i
         sums = [Cell(rows.zero()) for _ in range(size)]
         for j in columns():
             strip = A[rows, j]

@@ -53,7 +53,7 @@ def _thornton(sweep: Sweep) -> None:
 
     def take(j: Size, place: Size) -> None:
         weights[place] = w[j]
-        for rows in strips(sweep.row, A.rows, 1):
+        for rows in strips(sweep.row, A.rows, most=1):
             copy[rows, place] = A[rows, j]
 
     for j in span(sweep.rest, sweep.last):
@@ -66,12 +66,12 @@ def _thornton(sweep: Sweep) -> None:
     dense_columns = larger(sweep.pivot + count - sweep.first, 0)
     for k in span(0, count):
         last = block_end + larger(k + 1, dense_columns)
-        row = PivotRow(copy, weights, sweep.row + k, k, count, last)
+        row = PivotRow(copy, weights, index=sweep.row + k, column=k, first=count, last=last)
         row.guard(weak=0.0)
         _project_out(row)
     for k in span(0, count):
         w[sweep.pivot + k] = weights[k]
-        for rows in strips(sweep.row, A.rows, 1):
+        for rows in strips(sweep.row, A.rows, most=1):
             A[rows, sweep.pivot + k] = copy[rows, k]
 
 

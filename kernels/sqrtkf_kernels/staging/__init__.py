@@ -6,9 +6,10 @@ complex numbers, three precisions, constant and run-time sizes, vectors down a c
 problem in each lane.
 """
 
-from .arguments import Record, Stream, integer_argument, report, take_count
+from .arguments import integer_argument, report, take_count
 from .calls import Call, Kernel
 from .compiler import Recipe, recipe
+from .exponents import log_of, logarithm, power_near, power_near_root, split_exponent
 from .flow import Cell, Rows, backwards, first_lane, rarely, rolled, span, stop, strips, total, when
 from .integers import (
     Condition,
@@ -22,30 +23,21 @@ from .integers import (
     round_up,
     smaller,
 )
-from .matrix import Matrix, Table
-from .numbers import (
-    as_real,
-    log_of,
-    logarithm,
-    maximum,
-    minimum,
-    power_near,
-    power_near_root,
-    select,
-    split_exponent,
-)
+from .matrix import Matrix, TupleArray
+from .numbers import as_real, maximum, minimum, select
 from .reals import Number
 from .routines import routine
+from .streams import NumberKind, Record, Stream
 from .targets import Target, vector_width
 from .team import helpers, shared_strips
 from .trace import target
 
 __all__ = [
-    "Call", "Cell", "Condition", "Int", "Kernel", "Matrix", "Number", "Recipe", "Record", "Rows",
-    "Size", "Stream", "Table", "Target", "anywhere", "as_real", "backwards", "counting_from",
-    "first_lane", "helpers", "if_less", "integer_argument", "larger", "log_of", "logarithm",
-    "maximum", "minimum", "negate",
-    "power_near", "power_near_root", "rarely", "recipe", "report", "rolled", "round_up", "routine",
-    "select", "shared_strips", "smaller", "span", "split_exponent", "stop", "strips",
-    "take_count", "target", "total", "vector_width", "when",
+    "Call", "Cell", "Condition", "Int", "Kernel", "Matrix", "Number", "NumberKind", "Recipe",
+    "Record", "Rows", "Size", "Stream", "Target", "TupleArray", "anywhere", "as_real", "backwards",
+    "counting_from", "first_lane", "helpers", "if_less", "integer_argument", "larger", "log_of",
+    "logarithm", "maximum", "minimum", "negate", "power_near", "power_near_root", "rarely",
+    "recipe", "report", "rolled", "round_up", "routine", "select", "shared_strips", "smaller",
+    "span", "split_exponent", "stop", "strips", "take_count", "target", "total", "vector_width",
+    "when",
 ]  # fmt: skip

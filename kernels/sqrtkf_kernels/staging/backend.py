@@ -50,8 +50,9 @@ def _through_internals(name: str, write: Write, thorough: Callable[[], bool]) ->
         # numba would run most passes twice, for the sake of reference counts that we do not have.
         library._final_module.link_in(llvm.parse_assembly(str(module)))
         library._final_module.verify()
-        passes, builder = codegen._module_pass_manager()
-        (passes if thorough() else _essential_passes()).run(library._final_module, builder)
+        all_passes, pass_builder = codegen._module_pass_manager()
+        passes = all_passes if thorough() else _essential_passes()
+        passes.run(library._final_module, pass_builder)
         library.enable_object_caching()
         library._finalize_final_module()
         address = library.get_pointer_to_function(name)
@@ -68,7 +69,7 @@ def _essential_passes() -> llvm.ModulePassManager:
 
 @cache
 def _codegen(settings: str) -> Any:
-    """A generator keeps the settings that it was made under."""
+    """numba's code generator. It keeps the settings that it was made under, so they are its key."""
     from numba.core.codegen import JITCPUCodegen
 
     return JITCPUCodegen("sqrtkf")
@@ -84,4 +85,4 @@ def _through_cfunc(write: Write) -> Compiled:
     signature = numba.int64(numba.int64, numba.int64, numba.int64)
     staged = intrinsic(lambda context, a, b, c: (signature, generate))
     function = numba.cfunc(signature)(lambda a, b, c: staged(a, b, c))
-    return Compiled(function.address, None, function)
+    return Compiled(function.address, code=None, library=function)

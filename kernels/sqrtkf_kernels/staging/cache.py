@@ -18,8 +18,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
-_DAY = 86_400
-_MOST_IDLE_DAYS, _MOST_BYTES = 30, 1 << 28
+_DAY_SECONDS = 86_400
+_MOST_IDLE_DAYS = 30
+"""Each upgrade leaves entries behind that will never be read again."""
+_MOST_BYTES = 1 << 28
+"""Beyond this total, the entries that have been idle longest are dropped."""
 _OURS = re.compile(r"sqrtkf_[0-9a-f]{32}(\.[0-9a-f]{16})?")
 """An entry or its draft. The folder may hold other files, which are left alone."""
 
@@ -38,9 +41,9 @@ def folder() -> Path | None:
     """Where entries are kept, or None when the user has no such place."""
     if chosen := os.environ.get("SQRTKF_CACHE_DIR"):
         return Path(chosen)
-    shared = ("NUMBA_CACHE_DIR", "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
-    for base in filter(None, map(os.environ.get, shared)):
-        return Path(base, "sqrtkf")
+    user_caches = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
+    if shared := os.environ.get("NUMBA_CACHE_DIR") or os.environ.get(user_caches):
+        return Path(shared, "sqrtkf")
     with suppress(RuntimeError, OSError):
         if Path.home().is_dir():
             return Path.home() / ".cache" / "sqrtkf"
@@ -64,8 +67,9 @@ def read(name: str) -> Entry | None:
 
 
 def _note_use(path: Path) -> None:
+    """A file's time of change tells when it was last used, to within a day."""
     with suppress(OSError):
-        if path.stat().st_mtime < time.time() - _DAY:
+        if path.stat().st_mtime < time.time() - _DAY_SECONDS:
             os.utime(path)
 
 
@@ -92,9 +96,10 @@ def _prune(place: Path) -> None:
             if _OURS.fullmatch(path.name):
                 status = path.stat()
                 files.append((status.st_mtime, status.st_size, path))
-    held, oldest = 0, time.time() - _MOST_IDLE_DAYS * _DAY
-    for used, size, path in sorted(files, reverse=True):
-        held += size
-        if used < oldest or held > _MOST_BYTES:
+    oldest_kept = time.time() - _MOST_IDLE_DAYS * _DAY_SECONDS
+    total_bytes = 0
+    for last_used, size, path in sorted(files, reverse=True):
+        total_bytes += size
+        if last_used < oldest_kept or total_bytes > _MOST_BYTES:
             with suppress(OSError):
                 path.unlink()

@@ -13,8 +13,13 @@ from .functions import OUT_OF_MEMORY
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)  # calls release the GIL
 
 
+def code_address(function: Any) -> int:
+    """The address of a ctypes function."""
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
 def places_of(names: tuple[str, ...]) -> dict[str, int]:
-    """For a kernel whose arguments have these names."""
+    """Where each of a kernel's arguments lies in its block of words, from their names in order."""
     return {name: place for place, name in enumerate(names, REPORT_WORDS)}
 
 
@@ -24,7 +29,9 @@ class Call:
     __slots__ = ("_address", "_arguments", "_function", "_words")
 
     def __init__(self, function: Any, words: array[int], arguments: object) -> None:
-        self._function, self._words, self._address = function, words, words.buffer_info()[0]
+        self._function = function
+        self._words = words
+        self._address, _ = words.buffer_info()
         self._arguments = arguments  # the code reads these arrays, so they must stay alive
 
     def __call__(self) -> int:
@@ -42,8 +49,8 @@ class Call:
 
     @property
     def addresses(self) -> tuple[int, int]:
-        """Of the code and of its arguments, by which another kernel can make this call."""
-        return int(ctypes.cast(self._function, ctypes.c_void_p).value or 0), self._address
+        """The addresses of the code and its arguments, by which a kernel can make this call."""
+        return code_address(self._function), self._address
 
     @property
     def report(self) -> tuple[int, ...]:
@@ -54,10 +61,12 @@ class Kernel:
     """Machine code at an address. Its arguments are Python ints and NumPy arrays."""
 
     def __init__(self, name: str, address: int, owner: object = None) -> None:
-        self.name, self.address = name, address
+        self.name = name
+        self.address = address
         self._function = _PROTOTYPE(address)
-        self._owner = owner
+        self._owner = owner  # the code lives as long as this does
 
     def bind(self, *arguments: Any) -> Call:
+        # An object goes as its address, and the kernel reads its fields from there.
         words = [0] * REPORT_WORDS + [x if type(x) is int else id(x) for x in arguments]
         return Call(self._function, array("q", words), arguments)

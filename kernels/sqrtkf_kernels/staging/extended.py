@@ -11,124 +11,145 @@ from functools import wraps
 
 from llvmlite import ir
 
-from .integers import Mask, matched, vector_of, widen, width_of
-from .reals import DOUBLE, Number, Real, type_suffix
+from .integers import Mask, flag, matched, vector_of, widen, width_of, zero_like
+from .reals import DOUBLE, Number, Polar, Real, type_suffix
 from .targets import has_fused_multiply_add
 from .trace import I64, Trace, current, target, tracing
 
-Two = tuple[Real, Real]
+Pair = tuple[Real, Real]
+"""(high, low), which stand for their exact sum."""
+
+_BOTTOM_HALF_BITS = 27
+"""That leaves 26 of a double's 53 bits in the top half, so that two of those multiply exactly."""
 
 
-def _shared(body: Callable[..., Two]) -> Callable[..., list[ir.Value]]:
-    """Make a function of plain reals a function of the module."""
+def _written_once(body: Callable[..., Pair]) -> Callable[..., list[ir.Value]]:
+    """Turn a function of plain reals into one of LLVM values, which is written once in a module."""
 
     @wraps(body)
     def call(*operands: ir.Value) -> list[ir.Value]:
-        builder, refs = current().builder, matched(*operands)
+        builder = current().builder
+        refs = matched(*operands)
         kind = refs[0].type
         name = f"extended{body.__name__}.{type_suffix(kind)}"
-        if (function := builder.module.globals.get(name)) is None:
-            both = ir.LiteralStructType([kind, kind])
-            function = ir.Function(builder.module, ir.FunctionType(both, [kind] * len(refs)), name)
-            function.linkage = "internal"
-            for attribute in ("alwaysinline", "nounwind"):
-                function.attributes.add(attribute)
-            with tracing(Trace(function, target())) as trace:
-                result = both(ir.Undefined)
-                for place, part in enumerate(body(*map(Real, function.args))):
-                    result = trace.builder.insert_value(result, part.ref, place)
-                trace.builder.ret(result)
-                trace.setup.branch(trace.body)
-                function.blocks.remove(trace.exit.block)
-        result = builder.call(function, refs)
+        if name not in builder.module.globals:
+            _define(name, body, kind, parameters=len(refs))
+        result = builder.call(builder.module.globals[name], refs)
         return [builder.extract_value(result, place) for place in (0, 1)]
 
     return call
 
 
-def _renormalised(large: Real, small: Real) -> Two:
+def _define(name: str, body: Callable[..., Pair], kind: ir.Type, parameters: int) -> None:
+    pair = ir.LiteralStructType([kind, kind])
+    signature = ir.FunctionType(pair, [kind] * parameters)
+    function = ir.Function(current().builder.module, signature, name)
+    function.linkage = "internal"
+    function.attributes.add("alwaysinline")
+    function.attributes.add("nounwind")
+    with tracing(Trace(function, target())) as trace:
+        result = pair(ir.Undefined)
+        for place, part in enumerate(body(*map(Real, function.args))):
+            result = trace.builder.insert_value(result, part.ref, place)
+        trace.builder.ret(result)
+        trace.setup.branch(trace.body)
+        function.blocks.remove(trace.exit.block)  # it returns a pair, and no status
+
+
+def _renormalised(large: Real, small: Real) -> Pair:
+    """The rounded sum and its error, by Dekker's fast two-sum."""
     high = large + small
     return high, small - (high - large)
 
 
-def _halves(a: Real) -> Two:
+def _halves(a: Real) -> Pair:
     """Cut by a mask, which unlike Dekker's product cannot overflow."""
-    builder, width = current().builder, width_of(a.ref)
+    builder = current().builder
+    width = width_of(a.ref)
     bits = builder.bitcast(a.ref, vector_of(I64, width))
-    top = Real(builder.bitcast(builder.and_(bits, widen(I64(-1 << 27), width)), a.ref.type))
+    mask = widen(I64(-1 << _BOTTOM_HALF_BITS), width)
+    top = Real(builder.bitcast(builder.and_(bits, mask), a.ref.type))
     return top, a - top
 
 
-def _exact_product(a: Real, b: Real) -> Two:
-    product = Real((a * b).ref)
+def _exact_product(a: Real, b: Real) -> Pair:
+    """The rounded product and its error."""
+    product = (a * b).unfused()
     if has_fused_multiply_add():
         return product, a * b - product
-    (a1, a2), (b1, b2) = _halves(a), _halves(b)
+    a1, a2 = _halves(a)
+    b1, b2 = _halves(b)
     return product, (((a1 * b1 - product) + a1 * b2) + a2 * b1) + a2 * b2
 
 
-def _corrected(estimate: Real, correction: Real) -> Two:
-    """Zero, infinity and NaN stay what a plain operation makes them."""
-    builder, is_usable = current().builder, correction.is_finite() & estimate.is_finite()
-    plain = estimate.ref, estimate.ref.type(None)
-    high, low = (
-        Real(builder.select(is_usable.ref, better.ref, own))  # type: ignore[union-attr]
-        for better, own in zip(_renormalised(estimate, correction), plain, strict=True)
+def _corrected(estimate: Real, correction: Real) -> Pair:
+    """estimate + correction. Zero, infinity and NaN stay what a plain operation makes them."""
+    builder = current().builder
+    is_usable = flag(correction.is_finite() & estimate.is_finite())
+    high, low = _renormalised(estimate, correction)
+    return (
+        Real(builder.select(is_usable, high.ref, estimate.ref)),
+        Real(builder.select(is_usable, low.ref, zero_like(estimate.ref))),
     )
-    return high, low
 
 
-@_shared
-def _sum(a: Real, a_low: Real, b: Real, b_low: Real) -> Two:
+@_written_once
+def _sum(a: Real, a_low: Real, b: Real, b_low: Real) -> Pair:
+    # Knuth's two-sum: a + b = high + error, exactly.
     high = a + b
-    of_b = high - a
-    return _renormalised(high, ((a - (high - of_b)) + (b - of_b)) + (a_low + b_low))
+    b_share = high - a
+    a_share = high - b_share
+    error = (a - a_share) + (b - b_share)
+    return _renormalised(high, error + (a_low + b_low))
 
 
-@_shared
-def _product(a: Real, a_low: Real, b: Real, b_low: Real) -> Two:
+@_written_once
+def _product(a: Real, a_low: Real, b: Real, b_low: Real) -> Pair:
     high, low = _exact_product(a, b)
     return high, a_low * b + (a * b_low + low)
 
 
-@_shared
-def _tidied(high: Real, low: Real) -> Two:
+@_written_once
+def _tidied(high: Real, low: Real) -> Pair:
     return _renormalised(high, low)
 
 
-@_shared
-def _quotient(a: Real, a_low: Real, b: Real, b_low: Real) -> Two:
+@_written_once
+def _quotient(a: Real, a_low: Real, b: Real, b_low: Real) -> Pair:
     estimate = a / b
     high, low = _exact_product(estimate, b)
-    return _corrected(estimate, (((a - high) - low + a_low) - estimate * b_low) / b)
+    remainder = ((a - high) - low + a_low) - estimate * b_low  # a - estimate · b
+    return _corrected(estimate, remainder / b)
 
 
-@_shared
-def _root(a: Real, a_low: Real) -> Two:
+@_written_once
+def _root(a: Real, a_low: Real) -> Pair:
     estimate = a.sqrt()
     high, low = _exact_product(estimate, estimate)
-    return _corrected(estimate, ((a - high) - low + a_low) / (estimate + estimate))
+    remainder = (a - high) - low + a_low  # a - estimate²
+    return _corrected(estimate, remainder / (estimate + estimate))  # a step of Newton's method
 
 
 class Extended(Real):
     """`ref` is the value rounded to double precision."""
 
     def __init__(self, high: ir.Value, low: ir.Value | None = None) -> None:
-        self.ref, self._low = high, high.type(None) if low is None else low
+        self.ref = high
+        self._low = zero_like(high) if low is None else low
 
     @property
     def refs(self) -> list[ir.Value]:
         return [self.ref, self._low]
 
     @property
-    def term(self) -> list[ir.Value]:
-        """Two values with the number's sum."""
+    def addends(self) -> list[ir.Value]:
+        """Pair values whose sum is the number. The first need not be its rounding."""
         return self.refs
 
     def __add__(self, other: Number) -> Number:
         if not isinstance(other, Real | float | int):
             return NotImplemented
-        return Extended(*_sum(*self.term, *_extended(other).term))
+        return Extended(*_sum(*self.addends, *_extended(other).addends))
 
     def __sub__(self, other: Number) -> Number:
         return self + -other if isinstance(other, Real | float | int) else NotImplemented
@@ -138,7 +159,7 @@ class Extended(Real):
             return NotImplemented
         if not isinstance(other, Real) and other == 1:
             return self
-        return _Product(_product(*self.refs, *_extended(other).refs))
+        return _ExtendedProduct(_product(*self.refs, *_extended(other).refs))
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -155,18 +176,23 @@ class Extended(Real):
         return Extended(*map(current().builder.fneg, self.refs))
 
     def _compare(self, relation: str, other: Number) -> Mask:
-        builder, refs = current().builder, matched(*self.refs, *_extended(other).refs)
-        by_high, by_low = (builder.fcmp_ordered(relation, *refs[k::2]) for k in (0, 1))
+        builder = current().builder
+        high, low, other_high, other_low = matched(*self.refs, *_extended(other).refs)
+        by_high = builder.fcmp_ordered(relation, high, other_high)
+        by_low = builder.fcmp_ordered(relation, low, other_low)
         if not isinstance(other, Real) and other == 0:
             return Mask(by_high)
-        return Mask(builder.select(builder.fcmp_ordered("==", *refs[::2]), by_low, by_high))
+        is_tie = builder.fcmp_ordered("==", high, other_high)
+        return Mask(builder.select(is_tie, by_low, by_high))
 
     def abs1(self) -> Real:
         magnitude, sign = Real(self.ref).polar()
         return Extended(magnitude.ref, (sign * Real(self._low)).ref)
 
-    def polar(self) -> tuple[Real, Number]:
-        return self.abs1(), Extended(Real(self.ref).polar()[1].ref)
+    def polar(self) -> Polar:
+        magnitude = self.abs1()
+        sign = Real(self.ref).polar().phase
+        return Polar(magnitude, phase=Extended(sign.ref))
 
     def is_finite(self) -> Number:
         return Real(self.ref).is_finite()
@@ -175,29 +201,31 @@ class Extended(Real):
         return Extended(*_root(*self.refs))
 
 
-class _Product(Extended):
+class _ExtendedProduct(Extended):
     """Most products are only ever added, which does not need their two parts tidied."""
 
-    def __init__(self, term: list[ir.Value]) -> None:
-        self._term = term
-        self._written: tuple[ir.Block, list[ir.Value]] | None = None
+    def __init__(self, addends: list[ir.Value]) -> None:
+        self._addends = addends
+        self._tidy: list[ir.Value] = []
+        self._tidied_in: ir.Block | None = None
 
     @property
-    def term(self) -> list[ir.Value]:
-        return self._term
+    def addends(self) -> list[ir.Value]:
+        return self._addends
 
     @property
     def refs(self) -> list[ir.Value]:
         block = current().builder.block
-        if self._written is None or self._written[0] is not block:
-            self._written = block, _tidied(*self._term)
-        return self._written[1]
+        if self._tidied_in is not block:  # another block may not have run
+            self._tidy = _tidied(*self._addends)
+            self._tidied_in = block
+        return self._tidy
 
     ref = property(lambda self: self.refs[0])
     _low = property(lambda self: self.refs[1])
 
     def __neg__(self) -> Real:
-        return _Product([*map(current().builder.fneg, self._term)])
+        return _ExtendedProduct([*map(current().builder.fneg, self._addends)])
 
 
 def _extended(value: Number) -> Extended:

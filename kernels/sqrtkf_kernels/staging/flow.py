@@ -17,6 +17,7 @@ from .integers import (
     Size,
     anywhere,
     flag,
+    is_constant,
     larger,
     negate,
     round_up,
@@ -32,6 +33,17 @@ _MOST_WORK_WITHOUT_LOOP = 40
 """Loads, stores and products. With more, a step outgrows the cache of decoded instructions."""
 
 
+def _kind_of(value: Any) -> type:
+    """The class in which a `Cell` keeps this value. A product is kept as a plain number."""
+    if isinstance(value, Strip):
+        return _kind_of(value.parts[0])
+    if isinstance(value, Mask | bool):
+        return Mask
+    if isinstance(value, Int | int):
+        return Int
+    return Complex if isinstance(value, Complex) else Real
+
+
 class Cell:
     """A variable that keeps its `value` across the passes of a loop and the arms of a branch.
 
@@ -40,17 +52,15 @@ class Cell:
 
     def __init__(self, initial: Any) -> None:
         self._is_strip = isinstance(initial, Strip)
-        first = initial.parts[0] if self._is_strip else initial
-        self._kind: type = {bool: Mask, int: Int, float: Real}.get(type(first), type(first))
-        if isinstance(first, Real | Complex):  # a product is kept as a plain number
-            self._kind = Real if isinstance(first, Real) else Complex
+        self._kind = _kind_of(initial)
         refs = self._refs(initial)
-        least = target().lanes if self._kind in (Real, Complex) else 1
-        self._width = max(least, *map(width_of, refs))
+        least_width = target().lanes if self._kind in (Real, Complex) else 1
+        self._width = max(least_width, *map(width_of, refs))
         self._slots = [current().setup.alloca(widen(ref, self._width).type) for ref in refs]
         self.value = initial
 
     def _refs(self, value: Any) -> list[ir.Value]:
+        """The LLVM values that make up a value, one for each slot."""
         if isinstance(value, Strip):
             return [ref for part in value.parts for ref in self._refs(part)]
         if self._kind is Complex:
@@ -65,12 +75,12 @@ class Cell:
         refs = [current().builder.load(slot) for slot in self._slots]
         parts: list[Any]
         if self._kind in (Real, Complex):
-            size = target().pieces
-            parts = [real_of(*refs[k : k + size]) for k in range(0, len(refs), size)]
+            pieces = target().pieces
+            parts = [real_of(*refs[k : k + pieces]) for k in range(0, len(refs), pieces)]
         else:
-            parts = list(map(self._kind, refs))
+            parts = [self._kind(ref) for ref in refs]
         if self._kind is Complex:
-            parts = list(map(Complex, parts[::2], parts[1::2]))
+            parts = [Complex(parts[k], parts[k + 1]) for k in range(0, len(parts), 2)]
         return Strip(parts) if self._is_strip else parts[0]
 
     @value.setter
@@ -84,9 +94,12 @@ class _LoopHints(ir.values.MDValue):
     """Tells LLVM to leave a loop's shape alone. Such a node has to name itself first."""
 
     def __init__(self, module: ir.Module, together: int) -> None:
-        unroll = ["llvm.loop.unroll.count", I32(together)]
+        if together > 1:
+            unrolling = ["llvm.loop.unroll.count", I32(together)]
+        else:
+            unrolling = ["llvm.loop.unroll.disable"]
         hints = [
-            module.add_metadata(unroll if together > 1 else ["llvm.loop.unroll.disable"]),
+            module.add_metadata(unrolling),
             module.add_metadata(["llvm.loop.isvectorized", I32(1)]),
         ]
         super().__init__(module, hints, str(len(module.metadata)))
@@ -102,27 +115,45 @@ def span(start: Size, stop: Size, step: int = 1, together: int = 1) -> Iterator[
     A very short body runs faster with several passes `together`. A short innermost loop of constant
     length has all its passes together.
     """
-    trace, indices = current(), None
+    passes = None  # unless the bounds are constants
     if isinstance(start, int) and isinstance(stop, int):
-        indices = range(start, stop, step)
-        if trace.unrolling or len(indices) <= 1:
-            yield from indices
+        passes = len(range(start, stop, step))
+        if current().unrolling or passes <= 1:
+            yield from range(start, stop, step)
             return
-    builder, relation = trace.builder, "<" if step > 0 else ">"
-    before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
-    builder.cbranch(builder.icmp_signed(relation, word(start), word(stop)), body, after)
+
+    builder = current().builder
+
+    def is_in_range(index: ir.Value) -> ir.Value:
+        return builder.icmp_signed("<" if step > 0 else ">", index, word(stop))
+
+    before = builder.block
+    body = builder.append_basic_block()
+    after = builder.append_basic_block()
+    builder.cbranch(is_in_range(word(start)), body, after)
+
     builder.position_at_end(body)
     index = builder.phi(I64)
     index.add_incoming(word(start), before)
-    yield Int(index)
-    if indices and builder.block is body and not trace.is_cold:
-        work = sum(each.opname in ("load", "store", "fmul", "call") for each in body.instructions)
-        together = len(indices) if len(indices) * work <= _MOST_WORK_WITHOUT_LOOP else together
+    yield Int(index)  # the caller writes the body now
+    if passes is not None and _is_better_without_loop(body, passes):
+        together = passes
+
     following = builder.add(index, I64(step), flags=("nsw",))
     index.add_incoming(following, builder.block)
-    again = builder.cbranch(builder.icmp_signed(relation, following, word(stop)), body, after)
+    again = builder.cbranch(is_in_range(following), body, after)
     again.set_metadata("llvm.loop", _LoopHints(builder.module, together))
     builder.position_at_end(after)
+
+
+def _is_better_without_loop(body: ir.Block, passes: int) -> bool:
+    """Whether the body that has just been written is short, runs often, and has no branches."""
+    trace = current()
+    has_branches = trace.builder.block is not body
+    if has_branches or trace.is_cold:
+        return False
+    work = sum(each.opname in ("load", "store", "fmul", "call") for each in body.instructions)
+    return passes * work <= _MOST_WORK_WITHOUT_LOOP
 
 
 def backwards(start: Size, stop: Size) -> Iterator[Size]:
@@ -137,12 +168,15 @@ def when(condition: Condition) -> AbstractContextManager[Any]:
 
 @contextmanager
 def rolled() -> Iterator[None]:
-    """Keep the loops of code that seldom runs short, wherever matrices can be indexed."""
+    """For code that seldom runs: leave its loops as loops, so that it stays short."""
     trace = current()
-    outer = trace.unrolling, trace.is_cold
-    trace.unrolling, trace.is_cold = trace.target.in_registers, True
+    was_unrolling = trace.unrolling
+    was_cold = trace.is_cold
+    trace.unrolling = trace.target.in_registers  # a loop cannot index registers
+    trace.is_cold = True
     yield
-    trace.unrolling, trace.is_cold = outer
+    trace.unrolling = was_unrolling
+    trace.is_cold = was_cold
 
 
 @contextmanager
@@ -162,7 +196,7 @@ def first_lane(condition: Condition, values: Size) -> Size:
     if isinstance(values, int) or width_of(values.ref) == 1:
         return values
     bits = Mask(widen(flag(condition), width_of(values.ref))).bits()
-    lane = current().builder.cttz(bits, I1(0))
+    lane = current().builder.cttz(bits, I1(0))  # counts the trailing zeros
     return Int(current().builder.extract_element(values.ref, lane))
 
 
@@ -181,27 +215,44 @@ def total(
     `initial` has the type and width of the result.
     """
     if current().unrolling and isinstance(start, int) and isinstance(stop, int):
-        ways = max(1, min(ways, (stop - start + 1) // 2))
-        sums = [initial] + [None] * (ways - 1)
-        for j in range(start, stop):
-            chain = (j - start) % ways
-            sums[chain] = term(j) if sums[chain] is None else sums[chain] + term(j)
+        chains = _chains_written_out(range(start, stop), term, initial, ways)
     else:
-        cells = [Cell(initial) for _ in range(ways)]
-        for cell in cells[1:]:
-            cell.value = 0.0
-        rest = start
-        if ways > 1:
-            rest = start + larger(stop - start, 0) // ways * ways
-            for index in span(start, rest, ways):
-                for offset, cell in enumerate(cells):
-                    cell.value += term(index + offset)
-        for index in span(rest, stop):
-            cells[0].value += term(index)
-        sums = [cell.value for cell in cells]
-    while len(sums) > 1:
-        sums = [*sums[2:], sums[0] + sums[1]]
-    return sums[0]
+        chains = _chains_in_loop(start, stop, term, initial, ways)
+    while len(chains) > 1:
+        first, second, *others = chains
+        chains = [*others, first + second]
+    return chains[0]
+
+
+def _chains_written_out(
+    indices: range, term: Callable[[Size], Number], initial: Number, most_ways: int
+) -> list[Number]:
+    ways = max(1, min(most_ways, (len(indices) + 1) // 2))  # a chain should have two terms
+    chains = [initial]
+    for place, j in enumerate(indices):
+        chain = place % ways
+        if chain < len(chains):
+            chains[chain] = chains[chain] + term(j)
+        else:
+            chains.append(term(j))
+    return chains
+
+
+def _chains_in_loop(
+    start: Size, stop: Size, term: Callable[[Size], Number], initial: Number, ways: int
+) -> list[Number]:
+    chains = [Cell(initial) for _ in range(ways)]  # so that all have its type and width
+    for chain in chains[1:]:
+        chain.value = 0.0
+    first_left_over = start
+    if ways > 1:
+        first_left_over = start + larger(stop - start, 0) // ways * ways
+        for index in span(start, first_left_over, ways):
+            for offset, chain in enumerate(chains):
+                chain.value += term(index + offset)
+    for index in span(first_left_over, stop):
+        chains[0].value += term(index)
+    return [chain.value for chain in chains]
 
 
 @dataclass(frozen=True)
@@ -216,6 +267,7 @@ class Rows:
         return self.count // target().height
 
     def split(self) -> list[Rows]:
+        """The rows of each vector."""
         height = target().height
         return [Rows(self.start + offset, height) for offset in range(0, self.count, height)]
 
@@ -231,18 +283,21 @@ def strips(start: Size, stop: Size, most: int = 4) -> Iterator[Rows]:
     The range grows outwards to whole vectors. Columns are padded, so this stays inside them.
     """
     height = target().height
-    top, bottom = start // height * height, round_up(stop, height)
+    top = start // height * height
+    bottom = round_up(stop, height)
     if target().in_registers:
         yield from (Rows(row, 1) for row in span(top, bottom))
         return
-    if isinstance(vectors := (bottom - top) // height, int) and vectors == most + 1 > 2:
-        most = (vectors + 1) // 2  # a lone vector would wait on its own sums
-    tall = most * height
-    for end in span(bottom, top + (tall - 1), -tall):
-        yield Rows(end - tall, tall)
-    left = larger(bottom - top, 0) % tall
-    for count in range(height, tall, height):
-        needed = left == count
-        if needed is not False:
-            with when(needed):
+    vectors = (bottom - top) // height
+    if most > 1 and is_constant(vectors, most + 1):
+        most = (most + 2) // 2  # two even strips, as a lone vector would wait on its own sums
+    full_rows = most * height
+    for end in span(bottom, top + (full_rows - 1), -full_rows):
+        yield Rows(end - full_rows, full_rows)
+    # The strip that is left at the top gets code for each length that it may have.
+    rows_left = larger(bottom - top, 0) % full_rows
+    for count in range(height, full_rows, height):
+        is_needed = rows_left == count
+        if is_needed is not False:
+            with when(is_needed):
                 yield Rows(top, count)

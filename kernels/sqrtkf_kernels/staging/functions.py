@@ -14,6 +14,7 @@ from .targets import Target
 from .trace import I8, I64, POINTER, SIGNATURE, Trace, current, tracing
 
 OUT_OF_MEMORY = -1
+"""The status of a function that could not allocate its workspace."""
 
 
 def define(
@@ -38,14 +39,20 @@ def define(
 
 
 def _allocate_workspace(trace: Trace) -> None:
-    setup, size = trace.setup, word(trace.workspace_bytes + trace.shared_bytes + ALIGNMENT)
+    """End the setup block by allocating [padding | workspace | shared], and free that on exit."""
+    setup = trace.setup
+    size = word(trace.workspace_bytes + trace.shared_bytes + ALIGNMENT)
     memory = setup.call(trace.declare("calloc", POINTER, I64, I64), [size, I64(1)])
     address = setup.ptrtoint(memory, I64)
-    slack = setup.and_(setup.neg(address), I64(ALIGNMENT - 1))
-    start = setup.gep(memory, [slack], source_etype=I8)
-    setup.store(start, trace.workspace_slot)
-    setup.store(setup.gep(start, [word(trace.workspace_bytes)], source_etype=I8), trace.shared_slot)
-    setup.cbranch(setup.icmp_unsigned("==", address, I64(0)), trace.exit.block, trace.body)
+
+    padding = setup.and_(setup.neg(address), I64(ALIGNMENT - 1))  # -address % ALIGNMENT
+    workspace = setup.gep(memory, [padding], source_etype=I8)
+    setup.store(workspace, trace.workspace_slot)
+    shared = setup.gep(workspace, [word(trace.workspace_bytes)], source_etype=I8)
+    setup.store(shared, trace.shared_slot)
+
+    has_failed = setup.icmp_unsigned("==", address, I64(0))
+    setup.cbranch(has_failed, trace.exit.block, trace.body)
     trace.status.add_incoming(I64(OUT_OF_MEMORY), setup.block)
     trace.exit.call(trace.declare("free", ir.VoidType(), POINTER), [memory])
 

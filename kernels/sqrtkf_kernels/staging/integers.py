@@ -1,4 +1,7 @@
-"""Staged integers and conditions. Python's own `int` and `bool` stand for known values."""
+"""Staged integers and conditions. Python's own `int` and `bool` stand for known values.
+
+Throughout staging, a `ref` is the LLVM value, a scalar or a vector, that a staged object wraps.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +24,10 @@ def vector_of(element: ir.Type, width: int) -> ir.Type:
     return element if width == 1 else ir.VectorType(element, width)
 
 
+def zero_like(ref: ir.Value) -> ir.Value:
+    return ref.type(None)
+
+
 def widen(ref: ir.Value, width: int) -> ir.Value:
     """Repeat a scalar or a shorter vector until it is `width` long."""
     have = width_of(ref)
@@ -29,11 +36,14 @@ def widen(ref: ir.Value, width: int) -> ir.Value:
     builder = current().builder
     if have == 1:
         ref = builder.insert_element(ir.VectorType(ref.type, 1)(ir.Undefined), ref, I32(0))
-    pattern = None if have == 1 else [i % have for i in range(width)]
+        pattern = None  # LLVM's constant of all zeros
+    else:
+        pattern = [i % have for i in range(width)]
     return builder.shuffle_vector(ref, ref, ir.VectorType(I32, width)(pattern))
 
 
 def matched(*refs: ir.Value) -> list[ir.Value]:
+    """The values, each widened to the widest."""
     width = max(map(width_of, refs))
     return [widen(ref, width) for ref in refs]
 
@@ -61,13 +71,16 @@ class Mask:
     __ror__ = __or__
 
     def bits(self) -> ir.Value:
+        """An integer with one bit for each flag."""
         return current().builder.bitcast(self.ref, ir.IntType(width_of(self.ref)))
 
 
 Condition: TypeAlias = Mask | bool
+"""`is True` and `is False` thus ask whether a condition is settled at compile time."""
 
 
 def flag(condition: Condition) -> ir.Value:
+    """The condition as an LLVM value."""
     return I1(condition) if isinstance(condition, bool) else condition.ref
 
 
@@ -161,12 +174,15 @@ def is_fixed(size: Size) -> bool:
 
 
 def word(size: Size) -> ir.Value:
+    """The size as an LLVM value."""
     return I64(size) if isinstance(size, int) else size.ref
 
 
 def _builder_for(*sizes: Size) -> tuple[ir.IRBuilder, bool]:
+    """Where to write arithmetic on these sizes, and whether its result is fixed."""
     fixed = all(map(is_fixed, sizes))
-    return current().setup if fixed else current().builder, fixed
+    builder = current().setup if fixed else current().builder
+    return builder, fixed
 
 
 def _arithmetic(operation: str, left: Size, right: Size) -> Int:
@@ -203,9 +219,14 @@ def opaque(size: Size) -> Size:
     if isinstance(size, int):
         return size
     identity = ir.FunctionType(I64, [I64])
-    return Int(current().setup.asm(identity, "", "=r,0", [size.ref], side_effect=False), fixed=True)
+    # Empty assembly code, whose result is the register of its argument.
+    same = current().setup.asm(identity, "", "=r,0", [size.ref], side_effect=False)
+    return Int(same, fixed=True)
 
 
 def counting_from(start: Size, width: int) -> Size:
     """The vector start, start + 1, ... of `width` entries."""
-    return start if width == 1 else Int(ir.VectorType(I64, width)(list(range(width)))) + start
+    if width == 1:
+        return start
+    from_zero = ir.VectorType(I64, width)(list(range(width)))
+    return Int(from_zero) + start

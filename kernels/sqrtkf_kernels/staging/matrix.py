@@ -26,6 +26,10 @@ from .reals import Number, Real, real_type
 from .trace import I8, I32, I64, POINTER, current, target
 
 ALIGNMENT = 64
+"""Bytes in a line of the cache, and in the widest vector."""
+
+_FEWEST_STAGGERED_VECTORS = 8
+"""Shorter columns lie too close together for a row to crowd one set of the cache."""
 
 
 def reserve(size: Size) -> ir.Value:
@@ -59,39 +63,60 @@ def line_length() -> int:
     return max(ALIGNMENT // element_bytes(), 1)
 
 
+def _column_step(rows: Size) -> Size:
+    """The entries from the start of one column to that of the next."""
+    height = target().height
+    step = round_up(rows, height)
+    if height == 1:
+        return step
+    # An odd count of vectors keeps a long row out of a single cache set. Where threads share the
+    # rows, the count is of whole lines.
+    unit = max(height, line_length()) if target().teamed else height
+    odd_step = round_up(step, unit) // (2 * unit) * (2 * unit) + unit
+    return if_less(step, _FEWEST_STAGGERED_VECTORS * height, then=step, otherwise=odd_step)
+
+
 def _element() -> ir.Type:
     """An entry's real part in all lanes. An extended one has its low pieces after the high."""
     return vector_of(real_type(), target().lanes * target().pieces)
 
 
 def _shuffled(first: ir.Value, second: ir.Value, places: list[int]) -> ir.Value:
+    """The entries at these places of the two vectors, laid end to end."""
     return current().builder.shuffle_vector(first, second, ir.VectorType(I32, len(places))(places))
 
 
 def _pieces_at(pointer: ir.Value, width: int) -> list[ir.Value]:
-    """Pointers to the vectors of this width that hold `width` numbers."""
+    """Pointers to the vectors that hold `width` numbers: two if they are extended, or else one."""
     kind = vector_of(real_type(), width)
-    later = range(1, target().pieces)
-    return [pointer, *(current().builder.gep(pointer, [I64(k)], source_etype=kind) for k in later)]
+    if not target().extended:
+        return [pointer]
+    return [pointer, current().builder.gep(pointer, [I64(1)], source_etype=kind)]
 
 
 def _is_interleaved(width: int) -> bool:
+    """Whether the numbers lie as high, low, high, low, as those down an extended column do."""
     return target().extended and width > target().lanes
 
 
 def _load(pointer: ir.Value, width: int) -> Real:
-    kind, align = vector_of(real_type(), width), target().real_bytes
+    kind = vector_of(real_type(), width)
+    align = target().real_bytes
     refs = [current().builder.load(p, typ=kind, align=align) for p in _pieces_at(pointer, width)]
     if _is_interleaved(width):
-        refs = [_shuffled(refs[0], refs[1], [*range(k, 2 * width, 2)]) for k in (0, 1)]
+        first, second = refs
+        high = _shuffled(first, second, list(range(0, 2 * width, 2)))
+        low = _shuffled(first, second, list(range(1, 2 * width, 2)))
+        refs = [high, low]
     return real_of(*refs)
 
 
 def _store(value: Real, pointer: ir.Value, width: int) -> None:
     refs = [widen(ref, width) for ref in value.refs]
     if _is_interleaved(width):
-        places = [k // 2 + k % 2 * width for k in range(2 * width)]
-        refs = [_shuffled(refs[0], refs[1], half) for half in (places[:width], places[width:])]
+        high, low = refs
+        places = [place for k in range(width) for place in (k, width + k)]
+        refs = [_shuffled(high, low, places[:width]), _shuffled(high, low, places[width:])]
     for ref, place in zip(refs, _pieces_at(pointer, width), strict=True):
         current().builder.store(ref, place, align=target().real_bytes)
 
@@ -114,27 +139,25 @@ class Matrix:
     conjugated: bool = False
     padded: bool = True
     """The view starts on a vector boundary and may overwrite the rest of its last vector."""
-    lower: int = False
-    """Entries above the diagonal, in square blocks of this size, are zero; products skip them."""
+    lower: int = 0
+    """Entries above the diagonal, in square blocks of this size, are zero; products skip them.
+
+    True or 1 marks a plain lower triangle, and 0 promises nothing.
+    """
 
     @classmethod
     def new(cls, rows: Size, columns: Size = 1, real: bool = False, cold: bool = False) -> Matrix:
         """A matrix of undefined content; a `cold` one is seldom written and starts as zeros."""
-        height = target().height
-        step = round_up(rows, height)
-        if height > 1:
-            # An odd count of vectors keeps a long row out of a single cache set.
-            unit = max(height, line_length()) if target().teamed else height
-            odd = round_up(step, unit) // (2 * unit) * (2 * unit) + unit
-            step = if_less(step, 8 * height, step, odd)
-        parts = 2 if target().is_complex and not real else 1
+        step = _column_step(rows)
+        is_complex = target().is_complex and not real
+        parts = 2 if is_complex else 1
         entries = step * columns
         if target().in_registers and not cold and isinstance(entries, int):
             pointer = current().setup.alloca(ir.ArrayType(_element(), entries * parts))
             pointer.type = POINTER
         else:
             pointer = reserve(entries * (parts * element_bytes()) + ALIGNMENT)
-        return cls(pointer, rows, columns, step, entries if parts == 2 else None)
+        return cls(pointer, rows, columns, step, plane=entries if is_complex else None)
 
     @property
     def is_real(self) -> bool:
@@ -155,7 +178,7 @@ class Matrix:
             column_step=self.row_step,
             conjugated=not self.conjugated and not self.is_real,
             padded=False,
-            lower=False,
+            lower=0,
         )
 
     def flipped(self, rows: bool, columns: bool) -> Matrix:
@@ -163,10 +186,10 @@ class Matrix:
         view = self
         if rows:
             last = view.offset + (view.rows - 1) * view.row_step
-            view = replace(view, offset=last, row_step=-view.row_step, padded=False, lower=False)
+            view = replace(view, offset=last, row_step=-view.row_step, padded=False, lower=0)
         if columns:
             last = view.offset + (view.columns - 1) * view.column_step
-            view = replace(view, offset=last, column_step=-view.column_step, lower=False)
+            view = replace(view, offset=last, column_step=-view.column_step, lower=0)
         return view
 
     def row(self, i: Size) -> Matrix:
@@ -183,7 +206,8 @@ class Matrix:
         return Int(current().builder.ptrtoint(self._pointer_to(self.offset), I64))
 
     def _pointer_to(self, entry: Size) -> ir.Value:
-        return current().builder.gep(self.pointer, [word(entry)], True, source_etype=_element())
+        builder = current().builder
+        return builder.gep(self.pointer, [word(entry)], inbounds=True, source_etype=_element())
 
     def _view(self, rows: slice, columns: slice) -> Matrix:
         top, bottom = _bounds(rows, self.rows)
@@ -197,17 +221,19 @@ class Matrix:
             rows=bottom - top,
             columns=right - left,
             padded=self.padded and rows.start is None and rows.stop is None,
-            lower=False,
+            lower=0,
         )
 
     def _locate(self, index: Any) -> tuple[list[ir.Value], int]:
         """Pointers to the real and imaginary parts, and how many reals each points to."""
-        row, column = index if isinstance(index, tuple) else (index, 0)
-        count, limit = 1, self.rows
+        row, column = row_and_column(index)
+        count = 1
+        limit = self.rows
         if isinstance(row, Rows):
             if row.count > 1 and not self.by_columns:
                 raise ValueError("strips need a matrix whose columns are contiguous")
-            count, limit = row.count, limit + (target().height - 1)
+            count = row.count
+            limit += target().height - 1  # a strip may reach into the padding
             row = row.start
         check_bounds(
             lambda: (row >= 0) & (row + count <= limit) & (column >= 0) & (column < self.columns)
@@ -244,20 +270,20 @@ class Matrix:
 
     def fill(self, value: Number) -> None:
         for j in span(0, self.columns):
-            for i in strips(0, self.rows, 1) if self.padded else span(0, self.rows):
+            for i in strips(0, self.rows, most=1) if self.padded else span(0, self.rows):
                 self[i, j] = value
 
     def assign(self, source: Any) -> None:
         """Copy a matrix of the same shape, or anything else that is indexed like one."""
-        whole = self.padded and isinstance(source, Matrix) and source.by_columns
+        in_strips = self.padded and isinstance(source, Matrix) and source.by_columns
         for j in span(0, self.columns):
-            for i in strips(0, self.rows, 1) if whole else span(0, self.rows):
+            for i in strips(0, self.rows, most=1) if in_strips else span(0, self.rows):
                 self[i, j] = source[i, j]
 
     def assign_lower(self, source: Matrix) -> None:
         """`assign` between lower triangles, whose zeros are in place already."""
         for j in span(0, self.columns):
-            for i in strips(j, self.rows, 1):
+            for i in strips(j, self.rows, most=1):
                 self[i, j] = source[i, j]
 
     def copy(self) -> Matrix:
@@ -266,24 +292,33 @@ class Matrix:
         return result.marked(lower=self.lower)
 
 
+def row_and_column(index: Any) -> tuple[Any, Any]:
+    """A single index is for a vector, which is a matrix of one column."""
+    return index if isinstance(index, tuple) else (index, 0)
+
+
 def _vectors_of(index: Any) -> list[tuple[Rows, Size]]:
     """The index of each vector of a strip that has several."""
-    rows, column = index if isinstance(index, tuple) else (index, 0)
+    rows, column = row_and_column(index)
     several = isinstance(rows, Rows) and rows.vectors > 1
     return [(each, column) for each in rows.split()] if several else []
 
 
 def _bounds(part: slice, length: Size) -> tuple[Size, Size]:
-    return 0 if part.start is None else part.start, length if part.stop is None else part.stop
+    start = 0 if part.start is None else part.start
+    stop = length if part.stop is None else part.stop
+    return start, stop
 
 
-class Table:
+class TupleArray:
     """Tuples of numbers that one loop computes and a later loop looks up by the same index."""
 
     def __init__(self, length: Size) -> None:
         self._length = length
         self._known: dict[int, tuple[Number, ...]] = {}
+        """In code that is written out, the numbers themselves are kept and need no memory."""
         self._vectors: list[Matrix] = []
+        """In a loop, there is a vector for each place in the tuples."""
 
     def __setitem__(self, index: Size, values: tuple[Number, ...]) -> None:
         if isinstance(index, int) and current().unrolling:

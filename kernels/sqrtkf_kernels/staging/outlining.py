@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from llvmlite import ir
 
@@ -22,18 +21,24 @@ class Outline:
 
     def __init__(self) -> None:
         self._outer = current()
-        module, name = self._outer.function.module, self._outer.function.name
+        module = self._outer.function.module
+        name = self._outer.function.name
         self.function = ir.Function(module, OUTLINE, module.get_unique_name(f"{name}.part"))
         self.function.linkage = "internal"
         for argument, label in zip(self.function.args, ("context", "one", "two"), strict=True):
             argument.name = label
-        self._own_names, self.function.scope = self.function.scope, self._outer.function.scope
-        self.context: Any = None
+        # The block takes its names from the outer scope, so none clashes with an outer value's.
+        self._own_names = self.function.scope
+        self.function.scope = self._outer.function.scope
+        self.context: ir.Value = None
+        """Points to copies of the outer values that the block reads, once it has been written."""
 
     @contextmanager
     def block(self) -> Iterator[tuple[Int, Int]]:
+        """What is staged in here becomes the function. It gives the function's two integers."""
         with tracing(Trace(self.function, self._outer.target)) as inner:
-            yield Int(self.function.args[1]), Int(self.function.args[2])
+            _, one, two = self.function.args
+            yield Int(one), Int(two)
             inner.leave(I64(0))
         if not is_constant(inner.workspace_bytes + inner.shared_bytes, 0):
             raise ValueError("a block that threads share can have no matrices of its own")
@@ -42,14 +47,25 @@ class Outline:
         self._pass_on(self._outer_values(), inner.setup)
 
     def _outer_values(self) -> list[ir.Value]:
+        """The results of outer instructions that the block reads, each of them once."""
         used: list[ir.Value] = []
-        for each in (each for block in self.function.blocks for each in block.instructions):
-            used += [*each.operands, *(value for value, _ in getattr(each, "incomings", ()))]
-        made = (value for value in used if isinstance(value, ir.Instruction))
-        return list({id(v): v for v in made if v.function is not self.function}.values())
+        for block in self.function.blocks:
+            for instruction in block.instructions:
+                used += instruction.operands
+                if isinstance(instruction, ir.PhiInstr):
+                    used += [value for value, _ in instruction.incomings]
+        outer = {
+            id(value): value
+            for value in used
+            if isinstance(value, ir.Instruction) and value.function is not self.function
+        }
+        return list(outer.values())
 
     def _pass_on(self, values: list[ir.Value], entry: ir.IRBuilder) -> None:
-        """Each is loaded under the name that it has outside, so no instruction needs changing."""
+        """Store the values in the context before the call, and load them on entry.
+
+        Each is loaded under the name that it has outside, so no instruction needs changing.
+        """
         outer = self._outer.builder
         self.context = self._outer.setup.alloca(ir.ArrayType(_SLOT, len(values)))
         self.context.type = POINTER

@@ -8,101 +8,163 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 
-from .arguments import REPORT_WORDS, Entry, Record, Stream, access, integer_argument
-from .calls import Call
+from . import cpython
+from .arguments import REPORT_WORDS, integer_argument, load_at, load_word, store_at
+from .calls import Call, code_address
 from .compiler import recipe
+from .cpython import WORD_BYTES
 from .flow import Cell, span, stop, when
 from .integers import Condition, Int, Size, negate, word
 from .numbers import select
+from .streams import NumberFormat, Record, Stream, number_at
 from .targets import Target
 from .trace import I32, I64, POINTER, SIGNATURE, current, target
 
-# Byte positions in CPython's objects, and in NumPy's public PyArrayObject.
-_BODY = object.__basicsize__
-_TYPE = _BODY - 8
-_LENGTH, _ITEMS = _BODY, _BODY + 8
-_DATA, _RANK, _SHAPE, _STRIDES, _DTYPE = (_BODY + 8 * field for field in (0, 1, 2, 3, 5))
 _METH_FASTCALL = 0x80
+"""CPython's flag for a C function of (self, an array of arguments, their count)."""
 
 
-def _word(address: Size, offset: Size = 0) -> Int:
-    return Int(access(address, offset, I64))
+class _KnownObjects(NamedTuple):
+    """The addresses by which a kernel recognises objects and their types."""
+
+    none: Size
+    ndarray: Size
+    working_dtype: Size
+    python_float: Size
+    numpy_float: Size
+    python_list: Size
 
 
 @cache
 def known_objects(dtype: np.dtype) -> Any:
     """The argument by which a `Given` recognises things."""
-    return np.array(
-        [[[*map(id, (None, np.ndarray, np.dtype(dtype.name), float, np.float64, list))]]]
+    known = _KnownObjects(
+        none=id(None),
+        ndarray=id(np.ndarray),
+        working_dtype=id(np.dtype(dtype.name)),
+        python_float=id(float),
+        numpy_float=id(np.float64),
+        python_list=id(list),
     )
+    return np.array([[known]])
+
+
+class _Source:
+    """What a kernel has found out about where an argument keeps its numbers."""
+
+    def __init__(self, address: Size) -> None:
+        self.start = Cell(address)
+        self.row_bytes = Cell(0)
+        self.column_bytes = Cell(0)
+        self.fits = Cell(False)
+        self.is_short_form = Cell(True)
+
+    def copy_to(self, out: Record, diagonal: bool) -> None:
+        entries = Record(
+            out.format,
+            address=self.start.value,
+            rows=out.rows,
+            columns=out.columns,
+            row_bytes=self.row_bytes.value,
+            column_bytes=self.column_bytes.value,
+        )
+        for i in span(0, out.rows):
+            for j in span(0, out.columns):
+                is_zero = self.is_short_form.value & (i != j) if diagonal else False
+                out[i, j] = select(is_zero, 0.0, entries[i, j])
 
 
 class Given:
     """Any Python object among a kernel's arguments."""
 
     def __init__(self, index: int, known: Stream) -> None:
-        self._address, ids = integer_argument(index), known.at(0, 0, 6)
-        self._array, self._dtype, *self._floats, self._list = (ids[k] for k in range(1, 6))
-        self.is_none: Condition = self._address == ids[0]
+        self._address = integer_argument(index)
+        count = len(_KnownObjects._fields)
+        addresses = known.at(0, 0, count)
+        self._known = _KnownObjects(*(addresses[k] for k in range(count)))
+        self.is_none: Condition = self._address == self._known.none
+
+    def _field(self, offset: int) -> Int:
+        return load_word(self._address, offset)
 
     def _is_float(self, address: Size) -> Condition:
-        kind = _word(address, _TYPE)
-        return (kind == self._floats[0]) | (kind == self._floats[1])
+        kind = load_word(address, cpython.TYPE)
+        return (kind == self._known.python_float) | (kind == self._known.numpy_float)
 
     def number(self) -> tuple[Condition, Any]:
         """Whether it is a float, and then its value in double precision."""
         is_float = self._is_float(self._address)
-        place = select(is_float, self._address + _BODY, self._address)
-        return is_float, Record(Entry("double"), place, 1, 1, 0, 0)[0]
+        # Another object may end with its header, so nothing past that may be read.
+        place = select(is_float, self._address + cpython.FLOAT_VALUE, self._address)
+        return is_float, number_at(place, NumberFormat("double"))
 
     def copy_to(self, out: Record, diagonal: bool = False) -> Condition:
-        """Gives whether it is an array of the working type and of that shape, or a short form.
+        """Copy it if it fits, and give whether it does.
 
-        Those are one axis or a list for a row or column, and a float for one entry. If `diagonal`,
-        one axis or a float stands for the diagonal.
+        An array of the working type and of that shape fits. So do the short forms: one axis for a
+        row or column, a list for a column, and a float for one entry. If `diagonal`, the short
+        forms are one axis or a float, and stand for the diagonal.
         """
-        rows, columns, address = out.rows, out.columns, self._address
-        is_vector = (rows == 1) | (columns == 1)
-        length = rows if diagonal else rows * columns
-        start, down, across = Cell(address), Cell(0), Cell(0)
-        fits, is_short = Cell(False), Cell(True)
+        takes_floats = target().dtype == "float64"
+        source = _Source(self._address)
         with (
-            when(_word(address, _TYPE) == self._array),
-            when(_word(address, _DTYPE) == self._dtype),
+            when(self._field(cpython.TYPE) == self._known.ndarray),
+            when(self._field(cpython.ARRAY_DTYPE) == self._known.working_dtype),
         ):
-            rank = Int(current().builder.sext(access(address, _RANK, I32), I64))
-            shape, strides, start.value = (_word(address, at) for at in (_SHAPE, _STRIDES, _DATA))
-            with when(rank == 2):
-                fits.value = (_word(shape) == rows) & (_word(shape, 8) == columns)
-                down.value, across.value, is_short.value = _word(strides), _word(strides, 8), False
-            with when(rank == 1):
-                fits.value = (_word(shape) == length) & (diagonal or is_vector)
-                down.value, across.value = _word(strides), 0 if diagonal else _word(strides)
-        is_double = target().dtype == "float64"
-        if is_double:
-            with when(self._is_float(address)):
-                start.value, fits.value = address + _BODY, diagonal or rows * columns == 1
-        with when(fits.value):
-            source = Record(out.entry, start.value, rows, columns, down.value, across.value)
-            for i in span(0, rows):
-                for j in span(0, columns):
-                    is_zero = diagonal and is_short.value & (i != j)
-                    out[i, j] = select(is_zero, 0.0, source[i, j])
-        if is_double and not diagonal:
-            with when((_word(address, _TYPE) == self._list) & (columns == 1)):
-                fits.value = _word(address, _LENGTH) == rows
-                for i in span(0, select(fits.value, rows, 0)):
-                    item = _word(_word(address, _ITEMS), i * 8)
-                    with when(is_float := self._is_float(item)):
-                        out[i] = Record(out.entry, item + _BODY, 1, 1, 0, 0)[0]
-                    with when(negate(is_float)):
-                        fits.value = False
-        return fits.value
+            self._inspect_array(source, out, diagonal)
+        if takes_floats:
+            with when(self._is_float(self._address)):
+                source.start.value = self._address + cpython.FLOAT_VALUE
+                source.fits.value = True if diagonal else out.rows * out.columns == 1
+        with when(source.fits.value):
+            source.copy_to(out, diagonal)
+        if takes_floats and not diagonal:
+            is_list = self._field(cpython.TYPE) == self._known.python_list
+            with when(is_list & (out.columns == 1)):
+                self._copy_list(out, source.fits)
+        return source.fits.value
+
+    def _inspect_array(self, source: _Source, out: Record, diagonal: bool) -> None:
+        ndim = Int(current().builder.sext(load_at(self._address, cpython.ARRAY_NDIM, I32), I64))
+        shape = self._field(cpython.ARRAY_SHAPE)
+        strides = self._field(cpython.ARRAY_STRIDES)
+        source.start.value = self._field(cpython.ARRAY_DATA)
+        with when(ndim == 2):
+            source.fits.value = (_item(shape, 0) == out.rows) & (_item(shape, 1) == out.columns)
+            source.row_bytes.value = _item(strides, 0)
+            source.column_bytes.value = _item(strides, 1)
+            source.is_short_form.value = False
+        with when(ndim == 1):
+            length = _item(shape, 0)
+            stride = _item(strides, 0)
+            source.row_bytes.value = stride
+            if diagonal:
+                source.fits.value = length == out.rows
+            else:
+                is_vector = (out.rows == 1) | (out.columns == 1)
+                source.fits.value = (length == out.rows * out.columns) & is_vector
+                source.column_bytes.value = stride
+
+    def _copy_list(self, out: Record, fits: Cell) -> None:
+        """A list fits if it has a float for each row."""
+        fits.value = self._field(cpython.LIST_LENGTH) == out.rows
+        for i in span(0, select(fits.value, out.rows, 0)):
+            item = _item(self._field(cpython.LIST_ITEMS), i)
+            is_float = self._is_float(item)
+            with when(is_float):
+                out[i] = number_at(item + cpython.FLOAT_VALUE, out.format)
+            with when(negate(is_float)):
+                fits.value = False
+
+
+def _item(address: Size, index: Size) -> Int:
+    """From a C array of integers or pointers."""
+    return load_word(address, index * WORD_BYTES)
 
 
 def run_bound(function: Size, words: Size) -> Int:
@@ -113,15 +175,17 @@ def run_bound(function: Size, words: Size) -> Int:
 
 
 def _enter() -> None:
-    """The C function of a built-in, whose `self` is an array of three addresses."""
+    """The C function of every built-in. Its `self` is the array of addresses from `built_in`."""
     builder = current().builder
-    owner, items, count = (Int(builder.ptrtoint(each, I64)) for each in current().function.args)
-    function, words, to_integer = (_word(_word(owner, _DATA), 8 * k) for k in range(3))
+    addresses, items, count = (Int(builder.ptrtoint(x, I64)) for x in current().function.args)
+    function, words, to_python_int = (
+        _item(load_word(addresses, cpython.ARRAY_DATA), k) for k in range(3)
+    )
     for k in span(0, count):
-        access(words, (k + REPORT_WORDS) * 8, I64, _word(items, k * 8).ref)
+        store_at(words, (k + REPORT_WORDS) * WORD_BYTES, I64, _item(items, k).ref)
     status = run_bound(function, words)
-    callee = builder.inttoptr(to_integer.ref, ir.FunctionType(I64, [I64]).as_pointer())
-    with when(True):
+    callee = builder.inttoptr(to_python_int.ref, ir.FunctionType(I64, [I64]).as_pointer())
+    with when(True):  # `stop` needs a block to end
         stop(Int(builder.call(callee, [status.ref])))
 
 
@@ -129,6 +193,8 @@ _enter.parameters = 3  # type: ignore[attr-defined]
 
 
 class _MethodDef(ctypes.Structure):
+    """CPython's PyMethodDef."""
+
     _fields_ = (
         ("name", ctypes.c_char_p),
         ("function", ctypes.c_void_p),
@@ -138,15 +204,22 @@ class _MethodDef(ctypes.Structure):
 
 
 @cache
-def _built_in_maker() -> tuple[Callable[[Any], Any], int]:
-    method = _MethodDef(b"kernel", recipe(_enter, Target("float64")).kernel.address, _METH_FASTCALL)
+def _built_in_maker() -> Callable[[Call], Callable[..., int]]:
+    entry_point = recipe(_enter, Target("float64")).kernel.address
+    method = _MethodDef(name=b"kernel", function=entry_point, flags=_METH_FASTCALL)
     ctypes.pythonapi["Py_IncRef"](ctypes.py_object(method))  # it must outlive every built-in
+    # The function takes a method, its `self` and its module.
     signature = ctypes.PYFUNCTYPE(
         ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p
     )
-    make = signature(("PyCFunction_NewEx", ctypes.pythonapi))
-    to_integer = ctypes.cast(ctypes.pythonapi["PyLong_FromLongLong"], ctypes.c_void_p).value
-    return lambda owner: make(ctypes.addressof(method), owner, None), int(to_integer or 0)
+    new_function = signature(("PyCFunction_NewEx", ctypes.pythonapi))
+    to_python_int = code_address(ctypes.pythonapi["PyLong_FromLongLong"])
+
+    def make(call: Call) -> Any:
+        addresses = np.array([*call.addresses, to_python_int])
+        return new_function(ctypes.addressof(method), addresses, None)
+
+    return make
 
 
 def built_in(call: Call) -> Callable[..., int]:
@@ -154,5 +227,4 @@ def built_in(call: Call) -> Callable[..., int]:
 
     It holds the GIL, and does not keep `call` alive.
     """
-    make, to_integer = _built_in_maker()
-    return make(np.array([*call.addresses, to_integer]))  # type: ignore[no-any-return]
+    return _built_in_maker()(call)

@@ -8,7 +8,7 @@ same way in every kernel.
 from __future__ import annotations
 
 import math
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from llvmlite import ir
 
@@ -27,9 +27,18 @@ def real_type() -> ir.Type:
 
 
 def type_suffix(kind: ir.Type) -> str:
+    """The type as LLVM spells it in the names of intrinsics, such as "v4f64"."""
     if isinstance(kind, ir.VectorType):
         return f"v{kind.count}{kind.element.intrinsic_name}"
     return str(kind.intrinsic_name)
+
+
+class Polar(NamedTuple):
+    """number = magnitude · phase"""
+
+    magnitude: Real
+    phase: Number
+    """Of magnitude 1; for a real number it is the sign."""
 
 
 class Real:
@@ -42,6 +51,7 @@ class Real:
         return [self.ref]
 
     def _with(self, other: Real | float) -> list[ir.Value]:
+        """This number and the other, as LLVM values of one width."""
         ref = other.ref if isinstance(other, Real) else element_of(self.ref)(float(other))
         return matched(self.ref, ref)
 
@@ -50,8 +60,10 @@ class Real:
             return NotImplemented
         if operation == "fdiv":
             current().count("divide")
-        operands = self._with(other)[:: -1 if reflected else 1]
-        return Real(getattr(current().builder, operation)(*operands))
+        left, right = self._with(other)
+        if reflected:
+            left, right = right, left
+        return Real(getattr(current().builder, operation)(left, right))
 
     def __add__(self, other: Number) -> Number:
         if isinstance(other, _RealProduct):
@@ -124,9 +136,10 @@ class Real:
         """|real part| + |imaginary part|: a magnitude that needs no square root."""
         return self._intrinsic("fabs")
 
-    def polar(self) -> tuple[Real, Number]:
-        """The magnitude, and the factor of magnitude 1 that restores the number."""
-        return self.abs1(), Real(self._with(1.0)[1])._intrinsic("copysign", self.ref)
+    def polar(self) -> Polar:
+        magnitude = self.abs1()
+        _, one = self._with(1.0)
+        return Polar(magnitude, phase=Real(one)._intrinsic("copysign", self.ref))
 
     def is_nan(self) -> Condition:
         return Mask(current().builder.fcmp_unordered("uno", self.ref, self.ref))
@@ -150,10 +163,13 @@ class Real:
 
         It goes entry by entry: a vector form may bind to a library that a later process lacks.
         """
-        builder, kind = current().builder, element_of(self.ref)
-        refs, symbol = matched(self.ref, *(x.ref for x in others)), name + "f" * (kind != DOUBLE)
-        if width_of(result := refs[0]) == 1:
+        builder = current().builder
+        kind = element_of(self.ref)
+        symbol = name if kind == DOUBLE else f"{name}f"
+        refs = matched(self.ref, *(x.ref for x in others))
+        if width_of(refs[0]) == 1:
             return Real(current().call(symbol, kind, *refs))
+        result = refs[0]  # every entry is replaced
         for lane in map(I32, range(width_of(result))):
             entries = (builder.extract_element(ref, lane) for ref in refs)
             result = builder.insert_element(result, current().call(symbol, kind, *entries), lane)
@@ -179,17 +195,20 @@ class _RealProduct(Real):
     """Remembers its factors, so that adding it is one fused multiply-add."""
 
     def __init__(self, a: ir.Value, b: ir.Value, negated: bool = False) -> None:
-        self._a, self._b, self._negated = a, b, negated
-        self._written: tuple[ir.Block, ir.Value] | None = None
+        self._a, self._b = a, b
+        self._negated = negated
+        self._rounded: ir.Value = None
+        self._rounded_in: ir.Block | None = None
 
     @property
     def ref(self) -> ir.Value:  # type: ignore[override]
         """The rounded product. Most are only ever fused, so it is written when it is wanted."""
         builder = current().builder
-        if self._written is None or self._written[0] is not builder.block:
+        if self._rounded_in is not builder.block:  # another block may not have run
             product = builder.fmul(self._a, self._b)
-            self._written = builder.block, builder.fneg(product) if self._negated else product
-        return self._written[1]
+            self._rounded = builder.fneg(product) if self._negated else product
+            self._rounded_in = builder.block
+        return self._rounded
 
     def __neg__(self) -> Real:
         return _RealProduct(self._a, self._b, not self._negated)
@@ -197,10 +216,10 @@ class _RealProduct(Real):
     def __add__(self, other: Number) -> Number:
         if not isinstance(other, Real | float | int):
             return NotImplemented
-        a = Real(self._a)
-        a, term = (-a if self._negated else a)._with(other)
-        first, *rest = matched(a, self._b, term)
-        return Real(first)._intrinsic("fma", *rest)
+        signed = -Real(self._a) if self._negated else Real(self._a)
+        a, term = signed._with(other)
+        a, b, term = matched(a, self._b, term)
+        return Real(a)._intrinsic("fma", b, term)
 
     def __sub__(self, other: Number) -> Number:
         return self + -other if isinstance(other, Real | float | int) else NotImplemented

@@ -4,28 +4,37 @@ from __future__ import annotations
 
 import os
 import sys
-from importlib import import_module
 from typing import Any
 
 _FILE = ".numba_config.yaml"
+"""numba reads settings from this file in the working directory."""
 _DEFAULTS = {
-    "CPU_NAME": None, "CPU_FEATURES": None, "ENABLE_AVX": 1, "BOUNDSCHECK": 0, "OPT": 3,
-    "LOOP_VECTORIZE": 1, "SLP_VECTORIZE": 0,
-}  # fmt: skip
+    "CPU_NAME": None,
+    "CPU_FEATURES": None,
+    "ENABLE_AVX": 1,
+    "BOUNDSCHECK": 0,
+    "OPT": 3,
+    "LOOP_VECTORIZE": 1,
+    "SLP_VECTORIZE": 0,
+}
 """The settings that are known to shape our code. A program may assign them in `numba.config`."""
 _WITHOUT_EFFECT = ("NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS")
+"""Any other of numba's environment variables is taken to shape our code."""
 
 
 def setting(name: str) -> Any:
     """The value that numba has, or would have if it were imported now."""
     if os.path.exists(_FILE):
-        import_module("numba")
+        import numba  # noqa: F401  (only numba can read its file)
     default = _DEFAULTS[name]
-    value = getattr(sys.modules.get("numba.core.config"), name, os.environ.get(f"NUMBA_{name}"))
-    if name == "CPU_FEATURES" and value is None and str(setting("CPU_NAME")).lower() == "generic":
-        return ""
-    if value is None or default is None:
-        return default if value is None else value
+    config = sys.modules.get("numba.core.config")  # None unless numba has been imported
+    value = getattr(config, name, os.environ.get(f"NUMBA_{name}"))
+    if value is None:
+        if name == "CPU_FEATURES" and str(setting("CPU_NAME")).lower() == "generic":
+            return ""
+        return default
+    if not isinstance(default, int):
+        return value
     try:
         return int(value)
     except ValueError:
@@ -40,4 +49,6 @@ def all_settings() -> tuple[Any, ...]:
             written = file.read()
     except OSError:
         written = b""
-    return [(name, os.environ[name]) for name in names], written, [*map(setting, _DEFAULTS)]
+    environment = [(name, os.environ[name]) for name in names]
+    values = [setting(name) for name in _DEFAULTS]
+    return environment, written, values

@@ -11,6 +11,15 @@ import numpy as np
 from .settings import setting
 
 EXTENDED_EPS = 2.0**-102
+"""The ε of double-double arithmetic, with room for the errors of its operations."""
+
+# Limits on an array's rows, of which a complex one counts as two.
+_MOST_SCALAR_ROWS = 4
+"""Up to here, scalars in registers are faster than vectors down a column."""
+_MOST_UNROLLED_ROWS = 10
+"""Up to here, loops are written out. The length of such code grows as the cube."""
+_MOST_UNROLLED_ROWS_IN_LANES = 8
+"""The same for a batch, where each entry takes a whole vector."""
 
 
 @cache
@@ -33,8 +42,13 @@ def has_fused_multiply_add() -> bool:
 
 def processor() -> tuple[object, ...]:
     """All that generated code assumes of the machine."""
-    host = llvm.get_process_triple(), llvm.get_host_cpu_name(), sorted(cpu_features())
-    return *host, _vector_registers(), has_fused_multiply_add()
+    return (
+        llvm.get_process_triple(),
+        llvm.get_host_cpu_name(),
+        sorted(cpu_features()),
+        _vector_registers(),
+        has_fused_multiply_add(),
+    )
 
 
 @cache
@@ -45,13 +59,16 @@ def _vector_registers() -> tuple[int, int]:
         return 64, 32
     if "+avx" in features:
         return 32, 16
-    return 16, 32 if "+neon" in features else 16
+    if "+neon" in features:
+        return 16, 32
+    return 16, 16
 
 
 @cache
 def vector_width(dtype: str) -> int:
     """How many real numbers of this precision fit in one vector register."""
-    return _vector_registers()[0] // np.finfo(dtype).dtype.itemsize
+    register_bytes, _ = _vector_registers()
+    return register_bytes // np.finfo(dtype).dtype.itemsize
 
 
 @dataclass(frozen=True)
@@ -80,7 +97,9 @@ class Target:
     def general(cls, dtype: str, batched: bool = False, extended: bool = False) -> Target:
         """Code that takes its sizes at run time."""
         width = vector_width(dtype)
-        return cls(dtype, *((1, width) if batched else (width, 1)), extended=extended)
+        if batched:
+            return cls(dtype, lanes=width, extended=extended)
+        return cls(dtype, height=width, extended=extended)
 
     @classmethod
     def for_rows(
@@ -90,14 +109,14 @@ class Target:
         if extended:  # loops cost little beside its arithmetic, and compile far sooner
             return replace(cls.general(dtype, batched, extended), sized=True)
         width = vector_width(dtype)
-        parts = 2 if np.dtype(dtype).kind == "c" else 1
+        real_rows = 2 * rows if np.dtype(dtype).kind == "c" else rows
         if batched:
+            unrolled = real_rows <= _MOST_UNROLLED_ROWS_IN_LANES
             # Small problems wait on their square roots, so two short vectors overlap well.
-            unrolled = rows * parts <= 8
             lanes = 2 * width if unrolled and width <= 4 else width
             return cls(dtype, lanes=lanes, sized=True, unrolled=unrolled)
-        height = 1 if rows * parts <= 4 else width
-        return cls(dtype, height=height, sized=True, unrolled=rows * parts <= 10)
+        height = 1 if real_rows <= _MOST_SCALAR_ROWS else width
+        return cls(dtype, height=height, sized=True, unrolled=real_rows <= _MOST_UNROLLED_ROWS)
 
     @property
     def is_complex(self) -> bool:
@@ -128,4 +147,6 @@ class Target:
     @property
     def accumulators(self) -> int:
         """How many vectors of elements a loop can hold in registers beside its operands."""
-        return _vector_registers()[1] * 3 // (8 if self.is_complex or self.extended else 4)
+        _, registers = _vector_registers()
+        free = registers * 3 // 4  # the operands take a quarter
+        return free // 2 if self.is_complex or self.extended else free

@@ -9,8 +9,9 @@ from __future__ import annotations
 import ctypes
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from enum import IntEnum
 from threading import Thread
 from typing import Any
 
@@ -18,49 +19,71 @@ import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
 
-from .arguments import Stream
+from .calls import code_address
 from .compiler import recipe
 from .flow import Cell, Rows, strips, when
 from .integers import Condition, Int, Mask, Size, flag, larger, negate, smaller, word
 from .matrix import line_length
 from .numbers import select
 from .outlining import OUTLINE, Outline
+from .streams import Stream
 from .targets import Target
 from .trace import I64, POINTER, current, target
 
 _WORK_THAT_REPAYS_SHARING = 150_000
 """In multiplications."""
-_HELPERS, _IS_TAKEN, _FUNCTION, _CONTEXT, _PARTS, _LEFT, _DONE, _GIVE_WAY = range(8)
-_BOARD = np.zeros(8, np.int64)
+
+
+class _Field(IntEnum):
+    """The words of the board. A process has one board, which one kernel at a time may use."""
+
+    HELPERS = 0
+    """How many threads are watching the board."""
+    IS_TAKEN = 1
+    FUNCTION = 2
+    """The address of the `Outline` that runs one part."""
+    CONTEXT = 3
+    PARTS = 4
+    PARTS_LEFT = 5
+    """How many nobody has claimed yet."""
+    PARTS_DONE = 6
+    GIVE_WAY = 7
+    """The address of the system's function that lets another thread run."""
+
+
+_BOARD = np.zeros(len(_Field), np.int64)
 _SYMBOL = "sqrtkf_board"
+"""Code finds the board by name and not by address, so that it can be stored."""
 llvm.add_symbol(_SYMBOL, _BOARD.ctypes.data)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _BOARD.fill(0))
 
 
-def _place(field: int) -> ir.Value:
+def _place(field: _Field) -> ir.Value:
     module = current().function.module
     board = module.globals.get(_SYMBOL) or ir.GlobalVariable(module, I64, _SYMBOL)
-    return current().builder.gep(board, [I64(field)])
+    return current().builder.gep(board, [I64(field.value)])
 
 
-def _read(field: int) -> Int:
+def _read(field: _Field) -> Int:
     return Int(current().builder.load_atomic(_place(field), "acquire", 8, typ=I64))
 
 
-def _change(operation: str, field: int, value: Size) -> Int:
-    """Gives the value before."""
+def _change(operation: str, field: _Field, value: Size) -> Int:
+    """Apply "add", "sub" or "xchg" (exchange) atomically, and give the value before."""
     return Int(current().builder.atomic_rmw(operation, _place(field), word(value), "acq_rel"))
 
 
 @contextmanager
-def _repeated() -> Iterator[Any]:
+def _repeated() -> Iterator[Callable[[Condition], None]]:
     """Run the block again and again. It gives a function that leaves it on a condition."""
     builder = current().builder
-    top, after = builder.append_basic_block(), builder.append_basic_block()
+    top = builder.append_basic_block()
+    after = builder.append_basic_block()
 
     def leave_if(condition: Condition) -> None:
-        builder.cbranch(flag(condition), after, rest := builder.append_basic_block())
+        rest = builder.append_basic_block()
+        builder.cbranch(flag(condition), after, rest)
         builder.position_at_end(rest)
 
     builder.branch(top)
@@ -77,38 +100,50 @@ def _call(address: Int, kind: ir.FunctionType, *arguments: ir.Value) -> None:
 
 def _give_way() -> None:
     """On a crowded machine, the thread that is waited for may need this core."""
-    _call(_read(_GIVE_WAY), ir.FunctionType(ir.VoidType(), []))
+    _call(_read(_Field.GIVE_WAY), ir.FunctionType(ir.VoidType(), []))
 
 
 def _take_parts() -> None:
+    """Claim parts from the board and run them, until none is left."""
     builder = current().builder
     with _repeated() as leave_if:
-        leave_if((left := _read(_LEFT)) == 0)
-        claim = builder.cmpxchg(_place(_LEFT), left.ref, word(left - 1), "acq_rel", "acquire")
-        with when(Mask(builder.extract_value(claim, 1))):
-            context = builder.inttoptr(_read(_CONTEXT).ref, POINTER)
-            _call(_read(_FUNCTION), OUTLINE, context, word(left - 1), _read(_PARTS).ref)
-            _change("add", _DONE, 1)
+        left = _read(_Field.PARTS_LEFT)
+        leave_if(left == 0)
+        # The count goes down only if no other thread has changed it since it was read.
+        place = _place(_Field.PARTS_LEFT)
+        claim = builder.cmpxchg(place, left.ref, word(left - 1), "acq_rel", "acquire")
+        has_succeeded = Mask(builder.extract_value(claim, 1))
+        with when(has_succeeded):
+            context = builder.inttoptr(_read(_Field.CONTEXT).ref, POINTER)
+            function = _read(_Field.FUNCTION)
+            part = left - 1
+            _call(function, OUTLINE, context, word(part), _read(_Field.PARTS).ref)
+            _change("add", _Field.PARTS_DONE, 1)
 
 
 def _share(outline: Outline, repays: Condition) -> None:
-    builder, helpers = current().builder, _read(_HELPERS)
-    function, context = (Int(builder.ptrtoint(x, I64)) for x in (outline.function, outline.context))
-    leads = Cell(False)
+    """Run all of the outline: in parts if that repays and the board is free, or else whole."""
+    builder = current().builder
+    helpers = _read(_Field.HELPERS)
+    function = Int(builder.ptrtoint(outline.function, I64))
+    context = Int(builder.ptrtoint(outline.context, I64))
+    has_board = Cell(False)
     with when(repays & (helpers > 0)):
-        leads.value = _change("xchg", _IS_TAKEN, 1) == 0
-    with when(negate(leads.value)):
-        builder.call(outline.function, [outline.context, I64(0), I64(1)])
-    with when(leads.value):
+        has_board.value = _change("xchg", _Field.IS_TAKEN, 1) == 0
+    with when(negate(has_board.value)):
+        builder.call(outline.function, [outline.context, I64(0), I64(1)])  # part 0 of 1
+    with when(has_board.value):
         parts = helpers + 1
-        notice = {_FUNCTION: function, _CONTEXT: context, _PARTS: parts, _DONE: 0, _LEFT: parts}
-        for field, value in notice.items():
-            _change("xchg", field, value)
+        _change("xchg", _Field.FUNCTION, function)
+        _change("xchg", _Field.CONTEXT, context)
+        _change("xchg", _Field.PARTS, parts)
+        _change("xchg", _Field.PARTS_DONE, 0)
+        _change("xchg", _Field.PARTS_LEFT, parts)  # last, since the helpers start on seeing it
         _take_parts()
         with _repeated() as leave_if:
-            leave_if(_read(_DONE) == parts)
+            leave_if(_read(_Field.PARTS_DONE) == parts)
             _give_way()
-        _change("xchg", _IS_TAKEN, 0)
+        _change("xchg", _Field.IS_TAKEN, 0)
 
 
 def shared_strips(start: Size, stop: Size, most: int, work: Size) -> Iterator[Rows]:
@@ -116,16 +151,20 @@ def shared_strips(start: Size, stop: Size, most: int, work: Size) -> Iterator[Ro
     if not target().teamed:
         yield from strips(start, stop, most)
         return
-    outline, unit = Outline(), math.lcm(most * target().height, 2 * line_length())
+    outline = Outline()
+    # An edge at a multiple of this seldom moves, and splits no line of the cache.
+    unit = math.lcm(most * target().height, 2 * line_length())
     with outline.block() as (part, parts):
 
         def edge(k: Size) -> Size:
-            """It seldom moves, and splits no line of the cache."""
+            """The row at which part k ends. Parts are counted from the bottom up."""
             even = stop - _quotient((stop - start) * k, parts)
-            inner = smaller(larger((even + unit // 2) // unit * unit, start), stop)
+            rounded = (even + unit // 2) // unit * unit
+            inner = smaller(larger(rounded, start), stop)
             return select(k == 0, stop, select(k == parts, start, inner))
 
-        first, last = edge(part + 1), edge(part)
+        first = edge(part + 1)
+        last = edge(part)
         with when(first < last):
             yield from strips(first, last, most)
     _share(outline, (stop - start) * work > _WORK_THAT_REPAYS_SHARING)
@@ -136,14 +175,15 @@ def _quotient(a: Size, b: Size) -> Int:
 
 
 def _help() -> None:
+    """The kernel that a helper runs, until the integer in its one array is set."""
     builder = current().builder
     is_over = builder.inttoptr(Stream(0, "integer").data.ref, POINTER)
-    _change("add", _HELPERS, 1)
+    _change("add", _Field.HELPERS, 1)
     with _repeated() as leave_if:
         leave_if(Int(builder.load_atomic(is_over, "acquire", 8, typ=I64)) > 0)
         _take_parts()
         _give_way()
-    _change("sub", _HELPERS, 1)
+    _change("sub", _Field.HELPERS, 1)
 
 
 @contextmanager
@@ -151,8 +191,9 @@ def helpers(count: int) -> Iterator[None]:
     """While this lasts, that many more threads serve the kernels of a `teamed` target."""
     system: Any = ctypes.CDLL("kernel32" if os.name == "nt" else None)
     give_way = system.SwitchToThread if os.name == "nt" else system.sched_yield
-    _BOARD[_GIVE_WAY] = ctypes.cast(give_way, ctypes.c_void_p).value or 0
-    is_over, kernel = np.zeros((1, 1), np.int64), recipe(_help, Target("float64")).kernel
+    _BOARD[_Field.GIVE_WAY] = code_address(give_way)
+    is_over = np.zeros((1, 1), np.int64)
+    kernel = recipe(_help, Target("float64")).kernel
     threads = [Thread(target=kernel.bind(is_over), daemon=True) for _ in range(count)]
     try:
         for thread in threads:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 from llvmlite import ir
 
@@ -16,6 +16,9 @@ I1, I8, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 POINTER = ir.PointerType()
 SIGNATURE = ir.FunctionType(I64, [POINTER])
 """Every generated function takes a block of 64-bit words and returns a status."""
+
+Counted: TypeAlias = Literal["sqrt", "divide"]
+"""The operations that a counting target counts."""
 
 _local = threading.local()
 
@@ -36,16 +39,22 @@ class Trace:
         self.exit = ir.IRBuilder(function.append_basic_block("exit"))
         self.status = self.exit.phi(I64)
         self.unrolling = target.unrolled
+        """Whether loops with constant bounds are being written out."""
         self.is_cold = False
+        """Whether the code that is being written seldom runs."""
         self.workspace_slot = self.setup.alloca(POINTER)
         self.workspace = self.builder.load(self.workspace_slot)
+        """Points to the memory of this function's matrices."""
         self.workspace_bytes: Any = 0
         self.shared_slot = self.setup.alloca(POINTER)
+        """Holds a pointer to the memory past the workspace, which callees borrow in turn."""
         self.shared_bytes: Any = 0
         self.borrows_workspace = False
         self.checks_bounds = bool(setting("BOUNDSCHECK"))
         self.callees: set[str] = set()
+        """The kernels that it calls by name, which must be loaded before it."""
         self.holds_address = False
+        """Whether the code holds an address that is valid in this process alone."""
 
     def leave(self, status: ir.Value) -> None:
         """End the current block by returning `status`."""
@@ -54,23 +63,24 @@ class Trace:
 
     def declare(self, name: str, result: ir.Type, *parameters: ir.Type) -> ir.Function:
         module = self.function.module
-        return module.globals.get(name) or ir.Function(
-            module, ir.FunctionType(result, parameters), name
-        )
+        if name not in module.globals:
+            return ir.Function(module, ir.FunctionType(result, parameters), name)
+        return module.globals[name]
 
     def call(self, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
         callee = self.declare(name, result, *(argument.type for argument in arguments))
         return self.builder.call(callee, arguments)
 
-    def counter(self, operation: str) -> ir.GlobalVariable:
+    def counter(self, operation: Counted) -> ir.GlobalVariable:
         module = self.function.module
         name = f"count.{operation}"
         if name not in module.globals:
             variable = ir.GlobalVariable(module, I64, name)
-            variable.initializer, variable.linkage = I64(0), "internal"
+            variable.initializer = I64(0)
+            variable.linkage = "internal"
         return module.globals[name]
 
-    def count(self, operation: str) -> None:
+    def count(self, operation: Counted) -> None:
         if self.target.counting:
             counter = self.counter(operation)
             self.builder.store(self.builder.add(self.builder.load(counter), I64(1)), counter)
