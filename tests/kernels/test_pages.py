@@ -3,6 +3,7 @@
 import mmap
 import os
 import pickle
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -21,6 +22,19 @@ def no_spares(monkeypatch):
     monkeypatch.setattr(pages, "_spares", [])
 
 
+@pytest.fixture
+def mapped(monkeypatch):
+    """The blocks that the test has asked of the system, and has not given back."""
+    blocks = weakref.WeakSet()
+
+    class Block(mmap.mmap):
+        def __init__(self, *arguments):
+            blocks.add(self)
+
+    monkeypatch.setattr(mmap, "mmap", Block)
+    return blocks
+
+
 def filled(length, value):
     array = pages.empty((length,), FLOAT)
     array[:] = value
@@ -28,11 +42,13 @@ def filled(length, value):
 
 
 @pytest.mark.parametrize("length", LENGTHS)
-def test_dropped_pages_serve_again(length):
+def test_dropped_pages_serve_again(length, mapped):
     address = filled(length, 1).ctypes.data
-    assert len(pages._spares) == 1
+    (kept,) = mapped
     again = filled(length, 2)
-    assert (again.ctypes.data, pages._spares) == (address, [])
+    assert again.ctypes.data == address
+    assert set(mapped) == {kept}
+    assert not np.shares_memory(again, filled(length, 3))
     assert (again == 2).all()
 
 
@@ -66,7 +82,8 @@ def test_threads_never_share_a_block():
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_child_process_writes_to_its_own_copy():
     array = filled(LENGTHS[0], 1)
-    if not (child := os.fork()):
+    child = os.fork()
+    if child == 0:
         array[:] = 2
         os._exit(0)
     os.waitpid(child, 0)
@@ -74,18 +91,20 @@ def test_a_child_process_writes_to_its_own_copy():
 
 
 @pytest.mark.parametrize(("count", "length"), [(100, 20_000), (5, 4 * 10**7), (1, 2 * 10**8)])
-def test_little_is_held_back(count, length):
+def test_little_is_held_back(count, length, mapped):
     arrays = [pages.empty((length,), FLOAT) for _ in range(count)]
     arrays.clear()
-    assert len(pages._spares) <= 32
-    assert sum(map(len, pages._spares)) <= 2**30
+    assert len(mapped) <= pages._MOST_SPARES
+    assert sum(map(len, mapped)) <= 2**30
+    earlier = weakref.WeakSet(mapped)
     other = pages.empty((70_000,), FLOAT)
-    assert sum(map(len, pages._spares)) <= 2**27
+    assert sum(map(len, earlier)) <= 2**27
     assert other.flags.writeable
 
 
-def test_a_refused_request_gives_up_the_spares():
+def test_a_refused_request_gives_up_the_spares(mapped):
     filled(LENGTHS[0], 1)
+    assert mapped
     with pytest.raises(MemoryError):
         pages.empty((2**57,), FLOAT)
-    assert not pages._spares
+    assert not mapped
