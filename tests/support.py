@@ -102,3 +102,13 @@ def assert_identical(result, other, series=..., names=None):
 
 def series_of(result, index, names=None):
     return {name: values[index] for name, values in fields_of(result, names).items()}
+
+
+def assert_as_plain(model, y, shortcut, tolerance=1e-10, names=None, **options):
+    """A shortcut is taken, and gives what the plain path gives."""
+    out = sqrtkf.smooth(model, y, **options)
+    plain = sqrtkf.smooth(model, y, shortcuts=False, specialize=False)
+    assert (shortcut in out.shortcuts, plain.shortcuts) == (True, ())
+    assert_fields(out, fields_of(plain, names), tolerance, names)
+    assert_close(sqrtkf.loglik(model, y, **options), plain.loglik, tolerance)
+    return out, plain

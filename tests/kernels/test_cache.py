@@ -3,6 +3,7 @@
 import compileall
 import os
 import shutil
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -11,7 +12,7 @@ import pytest
 
 import sqrtkf
 import sqrtkf_kernels
-from sqrtkf_kernels.staging import cache
+from sqrtkf_kernels.staging import cache, sources
 from support import posix, run_python
 
 pytestmark = pytest.mark.slow
@@ -38,6 +39,38 @@ def files_in(folder):
 
 def test_importing_compiles_nothing():
     assert run_python(f"import sqrtkf; {COMPILED}").stdout.split() == ["False"]
+
+
+EVERY_CAPABILITY = """
+import numpy as np, sqrtkf
+from sqrtkf_bench.workloads import seasonal
+general = {"specialize": False}
+level = sqrtkf.Model(F=1, H=1, Q=1, R=1, diffuse=True)
+sqrtkf.smooth(level, [1.0, 2.0], **general)
+sqrtkf.gradient(level, [1.0, 2.0], **general)
+wide = level.replace(H=np.ones((20, 1)))
+assert sqrtkf.filter(wide, np.ones((2, 20)), **general).shortcuts == ("collapsed",)
+assert sqrtkf.filter(seasonal(12).model(), [1.0], **general).shortcuts == ("sparse",)
+sqrtkf.OnlineFilter(level.replace(P0=1, diffuse=False), **general).step(1.0)
+curved = sqrtkf.NonlinearModel(f=np.sin, h=lambda x: 1 / x, Q=1, R=1, x0=1, P0=1)
+sqrtkf.loglik(curved, [1.0], method="ekf", **general)
+"""
+
+
+def test_the_kernels_of_every_capability_are_stored():
+    run_python(EVERY_CAPABILITY)
+    assert run_python(EVERY_CAPABILITY + COMPILED).stdout.split() == ["False"]
+
+
+def test_all_staged_code_has_a_fingerprint():
+    """Else a change to it would leave stale kernels in use."""
+    staged = [
+        name
+        for name, module in list(sys.modules.items())
+        if name.startswith("sqrtkf.") and {"span", "when", "Matrix"} & vars(module).keys()
+    ]
+    assert "sqrtkf._gradient.staged" in staged
+    assert [name for name in staged if not sources.is_watched(name)] == []
 
 
 def test_a_truncated_cache_file_is_replaced(tmp_path):

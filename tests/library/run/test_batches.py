@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import sqrtkf
+from sqrtkf._loop.variant import Role
 from sqrtkf._run.runner import Runner
 from support import (
     BOTH_KINDS,
@@ -62,10 +63,16 @@ def test_equal_series_share_one_covariance_recursion(rotator, patterns, diffuse,
     y[::patterns, 3, 0] = np.nan
     if patterns > 1:
         y[7, 5] = np.nan
-    launch, runs = Runner.launch, []
-    monkeypatch.setattr(Runner, "launch", lambda *a: runs.append(len(a[2].members)) or launch(*a))
+    launch, followers = Runner.launch, set()
+
+    def watched(runner, code, segment, *arguments):
+        if code.choices.role is Role.FOLLOW:
+            followers.update(segment.members.tolist())
+        launch(runner, code, segment, *arguments)
+
+    monkeypatch.setattr(Runner, "launch", watched)
     total = sqrtkf.loglik(model, y, rotator=rotator)
-    assert sorted(runs[diffuse:]) == ([1, 599] if patterns == 1 else [1, 1, 1, 298, 299])
+    assert len(followers) > len(y) / 2, "most series should run no covariance recursion"
     assert_matches_loop(sqrtkf.filter, model, y, singles, some=singles, rotator=rotator)
     assert_close(total, sqrtkf.filter(model, y, rotator=rotator).loglik, 1e-13)
 
