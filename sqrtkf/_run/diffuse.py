@@ -15,7 +15,7 @@ import numpy as np
 from .._base.errors import AccuracyWarning, place, warn
 from .._base.lazy import lazy
 from .._base.numbers import Array
-from .._loop.diffuse.layout import Tally, record_length
+from .._loop.diffuse.layout import Header, record_length
 from .._loop.variant import Role
 from .plan import Plan
 from .segment import Arrays, Segment
@@ -27,8 +27,8 @@ NEVER = -1
 
 _LEAST_SHARE = 1e-3
 """A regressor below this share of its largest size has yet to grow."""
-_GOES_ON = int(Tally.GOES_ON)
-_DOUBTS = int(Tally.DOUBTS)
+_IS_DIFFUSE = int(Header.IS_DIFFUSE)
+_DOUBTFUL_COLLAPSES = int(Header.DOUBTFUL_COLLAPSES)
 
 
 def augmentation(directions: Array, count: int, dtype: np.dtype) -> dict[str, Array]:
@@ -55,11 +55,11 @@ def unseen_basis(flat: Any) -> Any:
 
 def is_diffuse(state: Arrays, members: Array | int) -> Any:
     """After a step: for each member, whether some direction is still flat or not yet collapsed."""
-    return state["unfolded"][members, 0, _GOES_ON] != 0
+    return state["unfolded"][members, 0, _IS_DIFFUSE] != 0
 
 
 def warn_of_doubts(state: Arrays, batched: bool) -> None:
-    doubts = state["unfolded"][:, 0, _DOUBTS]
+    doubts = state["unfolded"][:, 0, _DOUBTFUL_COLLAPSES]
     if np.count_nonzero(doubts):
         where = place(None, int(np.flatnonzero(doubts)[0]) if batched else None)
         warn(

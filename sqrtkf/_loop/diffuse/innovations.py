@@ -24,80 +24,123 @@ from ...arrays import C1
 from ...arrays._rows import FILTERED
 from ..inputs import Inputs
 from ..triangles import row_sizes
-from .array import DiffuseArray, applied
-from .flat import exact_product
-from .unfolded import Unfolded
+from .array import DiffuseArray
+from .augmented import AugmentedState
+from .flat import product_without_residue
+from .gls import GlsEstimate
 
 
 class Innovations:
-    """Each component is taken given the earlier ones, with δ at its estimate from those."""
+    """Each output's innovation is taken given the earlier outputs, with δ estimated from those.
 
-    def __init__(self, array: DiffuseArray, unfolded: Unfolded) -> None:
-        self._array, self._unfolded, step = array, unfolded, array.step
+    One that sees a new direction has an infinite variance. Its standardised value is then zero, and
+    only the flat directions count in its gain.
+    """
+
+    def __init__(self, array: DiffuseArray, augmented: AugmentedState) -> None:
+        step = array.step
+        self._array = array
+        self._augmented = augmented
         self._is_wanted = step.wants("whitened", "gain")
         self._whitened = Matrix.new(step.run.p)
-        # The regression of each row of the array on each component.
-        self._slopes = Matrix.new(array.A.rows, step.run.p)
+        self._coefficients = Matrix.new(array.A.rows, step.run.p)
+        """Entry (i, k) is the regression coefficient of the array's row i on innovation k."""
         with when(step.wants("gain")):
-            set_identity(self._slopes)
+            set_identity(self._coefficients)
 
     @contextmanager
     def of_row(self, k: Size) -> Iterator[None]:
-        """Surrounds the measuring of a rotated row. Only afterwards is it known to be infinite."""
-        array, d = self._array, self._array.step.run.d
-        if self._is_wanted is False:
+        """Surrounds the measuring of a rotated row.
+
+        Only afterwards is its variance known to be infinite, so both cases are worked out before.
+        """
+        if self._is_wanted is False:  # as is known at compile time
             yield
             return
-        nulls, infinite = Cell(0.0), Matrix.new(array.A.rows)
+        array = self._array
+        nullity_before = Cell(0.0)
+        coefficients_if_infinite = Matrix.new(array.A.rows)
         with when(self._is_wanted):
-            found = self._unfolded.resolution()
-            nulls.value, moments = found.nulls, applied(array.affine.row(k), found)
-            own = array.A[k, k].real, as_real(array.w[k])
-            finite = _Row(moments[:, :d], found.weights, *own)
-            self._whitened[k] = -moments[0, d] * finite.scale / finite.square.sqrt()
+            estimate = self._augmented.estimate()
+            nullity_before.value = estimate.nullity
+            moments = estimate.moments_of(array.affine.row(k))
+            innovation = _Regressor(
+                moments.root, estimate.weights, noise=array.A[k, k].real, weight=as_real(array.w[k])
+            )
+            self._whitened[k] = innovation.standardized(-moments.mean[0])
             with when(array.step.wants("gain")):
-                slopes = finite.regress(array.affine[:, :d], found.estimate[:, :d])
-                share = own[0] * finite.scale * own[1] / finite.square * finite.scale
-                for i in span(k + 1, slopes.rows):
-                    self._slopes[i, k] = slopes[i] + array.A[i, k] * share
-                flat = _Row(exact_product(array.flat.row(k), found.null), UNIT, as_real(0.0))
-                infinite.assign(flat.regress(array.flat, found.null))
+                self._regress_on_finite(k, innovation, estimate)
+                coefficients_if_infinite.assign(self._regression_on_infinite(k, estimate))
         yield
-        with when(self._is_wanted), when(self._unfolded.resolution().nulls < nulls.value):
-            self._whitened[k] = 0.0
-            self._slopes[k + 1 :, k : k + 1].assign(infinite[k + 1 :])
+        with when(self._is_wanted):
+            saw_new_direction = self._augmented.estimate().nullity < nullity_before.value
+            with when(saw_new_direction):
+                self._whitened[k] = 0.0
+                self._coefficients[k + 1 :, k : k + 1].assign(coefficients_if_infinite[k + 1 :])
+
+    def _regress_on_finite(self, k: Size, innovation: _Regressor, estimate: GlsEstimate) -> None:
+        """The rows below share with the innovation both δ's error and the noise in column k."""
+        array = self._array
+        through_delta = innovation.coefficients(array.loadings, estimate.root)
+        of_noise = innovation.noise_coefficient()
+        for i in span(k + 1, through_delta.rows):
+            self._coefficients[i, k] = through_delta[i] + array.A[i, k] * of_noise
+
+    def _regression_on_infinite(self, k: Size, estimate: GlsEstimate) -> Matrix:
+        """As κ → ∞, each row is its part of Φ · null_space, and nothing else counts."""
+        directions = self._array.directions
+        flat_part = product_without_residue(directions.row(k), estimate.null_space)
+        innovation = _Regressor(flat_part, UNIT, noise=as_real(0.0), weight=as_real(1.0))
+        return innovation.coefficients(directions, estimate.null_space)
 
     def store(self, inputs: Inputs) -> None:
         array, step = self._array, self._array.step
 
         def gain() -> Matrix:
-            solved = array.rows_of(self._slopes, FILTERED).copy()
-            divide_right(solved, array.rows_of(self._slopes, C1))
-            return solved
+            # For the innovations u of `of_row`, e = C u and the mean gains B u = B C⁻¹ e.
+            B = array.rows_of(self._coefficients, FILTERED).copy()
+            C = array.rows_of(self._coefficients, C1)
+            divide_right(B, C)
+            return B
 
-        step.output("whitened", lambda: inputs.where_observed(self._whitened.__getitem__))
+        step.output("whitened", lambda: inputs.where_observed(lambda k: self._whitened[k]))
         step.output("innovation_weights", UNIT, step.run.p)
         step.output("gain", gain)
 
 
-class _Row:
-    """A combination of independent numbers, and one more. Its variance is square / scale²."""
+class _Regressor:
+    """The number u = row · z + noise · ν, where z and ν are independent.
 
-    def __init__(self, row: Matrix, w: Weights, more: Number, weight: Number = None) -> None:
-        weight = as_real(1.0) if weight is None else weight
-        size = maximum(row_sizes(row, w)[0], more * weight.sqrt())
-        self.scale, self._pull = power_near(size)[1], Matrix.new(row.columns)
-        square = Cell((more * self.scale).abs2() * weight)
+    The entries of z have the variances w, and ν has `weight`. All is computed for scale · u, whose
+    variance is near 1, so that no square leaves the range.
+    """
+
+    def __init__(self, row: Matrix, w: Weights, noise: Number, weight: Number) -> None:
+        self._noise = noise
+        self._weight = weight
+        size = maximum(row_sizes(row, w)[0], noise * weight.sqrt())
+        self._scale = scale = power_near(size).reciprocal
+        self._covariances = Matrix.new(row.columns)  # of z with scale · u
+        variance = Cell((noise * scale).abs2() * weight)
         for j in span(0, row.columns):
-            self._pull[j] = (row[0, j] * self.scale).conj() * w[j]
-            square.value += (self._pull[j] * (row[0, j] * self.scale)).real
-        self.square = select(square.value > 0.0, square.value, 1.0)
+            self._covariances[j] = (row[0, j] * scale).conj() * w[j]
+            variance.value += (self._covariances[j] * (row[0, j] * scale)).real
+        self._variance = select(variance.value > 0.0, variance.value, 1.0)
 
-    def regress(self, rows: Matrix, basis: Matrix) -> Matrix:
-        """The slope on it of each row of rows · basis."""
-        direction, slopes = Matrix.new(basis.rows), Matrix.new(rows.rows)
-        multiply(direction, basis, self._pull)
+    def standardized(self, value: Number) -> Number:
+        """value / √var(u)"""
+        return value * self._scale / self._variance.sqrt()
+
+    def noise_coefficient(self) -> Number:
+        """cov(ν, u) / var(u)"""
+        return self._noise * self._scale * self._weight / self._variance * self._scale
+
+    def coefficients(self, rows: Matrix, basis: Matrix) -> Matrix:
+        """cov(rows · basis · z, u) / var(u)"""
+        of_basis = Matrix.new(basis.rows)
+        multiply(of_basis, basis, self._covariances)
         for i in span(0, basis.rows):
-            direction[i] *= self.scale / self.square
-        multiply(slopes, rows, direction)
-        return slopes
+            of_basis[i] *= self._scale / self._variance
+        of_rows = Matrix.new(rows.rows)
+        multiply(of_rows, rows, of_basis)
+        return of_rows

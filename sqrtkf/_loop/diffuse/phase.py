@@ -2,7 +2,17 @@
 
 from __future__ import annotations
 
-from sqrtkf_kernels.staging import Cell, Matrix, Number, Size, as_real, negate, span, when
+from sqrtkf_kernels.staging import (
+    Cell,
+    Condition,
+    Matrix,
+    Number,
+    Size,
+    as_real,
+    negate,
+    span,
+    when,
+)
 
 from ...arrays import C2
 from ...arrays._rows import FILTERED
@@ -17,71 +27,85 @@ from ..state import State
 from ..terms import Terms
 from ..triangles import compressed, finite_probe
 from ..variant import Feature, Role
-from .array import DiffuseArray, applied
+from .array import DiffuseArray, whole_H
+from .augmented import AugmentedState
+from .collapse_rule import should_collapse
 from .innovations import Innovations
-from .layout import record_length
-from .unfolded import Unfolded
+from .layout import part_shapes, total_length
+
+_PREDICTED = ("predicted_mean", "predicted_root", "predicted_weights", "predicted_flat")
+_FILTERED = ("filtered_mean", "filtered_root", "filtered_weights", "filtered_flat")
 
 
 class DiffusePhase:
     """The state's mean and factor are those for δ = 0. Outputs are read with δ at its estimate."""
 
-    # The first step in which δ may be folded in, and one in which it must.
+    # The first step that may collapse, and one that must.
     arguments = Signature(collapse_steps=INTEGERS)
     is_diffuse = True
 
     def __init__(self, run: Run, series: Size, state: State) -> None:
-        record = run.stream("unfolded").at(series, 0, record_length(run.n, run.d))
-        self._state, self._unfolded = state, Unfolded(run.rotate, state.flat, record)
-        folding = run.stream("collapse_steps").at(series, 0, 2)
-        self._first_fold, self._forced_fold = folding[0], folding[1]
+        record = run.stream("unfolded").at(series, 0, total_length(part_shapes(run.n, run.d)))
+        self._state = state
+        self._augmented = AugmentedState(run.rotate, state.flat, record)
+        collapse_steps = run.stream("collapse_steps").at(series, 0, 2)
+        self._earliest_collapse = collapse_steps[0]
+        self._forced_collapse = collapse_steps[1]
         self._loglik = Cell(as_real(0.0).to_double())
 
     def finish(self) -> Number:
-        self._unfolded.store()
+        self._augmented.store()
         return self._loglik.value
 
     def advance(self, step: Step, inputs: Inputs) -> None:
-        state, unfolded, run = self._state, self._unfolded, step.run
+        state, augmented = self._state, self._augmented
+        self._prepare(step, inputs)
+        affine = self._affine(step.run)
+        self._store_prediction(step, inputs, affine)
+
+        # The measurement update.
+        terms = Terms(step, inputs, state)
+        array = DiffuseArray(terms, augmented, affine)
+        exact = ExactMeasurements(step, inputs, state)
+        deferred_before = self._deferred_deviance(step)
+        deviance = Cell(self._measure(array, inputs, exact))
+        newly_deferred = self._deferred_deviance(step) - deferred_before
+        step_deviance = deviance.value + newly_deferred.to_double()
+        store_loglik(step, lambda: log_density(step_deviance, inputs.count.to_double()))
+        self._store_filtered(array)
+
+        # The time update, whose rotation also takes in the columns that a collapse adds.
+        array.advance_rounding_bound()
+        collapses = self._collapses(array)
+        with when(collapses):
+            deviance.value += array.collapse()
+        array.triangularize(C2)
+        self._read_next_state(array, terms, exact)
+        with when(collapses & augmented.has_rows):
+            augmented.restart()
+
+        self._loglik.value += log_density(deviance.value, inputs.count.to_double())
+        self._require_finite(step, deviance.value)
+
+    def _prepare(self, step: Step, inputs: Inputs) -> None:
+        """What the augmented state takes from the model's matrices."""
         F = inputs.F.matrix
         with step.if_changed(frozenset({"F"})):
-            unfolded.take_units(F)
+            self._augmented.balance(F)
         with when(step.index == 0):
-            H = step.record("H", run.p, run.n).load()  # with the outputs that y lacks
-            unfolded.start_blur(F, H, run.has(Feature.H))
+            self._augmented.start_rounding_bound(F, whole_H(step), H_varies=step.run.has(Feature.H))
+
+    def _affine(self, run: Run) -> Matrix:
+        """[X, mean], whose product with [δ; 1] is the state's mean given δ."""
         affine = Matrix.new(run.n, run.d + 1)
-        affine[:, : run.d].assign(unfolded.loadings)
-        affine.column(run.d).assign(state.mean)
-        self._store_prediction(step, inputs, affine)
-        terms = Terms(step, inputs, state)
-        array, exact = DiffuseArray(terms, unfolded, affine), ExactMeasurements(step, inputs, state)
-        before = self._pending(step)
-        deviance = Cell(self._measure(array, inputs, exact))
-        own = deviance.value + (self._pending(step) - before).to_double()
-        store_loglik(step, lambda: log_density(own, inputs.count.to_double()))
-        self._store_filtered(array)
-        array.move_blur()
-        folds = (unfolded.unknowns > 0.0) | negate(unfolded.is_empty)
-        folds &= unfolded.should_fold(
-            array.rows_of(array.flat, C2),
-            step.index == self._forced_fold,
-            step.index >= self._first_fold,
-            array.is_slight,
-        )
-        with when(folds):
-            deviance.value += array.fold()
-        array.triangularize(C2)
-        self._hand_on(array, terms, exact)
-        with when(folds & negate(unfolded.is_empty)):
-            unfolded.start_afresh()
-        self._loglik.value += log_density(deviance.value, inputs.count.to_double())
-        probe = Cell(finite_probe(state.root, state.weights) + (deviance.value * 0.0).to_working())
-        for i in span(0, run.n):
-            probe.value += state.mean[i].abs1() * 0.0
-        step.require(probe.value == 0.0, Failure.OVERFLOW)
+        affine[:, : run.d].assign(self._augmented.loadings)
+        affine.column(run.d).assign(self._state.mean)
+        return affine
 
     def _measure(self, array: DiffuseArray, inputs: Inputs, exact: ExactMeasurements) -> Number:
-        innovations, deviance = Innovations(array, self._unfolded), Cell(as_real(0.0).to_double())
+        """Take the observed outputs one at a time. Gives the deviance that is not deferred."""
+        innovations = Innovations(array, self._augmented)
+        deviance = Cell(as_real(0.0).to_double())
         for k in span(0, array.step.run.p):
             with when(inputs.is_observed(k)):
                 array.rotate_row(k)
@@ -97,52 +121,68 @@ class DiffusePhase:
             innovations.store(inputs)
         return deviance.value
 
-    def _pending(self, step: Step) -> Number:
-        """The deviance that waits for the fold, where each step's share of it is wanted."""
-        pending = Cell(0.0)
+    def _deferred_deviance(self, step: Step) -> Number:
+        """What the collapse will add. Only `logliks` needs it earlier; without that it is zero."""
+        deferred = Cell(0.0)
         with when(step.wants("logliks")):
-            pending.value = self._unfolded.resolution().deviance
-        return pending.value
+            deferred.value = self._augmented.estimate().deviance
+        return deferred.value
 
-    def _hand_on(self, array: DiffuseArray, terms: Terms, exact: ExactMeasurements) -> None:
-        state, unfolded, step, d = self._state, self._unfolded, array.step, array.step.run.d
+    def _collapses(self, array: DiffuseArray) -> Condition:
+        augmented, step = self._augmented, array.step
+        is_augmented = (augmented.active_count > 0.0) | augmented.has_rows
+        return is_augmented & should_collapse(
+            augmented,
+            next_directions=array.rows_of(array.directions, C2),
+            is_forced=step.index == self._forced_collapse,
+            is_allowed=step.index >= self._earliest_collapse,
+            noise_dominates=array.noise_dominates,
+        )
+
+    def _read_next_state(self, array: DiffuseArray, terms: Terms, exact: ExactMeasurements) -> None:
+        state, augmented, step = self._state, self._augmented, array.step
         if step.variant.role is Role.SMOOTH:
-            store_latent(array, array.affine.column(d))
+            store_latent(array, array.means)
         exact.clear_residue(array.root(), array.weights("n"))
-        affine = array.rows_of(array.affine, C2)
-        state.mean.assign((step.term(affine.column(d)) + terms.offset).matrix)
+        state.mean.assign((step.term(array.rows_of(array.means, C2)) + terms.offset).matrix)
         state.root.assign(array.root())
         state.weights.assign(array.weights("n"))
-        unfolded.loadings.assign(affine[:, :d])
-        unfolded.directions.assign(array.rows_of(array.flat, C2))
+        augmented.loadings.assign(array.rows_of(array.loadings, C2))
+        augmented.directions.assign(array.rows_of(array.directions, C2))
+
+    def _require_finite(self, step: Step, deviance: Number) -> None:
+        """A number times zero is zero if it is finite, and else NaN."""
+        state = self._state
+        probe = Cell(finite_probe(state.root, state.weights) + (deviance * 0.0).to_working())
+        for i in span(0, step.run.n):
+            probe.value += state.mean[i].abs1() * 0.0
+        step.require(probe.value == 0.0, Failure.OVERFLOW)
 
     def _store_prediction(self, step: Step, inputs: Inputs, affine: Matrix) -> None:
-        state, unfolded, d = self._state, self._unfolded, step.run.d
-        if step.variant.role is Role.SMOOTH:
+        state, augmented = self._state, self._augmented
+        if step.variant.role is Role.SMOOTH:  # the smoother works on the augmented state itself
             store_prediction(step, state)
-            step.output("predicted_flat", unfolded.loadings)
+            step.output("predicted_flat", augmented.loadings)
             return
-        parts = (f"predicted_{part}" for part in ("mean", "root", "weights", "flat"))
-        with when(step.wants("innovations", *parts)):
-            found = unfolded.resolution()
-            moments = applied(affine, found)
+        with when(step.wants("innovations", *_PREDICTED)):
+            estimate = augmented.estimate()
+            from_delta = estimate.moments_of(affine)
             root, weights = compressed(
-                step.run.rotate, (state.root, state.weights), (moments[:, :d], found.weights)
+                step.run.rotate, (state.root, state.weights), (from_delta.root, estimate.weights)
             )
-            predicted = State(weights, moments.column(d), root)
+            predicted = State(weights, mean=from_delta.mean, root=root)
             store_prediction(step, predicted)
             store_innovations(step, inputs, predicted)
-            step.output("predicted_flat", lambda: unfolded.undetermined(unfolded.directions))
+            step.output("predicted_flat", lambda: augmented.undetermined(augmented.directions))
 
     def _store_filtered(self, array: DiffuseArray) -> None:
-        step = array.step
+        augmented, step = self._augmented, array.step
         if step.variant.role is Role.SMOOTH:
             return
-        with when(step.wants(*(f"filtered_{x}" for x in ("mean", "root", "weights", "flat")))):
-            found = self._unfolded.resolution()
-            mean, root, weights = array.filtered(found)
-            step.output("filtered_mean", mean)
-            step.output("filtered_root", root)
-            step.output("filtered_weights", weights, step.run.n)
-            flat = array.rows_of(array.flat, FILTERED)
-            step.output("filtered_flat", self._unfolded.undetermined(flat))
+        with when(step.wants(*_FILTERED)):
+            filtered = array.filtered(augmented.estimate())
+            step.output("filtered_mean", filtered.mean)
+            step.output("filtered_root", filtered.root)
+            step.output("filtered_weights", filtered.weights, step.run.n)
+            directions = array.rows_of(array.directions, FILTERED)
+            step.output("filtered_flat", augmented.undetermined(directions))
