@@ -11,9 +11,11 @@ from support import BOTH_KINDS, ROOT, ROTATORS, assert_close, assert_fields, exp
 
 def assert_diffuse(arguments, y, tolerance=1e-9, **options):
     """Where a variance is infinite, the covariances beside it are a matter of convention."""
-    out, want = sqrtkf.smooth(sqrtkf.Model(**arguments), y, **options), expected(arguments, y)
+    out = sqrtkf.smooth(sqrtkf.Model(**arguments), y, **options)
+    want = expected(arguments, y)
     for name in ("predicted", "filtered", "smoothed"):
-        got, cov = getattr(out, name), want[f"{name}.cov"]
+        got = getattr(out, name)
+        cov = want[f"{name}.cov"]
         variances = np.diagonal(cov, 0, 1, 2).real
         known = np.isfinite(variances)
         both = known[:, :, None] & known[:, None, :]
@@ -62,12 +64,17 @@ def test_a_seasonal_model_from_a_flat_start():
 
 def test_diffuse_start_is_independent_of_units():
     arguments, y = problem(varying=False)
-    units, model = np.array([1e-30, 1.0, 1e30]), sqrtkf.Model(**arguments, diffuse=True)
+    units = np.array([1e-30, 1.0, 1e30])
+    model = sqrtkf.Model(**arguments, diffuse=True)
     scaled = model.replace(
-        F=model.F * units[:, None] / units, G=model.G * units[:, None], H=model.H / units,
-        c=model.c * units, x0=model.x0 * units,
-    )  # fmt: skip
-    plain, other = sqrtkf.smooth(model, y), sqrtkf.smooth(scaled, y)
+        F=model.F * units[:, None] / units,
+        G=model.G * units[:, None],
+        H=model.H / units,
+        c=model.c * units,
+        x0=model.x0 * units,
+    )
+    plain = sqrtkf.smooth(model, y)
+    other = sqrtkf.smooth(scaled, y)
     assert_close(other.smoothed.mean / units, plain.smoothed.mean)
     assert_close(other.filtered.std / units, plain.filtered.std)
     assert_close(other.loglik, plain.loglik + np.log(units).sum())
@@ -89,22 +96,25 @@ def test_an_exact_measurement_beside_a_state_that_is_never_seen():
     assert out.smoothed.std.tolist() == [[0, np.inf]] * 2
 
 
-def test_least_squares_keeps_the_digits_of_qr():
+def polynomial_regression():
+    """Ill-conditioned regressors, and the true coefficients."""
     x = np.linspace(-9, -3, 80)
-    X, beta = x[:, None] ** np.arange(9), np.arange(1.0, 10) / 9.0 ** np.arange(9)
-    arguments = {
-        "F": np.eye(9),
-        "H": X[:, None],
-        "Q": np.zeros((9, 9)),
-        "R": [[1]],
-        "P0": np.eye(9),
-    }
-    y = (X @ beta)[:, None]
-    Q, R = np.linalg.qr(X)
-    out = sqrtkf.filter(sqrtkf.Model(**arguments, diffuse=True), y)
-    ours, theirs = (
-        abs(b / beta - 1).max() for b in (out.filtered.mean[-1], np.linalg.solve(R, Q.T @ y)[:, 0])
+    X = x[:, None] ** np.arange(9)
+    beta = np.arange(1.0, 10) / 9.0 ** np.arange(9)
+    return X, beta
+
+
+def test_least_squares_keeps_the_digits_of_qr():
+    X, beta = polynomial_regression()
+    model = sqrtkf.Model(
+        F=np.eye(9), H=X[:, None], Q=np.zeros((9, 9)), R=[[1]], P0=np.eye(9), diffuse=True
     )
+    y = (X @ beta)[:, None]
+    out = sqrtkf.filter(model, y)
+    Q, R = np.linalg.qr(X)
+    by_qr = np.linalg.solve(R, Q.T @ y)[:, 0]
+    ours = abs(out.filtered.mean[-1] / beta - 1).max()
+    theirs = abs(by_qr / beta - 1).max()
     assert out.algorithm == "srif"
     assert ours < 10**1.5 * theirs
 
@@ -162,17 +172,17 @@ def test_too_little_data_for_the_harmonics_is_warned_of(seasons):
 def test_nearly_dependent_directions(seed):
     """The first rows see some flat direction only faintly, and later rows see it well."""
     rng = np.random.default_rng(seed)
-    n, p, is_complex = rng.integers(2, 5), rng.integers(1, 3), seed % 6 == 5
+    n = rng.integers(2, 5)
+    p = rng.integers(1, 3)
+    is_complex = seed % 6 == 5
     a, y = problem(n, p, n, 12, seed=seed, is_complex=is_complex, correlated=seed % 4 == 3)
     a["F"] = np.eye(n) + 10 ** rng.uniform(-9, -3) * a["F"]
     a["H"][:5] = a["H"][0, :1] + 10 ** rng.uniform(-9, -3) * a["H"][:5]
     if "S" not in a:
         a["Q"] = a["Q"] * rng.choice([0, 1e-6, 1])
     a["diffuse"] = np.arange(n) < rng.integers(2, n + 1)
-    want, rotator = (
-        expected(a, y),
-        BOTH_KINDS[seed % 2] if is_complex or "S" in a else ROTATORS[seed % 6],
-    )
+    want = expected(a, y)
+    rotator = BOTH_KINDS[seed % 2] if is_complex or "S" in a else ROTATORS[seed % 6]
     out = sqrtkf.smooth(sqrtkf.Model(**a), y, rotator=rotator)
     assert_fields(out, want, 1e-10, ("loglik", "smoothed.mean", "smoothed.cov", "next_state.cov"))
     assert_close(out.filtered.mean[-1], want["filtered.mean"][-1], 1e-10)
@@ -216,15 +226,15 @@ def test_a_regressor_that_starts_tiny():
 
 
 def test_smoothed_regressions_keep_the_digits_of_qr():
-    x = np.linspace(-9, -3, 80)
-    X, beta = x[:, None] ** np.arange(9), np.arange(1.0, 10) / 9.0 ** np.arange(9)
+    X, beta = polynomial_regression()
     out = sqrtkf.smooth(sqrtkf.Model(F=np.eye(9), H=X[:, None], Q=0, R=1, diffuse=True), X @ beta)
     theirs = abs(regression_of(X, X @ beta, 1)[1] / beta - 1).max()
     assert abs(out.smoothed.mean / beta - 1).max() < 10**1.5 * theirs
 
 
 def test_the_sine_of_pi():
-    y, c, s = [6, 4.2, 6.1, 3.7, 5.9, 4.4], np.cos(np.pi), np.sin(np.pi)
+    y = [6, 4.2, 6.1, 3.7, 5.9, 4.4]
+    c, s = np.cos(np.pi), np.sin(np.pi)
     model = sqrtkf.Model(F=np.diag([1.0, -1, -1]), H=[1, 1, 0], Q=0.01, R=0.1, diffuse=True)
     rounded = model.replace(F=scipy.linalg.block_diag(1, [[c, s], [-s, c]]))
     assert sqrtkf.loglik(rounded, y) == sqrtkf.loglik(model, y)
@@ -271,11 +281,14 @@ def test_the_rounding_of_an_unseen_direction_never_passes_for_a_measurement(bloc
     minimal = sqrtkf.Model(F=seen.T @ F @ seen, H=H @ seen, Q=0.1, R=R, diffuse=True)
     rng = np.random.default_rng(0)
     y = np.where(rng.random(400) < 0.2, np.nan, rng.normal(size=400).cumsum())
-    out, want, half = (sqrtkf.filter(*run) for run in ((model, y), (minimal, y), (model, y[:200])))
+    out = sqrtkf.filter(model, y)
+    want = sqrtkf.filter(minimal, y)
     assert_close(out.loglik, want.loglik, 1e-9)
+    half = sqrtkf.filter(model, y[:200])
     rest = sqrtkf.loglik(model.replace(prior=half.next_state), y[200:])
     assert_close(half.loglik + rest, want.loglik, 1e-9)
-    ahead, wanted = (sqrtkf.forecast(x.model, x.next_state, 50).observations for x in (out, want))
+    ahead = sqrtkf.forecast(model, out.next_state, 50).observations
+    wanted = sqrtkf.forecast(minimal, want.next_state, 50).observations
     assert_close(ahead.mean, wanted.mean, 1e-7)
     assert_close(ahead.std, wanted.std, 1e-7)
 
@@ -291,7 +304,8 @@ def test_an_unseen_state_stays_undetermined_however_far_it_decays(dtype):
 
 @pytest.mark.parametrize("name", ["online_1_diffuse", "online_2", "online_3"])
 def test_a_filter_saved_in_the_diffuse_phase_resumes(name):
-    online, y = sqrtkf.OnlineFilter.load(ROOT / f"tests/library/stored/{name}.npz"), [1, 3, 4, 9, 7]
+    online = sqrtkf.OnlineFilter.load(ROOT / f"tests/library/stored/{name}.npz")
+    y = [1, 3, 4, 9, 7]
     assert online.time == 2
     for measured in y[2:]:
         online.step(measured)
