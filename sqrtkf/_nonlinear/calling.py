@@ -27,8 +27,8 @@ class Caller(NamedTuple):
         if not self.takes_u:
             return np.array(self.function(self.shaped(x).copy()))
         try:
-            own = u.copy() if type(u) is np.ndarray else u
-            return np.array(self.function(self.shaped(x).copy(), own))
+            own_u = u.copy() if type(u) is np.ndarray else u
+            return np.array(self.function(self.shaped(x).copy(), own_u))
         except Exception:
             # Whole numbers may stand for real ones, as in `u *= 0.1` with u = [1, 0].
             if np.asarray(u).dtype.kind != "f":
@@ -38,12 +38,16 @@ class Caller(NamedTuple):
 
 
 def as_vector(value: Array, size: int | None) -> Array:
-    """A function's value, which may be a number, a row or a column. It keeps a float's type."""
+    """A function's value, which may be a number, a row or a column. It keeps a float's type.
+
+    Without a `size`, any but zero will do.
+    """
     if value.dtype.kind == "c":
         raise ModelError("it gives complex numbers, and nonlinear models are real")
     if value.shape != (size,):
         is_vector = value.size == 1 or value.size in value.shape
-        if not is_vector or value.size != (size or max(value.size, 1)):
+        has_size = value.size == size if size else value.size > 0
+        if not (is_vector and has_size):
             raise ModelError(f"it must give shape ({size or 'p'},); got {value.shape}")
         value = value.reshape(-1)
     return value if value.dtype.kind == "f" else value.astype(float)
@@ -53,7 +57,7 @@ def first_call(
     function: Callable[..., Any], x: Array, u: Any, size: int | None
 ) -> tuple[Caller, Array]:
     """The way to call it, and its value. It gets a column only if a plain vector fails."""
-    caller = Caller(function, takes_u=u is not None and second_parameter(function) is not None)
+    caller = Caller(function, takes_u=takes_input(function, u))
     try:
         return caller, as_vector(caller(x, u), size)
     except Exception:
@@ -63,7 +67,20 @@ def first_call(
         raise
 
 
-def second_parameter(function: Any) -> inspect.Parameter | None:
+def needs_column(function: Callable[..., Any], x: Array, u: Any, size: int | None) -> bool:
+    """Whether it fails on a plain vector, and works on a column."""
+    with suppress(Exception), np.errstate(all="ignore"):
+        caller, _ = first_call(function, x, u, size)
+        return caller.takes_column
+    return False
+
+
+def takes_input(function: Any, u: Any) -> bool:
+    """Whether there is a u, and the function has a parameter for it."""
+    return u is not None and _second_parameter(function) is not None
+
+
+def _second_parameter(function: Any) -> inspect.Parameter | None:
     """The one that u would go to. NumPy's own options, such as `out` and `ord`, do not count."""
     try:
         parameters = inspect.signature(function).parameters.values()
@@ -73,23 +90,26 @@ def second_parameter(function: Any) -> inspect.Parameter | None:
     for place, parameter in enumerate(positional):
         if place == 1 or parameter.kind is parameter.VAR_POSITIONAL:
             is_numpys = isinstance(function, np.ufunc | type(np.dot))
-            return None if is_numpys and parameter.default is not parameter.empty else parameter
+            has_default = parameter.default is not parameter.empty
+            return None if is_numpys and has_default else parameter
     return None
 
 
 def warn_of_stray_inputs(functions: Mapping[str, Any]) -> None:
     """For inputs that go to all of these functions, though they may be meant for some or none."""
-    parameters = {
-        role: parameter
-        for role, function in functions.items()
-        if (parameter := second_parameter(function)) is not None
-    }
+    parameters = {}
+    for role, function in functions.items():
+        parameter = _second_parameter(function)
+        if parameter is not None:
+            parameters[role] = parameter
     if not parameters:
         warn("the inputs are not used, since neither f nor h takes a second argument", InputWarning)
     names = {parameter.name for parameter in parameters.values()}
-    meant = {"u"} | {each.name for each in parameters.values() if each.default is each.empty}
+    if len(names) <= 1:
+        return
+    required = {each.name for each in parameters.values() if each.default is each.empty}
     for role, parameter in parameters.items():
-        if len(names) > 1 and parameter.name not in meant:
+        if parameter.name != "u" and parameter.name not in required:
             warn(
                 f"{role} gets the inputs in place of its default for {parameter.name!r}. To keep "
                 f"the default, write {role}(x, *, {parameter.name}=...); to take the inputs, call "

@@ -12,16 +12,18 @@ from .._base.errors import ModelError
 from .._base.numbers import Array, read_finite, read_numbers
 
 _STEPS_TRIED = 5
+"""A function is tried on this many of a run's inputs, evenly spaced."""
 EXACT_AS_FLOAT = 2**53
+"""Every whole number below this is a float."""
 
 
 class ControlForm(NamedTuple):
-    """Of the u of one step."""
+    """The shape and type of the u of one step, and how a row of floats holds it."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
     is_long: bool = False
-    """Its whole numbers have more digits than floats. What each float lacks follows them all."""
+    """Its whole numbers have too many digits, so a row is [the nearest floats, the remainders]."""
 
     @property
     def width(self) -> int:
@@ -30,25 +32,28 @@ class ControlForm(NamedTuple):
 
     @property
     def computes_as_floats(self) -> bool:
-        """Narrow integers wrap, as an encoder's are meant to, and long ones keep more digits."""
+        """Whether arithmetic in its own type gives what it would in floats.
+
+        Narrow integers wrap, as an encoder's are meant to, and long ones keep more digits.
+        """
         return self.dtype.kind not in "iu" or (self.dtype == np.int64 and not self.is_long)
 
     def restored(self, floats: Array) -> Array:
-        """In its own type, from rows of `width`."""
+        """The numbers in their own type, from rows of `width` floats."""
         if not self.is_long:
             return floats.astype(self.dtype)
         nearest, rest = np.split(floats, 2, -1)
         return _cast(nearest, self.dtype) + rest.astype(np.int64).view(self.dtype)
 
     def typed(self, floats: Array) -> Any:
-        """As a function gets it. A whole number is Python's, which has negative powers too."""
+        """One row as a function gets it. A whole number is Python's, which has negative powers."""
         u = self.restored(floats).reshape(self.shape)
         if self.shape:
             return u
         return u.item() if self.dtype in (np.int64, bool) else u[()]
 
     def held(self, rows: Array) -> Array:
-        """The opposite of `restored`."""
+        """The floats that hold these rows: the opposite of `restored`."""
         nearest = rows.astype(float)
         if not self.is_long:
             return nearest
@@ -57,8 +62,9 @@ class ControlForm(NamedTuple):
 
 
 def _cast(floats: Array, dtype: np.dtype) -> Array:
-    """The largest integers round up to a float that is out of their range."""
-    return np.minimum(floats, np.nextafter(float(np.iinfo(dtype).max), 0)).astype(dtype)
+    """To integers, of which the largest have rounded up to a float that is out of their range."""
+    largest = np.nextafter(float(np.iinfo(dtype).max), 0)
+    return np.minimum(floats, largest).astype(dtype)
 
 
 def _read(name: str, value: Any) -> tuple[Array, ControlForm]:
@@ -84,7 +90,7 @@ def read_input(name: str, value: Any) -> tuple[Array, ControlForm]:
 
 
 class Controls(NamedTuple):
-    """Of whole series."""
+    """The inputs of whole series."""
 
     stack: Array
     """(series or 1, steps, width)"""
@@ -97,8 +103,12 @@ class Controls(NamedTuple):
             raise ModelError(
                 f"inputs must be real, of shape (T,), (T, k) or (B, T, k); got {given.shape}"
             )
-        rows = np.array(given[:, None] if given.ndim == 1 else given, ndmin=3, order="C")
-        return cls(form.held(rows), form._replace(shape=given.shape[1:][-1:]))
+        if given.ndim == 1:  # a number in each step
+            form = form._replace(shape=())
+            given = given[:, None]
+        else:
+            form = form._replace(shape=(given.shape[-1],))
+        return cls(form.held(np.array(given, ndmin=3, order="C")), form)
 
     def check_length(self, count: int, steps: int) -> None:
         if self.stack.shape[1] != steps or len(self.stack) not in (1, count):
@@ -112,13 +122,15 @@ class Controls(NamedTuple):
         return values if len(values) > 1 else values.reshape(-1, *self.form.shape)
 
     def at(self, series: int, step: int) -> Any:
-        """An axis of length 1 serves every index."""
+        """The u that a function gets. An axis of length 1 serves every index."""
         count, steps = self.stack.shape[:2]
         return self.form.typed(self.stack[series % count, step % steps])
 
     def samples(self) -> list[Any]:
-        """To try a function on: the first, some up to the last, and any first one with NaN."""
+        """Inputs to try a function on: some from first to last, and the first with a NaN."""
         rows = self.stack.reshape(-1, self.stack.shape[-1])
         places = {(len(rows) - 1) * k // (_STEPS_TRIED - 1) for k in range(_STEPS_TRIED)}
-        places.update(np.flatnonzero(np.isnan(self.stack))[:1] // rows.shape[1])
+        gaps = np.flatnonzero(np.isnan(rows))
+        if gaps.size:
+            places.add(gaps[0] // rows.shape[1])
         return [self.form.typed(rows[place]) for place in sorted(places)]

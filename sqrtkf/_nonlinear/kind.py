@@ -16,8 +16,9 @@ from .._run.options import Options
 from .._run.plan import Plan, Purpose
 from .._run.runner import Runner
 from .._run.system import prior_of
-from .model import NONLINEAR_OPTIONS, NonlinearModel
-from .runner import NoData, NonlinearRunner, common_options
+from .model import NonlinearModel
+from .options import NONLINEAR_OPTIONS, common_options
+from .runner import NoData, NonlinearRunner
 from .simulation import simulate_nonlinear
 
 

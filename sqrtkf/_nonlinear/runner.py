@@ -15,24 +15,23 @@ from .._base.numbers import Array, Numbers, no_data, read_numbers
 from .._base.triangularize import lower_factor
 from .._loop.variant import Role
 from .._run.backward import smoothed_moments
-from .._run.engine import engine_for
+from .._run.engine import LoopCode, engine_for
 from .._run.launcher import Launcher
-from .._run.options import Options, read_options
 from .._run.runner import Runner
 from .._run.state import StateArrays
 from .._run.system import Prior
+from .arguments import checked_angles
+from .callback import CallsFunctions
 from .controls import Controls
-from .functions import CallsFunctions, Functions, nonlinear_options
-from .model import (
-    NONLINEAR_OPTIONS,
-    Method,
-    NonlinearModel,
-    checked_angles,
-    first_estimate,
-    prior_moments,
-)
+from .function_pair import Functions
+from .method import Method
+from .model import NonlinearModel, prior_moments
+from .options import common_options as common_options  # MOVED
+from .options import nonlinear_options
 from .staged.description import About
 from .staged.phase import NonlinearPhase
+from .trials import first_estimate
+from .user_function import UserFunction
 
 
 class NoData(NamedTuple):
@@ -42,62 +41,54 @@ class NoData(NamedTuple):
     """The lengths of its other axes."""
 
 
-def common_options(given: Mapping[str, Any]) -> Options:
-    """Those that a linear model has too."""
-    return read_options({name: v for name, v in given.items() if name not in NONLINEAR_OPTIONS})
-
-
 class NonlinearRunner(Runner):
     def __init__(
         self, model: NonlinearModel, y: Any, given: Mapping[str, Any], prior: Prior | None = None
     ) -> None:
-        self._given_model, method = model, Method.read(given)
+        method = Method.read(given)
         inputs = None if given.get("inputs") is None else Controls.read(given["inputs"])
-        mean, root = prior_moments(model) if prior is None else (prior.mean, prior.root)
-        x, std = first_estimate(mean, root)
-        f, h = model.functions(x, inputs and inputs.at(0, 0), with_slopes=method.sigma is None)
-        samples = inputs.samples() if inputs else [None]
-        form = inputs.form if inputs else None
-        for g in (f, h):
-            g.record(std, samples, form, is_live=False)
-        if isinstance(y, NoData):
-            y = no_data((*y.lead, h.size), np.dtype(float))
-        data = read_numbers("y", y)
-        if data.values.dtype.kind == "c":
-            raise ModelError("a nonlinear model needs real data; got complex numbers")
-        options = nonlinear_options(common_options(given), model.n + h.size)
-        super().__init__(
-            model.linear_part(h.size), Numbers(data.values, False), options, prior=prior
+        f, h = _recorded_functions(model, prior, method, inputs)
+
+        data = _read_data(y, p=h.size)
+        options = nonlinear_options(common_options(given), rows=model.n + h.size)
+        super().__init__(model.linear_part(h.size), data, options, prior=prior)
+        self._given_model = model
+        self._has_inputs_per_step = True
+        self._has_run = False
+
+        self._functions = Functions(
+            f=f,
+            h=h,
+            state_angles=model.state_angles,
+            output_angles=checked_angles("output_angles", model.output_angles, h.size),
+            method=method,
+            u_form=inputs.form if inputs else None,
         )
-        angles = model.state_angles, checked_angles("output_angles", model.output_angles, h.size)
-        self._functions = Functions(f, h, *angles, method, form)
-        self._more: dict[str, Any] = {
+        self._more_options: dict[str, Any] = {
             "method": method.sigma or "ekf",
             "iterations": method.iterations,
         }
         arrays = self._functions.arrays(model.n)
         if inputs:
             inputs.check_length(self.plan.count, self.plan.steps)
-            arrays["u"], self._more["inputs"] = inputs.stack, inputs.as_given()
-        self._has_run = False
-        self._has_inputs_per_step = True
+            arrays["u"] = inputs.stack
+            self._more_options["inputs"] = inputs.as_given()
         self.launcher = Launcher(self.plan, [CallsFunctions(self._functions, model.n)])
-        self._use(arrays, is_given=False)
+        self._use_phase(self._functions.phase(), arrays)
 
-    def _use(self, arrays: dict[str, Array], is_given: bool) -> None:
+    def _use_phase(self, phase: NonlinearPhase, arrays: dict[str, Array]) -> None:
+        """Run this phase in place of the linear one, with these further arguments."""
         self.system = self.system._replace(inputs=self.system.inputs | arrays)
-        problem, in_lanes = self.plan.engine.problem, not self._functions.needs_python
-        phase = self._functions.phase(is_given)
-        self.engine = engine_for(
-            problem._replace(batched=problem.batched and in_lanes, phase=phase)
-        )
+        problem = self.plan.engine.problem
+        in_lanes = problem.batched and not self._functions.needs_python
+        self.engine = engine_for(problem._replace(batched=in_lanes, phase=phase))
 
     @property
     def given_model(self) -> Any:
         return self._given_model
 
     def more_options(self) -> dict[str, Any]:
-        return self._more
+        return self._more_options
 
     def new_state(self) -> StateArrays:
         if self._has_run:
@@ -107,8 +98,8 @@ class NonlinearRunner(Runner):
 
     def _require_same_functions(self) -> None:
         """A result computes some fields when they are read, and Python would call other ones."""
-        for g in (self._functions.f, self._functions.h):
-            if g and g.has_changed():
+        for g in self._functions.present:
+            if g.has_changed():
                 raise ModelError(
                     f"{g.name} has changed since this result was made, so no further field can be "
                     'computed; read the fields before changing it, or give keep="all"'
@@ -122,50 +113,100 @@ class NonlinearRunner(Runner):
 
     @lazy
     def _smoother(self) -> Runner:
-        """Each further pass is linearised about the smoothed estimates of the one before."""
+        """The last pass of the iterated smoother.
+
+        Each pass after the first is linearised about the smoothed estimates of the one before.
+        """
+        phase = self._functions.phase(is_given=True)
         runner: NonlinearRunner = self
         for _ in range(self._functions.method.iterations - 1):
             mean, root, weights = smoothed_moments(runner)
             root = np.ascontiguousarray(lower_factor(root, weights))
             runner = copy(self)
-            runner._use({"about_mean": mean, "about_root": root}, is_given=True)  # noqa: SLF001
+            runner._use_phase(phase, {"about_mean": mean, "about_root": root})  # noqa: SLF001
         return runner
 
     def observed(self, mean: Array, root: Array) -> tuple[Array, Array]:
-        """The mean and factor of y for states (series, steps, ...): the innovations of y = 0."""
+        """The mean and factor of y, for states of shape (series, steps, ...).
+
+        Each state is updated by y = 0, whose innovation is -E[y] and has the covariance of y.
+        """
         self._require_same_functions()
-        lead, n, p = mean.shape[:2], self.model.n, self.model.p
+        lead = mean.shape[:2]
+        count = lead[0] * lead[1]
+        p = self.model.p
+        innovations = np.empty((count, 1, p))
+        factor = np.empty((count, 1, p, p)).swapaxes(2, 3)  # the kernel stores it by columns
+        weights = np.ones((count, 1, p))
+
+        arrays = self._one_step_from_each(mean, root)
+        arrays.update(innovations=innovations, innovation_root=factor, innovation_weights=weights)
+        self.launcher.forward(self._measurement_code(), arrays)
+
+        unweighted = factor * np.sqrt(weights)[..., None, :]
+        return -innovations.reshape(*lead, p), unweighted.reshape(*lead, p, p)
+
+    def _measurement_code(self) -> LoopCode:
+        """A loop that makes the measurement update alone, and does not iterate it."""
+        how = replace(self._functions.linearisation(), f=None, about=About.ESTIMATE)
+        problem = self.engine.problem._replace(batched=False, phase=NonlinearPhase(how))
+        return engine_for(problem).forward(Role.FILTER, records=True, sized=False)
+
+    def _one_step_from_each(self, mean: Array, root: Array) -> dict[str, Array]:
+        """The kernel's arguments, with a series of one step for each step of each series."""
+        lead = mean.shape[:2]
         count = lead[0] * lead[1]
 
-        def alone(stack: Array) -> Array:
-            """A series of one step for each step of each series."""
-            whole = np.broadcast_to(stack, lead + stack.shape[2:])
-            return np.ascontiguousarray(whole).reshape(count, 1, *stack.shape[2:])
+        def as_series(stack: Array) -> Array:
+            entry_shape = stack.shape[2:]
+            whole = np.broadcast_to(stack, lead + entry_shape)
+            return np.ascontiguousarray(whole).reshape(count, 1, *entry_shape)
 
-        arrays = {
-            k: a if a.shape[:2] == (1, 1) else alone(a) for k, a in self.system.inputs.items()
-        }
-        arrays.update(
-            mean=alone(mean).copy(), root=alone(root).copy(), weights=np.ones((count, 1, n))
-        )
-        y = self._zeros_where_defined(arrays["mean"], arrays["u"])
-        arrays.update(y=y, loglik=np.zeros((count, 1)), members=np.arange(count)[:, None])
-        e, weights = np.empty((count, 1, p)), np.ones((count, 1, p))
-        factor = np.empty((count, 1, p, p)).swapaxes(2, 3)
-        arrays.update(innovations=e, innovation_root=factor, innovation_weights=weights)
-        phase = NonlinearPhase(
-            replace(self._functions.linearisation(), f=None, about=About.ESTIMATE)
-        )
-        engine = engine_for(self.engine.problem._replace(batched=False, phase=phase))
-        self.launcher.forward(engine.forward(Role.FILTER, records=True, sized=False), arrays)
-        return -e.reshape(*lead, p), (factor * np.sqrt(weights)[..., None, :]).reshape(*lead, p, p)
+        arrays = {}
+        for name, stack in self.system.inputs.items():
+            is_constant = stack.shape[:2] == (1, 1)
+            arrays[name] = stack if is_constant else as_series(stack)
+        arrays["mean"] = as_series(mean).copy()  # the kernel writes over the state
+        arrays["root"] = as_series(root).copy()
+        arrays["weights"] = np.ones((count, 1, self.model.n))
+        arrays["y"] = self._zeros_where_defined(arrays["mean"], arrays["u"])
+        arrays["loglik"] = np.zeros((count, 1))
+        arrays["members"] = np.arange(count)[:, None]
+        return arrays
 
     def _zeros_where_defined(self, mean: Array, u: Array) -> Array:
         """A y for series of one step. It is missing where NaN in the inputs leaves h undefined."""
-        h, form = self._functions.h, self._functions.u_form
+        h = self._functions.h
+        form = self._functions.u_form
         y = np.zeros((len(mean), 1, self.model.p))
         if h and form:
+            inputs = Controls(u, form)
             has_gap = np.broadcast_to(np.isnan(u).any((1, 2)), len(mean))
-            for k in np.flatnonzero(has_gap).tolist():
-                y[k, 0, np.isnan(h.value(mean[k, 0], Controls(u, form).at(k, 0)))] = np.nan
+            for series in np.flatnonzero(has_gap).tolist():
+                value = h.value(mean[series, 0], inputs.at(series, 0))
+                y[series, 0, np.isnan(value)] = np.nan
         return y
+
+
+def _recorded_functions(
+    model: NonlinearModel, prior: Prior | None, method: Method, inputs: Controls | None
+) -> tuple[UserFunction, UserFunction]:
+    """f and h, tried at the start of the first series, and recorded if they can be."""
+    mean, root = prior_moments(model) if prior is None else (prior.mean, prior.root)
+    x, std = first_estimate(mean, root)
+    f, h = model.functions(x, inputs.at(0, 0) if inputs else None, with_slopes=method.sigma is None)
+    samples = inputs.samples() if inputs else [None]
+    form = inputs.form if inputs else None
+    for g in (f, h):
+        g.record(std, samples, form, is_live=False)
+    return f, h
+
+
+def _read_data(y: Any, p: int) -> Numbers:
+    """Real data, which lead to a run in double precision whatever their type."""
+    if isinstance(y, NoData):
+        y = no_data((*y.lead, p), np.dtype(float))
+    values = read_numbers("y", y).values
+    if values.dtype.kind == "c":
+        raise ModelError("a nonlinear model needs real data; got complex numbers")
+    return Numbers(values, single=False)

@@ -23,7 +23,8 @@ def replace_leftovers(
     roots: Iterable[Any], values: Sequence[Any], any_left: Callable[[], bool]
 ) -> None:
     """Search outward from the `roots`. `values` has the number for each node's place."""
-    waiting, seen = deque(roots), set[int]()
+    waiting = deque(roots)
+    seen: set[int] = set()
     while waiting and any_left() and len(seen) < _MOST_SEARCHED:
         holder = waiting.popleft()
         if id(holder) not in seen:
@@ -32,36 +33,48 @@ def replace_leftovers(
 
 
 def _replace_in(holder: Any, values: Sequence[Any]) -> list[Any]:
-    """Gives what it holds, to be searched next."""
+    """Replace the nodes in one object. Gives what it holds, to be searched next."""
     held: list[Any] = []
     for value, put in list(_places_in(holder)):
         plain = _plain(value, values)
         if plain is not value:
             put(plain)
-        if not isinstance(plain, float | int | str | ModuleType | FunctionType):
-            held += plain if isinstance(plain, tuple) else [plain]
+        if isinstance(plain, tuple):
+            held += plain
+        elif not isinstance(plain, float | int | str | ModuleType | FunctionType):
+            held.append(plain)
     return held
 
 
 def _places_in(holder: Any) -> Iterator[Place]:
     if isinstance(holder, dict):
-        yield from ((value, partial(holder.__setitem__, key)) for key, value in holder.items())
+        for key, value in holder.items():
+            yield value, partial(holder.__setitem__, key)
     elif isinstance(holder, MutableSequence):
-        yield from ((value, partial(holder.__setitem__, k)) for k, value in enumerate(holder))
+        for index, value in enumerate(holder):
+            yield value, partial(holder.__setitem__, index)
     elif isinstance(holder, type):
-        yield from ((value, partial(setattr, holder, key)) for key, value in vars(holder).items())
-    elif isinstance(holder, CellType) and holder != CellType():
+        for name, value in vars(holder).items():
+            yield value, partial(setattr, holder, name)
+    elif isinstance(holder, CellType) and holder != CellType():  # one that is not empty
         yield holder.cell_contents, partial(setattr, holder, "cell_contents")
     else:
         if isinstance(holder, FunctionType):
-            for scope in (holder.__globals__, *(holder.__closure__ or ())):
-                yield from _places_in(scope)
-        if type(holder).__dictoffset__:
+            yield from _places_in(holder.__globals__)
+            for cell in holder.__closure__ or ():
+                yield from _places_in(cell)
+        if type(holder).__dictoffset__:  # it has a __dict__
             yield from _places_in(vars(holder))
-        for base in type(holder).__mro__:
-            for name, slot in vars(base).items() if "__slots__" in vars(base) else ():
-                if type(slot) is MemberDescriptorType and hasattr(holder, name):
-                    yield getattr(holder, name), partial(slot.__set__, holder)
+        yield from _slots_in(holder)
+
+
+def _slots_in(holder: Any) -> Iterator[Place]:
+    for base in type(holder).__mro__:
+        if "__slots__" not in vars(base):
+            continue
+        for name, slot in vars(base).items():
+            if type(slot) is MemberDescriptorType and hasattr(holder, name):
+                yield getattr(holder, name), partial(slot.__set__, holder)
 
 
 def _plain(value: Any, values: Sequence[Any]) -> Any:
@@ -72,7 +85,7 @@ def _plain(value: Any, values: Sequence[Any]) -> Any:
         if type(value) is Nodes or Node in map(type, value.flat):
             entries = [_plain(entry, values) for entry in value.flat]
             return np.array(entries).reshape(value.shape)
-    elif isinstance(value, tuple):
+    elif isinstance(value, tuple):  # of any class, such as a named tuple's
         entries = [_plain(entry, values) for entry in value]
         if any(new is not old for new, old in zip(entries, value, strict=True)):
             return tuple.__new__(type(value), entries)

@@ -1,1 +1,12 @@
-"""The nonlinear step inside the time loop."""
+"""The nonlinear step inside the time loop.
+
+description.py  what the loop is compiled for, and its arguments
+phase.py        the measurement update and the time update
+linearised.py   f or h as the terms that those updates take
+unscented.py    the sigma points, and their moments
+function.py     the value and the Jacobian of f or h
+doubts.py       tests of an exact Jacobian
+python_call.py  the call back to Python
+angles.py       differences of angles
+irregular.py    weights for a direction that is not special
+"""

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from enum import Enum, IntEnum, auto
 
 from sqrtkf_kernels.programs import Program
+from sqrtkf_kernels.staging import Number
 
+from ..._loop.context import Step
 from ..._loop.failure import FIRST_FREE_STATUS
 from ..._loop.signature import INTEGERS, WORKING, Signature
 
@@ -39,6 +41,10 @@ class Setting(IntEnum):
     KAPPA_TERM = auto()  # α² κ
     ATTEMPTS = auto()  # at sigma points that move no angle past π
     ITERATIONS = auto()
+
+
+def setting(step: Step, name: Setting) -> Number:
+    return step.record("method", len(Setting))[int(name)]
 
 
 class Doubt(Enum):

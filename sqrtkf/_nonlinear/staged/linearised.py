@@ -1,6 +1,6 @@
 """Linearisations of f and h, in the form that the block rows take.
 
-For x with mean `about.mean` and factor L, each gives g's mean, A and B with cov g = A A' + B B' and
+For x with covariance factor L, each gives g's mean, and A and B with cov g = A A' + B B' and
 cov(x, g) = L A'. A stands where F Ph or H Ph does, and B is more noise.
 """
 
@@ -16,55 +16,71 @@ from sqrtkf_kernels.weights import UNIT
 from ..._loop.context import Step
 from ..._loop.state import State
 from ..._loop.triangles import compressed, row_sizes
+from .angles import wrap
 from .description import Linearisation
-from .function import StagedFunction, wrap
+from .function import StagedFunction
 from .unscented import unscented
 
-_LEAST_SPREAD = 16.0
-"""In units of the best step for a forward difference."""
+_LEAST_DEVIATION = 16.0
+"""Of the sigma points, in units of the best step for a forward difference."""
 
 
 class Linearised(NamedTuple):
     value: Matrix
     A: Matrix
     B: Matrix | None
+    """None for the extended filter."""
 
 
 def linearised(g: StagedFunction, state: State, about: State, how: Linearisation) -> Linearised:
-    """For `state`, by the regression of the function under the distribution `about`."""
+    """g for the distribution `state`, by its linearisation under the distribution `about`."""
     step = g.step
-    if not how.has_sigma_points:
-        both = g.with_jacobian(about.mean, state)
-        value, slopes, B = both.column(0), both[:, 1:], None
-    elif about is state:
+    if how.has_sigma_points and about is state:
         return Linearised(*unscented(g, state, how.state_angles))
+
+    if how.has_sigma_points:
+        value, jacobian, B = _regression(g, _widened(step, about, state), how.state_angles)
     else:
-        widened = _widened(step, about, state)
-        value, slopes, B = unscented(g, widened, how.state_angles)
-        root = widened.root.copy()
-        for j in span(0, step.run.n):  # a state that is known exactly needs no slope
-            root[j, j] = select(root[j, j] > 0.0, root[j, j], math.inf)
-        divide_right(slopes, root)
+        expansion = g.expansion(about.mean, state)
+        value = expansion.column(0)
+        jacobian = expansion[:, 1:]
+        B = None
+
+    # A = J L
     A = Matrix.new(g.size, step.run.n)
-    multiply(A, slopes, state.root)
+    multiply(A, jacobian, state.root)
     if about is not state:
+        # E[g] = g(about) + J (mean - about)
         away = (step.term(state.mean) - step.term(about.mean)).matrix
         wrap(away, how.state_angles)
-        value = (step.term(value) + step.term(slopes) @ step.term(away)).matrix
+        value = (step.term(value) + step.term(jacobian) @ step.term(away)).matrix
     return Linearised(value, A, B)
 
 
-def _widened(step: Step, about: State, state: State) -> State:
-    """`about`, with enough spread to measure a slope in each direction that `state` needs one.
+def _regression(
+    g: StagedFunction, about: State, state_angles: tuple[int, ...]
+) -> tuple[Matrix, Matrix, Matrix]:
+    """Statistical linear regression on sigma points: g's mean, the Jacobian J = A L⁻¹, and B."""
+    value, A, B = unscented(g, about, state_angles)
+    root = about.root.copy()
+    for j in span(0, g.step.run.n):  # the derivative by a state that is known exactly becomes zero
+        root[j, j] = select(root[j, j] > 0.0, root[j, j], math.inf)
+    divide_right(A, root)
+    return value, A, B
 
-    An exact sensor leaves it none in the very direction that it measures. Only the sigma points
-    are spread by this, and no estimate.
+
+def _widened(step: Step, about: State, state: State) -> State:
+    """`about`, with enough variance to measure a derivative in each direction that `state` varies.
+
+    An exact sensor leaves it none in the very direction that it measures. This moves only the
+    sigma points, and no estimate.
     """
-    n, std = step.run.n, row_sizes(state.root, state.weights)
+    n = step.run.n
+    std = row_sizes(state.root, state.weights)
     least = Matrix.new(n, n)
     least.fill(0.0)
     for k in span(0, n):
         rounding = (about.mean[k].abs1() + std[k]) * target().eps
-        least[k, k] = rounding.sqrt() * std[k].sqrt() * _LEAST_SPREAD
+        least[k, k] = rounding.sqrt() * std[k].sqrt() * _LEAST_DEVIATION
     root, weights = compressed(step.run.rotate, (least, UNIT), (about.root, about.weights))
     return State(weights, about.mean, root)

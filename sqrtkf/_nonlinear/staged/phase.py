@@ -1,10 +1,16 @@
-"""One step of a nonlinear model: the two updates of `srcf_split`, on linearised terms."""
+"""One step of a nonlinear model: the two updates of `srcf_split`, on linearised terms.
+
+With the value, A and B of a `Linearised` function, those updates run on
+
+    measurement     H Ph = A     innovation = y - value     R + B B'
+    time            F Ph = A     next mean = value          G Q G' + B B'
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import cast
 
 from sqrtkf_kernels.linalg import set_identity
 from sqrtkf_kernels.staging import Cell, Matrix, Size, select, span
@@ -20,8 +26,9 @@ from ..._loop.terms import Terms
 from ..._loop.variant import Role
 from ...arrays._algebra import Term
 from ...arrays._rows import LATENT
-from .description import ARGUMENTS, About, Linearisation, Setting
-from .function import StagedFunction, setting, wrap
+from .angles import wrap
+from .description import ARGUMENTS, About, Linearisation, Setting, setting
+from .function import StagedFunction
 from .linearised import Linearised, linearised
 
 
@@ -37,118 +44,166 @@ class NonlinearPhase:
         return ProperPhase(run, series, state, partial(_recursion, self.how))
 
 
-@dataclass(frozen=True)
-class _Slope:
-    """Stands for F or H, of which only the product with the state's factor is known."""
-
-    product: Term
-
-    def __matmul__(self, root: Any) -> Term:
-        return self.product
-
-
 def _recursion(
     how: Linearisation, step: Step, inputs: Inputs, prior: State
 ) -> tuple[State, Innovation]:
-    terms, filtered, given = Terms(step, inputs, prior), prior, None
-    if how.about is About.GIVEN:
-        n = step.run.n
-        given = State(
-            UNIT, step.record("about_mean", n).load(), step.record("about_root", n, n).load()
-        )
+    """The next predicted state, and this step's innovation."""
+    terms = Terms(step, inputs, prior)
+    given = _given_estimate(step) if how.about is About.GIVEN else None
     if how.h is None:
         innovation = _nothing_measured(step)
-    else:
-        measured = _measured(how, terms, inputs, given)
-        filtered, innovation = measured.result, measured.innovation
+        return _time_update(how, terms, prior, about=given or prior).result, innovation
+
+    measurement = _measurement_update(how, terms, inputs, about=given or prior)
+    filtered = measurement.result
     if how.f is None:
-        return filtered, innovation
-    moved = _moved(how, terms, filtered, given)
+        return filtered, measurement.innovation
+
+    transition = _time_update(how, terms, filtered, about=given or filtered)
     if step.variant.role is Role.SMOOTH:
-        _store_latent(measured, moved)
-    return moved.result, innovation
+        _store_latent(measurement, transition)
+    return transition.result, measurement.innovation
+
+
+def _given_estimate(step: Step) -> State:
+    n = step.run.n
+    mean = step.record("about_mean", n).load()
+    root = step.record("about_root", n, n).load()
+    return State(UNIT, mean, root)
 
 
 def _nothing_measured(step: Step) -> Innovation:
-    root, whitened = Matrix.new(step.run.p, step.run.p), Matrix.new(step.run.p)
+    root = Matrix.new(step.run.p, step.run.p)
+    whitened = Matrix.new(step.run.p)
     set_identity(root)
     whitened.fill(0.0)
     return Innovation(root, UNIT, whitened)
 
 
-def _measured(how: Linearisation, terms: Terms, inputs: Inputs, given: State | None) -> Update:
-    step, prior = terms.step, terms.state
+def _measurement_update(how: Linearisation, terms: Terms, inputs: Inputs, about: State) -> Update:
+    """If it is iterated, each round updates the prior with h linearised at the last result."""
+    step = terms.step
+    prior = terms.state
     assert how.h is not None
-    h, about, rounds = StagedFunction(step, "h", how.h, step.run.p), given or prior, 1
-    if iterates := how.about is About.ITERATE:
-        about = State(
-            prior.weights.copy(), prior.mean.copy(), prior.root.copy().marked(lower=False)
-        )
+    h = StagedFunction(step, "h", how.h, step.run.p)
+    iterates = how.about is About.ITERATE
+    rounds: Size = 1
+    if iterates:
+        about = _changeable_copy(prior)
         rounds = setting(step, Setting.ITERATIONS).to_int()
+    # Sigma points lie along a lower factor, and so must a state that is handed on.
+    needs_lower = how.has_sigma_points or how.f is None
+
     for _ in span(0, rounds):
-        found = linearised(h, prior, about, how)
-        for k in span(0, step.run.p):
-            found.value[k] = inputs.y.matrix[k] - found.value[k]
-            for M in filter(None, found):
-                for j in span(0, M.columns):
-                    M[k, j] = select(inputs.is_observed(k), M[k, j], 0.0)
-        wrap(found.value, how.h.angles)
-        _require_finite(step, found, h)
-        own = terms.for_stage("measurement", prior)
-        own.H, own.y = _Slope(step.term(found.A)), step.term(found.value)  # type: ignore[assignment]
-        own.Rh, own.R_weights = _with_more_noise(step, own.Rh, own.R_weights, found.B)
-        # Sigma points lie along a lower factor, and so must a state that is handed on.
-        is_lower = how.has_sigma_points or how.f is None
-        update = Update(own, step.variant.builder.stages[0], lower=is_lower)
-        for name in ("mean", "root", "weights") if iterates else ():
-            getattr(about, name).assign(getattr(update.result, name))
-    step.output("innovations", lambda: inputs.where_observed(found.value.__getitem__))
+        linear = linearised(h, prior, about, how)
+        _compare_with_y(linear, inputs, h)
+        _require_finite(linear, h)
+        update = Update(
+            _measurement_terms(terms, linear), step.variant.builder.stages[0], lower=needs_lower
+        )
+        if iterates:
+            about.mean.assign(update.result.mean)
+            about.root.assign(update.result.root)
+            about.weights.assign(update.result.weights)
+
+    step.output("innovations", lambda: inputs.where_observed(linear.value.__getitem__))
     if step.variant.records and step.variant.role is not Role.SMOOTH:
         update.store_outputs()
     return update
 
 
-def _moved(how: Linearisation, terms: Terms, filtered: State, given: State | None) -> Update:
+def _changeable_copy(state: State) -> State:
+    """Its factor need not stay lower."""
+    return State(state.weights.copy(), state.mean.copy(), state.root.copy().marked(lower=False))
+
+
+def _compare_with_y(linear: Linearised, inputs: Inputs, h: StagedFunction) -> None:
+    """Turn h's value into the innovation, in place, and clear the rows of missing outputs."""
+    matrices = [M for M in linear if M is not None]
+    for k in span(0, h.size):
+        linear.value[k] = inputs.y.matrix[k] - linear.value[k]
+        for M in matrices:
+            for j in span(0, M.columns):
+                M[k, j] = select(inputs.is_observed(k), M[k, j], 0.0)
+    wrap(linear.value, h.angles)
+
+
+def _measurement_terms(terms: Terms, linear: Linearised) -> Terms:
+    """For a `linear` h whose value is the innovation by now."""
+    step = terms.step
+    own = terms.for_stage("measurement", terms.state)
+    own.H = _known_by_product(step.term(linear.A))
+    own.y = step.term(linear.value)
+    own.Rh, own.R_weights = _with_more_noise(step, own.Rh, own.R_weights, linear.B)
+    return own
+
+
+def _time_update(how: Linearisation, terms: Terms, filtered: State, about: State) -> Update:
     step = terms.step
     assert how.f is not None
     f = StagedFunction(step, "f", how.f, step.run.n)
-    found, own = linearised(f, filtered, given or filtered, how), terms.for_stage("time", filtered)
-    _require_finite(step, found, f)
-    own.F, own.offset = _Slope(step.term(found.A)), step.term(found.value)  # type: ignore[assignment]
-    own.Qh, own.Q_weights = _with_more_noise(step, own.Qh, own.Q_weights, found.B)
+    linear = linearised(f, filtered, about, how)
+    _require_finite(linear, f)
+
+    own = terms.for_stage("time", filtered)
+    own.F = _known_by_product(step.term(linear.A))
+    own.offset = step.term(linear.value)
+    own.Qh, own.Q_weights = _with_more_noise(step, own.Qh, own.Q_weights, linear.B)
     return Update(own, step.variant.builder.stages[1])
 
 
-def _require_finite(step: Step, found: Linearised, function: StagedFunction) -> None:
-    """Sigma points leave their mark on the mean, and a Jacobian on A."""
+@dataclass(frozen=True)
+class _KnownByProduct:
+    product: Term
+
+    def __matmul__(self, root: object) -> Term:
+        return self.product
+
+
+def _known_by_product(product: Term) -> Term:
+    """Stands for F or H, which the block rows only ever multiply by the state's factor."""
+    return cast(Term, _KnownByProduct(product))
+
+
+def _require_finite(linear: Linearised, g: StagedFunction) -> None:
+    # A sigma point that is not finite shows in the value, but a derivative shows only in A.
+    has_sigma_points = linear.B is not None
+    suspects = [linear.value] if has_sigma_points else [linear.value, linear.A]
     probe = Cell(0.0)
-    for M in [found.value] + [found.A] * (found.B is None):
+    for M in suspects:
         for j in span(0, M.columns):
             for i in span(0, M.rows):
-                probe.value += M[i, j] * 0.0
-    step.require(probe.value == 0.0, function.failure)
+                probe.value += M[i, j] * 0.0  # NaN unless the entry is finite
+    g.step.require(probe.value == 0.0, g.failure)
 
 
 def _with_more_noise(
     step: Step, root: Term, weights: Weights, B: Matrix | None
 ) -> tuple[Term, Weights]:
+    """The factor of a noise's covariance plus B B', by rotating [root, B] to [new root, 0]."""
     if B is None:
         return root, weights
     size = B.rows
-    A, w = Matrix.new(size, size + B.columns), step.run.rotate.weights(size + B.columns)
-    A[:, :size].assign(root.matrix)
-    A[:, size:].assign(B)
+    both = Matrix.new(size, size + B.columns)
+    w = step.run.rotate.weights(size + B.columns)
+    both[:, :size].assign(root.matrix)
+    both[:, size:].assign(B)
     w.fill(1.0)
     w[:size].assign(weights)
-    step.run.rotate(Sweep(A, w, 0, size, 0, size, A.columns))
-    return step.term(A[:, :size]), w[:size]
+    step.run.rotate(Sweep(both, w, row=0, count=size, pivot=0, first=size, last=both.columns))
+    return step.term(both[:, :size]), w[:size]
 
 
-def _store_latent(measured: Update, moved: Update) -> None:
-    """η = a + B1 ηf through the measurement, and ηf = B2 η+ + C2 ν through the transition."""
-    step, (carry, root, weights) = measured.step, moved.array.latent_blocks()
-    first = step.term(measured.array[LATENT, "n"])
-    step.output("latent_shift", measured.array.latent_rows(measured.means))
-    step.output("latent_carry", (first @ step.term(carry)).matrix)
-    step.output("latent_root", (first @ step.term(root)).matrix)
-    step.output("latent_weights", weights, root.columns)
+def _store_latent(measurement: Update, transition: Update) -> None:
+    """Store how the smoother's whitened state η depends on the next one, η+.
+
+    The measurement update gives η = a + B1 ηf, and the time update ηf = B2 η+ + C2 ν. So
+    η = a + B1 B2 η+ + B1 C2 ν.
+    """
+    step = measurement.step
+    B2, C2, weights = transition.array.latent_blocks()
+    B1 = step.term(measurement.array[LATENT, "n"])
+    step.output("latent_shift", measurement.array.latent_rows(measurement.means))
+    step.output("latent_carry", (B1 @ step.term(B2)).matrix)
+    step.output("latent_root", (B1 @ step.term(C2)).matrix)
+    step.output("latent_weights", weights, C2.columns)

@@ -2,6 +2,12 @@
 
 The points lie at the mean and ± reach along each column of the lower factor, where reach is
 α √(n + κ). The odd part of a pair's change is a column of A, and the even part, its bend, one of B.
+The matrices `points` and `values` have these columns:
+
+    0           the mean
+    1 + j       up along column j of the factor
+    1 + n + j   down along it
+    2 n + 1     if g has angles, a probe near the mean, along a mixture of the columns
 
 An angle that moves by more than π comes back on the other side, and turns the sign of the gain. So
 α shrinks for such a step, which leaves the transform exact for linear functions.
@@ -16,6 +22,7 @@ from sqrtkf_kernels.staging import (
     Condition,
     Matrix,
     Number,
+    Size,
     as_real,
     maximum,
     minimum,
@@ -27,8 +34,11 @@ from sqrtkf_kernels.staging import (
 )
 
 from ..._loop.state import State
-from .description import Setting
-from .function import StagedFunction, irregular, most_points, setting, wrap
+from .angles import wrap
+from .description import Setting, setting
+from .function import StagedFunction
+from .irregular import irregular
+from .python_call import most_points
 
 _WIDEST_ANGLE = 0.75 * math.pi
 """At π itself the two points of a pair would coincide."""
@@ -37,6 +47,7 @@ _NEAR = 2.0**-10
 _STRAIGHT = 1.0
 """In radians: the largest bend of an angle that counts as near linear."""
 _RETREAT = 0.25
+"""The share of its reach that an attempt leaves to the next, if an angle has wrapped."""
 MOST_ATTEMPTS = 12
 """The kernel gets this as data, or specialised code would write every attempt out."""
 
@@ -45,7 +56,8 @@ def unscented(
     g: StagedFunction, about: State, state_angles: tuple[int, ...]
 ) -> tuple[Matrix, Matrix, Matrix]:
     """The mean of g, A and B. A has the weights of `about`."""
-    n, reach = g.step.run.n, setting(g.step, Setting.REACH)
+    n = g.step.run.n
+    reach = setting(g.step, Setting.REACH)
     centre_share = setting(g.step, Setting.CENTRE_SHARE)
     values = Matrix.new(g.size, most_points(n) if g.angles else 2 * n + 1)
     if not state_angles and not g.angles:
@@ -64,24 +76,24 @@ def unscented(
     return _moments(about, values, reach * scale, centre_share)
 
 
-def _length(about: State, j: Number, reach: Number) -> Number:
+def _length(about: State, j: Size, reach: Number) -> Number:
+    """The multiple of the factor's column j by which its two points lie from the mean."""
     return reach * as_real(about.weights[j]).sqrt()
 
 
 def _share_within_half_turn(about: State, reach: Number, angles: tuple[int, ...]) -> Number:
-    """Of the reach, such that no point's own angle is far from the mean's."""
+    """The share of the reach at which no point's own angle is far from the mean's."""
     widest = Cell(0.0)
-    for j in span(0, about.root.columns if angles else 0):
-        for i in angles:
-            widest.value = maximum(about.root[i, j].abs1() * _length(about, j, reach), widest.value)
+    if angles:
+        for j in span(0, about.root.columns):
+            for i in angles:
+                move = about.root[i, j].abs1() * _length(about, j, reach)
+                widest.value = maximum(move, widest.value)
     return minimum(_WIDEST_ANGLE / widest.value, as_real(1.0))
 
 
 def _evaluate(g: StagedFunction, about: State, reach: Number, values: Matrix) -> None:
-    """Leave the value at the mean in the first column, and the changes from it in the others.
-
-    If g has angles, the last point is near the mean, along a mixture of the columns.
-    """
+    """Leave the value at the mean in the first column, and the changes from it in the others."""
     n = g.step.run.n
     points = Matrix.new(n, values.columns)
     points.column(0).assign(about.mean)
@@ -111,7 +123,8 @@ def _evaluate_without_wrapping(
     g: StagedFunction, about: State, reach: Number, first_scale: Number, values: Matrix
 ) -> Number:
     """Draw the points in until g moves no angle past π. Gives the share of the reach."""
-    scale, goes_on = Cell(first_scale), Cell(1.0)
+    scale = Cell(first_scale)
+    goes_on = Cell(1.0)  # a number, so that each lane has its own
     attempts = setting(g.step, Setting.ATTEMPTS).to_int()
     for attempt in span(0, attempts):
         with when(goes_on.value > 0.0):
@@ -126,10 +139,13 @@ def _evaluate_without_wrapping(
 
 
 def _has_wrapped(g: StagedFunction, values: Matrix) -> Condition:
-    """Whether an angle looks linear at the sigma points, but has another slope near the mean."""
-    n, count = g.step.run.n, Cell(0.0)
+    """Whether an angle looks linear at the sigma points, but has another derivative nearer in."""
+    n = g.step.run.n
+    count = Cell(0.0)
     for i in g.angles:
-        miss, bend = Cell(values[i, 2 * n + 1] * (1 / _NEAR)), Cell(0.0)
+        # The probe's change, scaled up to the reach, less what the sigma points predict for it.
+        miss = Cell(values[i, 2 * n + 1] * (1 / _NEAR))
+        bend = Cell(0.0)
         for j in span(0, n):
             up, down = values[i, 1 + j], values[i, 1 + n + j]
             miss.value -= (up - down) * (irregular(as_real(j)) * 0.5)
@@ -141,12 +157,24 @@ def _has_wrapped(g: StagedFunction, values: Matrix) -> Condition:
 def _moments(
     about: State, values: Matrix, reach: Number, centre_share: Number
 ) -> tuple[Matrix, Matrix, Matrix]:
-    """`centre_share` of the mean bend is taken out of B, which stands for the centre's weight."""
-    n, size = about.root.columns, values.rows
-    value, A, B = values.column(0), Matrix.new(size, n), Matrix.new(size, n)
+    """The mean of g, A and B, from the changes `up` and `down` along each column j.
+
+    A[:, j] = (up - down) / (2 length)
+    b[j]    = (up + down) / (2 reach)
+    mean    = g(x) + Σ b / reach
+    B[:, j] = b[j] - centre_share · Σ b / n
+
+    What is taken out of B stands for the centre's weight, which may be negative.
+    """
+    n = about.root.columns
+    size = values.rows
+    value = values.column(0)
+    A = Matrix.new(size, n)
+    B = Matrix.new(size, n)
     reciprocal = 1.0 / reach
     for i in strips(0, size, 1):
-        bends, rounding = Cell(i.zero()), value[i].abs1() * (4 * target().eps)
+        bends = Cell(i.zero())
+        rounding = value[i].abs1() * (4 * target().eps)
         for j in span(0, n):
             up, down = values[i, 1 + j], values[i, 1 + n + j]
             A[i, j] = (up - down) * (0.5 / _length(about, j, reach))

@@ -1,0 +1,45 @@
+"""The names that a function's code looks up."""
+
+from __future__ import annotations
+
+import dis
+from functools import lru_cache
+from types import CodeType
+from typing import NamedTuple
+
+_OPAQUE_INSTRUCTIONS = ("IMPORT_NAME", "MATCH_CLASS")
+"""An import reaches a module, and a class pattern reads attributes, with no look-up to show it."""
+_OPAQUE_METHODS = ("format", "format_map")
+"""A format string can name attributes."""
+
+
+class Names(NamedTuple):
+    globals: frozenset[str]
+    attributes: frozenset[str]
+    is_opaque: bool
+    """The code can reach things without naming them here."""
+
+
+@lru_cache(256)
+def names_in(code: CodeType) -> Names:
+    """Those of this code and of the code nested in it."""
+    global_names: set[str] = set()
+    attributes: set[str] = set()
+    is_opaque = False
+    for instruction in dis.get_instructions(code):
+        if instruction.opname.endswith(("_GLOBAL", "_NAME")):
+            global_names.add(instruction.argval)
+        elif instruction.opcode in dis.hasname:
+            attributes.add(instruction.argval)
+        elif instruction.opname in ("COMPARE_OP", "CONTAINS_OP"):
+            attributes.add("__eq__")
+        is_opaque |= instruction.opname in _OPAQUE_INSTRUCTIONS
+    is_opaque |= not attributes.isdisjoint(_OPAQUE_METHODS)
+
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            nested = names_in(constant)
+            global_names |= nested.globals
+            attributes |= nested.attributes
+            is_opaque |= nested.is_opaque
+    return Names(frozenset(global_names), frozenset(attributes), is_opaque)
