@@ -22,7 +22,8 @@ pytestmark = [
 ]
 GENERAL = {"specialize": False}
 EKF = {"method": "ekf", **GENERAL}
-F, H = np.array([[1, 0.5], [-0.25, 0.75]]), np.array([[1, 0.25]])
+F = np.array([[1, 0.5], [-0.25, 0.75]])
+H = np.array([[1, 0.25]])
 NOISES = {"Q": [0.1, 0.2], "R": 0.3, "x0": [1.0, 2.0], "P0": np.diag([1, 2.0])}
 Y, U = np.random.default_rng(0).normal(size=(2, 8))
 
@@ -41,7 +42,8 @@ def walk(h, **changes):
 
 class Mover:
     def __init__(self):
-        self.out, self.log = np.zeros(2), []
+        self.out = np.zeros(2)
+        self.log = []
 
     def into_buffer(self, x, u):
         self.out[:] = F @ x + u
@@ -76,7 +78,8 @@ STYLES = {
 @pytest.mark.parametrize("style", STYLES)
 def test_the_style_of_a_function_does_not_matter(style, method):
     want = sqrtkf.smooth(sqrtkf.Model(F=F, H=H, c=np.c_[U, U], **NOISES), Y)
-    model, inputs = NonlinearModel(f=STYLES[style], h=lambda x: H @ x, **NOISES), U[:, None].copy()
+    model = NonlinearModel(f=STYLES[style], h=lambda x: H @ x, **NOISES)
+    inputs = U[:, None].copy()
     if style == "math":
         inputs = inputs[:, 0]
     out = sqrtkf.smooth(model, Y, inputs=inputs, method=method, **GENERAL)
@@ -93,7 +96,8 @@ def test_the_style_of_a_function_does_not_matter(style, method):
 @pytest.mark.parametrize("hypot", [np.hypot, math.hypot])
 def test_units_and_the_origin_do_not_matter(hypot, method):
     rng = np.random.default_rng(1)
-    anchors, y = 10 * rng.normal(size=(3, 2)), 0.1 * rng.normal(size=(4, 3))
+    anchors = 10 * rng.normal(size=(3, 2))
+    y = 0.1 * rng.normal(size=(4, 3))
     y += np.linalg.norm(anchors - [0.3, -0.4], axis=1)
 
     def estimate(origin, units, output_unit):
@@ -108,7 +112,8 @@ def test_units_and_the_origin_do_not_matter(hypot, method):
 
     want = estimate(np.full(2, 2.0), np.full(2, 3.0), 5.0)
     for _ in range(5):
-        units, output_unit = 10 ** rng.uniform(-9, 9, 2), 10 ** rng.uniform(-9, 9)
+        units = 10 ** rng.uniform(-9, 9, 2)
+        output_unit = 10 ** rng.uniform(-9, 9)
         origin = units * 10 ** rng.uniform(0, 7, 2)
         assert_close(estimate(origin, units, output_unit), want, 1e-5)
 
@@ -118,7 +123,8 @@ def test_sigma_points_that_would_pass_pi(angle_is_a_state):
     for n, std in [(15, 1.0), (3, 2.0), (3, math.pi), (3, 50.0)]:
         model = walk(first, x0=np.zeros(n), P0=[std**2] + [1] * (n - 1), R=0.01, output_angles=0)
         model = model.replace(state_angles=0 if angle_is_a_state else None)
-        got, gain = sqrtkf.filter(model, [0.5], **GENERAL).filtered, std**2 / (std**2 + 0.01)
+        got = sqrtkf.filter(model, [0.5], **GENERAL).filtered
+        gain = std**2 / (std**2 + 0.01)
         assert_close([got.mean[0, 0], got.std[0, 0]], [0.5 * gain, 0.1 * gain**0.5])
 
 
@@ -158,8 +164,12 @@ def hiding_places():
             case SimpleNamespace(site=site):
                 return x - site
 
-    pose, box, module, queue = Pose(), SimpleNamespace(), ModuleType("sites"), deque([0.0])
-    large, view = np.zeros(100_000), np.zeros(4)[::2]
+    pose = Pose()
+    box = SimpleNamespace()
+    module = ModuleType("sites")
+    queue = deque([0.0])
+    large = np.zeros(100_000)
+    view = np.zeros(4)[::2]
     return {
         "attribute": (marked, partial(setattr, marked, "site")),
         "operator": (lambda x: pose @ x, partial(setattr, pose, "site")),
@@ -246,7 +256,8 @@ def test_a_recording_means_what_numpy_means(offset):
 
 def test_whole_inputs_stay_whole():
     sites = np.array([3.0, 5.0, 8.0])
-    model, numbers = walk(lambda x, j: x - sites[j]), [2, 0, 1]
+    model = walk(lambda x, j: x - sites[j])
+    numbers = [2, 0, 1]
     out = sqrtkf.filter(model, 10 - sites[numbers], inputs=numbers, **EKF)
     assert not pickle.loads(pickle.dumps(out.innovations)).any()
     assert not OnlineFilter(model, **EKF).innovation(5.0, u=1).any()
@@ -261,15 +272,14 @@ def test_whole_inputs_stay_whole():
     ],
 )
 def test_whole_inputs_keep_their_own_arithmetic(u):
-    model, y = walk(lambda x, u: x + np.diff(u)), np.full(2, 110.0)
-    assert not pickle.loads(
-        pickle.dumps(sqrtkf.filter(model, y, inputs=u, **EKF).innovations)
-    ).any()
+    model = walk(lambda x, u: x + np.diff(u))
+    out = sqrtkf.filter(model, np.full(2, 110.0), inputs=u, **EKF)
+    assert not pickle.loads(pickle.dumps(out.innovations)).any()
     assert not OnlineFilter(model, **EKF).innovation(110.0, u=u[1]).any()
 
 
 @pytest.mark.parametrize("rounded", [np.floor, np.round])
-def test_a_sensor_that_rounds_keeps_its_slope(rounded):
+def test_a_sensor_that_rounds_keeps_its_derivative(rounded):
     want = sqrtkf.filter(walk(first), Y + 10, **EKF).filtered
     for unit in (1e-6, 1e-3, 0.03):
         model = walk(lambda x, unit=unit: rounded(x / unit) * unit)
@@ -278,8 +288,10 @@ def test_a_sensor_that_rounds_keeps_its_slope(rounded):
 
 
 def test_a_small_alpha_far_from_the_origin():
-    moving, far = np.array([[1, 0.1], [0, 1]]), 6.4e6
-    given, y = {"Q": 1e-8, "R": 1e-6, "x0": [far, 0], "P0": 1e-4}, far + 1e-3 * Y
+    moving = np.array([[1, 0.1], [0, 1]])
+    far = 6.4e6
+    given = {"Q": 1e-8, "R": 1e-6, "x0": [far, 0], "P0": 1e-4}
+    y = far + 1e-3 * Y
     want = sqrtkf.filter(sqrtkf.Model(F=moving, H=[1, 0], **given), y).filtered
     model = NonlinearModel(f=lambda x: moving @ x, h=first, **given)
     got = sqrtkf.filter(model, y, method=sqrtkf.Unscented(1e-3), **GENERAL).filtered
@@ -312,7 +324,7 @@ def test_a_column_for_x0(P0):
 
 
 @pytest.mark.parametrize(
-    ("g", "x", "std", "slope", "tolerance"),
+    ("g", "x", "std", "derivative", "tolerance"),
     [
         (lambda x: np.sin(x - 5e6), 5e6 + 1, 1.0, math.cos(1), 1e-6),
         (np.log, 1e-9, 1.0, 1e9, 1e-4),
@@ -324,20 +336,20 @@ def test_a_column_for_x0(P0):
         (lambda x: (x + 180) % 360 - 180, 180 - 1e-7, 5.0, 1, 1e-8),
     ],
 )
-def test_differences(g, x, std, slope, tolerance):
+def test_differences(g, x, std, derivative, tolerance):
     x = np.array([x])
     found = Differences(g, x, np.array([std]), g(x), ()).jacobian()
-    assert found.item() == pytest.approx(slope, rel=tolerance)
+    assert found.item() == pytest.approx(derivative, rel=tolerance)
 
 
-def test_exact_slopes_give_way_at_a_norm_of_zero():
+def test_an_exact_jacobian_gives_way_at_a_norm_of_zero():
     model = walk(first, f=lambda v: F @ v - 0.01 * np.linalg.norm(v) * v, x0=[[0, 0], [3, 4]])
     out = sqrtkf.filter(model, np.full((2, 1, 1), np.nan), **EKF).next_state
     moving = F - 0.01 * (5 * np.eye(2) + np.outer([3, 4], [3, 4]) / 5)
     assert_close(out.cov, np.array([F @ F.T, moving @ moving.T]), 1e-6)
 
 
-def test_exact_slopes_give_way_in_a_quotient_of_zeros():
+def test_an_exact_jacobian_gives_way_in_a_quotient_of_zeros():
     def chord(x):
         rate = x + 1e-9
         return (np.sin(0.7 + rate) - np.sin(0.7)) / rate
@@ -370,7 +382,8 @@ def test_the_attributes_of_filterpy_say_what_to_write(name):
 class Track:
     def __init__(self):
         self.filter = OnlineFilter(walk(self.h, output_angles=0, x0=[3.1]), **EKF)
-        self.site, self.filter.number = 0.0, 7
+        self.filter.number = 7
+        self.site = 0.0
 
     def h(self, x):
         return x - self.site

@@ -38,7 +38,8 @@ Y[2, 0] = Y[5] = Y[7, 1] = np.nan
 
 
 def by_oracle(model, y, method):
-    sin, prior = np.frompyfunc(mpmath.sin, 1, 1), model.linear_part(2)
+    sin = np.frompyfunc(mpmath.sin, 1, 1)
+    prior = model.linear_part(2)
     return oracle.nonlinear(
         y,
         lambda x: np.array([x[0] + x[1] * 0.1, x[1] - sin(x[0]) * 0.3]),
@@ -58,20 +59,16 @@ def test_agrees_with_the_oracle(method, rotator):
     root = rng.normal(size=(2, 2)) / 4
     model = PENDULUM.replace(P0=root @ root.T, x0=rng.normal(size=2))
     want = by_oracle(model, Y, method)
-    assert_fields(
-        sqrtkf.smooth(model, Y, method=method, rotator=rotator, **GENERAL), want, 1e-11, want
-    )
+    out = sqrtkf.smooth(model, Y, method=method, rotator=rotator, **GENERAL)
+    assert_fields(out, want, 1e-11, want)
 
 
 @pytest.mark.parametrize("method", ["ekf", "ukf"])
 def test_specialised_code_batches_and_dask(method):
-    want, y = (
-        fields_of(sqrtkf.smooth(PENDULUM, Y, method=method, **GENERAL)),
-        np.stack([Y + 0.1, Y, Y[::-1]]),
-    )
-    assert_fields(
-        pickle.loads(pickle.dumps(sqrtkf.smooth(PENDULUM, Y, method=method))), want, 1e-12
-    )
+    want = fields_of(sqrtkf.smooth(PENDULUM, Y, method=method, **GENERAL))
+    specialised = sqrtkf.smooth(PENDULUM, Y, method=method)
+    assert_fields(pickle.loads(pickle.dumps(specialised)), want, 1e-12)
+    y = np.stack([Y + 0.1, Y, Y[::-1]])
     out = sqrtkf.smooth(PENDULUM, y, method=method, **GENERAL)
     assert_close(series_of(out, 1)["smoothed.cov"], want["smoothed.cov"], 1e-12)
     lazy = sqrtkf.smooth(PENDULUM, dask.array.from_array(y, (2, -1, -1)), method=method, **GENERAL)
@@ -90,7 +87,8 @@ def test_linear_functions_give_the_linear_filter(method, iterations):
         **{k: a[k] for k in ("G", "Q", "R", "x0", "P0")},
     )
     options = {"method": method, "inputs": np.hstack([a["c"], a["d"]]), **GENERAL}
-    out, want = sqrtkf.smooth(model, y, iterations=iterations, **options), sqrtkf.smooth(linear, y)
+    out = sqrtkf.smooth(model, y, iterations=iterations, **options)
+    want = sqrtkf.smooth(linear, y)
     assert_fields(out, fields_of(want), 1e-11)
     assert_close(out.fitted.cov, want.fitted.cov)
     ahead = sqrtkf.forecast(model, out.next_state, 8, **options).observations
@@ -100,7 +98,8 @@ def test_linear_functions_give_the_linear_filter(method, iterations):
 @pytest.mark.parametrize("method", ["ekf", "ckf"])
 def test_collinear_sensors(method):
     case = collinear(1e-8)
-    H, given = case.arguments["H"], {k: case.arguments[k] for k in ("Q", "R", "P0")}
+    H = case.arguments["H"]
+    given = {k: case.arguments[k] for k in ("Q", "R", "P0")}
     model = NonlinearModel(f=lambda x: x, h=lambda x: H @ x, **given)
     last = sqrtkf.filter(model, case.y, method=method, **GENERAL).filtered[-1]
     assert max(case.errors(last.mean, last.cov)) < 1e-6
@@ -239,14 +238,20 @@ def test_fit():
 @pytest.mark.parametrize("rotator", BOTH_KINDS)
 @pytest.mark.parametrize(("method", "f"), [("ekf", swing), ("ukf", swing), ("ekf", branching)])
 def test_online_equals_offline_and_resumes(method, f, rotator, tmp_path):
-    model, options = PENDULUM.replace(f=f), {"method": method, "rotator": rotator, **GENERAL}
-    online, out = sqrtkf.OnlineFilter(model, **options), sqrtkf.filter(model, Y, **options)
+    model = PENDULUM.replace(f=f)
+    options = {"method": method, "rotator": rotator, **GENERAL}
+    online = sqrtkf.OnlineFilter(model, **options)
+    out = sqrtkf.filter(model, Y, **options)
     for t, measured in enumerate(Y):
         assert_close(online.innovation(measured), out.standardized[t])
-        assert t == 5 or not online.update(tuple(measured + 99), gate=9)
+        if not np.isnan(measured).all():
+            assert not online.update(tuple(measured + 99), gate=9)
         online.update(measured if t % 2 else tuple(measured))
         assert_close(online.state.mean, out.filtered.mean[t])
-        online.predict(Q=[0.01, 0.02]) if t % 3 else online.predict()
+        if t % 3:
+            online.predict(Q=[0.01, 0.02])
+        else:
+            online.predict()
         online.save(tmp_path / "state")
         online = pickle.loads(pickle.dumps(sqrtkf.OnlineFilter.load(tmp_path / "state", model)))
     assert_close(online.loglik, out.loglik)
@@ -258,7 +263,10 @@ GAIN = 2.0
 
 
 def test_captured_numbers_are_never_stale(monkeypatch):
-    scale, array, box, table = 2.0, np.array([2.0]), SimpleNamespace(k=2.0), {"k": [2.0]}
+    scale = 2.0
+    array = np.array([2.0])
+    box = SimpleNamespace(k=2.0)
+    table = {"k": [2.0]}
     model = NonlinearModel(
         f=lambda x, u: x * scale * array * box.k * table["k"][0] * GAIN + u,
         h=lambda x: x,
@@ -267,14 +275,18 @@ def test_captured_numbers_are_never_stale(monkeypatch):
         x0=1,
         P0=1,
     )
-    online, want = sqrtkf.OnlineFilter(model, method="ekf", **GENERAL), 1.0
+    online = sqrtkf.OnlineFilter(model, method="ekf", **GENERAL)
+    want = 1.0
     for change in range(6):
         scale = 3.0 if change >= 1 else scale
-        array[0], box.k, table["k"][0] = (3.0 if change >= k else 2.0 for k in (2, 3, 4))
+        array[0] = 3.0 if change >= 2 else 2.0
+        box.k = 3.0 if change >= 3 else 2.0
+        table["k"][0] = 3.0 if change >= 4 else 2.0
         monkeypatch.setitem(globals(), "GAIN", 3.0 if change == 5 else 2.0)
         factor = 3.0**change * 2.0 ** (5 - change)
         online.predict(u=0.5)
-        assert online.state.mean[0] == (want := want * factor + 0.5)
+        want = want * factor + 0.5
+        assert online.state.mean[0] == want
         out = sqrtkf.filter(model, [np.nan], method="ekf", inputs=[0.5], **GENERAL)
         assert out.next_state.mean[0] == factor + 0.5
 
@@ -282,10 +294,10 @@ def test_captured_numbers_are_never_stale(monkeypatch):
 def test_other_sensors_online():
     online = sqrtkf.OnlineFilter(PENDULUM.replace(x0=[0, 0]), method="ekf", **GENERAL)
     linear = sqrtkf.OnlineFilter(sqrtkf.Model(F=MOVING, H=[1, 0], Q=[0.01, 0.02], R=1, P0=0.1))
-    for slope in (2.0, 3.0):
-        online.update(1.0, h=lambda x, u, k=slope: k * x[:1] + u @ x, R=0.5, u=[0, 4.0])
+    for weight in (2.0, 3.0):
+        online.update(1.0, h=lambda x, u, k=weight: k * x[:1] + u @ x, R=0.5, u=[0, 4.0])
         online.predict(f=lambda x: MOVING @ x)
-        linear.update(1.0, H=[slope, 4], R=0.5)
+        linear.update(1.0, H=[weight, 4], R=0.5)
         linear.predict()
     assert_close(online.state.cov, linear.state.cov)
 
