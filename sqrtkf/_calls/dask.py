@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from itertools import groupby
-from operator import attrgetter, getitem
+from operator import attrgetter, getitem, itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,22 +18,23 @@ from .._run.plan import Plan
 from .kinds import kind_of
 
 _ONE_TASK = {"threads": 1, "progress": False}
-"""The cluster runs chunks side by side."""
+"""The options of a task. The cluster runs chunks side by side, and reports their progress."""
 
 
 def _in_chunk(first: int, call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    """Make an error name the series of the whole batch."""
+    """Make the call for a chunk that starts at series `first`. Errors count in the whole batch."""
     try:
         return call(*arguments, **options)
     except (ModelError, NumericalError) as error:
         if error.series is not None:
-            message = str(error).replace(f"series {error.series}", f"series {error.series + first}")
-            error.args, error.series = (message,), error.series + first
+            in_batch = first + error.series
+            error.args = (str(error).replace(f"series {error.series}", f"series {in_batch}"),)
+            error.series = in_batch
         raise
 
 
 def _field(result: Any, name: str) -> Any:
-    return np.asarray(getattr(result, name) if name else result)
+    return np.asarray(getattr(result, name))
 
 
 def _interval(gaussian: Any, level: float) -> Any:
@@ -55,7 +56,10 @@ class _Chunks(NamedTuple):
 
     @property
     def starts(self) -> list[int]:
-        return np.cumsum([0, *(self.counts or ())[:-1]]).tolist()
+        """The first series of each part."""
+        if self.counts is None:
+            return [0]
+        return np.cumsum([0, *self.counts[:-1]]).tolist()
 
     def map(self, call: Callable[..., Any], *arguments: Any) -> _Chunks:
         pairs = zip(self.starts, self.parts, strict=True)
@@ -74,26 +78,37 @@ class _Chunks(NamedTuple):
 
     def select(self, key: Any) -> _Chunks:
         """Index along the series."""
-        chosen, starts = np.arange(sum(self.counts or ()))[key], self.starts
-        homes = np.searchsorted(starts, chosen, "right") - 1
+        assert self.counts is not None
+        starts = self.starts
+        chosen = np.arange(sum(self.counts))[key]
+        homes = np.searchsorted(starts, chosen, side="right") - 1  # the part that each lies in
+        places = chosen - np.take(starts, homes)  # and where in that part
         if chosen.ndim == 0:
-            return _Chunks(
-                [_task(0, getitem, self.parts[homes], int(chosen - starts[homes]))], None
-            )
-        runs = groupby(zip(homes, chosen, strict=True), lambda pair: pair[0])
-        local = [(home, [k - starts[home] for _, k in run]) for home, run in runs] or [(0, [])]
-        parts = [_task(0, getitem, self.parts[home], np.array(some, int)) for home, some in local]
-        return _Chunks(parts, tuple(len(some) for _, some in local))
+            return _Chunks([_task(0, getitem, self.parts[homes], int(places))], counts=None)
+        if not len(chosen):
+            return _Chunks([_task(0, getitem, self.parts[0], np.zeros(0, int))], counts=(0,))
+
+        # Consecutive series from one part make a new part.
+        parts = []
+        counts = []
+        for home, run in groupby(zip(homes, places, strict=True), key=itemgetter(0)):
+            within = np.array([place for _, place in run], int)
+            parts.append(_task(0, getitem, self.parts[home], within))
+            counts.append(len(within))
+        return _Chunks(parts, tuple(counts))
 
 
 class LazyGaussian:
     """The fields of a `Gaussian`, as dask arrays. It can be indexed, and given to `forecast`."""
 
     def __init__(self, chunks: _Chunks, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        self._chunks, self._shape, self._dtype = chunks, shape, dtype
+        self._chunks = chunks
+        self._shape = shape
+        """Of the mean of one series."""
+        self._dtype = dtype
 
     def _array(self, name: str, square: bool = False, real: bool = False) -> Any:
-        shape = self._shape + self._shape[-1:] * square
+        shape = (*self._shape, self._shape[-1]) if square else self._shape
         dtype = real_type(self._dtype) if real else self._dtype
         return self._chunks.map(_field, name).array(shape, dtype)
 
@@ -118,44 +133,68 @@ class LazyGaussian:
         return True
 
     def __getitem__(self, index: Any) -> LazyGaussian:
-        key, chunks = index if isinstance(index, tuple) else (index,), self._chunks
-        lead = self.mean.shape[:-1]
-        np.broadcast_to(0, lead)[key]  # NumPy's errors for what is out of range
-        if sum(np.ndim(part) for part in key) > 1 or any(part is None for part in key):
-            raise ModelError("a lazy estimate takes integers, slices and one list as its index")
-        for at in (place for place, part in enumerate(key) if part is Ellipsis):
-            key = key[:at] + (slice(None),) * (len(lead) - len(key) + 1) + key[at + 1 :]
+        key = _checked_key(index, lead=self.mean.shape[:-1])
+        chunks = self._chunks
         if chunks.counts is not None and key:
-            chunks, key = chunks.select(key[0]), key[1:]
-        shape = np.broadcast_to(0, self._shape[:-1])[key].shape + self._shape[-1:]
-        whole = (slice(None),) * (chunks.counts is not None)
-        return LazyGaussian(chunks.map(getitem, whole + key), shape, self._dtype)
+            chunks = chunks.select(key[0])
+            key = key[1:]
+        *lead, size = self._shape
+        shape = (*np.broadcast_to(0, lead)[key].shape, size)
+        if chunks.counts is not None:  # the parts still have an axis for the series
+            key = (slice(None), *key)
+        return LazyGaussian(chunks.map(getitem, key), shape, self._dtype)
 
     def __repr__(self) -> str:
         return f"LazyGaussian(shape={self.mean.shape}, dtype={self._dtype})"
 
 
+def _checked_key(index: Any, lead: tuple[int, ...]) -> tuple[Any, ...]:
+    """An index of leading axes with these lengths, as a tuple without an ellipsis."""
+    key = index if isinstance(index, tuple) else (index,)
+    np.broadcast_to(0, lead)[key]  # NumPy's errors for what is out of range
+    if sum(np.ndim(part) for part in key) > 1 or any(part is None for part in key):
+        raise ModelError("a lazy estimate takes integers, slices and one list as its index")
+    for place, part in enumerate(key):
+        if part is Ellipsis:
+            skipped = len(lead) - (len(key) - 1)
+            return key[:place] + (slice(None),) * skipped + key[place + 1 :]
+    return key
+
+
 class LazyResult:
     """The fields of a result, as dask arrays. Compute several together to share one pass."""
 
-    def __init__(self, chunks: _Chunks, model: Model, plan: Plan, smoothed: bool) -> None:
-        steps, (n, p), dtype = plan.steps, plan.form[:2], plan.dtype
-        self._chunks, self._plan = chunks, plan
-        self.model, self.algorithm, self.rotator = model, plan.builder.name, plan.rotator.name
-        self._estimates = {"filtered": (steps, n), "predicted": (steps, n), "next_state": (n,)}
-        self._estimates["fitted"] = steps, p
-        self._arrays = {
-            "innovations": ((steps, p), dtype),
-            "standardized": ((steps, p), dtype),
-            "gain": ((steps, n, p), dtype),
-            "logliks": ((steps,), real_type(dtype)),
+    def __init__(self, chunks: _Chunks, model: Model, plan: Plan, is_smoothed: bool) -> None:
+        self._chunks = chunks
+        self._plan = plan
+        self.model = model
+        self.algorithm = plan.builder.name
+        self.rotator = plan.rotator.name
+        T, n, p = plan.steps, plan.form.n, plan.form.p
+        self._estimates: dict[str, tuple[int, ...]] = {
+            "filtered": (T, n),
+            "predicted": (T, n),
+            "next_state": (n,),
+            "fitted": (T, p),
+        }
+        """The shape of each one's mean, for one series."""
+        self._arrays: dict[str, tuple[tuple[int, ...], np.dtype]] = {
+            "innovations": ((T, p), plan.dtype),
+            "standardized": ((T, p), plan.dtype),
+            "gain": ((T, n, p), plan.dtype),
+            "logliks": ((T,), real_type(plan.dtype)),
             "loglik": ((), np.dtype(float)),
         }
-        if smoothed:
-            self._estimates.update(smoothed=(steps, n), signal=(steps, p))
-            self._estimates["observation_noise"] = steps, p
-            self._estimates["state_noise"] = steps - (not plan.data.leads_on), model.m
-            self._arrays["lag_one_cov"] = (max(steps - 1, 0), n, n), dtype
+        """The shape for one series, and the type."""
+        if is_smoothed:
+            transitions = T if plan.data.leads_on else T - 1
+            self._estimates |= {
+                "smoothed": (T, n),
+                "signal": (T, p),
+                "observation_noise": (T, p),
+                "state_noise": (transitions, model.m),
+            }
+            self._arrays["lag_one_cov"] = (max(T - 1, 0), n, n), plan.dtype
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name not in (*self._arrays, *self._estimates):
@@ -171,46 +210,82 @@ class LazyResult:
         return value
 
     def __repr__(self) -> str:
-        plan, chunks = self._plan, len(self._chunks.parts)
+        plan = self._plan
+        chunks = len(self._chunks.parts)
         return f"LazyResult(series={plan.count}, steps={plan.steps}, chunks={chunks})"
 
 
-def _on_each(call: Any, model: Any, chunks: _Chunks, *arguments: Any, **options: Any) -> _Chunks:
-    """Call a function on each part, with the model and the inputs of that part's series."""
-    counts, kind = chunks.counts, kind_of(model)
-    if counts is None:
-        series = parts_of(kind.linear_part(model)).form.extent.batch_size(None, "")
-        task = _task(0, call, model, chunks.parts[0], *arguments, **options)
-        return _Chunks([task], None if series is None else (series,))
-    parts = []
-    for first, count, part in zip(chunks.starts, counts, chunks.parts, strict=True):
-        some, own = kind.for_series(model, options, slice(first, first + count))
-        parts.append(_task(first, call, some, part, *arguments, **own))
-    return _Chunks(parts, counts)
+def lazy_loglik(loglik: Callable[..., Any], model: Any, y: Any, options: OptionArguments) -> Any:
+    """A dask array of what `loglik` gives."""
+    chunks = _on_chunks_of_y(loglik, model, y, _plan_for(model, y, options), options)
+    return chunks.map(np.asarray).array((), float)
 
 
-def lazily(call: Any, model: Any, y: Any, options: OptionArguments, **more: Any) -> Any:
+def lazy_result(
+    call: Callable[..., Any],
+    model: Any,
+    y: Any,
+    options: OptionArguments,
+    *,
+    keep: str | Iterable[str] | None,
+    is_smoothed: bool,
+) -> Any:
+    """A `LazyResult` of `filter` or `smooth`."""
+    plan = _plan_for(model, y, options)
+    chunks = _on_chunks_of_y(call, model, y, plan, {**options, "keep": keep})
+    return LazyResult(chunks, model, plan, is_smoothed)
+
+
+def lazy_forecast(
+    forecast: Callable[..., Any],
+    model: Model,
+    state: LazyGaussian,
+    steps: int,
+    dtype: np.dtype,
+    options: Mapping[str, Any],
+) -> tuple[Any, Any]:
+    """The states and the observations that `forecast` gives, each a `LazyGaussian`."""
+    rotator = kind_of(model).read_options(options).rotator or "auto"
+    task_options = {**_ONE_TASK, **options, "rotator": rotator}
+    chunks = _on_each(forecast, model, state._chunks, steps, **task_options)
+    states = LazyGaussian(chunks.map(attrgetter("states")), (steps, model.n), dtype)
+    observations = LazyGaussian(chunks.map(attrgetter("observations")), (steps, model.p), dtype)
+    return states, observations
+
+
+def _plan_for(model: Any, y: Any, options: OptionArguments) -> Plan:
+    """From the shape and the type of y, none of which is computed."""
     if np.isnan(y.shape).any():
         raise ModelError("y has chunks of unknown size; call y.compute_chunk_sizes() first")
-    blank = read_numbers("y", np.zeros((), y.dtype))
-    data = blank._replace(values=np.broadcast_to(blank.values, y.shape))
-    plan = kind_of(model).plan(model, data, options)
+    zero = read_numbers("y", np.zeros((), y.dtype))
+    stand_in = zero._replace(values=np.broadcast_to(zero.values, y.shape))
+    return kind_of(model).plan(model, stand_in, options)
+
+
+def _on_chunks_of_y(
+    call: Callable[..., Any], model: Any, y: Any, plan: Plan, options: Mapping[str, Any]
+) -> _Chunks:
+    """A task needs whole series, so y stays cut along the series alone."""
     has_series = plan.data.has_series
-    y = y.rechunk(dict.fromkeys(range(has_series, y.ndim), -1))
-    parts = _Chunks(list(y.to_delayed().flat), y.chunks[0] if has_series else None)
-    # A worker may not know a registered name.
-    chosen = {"algorithm": plan.builder, "rotator": plan.rotator}
-    chunks = _on_each(call, model, parts, **{**_ONE_TASK, **options, **more, **chosen})
-    if call.__name__ == "loglik":
-        return chunks.map(_field, "").array((), float)
-    return LazyResult(chunks, model, plan, smoothed=call.__name__ == "smooth")
+    uncut_axes = range(1, y.ndim) if has_series else range(y.ndim)
+    y = y.rechunk(dict.fromkeys(uncut_axes, -1))
+    chunks = _Chunks(list(y.to_delayed().flat), counts=y.chunks[0] if has_series else None)
+    # Tasks get the objects, since a worker may not know a registered name.
+    task_options = {**_ONE_TASK, **options, "algorithm": plan.builder, "rotator": plan.rotator}
+    return _on_each(call, model, chunks, **task_options)
 
 
-def forecast_lazily(
-    call: Any, model: Model, state: LazyGaussian, steps: int, dtype: np.dtype, options: Any
-) -> list[Any]:
-    """The states and the observations."""
-    chosen = {"rotator": kind_of(model).read_options(options).rotator or "auto"}
-    chunks = _on_each(call, model, state._chunks, steps, **{**_ONE_TASK, **options, **chosen})
-    sizes = {"states": model.n, "observations": model.p}
-    return [LazyGaussian(chunks.map(attrgetter(k)), (steps, sizes[k]), dtype) for k in sizes]
+def _on_each(
+    call: Callable[..., Any], model: Any, chunks: _Chunks, *arguments: Any, **options: Any
+) -> _Chunks:
+    """Call a function on each part, with the model and the inputs of that part's series."""
+    kind = kind_of(model)
+    if chunks.counts is None:  # the model may still make a batch of the one part
+        series = parts_of(kind.linear_part(model)).form.extent.batch_size(None, "")
+        task = _task(0, call, model, chunks.parts[0], *arguments, **options)
+        return _Chunks([task], counts=None if series is None else (series,))
+    tasks = []
+    for first, count, part in zip(chunks.starts, chunks.counts, chunks.parts, strict=True):
+        own_model, own_options = kind.for_series(model, options, slice(first, first + count))
+        tasks.append(_task(first, call, own_model, part, *arguments, **own_options))
+    return _Chunks(tasks, chunks.counts)

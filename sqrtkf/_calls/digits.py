@@ -8,6 +8,7 @@ from .._base.numbers import Array
 from .._estimates.gaussian import Gaussian
 
 _ROUNDING_OF_EXTENDED = 1e-26
+"""A size below this share of a state's widest deviation may be the reference's rounding error."""
 
 
 def digits_against(
@@ -21,7 +22,8 @@ def digits_against(
         _worst_error(own, true, _yardsticks(own, true, widest, has_exact_outputs))
         for own, true in pairs
     )
-    return float(-np.log10(np.clip(worst, np.finfo(pairs[0][0].mean.dtype).eps, 1)) + 0.0)
+    eps = np.finfo(pairs[0][0].mean.dtype).eps
+    return float(-np.log10(np.clip(worst, eps, 1)) + 0.0)  # adding zero turns -0.0 into 0.0
 
 
 def _largest(values: Array) -> Array:
@@ -30,29 +32,40 @@ def _largest(values: Array) -> Array:
 
 
 def _both_find(own: Array, true: Array) -> Array:
-    """Whether a size is real. Residue is far larger in one run than in the other, or zero."""
+    """Whether the runs agree on a size within a factor of 2, as they do not on rounding errors."""
     return (own < 2 * true) & (true < 2 * own)
 
 
 def _is_residue(own: Array, true: Array, widest: Array) -> Array:
+    """Whether a size is only what rounding leaves of a zero."""
     return (true <= _ROUNDING_OF_EXTENDED * widest) & ~_both_find(own, true)
 
 
 def _loses_a_variance(own: Gaussian, true: Gaussian, widest: Array) -> bool:
-    """Beside exact outputs, both runs may take a real one far below the prior's for residue."""
+    """Whether a tiny variance that both runs found is zero in a later step.
+
+    Beside exact outputs, both may mistake it for a rounding error, and so agree on a wrong zero.
+    """
     is_slight = (true.std <= _ROUNDING_OF_EXTENDED * widest) & _both_find(own.std, true.std)
-    return bool((np.logical_or.accumulate(is_slight, -2) & (own.std == 0)).any())
+    was_slight = np.logical_or.accumulate(is_slight, axis=-2)
+    return bool((was_slight & (own.std == 0)).any())
 
 
 def _yardsticks(own: Gaussian, true: Gaussian, widest: Array, has_exact_outputs: bool) -> Array:
-    """The deviations. A state that is known exactly has none, and takes its widest.
+    """The unit of each state's errors, which is its deviation.
 
-    That may be the prior's, and vague, so it counts for no more than the state's largest mean.
+    A state that is known exactly has none, and takes its widest in any step. That may be the
+    prior's, and vague, so it counts for no more than the state's largest mean.
     """
-    is_known = _is_residue(own.std, true.std, widest) if has_exact_outputs else true.std == 0
     size = _largest(true.mean)
-    is_zero = _is_residue(_largest(own.mean), size, widest) if has_exact_outputs else size == 0
-    return np.where(is_known, np.where(is_zero, widest, np.minimum(widest, size)), true.std)
+    if has_exact_outputs:
+        is_known = _is_residue(own.std, true.std, widest)
+        is_zero = _is_residue(_largest(own.mean), size, widest)
+    else:
+        is_known = true.std == 0
+        is_zero = size == 0
+    stand_in = np.where(is_zero, widest, np.minimum(widest, size))
+    return np.where(is_known, stand_in, true.std)
 
 
 def _worst_error(own: Gaussian, true: Gaussian, std: Array) -> float:

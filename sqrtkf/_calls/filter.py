@@ -14,7 +14,7 @@ from .._base.lazy import lazy
 from .._base.memory import within_memory
 from .._base.numbers import Array, Numbers
 from .._base.tables import MOST_ROWS, Summarised, Table
-from .._estimates.factored import Deferred, FactoredCovariance, bytes_held, for_each_series
+from .._estimates.factored import Deferred, FactoredCovariance, Source, bytes_held, for_each_series
 from .._estimates.gaussian import Gaussian, curve_of, estimate, frame_of
 from .._estimates.labels import Labels
 from .._estimates.plots import draw
@@ -25,8 +25,8 @@ from .._run.options import OptionArguments, written_options
 from .._run.plan import Purpose
 from .._run.runner import Runner
 from .._run.state import StateArrays
-from .dask import lazily
-from .diagnostics import Diagnostics
+from .dask import lazy_loglik, lazy_result
+from .diagnostics import Diagnostics, without_diffuse_phase
 from .digits import digits_against
 from .fields import FILTER_FIELDS, Fields, Store, kept_outputs
 from .kinds import kind_of, runner_for
@@ -40,27 +40,33 @@ class FilterResult(Summarised):
 
     _FIELDS: ClassVar[Fields] = FILTER_FIELDS
     _MAIN: ClassVar[str] = "filtered"
+    """The estimate that is kept by default, and shown."""
 
     def __init__(
         self, runner: Runner, keep: str | Iterable[str] | None, tags: Tags, model_df: int = 0
     ) -> None:
-        self._runner, self._plan, self._tags = runner, runner.plan, tags
+        self._runner = runner
+        self._plan = runner.plan
+        self._tags = tags
         self._model_df = model_df
         self._store = Store(runner, self._FIELDS)
         self._state = self._store.start(kept_outputs(self._FIELDS, self._MAIN, keep))
         self._shortcuts = runner.launcher.shortcuts
 
     def _gaussian(self, name: str) -> Gaussian:
-        plan, store = self._plan, self._store
+        store = self._store
+        covariance: Source
         if f"{self._MAIN}_root" in store.outputs:
-            mean, *spread = store.get(name)
-            source: Any = FactoredCovariance(*spread)
-        else:
+            mean, root, weights, flat = store.get(name)
+            covariance = FactoredCovariance(root, weights, flat)
+        else:  # memory is being spared, so a covariance is computed only for the steps read
             (mean,) = store.get(f"{name}.mean")
             lead = mean.shape[:-1]
-            source = Deferred(partial(store.spread, name), lead, tuple(map(range, lead)))
-        names, sized = self._runner.model.state_names, self._runner.was_sized
-        return estimate(mean, source, self._labels, names, sized, plan.options.threads)
+            everything = tuple(map(range, lead))
+            covariance = Deferred(partial(store.covariance, name), lead, everything)
+        names = self._runner.model.state_names
+        sized = self._runner.was_sized
+        return estimate(mean, covariance, self._labels, names, sized, self._plan.options.threads)
 
     @property
     def _labels(self) -> Labels:
@@ -103,7 +109,8 @@ class FilterResult(Summarised):
         return self._outputs("predicted", with_noise=True)
 
     def _outputs(self, field: str, with_noise: bool) -> Gaussian:
-        states, unrounded = getattr(self, field), self._store.unrounded(field)
+        states = getattr(self, field)
+        unrounded = self._store.unrounded(field)
         return kind_of(self.model).observe(
             self._runner, states, self.output_names, with_noise, unrounded
         )
@@ -123,7 +130,7 @@ class FilterResult(Summarised):
     def gain(self) -> Array:
         """P H' Re⁻¹, with a zero column for a missing component."""
         (gain,) = self._store.get("gain")
-        return for_each_series(gain, (self._plan.count,) * self._plan.batched)
+        return for_each_series(gain, (self._plan.count,)) if self._plan.batched else gain
 
     @lazy
     def logliks(self) -> Array:
@@ -155,7 +162,8 @@ class FilterResult(Summarised):
         return self._shortcuts
 
     def _shown(self) -> dict[str, Gaussian]:
-        return {name: getattr(self, name) for name in dict.fromkeys(["filtered", self._MAIN])}
+        """The estimates that go into frames and plots."""
+        return {"filtered": self.filtered}
 
     def _shown_outputs(self) -> dict[str, Gaussian]:
         return {"fitted": self.fitted}
@@ -167,7 +175,7 @@ class FilterResult(Summarised):
         It is -log10 of the worst error in any step or series: of a mean in units of its size
         plus its deviation, or of a covariance in units of its two deviations.
         """
-        reference = type(self)(self._runner.in_extended_precision(), None, self._tags)
+        reference = type(self)(self._runner.in_extended_precision(), keep=None, tags=self._tags)
         pairs = [(shown, getattr(reference, name)) for name, shown in self._shown().items()]
         return digits_against(pairs, reference.predicted, self._runner.system.exact)
 
@@ -178,14 +186,11 @@ class FilterResult(Summarised):
         `model_df` counts the ARMA coefficients that were fitted to y. A family's fit knows it.
         """
         model_df = self._model_df if model_df is None else check_count("model_df", model_df)
-        residuals, starts = self.standardized, np.zeros(self.standardized.shape[:-2], int)
+        residuals = self.standardized
+        starts = np.zeros(residuals.shape[:-2], int)
         if self._runner.d and self._plan.steps:
-            is_flat: Any = self._store.output("predicted_flat").any((-1, -2))
-            is_infinite = is_flat[..., None] & (residuals == 0)
-            residuals = np.where(is_infinite, np.nan, residuals)
-            ends = is_infinite.any(-1) * np.arange(1, self._plan.steps + 1)
-            # A state that is first seen late should not cost the tests most of their data.
-            starts = np.where(ends <= self._plan.steps / 2, ends, 0).max(-1)
+            flat = self._store.output("predicted_flat")
+            residuals, starts = without_diffuse_phase(residuals, flat)
         return Diagnostics(residuals, starts, lags, self._labels, self.output_names, model_df)
 
     @within_memory
@@ -211,7 +216,7 @@ class FilterResult(Summarised):
         data: bool = False,
     ) -> Any:
         """Draw the states with their bands, or the `data` with its fitted band. Gives the axes."""
-        one = (series,) * self._plan.batched
+        one = (series,) if self._plan.batched else ()
         shown = self._shown_outputs() if data else self._shown()
         curves = {name: curve_of(gaussian[one], level) for name, gaussian in shown.items()}
         if data:
@@ -219,46 +224,64 @@ class FilterResult(Summarised):
         return draw(curves, level, components, ax)
 
     def _table(self) -> Table:
-        plan, form = self._plan, self._plan.form
-        size = f"{plan.count} series of " * plan.batched + f"{plan.steps} steps"
-        lines = [
-            f"{self._MAIN.capitalize()} {size} with n = {form.n} and p = {form.p}, "
-            f"by {self.algorithm} on {self.rotator} in {plan.dtype}"
-            + ", extended" * plan.extended
-            + "".join(f", {name}" for name in self.shortcuts),
-            f"log-likelihood {np.sum(self.loglik):.4f}{' in all' * plan.batched}, "
-            f"with {np.isnan(self._y).sum()} of {self._y.size} values missing",
-        ]
+        plan = self._plan
+        lines = [self._describe_run(), self._describe_fit()]
         if plan.batched:
             rows = [(f"{k}", f"{x:.4f}") for k, x in enumerate(self.loglik[:MOST_ROWS])]
             return Table(lines, ("series", "log-likelihood"), rows, plan.count - len(rows))
         if not plan.steps:
             return Table(lines)
         last = getattr(self, self._MAIN)[-1]
-        columns = zip(last.names or range(form.n), last.mean[:MOST_ROWS], last.std, strict=False)
-        cells = [(str(name), f"{mean:.6g}", f"{std:.4g}") for name, mean, std in columns]
-        return Table(lines, ("last state", "mean", "std"), cells, form.n - len(cells))
+        names = last.names or range(plan.form.n)
+        states = zip(names, last.mean[:MOST_ROWS], last.std, strict=False)
+        cells = [(str(name), f"{mean:.6g}", f"{std:.4g}") for name, mean, std in states]
+        return Table(lines, ("last state", "mean", "std"), cells, plan.form.n - len(cells))
+
+    def _describe_run(self) -> str:
+        plan = self._plan
+        size = f"{plan.steps} steps"
+        if plan.batched:
+            size = f"{plan.count} series of {size}"
+        facts = [
+            f"{self._MAIN.capitalize()} {size} with n = {plan.form.n} and p = {plan.form.p}",
+            f"by {self.algorithm} on {self.rotator} in {plan.dtype}",
+        ]
+        if plan.extended:
+            facts.append("extended")
+        return ", ".join([*facts, *self.shortcuts])
+
+    def _describe_fit(self) -> str:
+        total = f"log-likelihood {np.sum(self.loglik):.4f}"
+        if self._plan.batched:
+            total += " in all"
+        return f"{total}, with {np.isnan(self._y).sum()} of {self._y.size} values missing"
 
     def __getstate__(self) -> dict[str, Any]:
-        runner, plan = self._runner, self._plan
-        ran = plan.options._replace(
+        runner = self._runner
+        plan = self._plan
+        # With nothing left to "auto", fields that are computed later agree with those kept.
+        settled = plan.options._replace(
             algorithm=plan.builder, rotator=plan.rotator, specialize=runner.was_sized
         )
-        given = {
+        return {
             "model": runner.given_model,
             "y": tuple(runner.given_data()),
             **self._tags._asdict(),
+            "outputs": self._store.outputs,
+            "state": self._state,
+            "shortcuts": self._shortcuts,
+            "options": written_options(settled) | runner.more_options(),
+            "model_df": self._model_df,
         }
-        kept = {"outputs": self._store.outputs, "state": self._state, "shortcuts": self._shortcuts}
-        options = written_options(ran) | runner.more_options()
-        return {**given, **kept, "options": options, "model_df": self._model_df}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         runner = runner_for(state["model"], Numbers(*state["y"]), state["options"])
-        self._runner, self._plan = runner, runner.plan
+        self._runner = runner
+        self._plan = runner.plan
         self._tags = Tags(state["index"], state.get("columns"))
-        self._store, self._state = Store(runner, self._FIELDS), state["state"]
+        self._store = Store(runner, self._FIELDS)
         self._store.outputs.update(state["outputs"])
+        self._state = state["state"]
         self._shortcuts = state.get("shortcuts", ())
         self._model_df = state.get("model_df", 0)
 
@@ -269,11 +292,13 @@ class FilterResult(Summarised):
 
     def __repr__(self) -> str:
         plan = self._plan
-        facts = [f"series={plan.count}"] if plan.batched else []
-        facts += [f"steps={plan.steps}", f"n={plan.form.n}", f"p={plan.form.p}"]
-        facts += [] if plan.batched else [f"loglik={self.loglik:.7g}"]
-        facts += [f"algorithm={self.algorithm!r}", f"rotator={self.rotator!r}"]
-        return f"{type(self).__name__}({', '.join(facts)})"
+        sizes = f"steps={plan.steps}, n={plan.form.n}, p={plan.form.p}"
+        if plan.batched:
+            run = f"series={plan.count}, {sizes}"
+        else:
+            run = f"{sizes}, loglik={self.loglik:.7g}"
+        method = f"algorithm={self.algorithm!r}, rotator={self.rotator!r}"
+        return f"{type(self).__name__}({run}, {method})"
 
 
 def gaussian_of(
@@ -304,17 +329,18 @@ def filter(
     means alone, "all", or a list of names such as "predicted.mean".
     """
     if is_dask(y):
-        kept_outputs(FILTER_FIELDS, "filtered", keep)
-        return lazily(filter, model, y, options, keep=keep)
+        kept_outputs(FILTER_FIELDS, "filtered", keep)  # refuses a bad `keep` before any task runs
+        return lazy_result(filter, model, y, options, keep=keep, is_smoothed=False)
     return FilterResult(runner_for(model, y, options, Purpose.FILTER), keep, tags_of(y))
 
 
 def loglik(model: Model | NonlinearModel, y: Any, **options: Unpack[OptionArguments]) -> Any:
     """log p(y): a float, or an array with one for each series. Memory does not grow with T."""
-    if type(y) is not np.ndarray and is_dask(y):
-        return lazily(loglik, model, y, options)
+    if type(y) is not np.ndarray and is_dask(y):  # a plain array is spared the call
+        return lazy_loglik(loglik, model, y, options)
     runner = runner_for(model, y, options)
-    return _loglik(runner, forward(runner, (), records=False)[0])
+    state, _ = forward(runner, (), records=False)
+    return _loglik(runner, state)
 
 
 def innovation_terms(
@@ -322,8 +348,13 @@ def innovation_terms(
 ) -> tuple[float, Array, Array]:
     """The total `loglik`, `standardized` and `logliks`, of outputs that are not collapsed."""
     runner = runner_for(model, y, options)
-    names = ["logliks", "whitened"] + ["innovation_weights"] * runner.plan.rotator.weighted
+    is_weighted = runner.plan.rotator.weighted
+    names = ["logliks", "whitened"]
+    if is_weighted:
+        names.append("innovation_weights")
     state, outputs = forward(runner, names)
-    logliks, whitened, *weights = outputs.values()
+    standardized = outputs["whitened"]
+    if is_weighted:
+        standardized = standardized / np.sqrt(outputs["innovation_weights"])
     total = sum(state["loglik"].ravel().tolist())
-    return total, whitened / np.sqrt(weights[0]) if weights else whitened, logliks
+    return total, standardized, outputs["logliks"]

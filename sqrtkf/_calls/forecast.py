@@ -14,9 +14,10 @@ from .._base.memory import within_memory
 from .._estimates.gaussian import Gaussian, covariance_of, curve_of, estimate, frame_of, labels_of
 from .._estimates.labels import Labels
 from .._estimates.plots import draw
-from .._model.model import parts_of
+from .._model.model import Model, parts_of
+from .._model.shapes import Extent
 from .._run.options import OptionArguments
-from .dask import LazyGaussian, forecast_lazily
+from .dask import LazyGaussian, lazy_forecast
 from .filter import FilterResult
 from .kinds import kind_of
 
@@ -63,35 +64,55 @@ def forecast(
     """
     kind = kind_of(model)
     steps = check_count("steps", steps)
-    form = parts_of(kind.linear_part(model)).form
+    extent = parts_of(kind.linear_part(model)).form.extent
     precision = kind.read_options(options).precision
-    if not isinstance(state, Gaussian | LazyGaussian):
-        hint = "; next_state is None when a stack is one step short" * (state is None)
-        raise ModelError(f"state must be a sqrtkf.Gaussian; got {type(state).__name__}{hint}")
-    lead = state.mean.shape[:-1]
-    if len(lead) > 1 or state.mean.shape[-1] != model.n:
-        raise ModelError(
-            f"state must have shape ({model.n},) or (B, {model.n}); got {state.mean.shape}"
-        )
-    form.extent.check_steps(steps, "the forecast")
-    form.extent.batch_size(lead[0] if lead else None, "state")
-
+    _check_state(state, model.n)
+    _check_extent(extent, state, steps)
     if isinstance(state, LazyGaussian):
         dtype = kind.forecast_type(model, state.mean.dtype, precision)
-        return Forecast(*forecast_lazily(forecast, model, state, steps, dtype, options))
+        return Forecast(*lazy_forecast(forecast, model, state, steps, dtype, options))
+
     runner = kind.forecast_runner(model, state, steps, {**options, "algorithm": "srcf"})
-    result = FilterResult(runner, "predicted", Tags())
-    predicted, fitted = result.predicted, result.fitted
+    result = FilterResult(runner, keep="predicted", tags=Tags())
+    predicted = result.predicted
+    fitted = result.fitted
     labels = _labels(labels_of(state), steps, index)
-    states = estimate(
-        predicted.mean, covariance_of(predicted), labels, model.state_names or state.names
+    state_names = model.state_names or state.names
+    output_names = _output_names(runner.model, labels)
+    return Forecast(
+        states=estimate(predicted.mean, covariance_of(predicted), labels, state_names),
+        observations=estimate(fitted.mean, partial(covariance_of, fitted), labels, output_names),
     )
+
+
+def _check_state(state: Any, n: int) -> None:
+    if not isinstance(state, Gaussian | LazyGaussian):
+        message = f"state must be a sqrtkf.Gaussian; got {type(state).__name__}"
+        if state is None:
+            message += "; next_state is None when a stack is one step short"
+        raise ModelError(message)
+    shape = state.mean.shape
+    if len(shape) > 2 or shape[-1] != n:
+        raise ModelError(f"state must have shape ({n},) or (B, {n}); got {shape}")
+
+
+def _check_extent(extent: Extent, state: Gaussian, steps: int) -> None:
+    """The model's stacks must have these steps, and as many series as the state."""
+    extent.check_steps(steps, "the forecast")
+    series = state.mean.shape[0] if state.mean.ndim == 2 else None
+    extent.batch_size(series, "state")
+
+
+def _output_names(model: Model, labels: Labels) -> tuple[Any, ...] | None:
+    """The model's, or else the columns of the data, if that had as many outputs."""
+    if model.output_names:
+        return model.output_names
     columns = tuple(labels.columns or ())
-    names = runner.model.output_names or (columns if len(columns) == runner.model.p else None)
-    return Forecast(states, estimate(fitted.mean, partial(covariance_of, fitted), labels, names))
+    return columns if len(columns) == model.p else None
 
 
 def _labels(start: Labels | None, steps: int, index: Any) -> Labels:
+    """Those of the forecast's steps, from the `index` or else from the state's own."""
     columns = start.columns if start else None
     if index is not None:
         if np.ndim(index) != 1 or len(index) != steps:

@@ -9,14 +9,17 @@ import numpy as np
 
 from .._base.errors import AccuracyWarning, ModelError, warn
 from .._base.memory import within_memory
-from .._base.numbers import Array, Numbers, read_numbers
-from .._gradient.chain import Gradients
-from .._gradient.routes import gradients_of
-from .._model.covariances import Factor
-from .._model.model import Model, given_as, parts_of
-from .._model.shapes import AXES, COVARIANCES
+from .._base.numbers import read_numbers
+from .._model.model import Model, parts_of
+from .._model.shapes import AXES
 from .._run.data import data_shape
-from .._run.options import OptionArguments, Options, read_options
+from .._run.options import OptionArguments, read_options
+from .as_given import as_given, values_of
+
+__all__ = ["Gradient", "as_given", "gradient", "values_of"]
+
+_MOST_QUIET_ERROR = 1e-3
+"""A gradient that may have fewer than three correct digits comes with a warning."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,60 +52,16 @@ def gradient(model: Model, y: Any, **options: Unpack[OptionArguments]) -> Gradie
 
     A `Factor` gets the gradient by its factor, and a full covariance a symmetric matrix.
     """
-    chosen, data = read_options(options), read_numbers("y", y)
+    chosen = read_options(options)
+    data = read_numbers("y", y)
     if chosen.precision not in ("auto", "double"):
         raise ModelError(f"the gradient has double precision; got precision={chosen.precision!r}")
-    slopes, found = as_given(model, data, chosen, tuple(AXES))
-    if slopes.error() > 1e-3:
+    full, by_argument = as_given(model, data, chosen, tuple(AXES))
+    if full.error() > _MOST_QUIET_ERROR:
         warn(
             "the gradient may have few correct digits, since outputs are nearly collinear or the "
             "prior is very vague; diffuse=True costs none",
             AccuracyWarning,
         )
     batched = data_shape(parts_of(model).form, data.values.shape).batched
-    return Gradient(slopes.loglik if batched else slopes.loglik.item(), **found)
-
-
-def values_of(given: Any) -> Array | None:
-    """The numbers of a model's argument."""
-    return (
-        given.L
-        if isinstance(given, Factor)
-        else given.values
-        if isinstance(given, Numbers)
-        else None
-    )
-
-
-def as_given(
-    model: Model, y: Any, options: Options, names: tuple[str, ...]
-) -> tuple[Gradients, dict[str, Any]]:
-    """The slopes of each series, and the gradient of their sum by these arguments."""
-    R = values_of(given_as(model, "R"))
-    if parts_of(model).form.is_wide and "R" in names and R is not None and R.ndim > 1:
-        options = options._replace(shortcuts=False)  # the zeros of R have a gradient too
-    slopes = gradients_of(model, y, options, names)
-    return slopes, {name: _shaped_as_given(model, name, slopes.stacks.get(name)) for name in names}
-
-
-def _shaped_as_given(model: Model, name: str, stack: Array | None) -> Any:
-    if stack is None:
-        return None
-    extent, given = parts_of(model).form.extent, given_as(model, name)
-    if name not in extent.series:
-        stack = stack.sum(0, keepdims=True)
-    if name in extent.steps:
-        stack = stack[:, : extent.steps[name]]
-    if (values := values_of(given)) is None:
-        return stack[0, 0]
-    is_factor = isinstance(given, Factor)
-    if name in COVARIANCES and (stack.ndim == 3 or (values.ndim < 2 and stack.shape[-1] > 1)):
-        stack = stack if stack.ndim == 3 else stack.diagonal(0, 2, 3)
-        stack = 2 * stack * values if is_factor else stack
-    elif is_factor:
-        stack = 2 * stack @ values.reshape(*stack.shape[:3], -1)
-    return (
-        stack.reshape(values.shape)
-        if stack.size == values.size
-        else np.full(values.shape, stack.sum())
-    )[()]
+    return Gradient(full.loglik if batched else full.loglik.item(), **by_argument)

@@ -37,7 +37,8 @@ class LinearKind:
         return linear_runner(model, y, read_options(options), purpose)
 
     def plan(self, model: Model, y: Numbers, options: Mapping[str, Any]) -> Plan:
-        parts, chosen = parts_of(model), read_options(options)
+        parts = parts_of(model)
+        chosen = read_options(options)
         setup = Setup(parts, y, chosen, Purpose.OTHER, prior=None, shortcuts=SHORTCUTS)
         _ = setup.system  # a model that does not fit the working type is refused at once
         return setup.plan

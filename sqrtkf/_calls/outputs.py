@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,41 +19,74 @@ from .._model.model import parts_of
 from .._run.runner import Runner
 
 
-def input_of(runner: Runner, name: str) -> Array:
-    """One of the model's packed stacks, with the leading axes of a result."""
-    return runner.system.inputs[name][slice(None) if runner.plan.batched else 0]
+class Unrounded(NamedTuple):
+    """The mean and the factor of an extended run's estimate, as `DoubleDouble`."""
+
+    mean: Any
+    root: Any
+
+
+def with_result_axes(runner: Runner, stack: Array) -> Array:
+    """A (series, steps, ...) stack, which loses its first axis unless the run is a batch."""
+    return stack if runner.plan.batched else stack[0]
 
 
 def outputs_of(
-    runner: Runner, states: Gaussian, names: Any, with_noise: bool, unrounded: Any = None
+    runner: Runner,
+    states: Gaussian,
+    names: Any,
+    with_noise: bool,
+    unrounded: Unrounded | None = None,
 ) -> Gaussian:
     """H x + d, or H x + d + v. The mean is NaN where H or d is.
 
-    H can cancel most digits of the states, so extended runs give the `unrounded` mean and factor.
+    H can cancel most digits of the states, so extended runs give them `unrounded` too.
     """
-    p, H = runner.model.p, input_of(runner, "H")
-    x = unrounded[0] if unrounded else states.mean
-    mean = rounded((H @ x[..., None])[..., 0] + input_of(runner, "d"))
+    H = with_result_axes(runner, runner.system.inputs["H"])
+    d = with_result_axes(runner, runner.system.inputs["d"])
+    x = states.mean if unrounded is None else unrounded.mean
+    mean = rounded((H @ x[..., None])[..., 0] + d)
     for unknown in parts_of(runner.model).unknown.values():
-        mean = np.where(unknown if runner.plan.batched else unknown[0], np.nan, mean)
+        mean = np.where(with_result_axes(runner, unknown), np.nan, mean)
+    covariance = partial(_covariance, runner, states, unrounded, with_noise, mean.nbytes)
+    return estimate(mean, covariance, labels_of(states), names)
 
-    def spread() -> FactoredCovariance:
-        root: Any
-        (root, weights, flat), loose = covariance_of(states).whole(), None
-        std = runner.system.output_std
-        width = root.shape[-1] + p * (with_noise and std is None)
-        require_memory(2 * mean.nbytes * width, "the outputs' factors", INDEX_FIRST)
-        root = rounded(H @ (unrounded[1] if unrounded else root))
-        root = root if weights is None else root * np.sqrt(weights)[..., None, :]
-        if with_noise and std is not None:
-            loose = std[slice(None) if runner.plan.batched else 0][..., None]
-        elif with_noise:
-            root = side_by_side(root, input_of(runner, "R")[..., :p, :p])
-        flat = None if flat is None else seen_by(H, flat)
-        lead = np.broadcast_shapes(*(a.shape[:-2] for a in (root, flat, loose) if a is not None))
-        root, flat, loose = (
-            a if a is None else np.broadcast_to(a, lead + a.shape[-2:]) for a in (root, flat, loose)
-        )
-        return FactoredCovariance(root, None, flat, None if loose is None else loose[..., 0])
 
-    return estimate(mean, spread, labels_of(states), names)
+def _covariance(
+    runner: Runner, states: Gaussian, unrounded: Unrounded | None, with_noise: bool, mean_bytes: int
+) -> FactoredCovariance:
+    """H P H' has the factor H Ph, and H P H' + R has [H Ph, Rh]."""
+    p = runner.model.p
+    H = with_result_axes(runner, runner.system.inputs["H"])
+    Ph, weights, flat = covariance_of(states).whole()
+    noise_std = runner.system.output_std  # of many independent noises, whose Rh is not written out
+    writes_Rh = with_noise and noise_std is None
+    width = Ph.shape[-1] + p if writes_Rh else Ph.shape[-1]
+    require_memory(2 * mean_bytes * width, "the outputs' factors", INDEX_FIRST)
+
+    root = rounded(H @ (Ph if unrounded is None else unrounded.root))
+    if weights is not None:
+        root = root * np.sqrt(weights)[..., None, :]
+    if writes_Rh:
+        Rh = with_result_axes(runner, runner.system.inputs["R"])[..., :p, :p]
+        root = side_by_side(root, Rh)
+    if flat is not None:
+        flat = seen_by(H, flat)
+    loose = None
+    if with_noise and noise_std is not None:
+        loose = with_result_axes(runner, noise_std)
+    return _with_common_lead(root, flat, loose)
+
+
+def _with_common_lead(root: Array, flat: Array | None, loose: Array | None) -> FactoredCovariance:
+    """The covariance of these parts, whose leading axes are broadcast against one another."""
+    lead = root.shape[:-2]
+    if flat is not None:
+        lead = np.broadcast_shapes(lead, flat.shape[:-2])
+    if loose is not None:
+        lead = np.broadcast_shapes(lead, loose.shape[:-1])
+    return FactoredCovariance(
+        root=np.broadcast_to(root, lead + root.shape[-2:]),
+        flat=None if flat is None else np.broadcast_to(flat, lead + flat.shape[-2:]),
+        loose=None if loose is None else np.broadcast_to(loose, lead + loose.shape[-1:]),
+    )

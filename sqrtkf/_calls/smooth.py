@@ -17,11 +17,12 @@ from .._estimates.gaussian import Gaussian, covariance_of, estimate
 from .._model.model import Model, parts_of
 from .._nonlinear.model import NonlinearModel
 from .._run.options import OptionArguments
-from .dask import lazily
+from .dask import lazy_result
 from .fields import SMOOTH_FIELDS, kept_outputs
 from .filter import FilterResult
 from .kinds import kind_of, runner_for
 from .noises import smoothed_noise
+from .outputs import with_result_axes
 
 
 class SmoothResult(FilterResult):
@@ -50,36 +51,49 @@ class SmoothResult(FilterResult):
         """u[t] given all of y. There is none for the last step when `next_state` is None."""
         model = self._runner.model
         names = None if "G" in parts_of(model).stacks else model.state_names
-        return self._noise(False, names)[..., : self._plan.steps - (not self._plan.data.leads_on)]
+        noises = self._noise(of_outputs=False, names=names)
+        steps = self._plan.steps
+        transitions = steps if self._plan.data.leads_on else steps - 1
+        return noises[..., :transitions]
 
     @lazy
     def observation_noise(self) -> Gaussian:
         """v[t] given all of y."""
-        missing, signal, output_std = np.isnan(self._y), self.signal, self._runner.system.output_std
-        if (missing.any() or self._plan.extended) and output_std is None:
-            return self._noise(True, self.output_names)
+        missing = np.isnan(self._y)
+        signal = self.signal
+        noise_std = self._runner.system.output_std
+        # v = y - signal where y is seen, though rounding the signal would lose extended digits.
+        # Where it is missing, v keeps its prior only if the noises are known to be independent.
+        if (missing.any() or self._plan.extended) and noise_std is None:
+            return self._noise(of_outputs=True, names=self.output_names)
 
-        def spread() -> FactoredCovariance:
+        def covariance() -> FactoredCovariance:
             if not missing.any():
                 return covariance_of(signal)
-            assert output_std is not None
-            std = output_std[slice(None) if self._plan.batched else 0]
+            assert noise_std is not None
             return FactoredCovariance(
-                covariance_of(signal).root * ~missing[..., None], loose=std * missing
+                root=covariance_of(signal).root * ~missing[..., None],
+                loose=with_result_axes(self._runner, noise_std) * missing,
             )
 
         mean = np.where(missing, 0, self._y - signal.mean)
-        return estimate(mean, spread, self._labels, signal.names)
+        return estimate(mean, covariance, self._labels, signal.names)
 
     def _noise(self, of_outputs: bool, names: Any) -> Gaussian:
         if not kind_of(self.model).is_linear:
             raise ModelError("smoothed noises are for linear models")
-        noises = estimate(*smoothed_noise(self._runner, of_outputs), self._labels, names)
+        mean, covariance = smoothed_noise(self._runner, of_outputs)
+        noises = estimate(mean, covariance, self._labels, names)
         return noises if self._plan.batched else noises[0]
 
+    def _shown(self) -> dict[str, Gaussian]:
+        return {"filtered": self.filtered, "smoothed": self.smoothed}
+
     def _shown_outputs(self) -> dict[str, Gaussian]:
-        is_linear = kind_of(self.model).is_linear
-        return {"fitted": self.fitted} | ({"signal": self.signal} if is_linear else {})
+        shown = {"fitted": self.fitted}
+        if kind_of(self.model).is_linear:
+            shown["signal"] = self.signal
+        return shown
 
 
 @within_memory
@@ -95,6 +109,6 @@ def smooth(
     By default "smoothed" is kept; keep="means" keeps the smoothed means alone.
     """
     if is_dask(y):
-        kept_outputs(SMOOTH_FIELDS, "smoothed", keep)
-        return lazily(smooth, model, y, options, keep=keep)
+        kept_outputs(SMOOTH_FIELDS, "smoothed", keep)  # refuses a bad `keep` before any task runs
+        return lazy_result(smooth, model, y, options, keep=keep, is_smoothed=True)
     return SmoothResult(runner_for(model, y, options), keep, tags_of(y))

@@ -32,8 +32,10 @@ def test_a_dask_cluster():
 
 
 def test_an_error_in_a_derived_field_names_the_series_of_the_whole_batch():
-    F, y = np.ones((9, 1, 1, 1)), np.ones((9, 6, 1))
-    F[7], y[7] = 1e40, np.nan
+    F = np.ones((9, 1, 1, 1))
+    F[7] = 1e40
+    y = np.ones((9, 6, 1))
+    y[7] = np.nan
     out = sqrtkf.filter(sqrtkf.Model(F=F, H=1, Q=1, R=1, P0=1), dask.array.from_array(y, 3))
     with pytest.raises(sqrtkf.NumericalError, match="of series 7") as caught:
         out.filtered.cov.compute()

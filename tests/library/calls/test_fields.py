@@ -12,29 +12,53 @@ import sqrtkf
 from sqrtkf_bench import oracle
 from support import BOTH_KINDS, assert_close, batch, problem, solved
 
-NEW = ("fitted", "signal", "state_noise", "observation_noise")
+DERIVED_FIELDS = ("fitted", "signal", "state_noise", "observation_noise")
 
 
 def noises_by_oracle(a, y):
     """The noises of all steps are constant states, of which y is a linear function."""
-    (T, p), n, m = y.shape, len(a["x0"]), a["Q"].shape[-1]
+    T, p = y.shape
+    n = len(a["x0"])
+    m = a["Q"].shape[-1]
+    mask = np.arange(n + T * (p + m)) < n if a.get("diffuse") else None
+    found = oracle.solve(y.reshape(1, -1), diffuse=mask, **as_one_step(a, y))
+    mean = found["filtered_mean"][0, n:].reshape(T, p + m)
+    joint_cov = found["filtered_cov"][0, n:, n:].reshape(T, p + m, T, p + m)
+    cov = np.einsum("titj->tij", joint_cov)
+    return (mean[:, :p], cov[:, :p, :p]), (mean[:, p:], cov[:, p:, p:])
+
+
+def as_one_step(a, y):
+    """A model whose state is z = [x[0]; v[0]; u[0]; v[1]; ...], and whose output is all of y."""
+    T, p = y.shape
+    n = len(a["x0"])
+    m = a["Q"].shape[-1]
     size = n + T * (p + m)
-    P, x, rows, offset = np.zeros((size, size), y.dtype), np.eye(n, size), [], np.zeros(n)
-    P[:n, :n], S, d = a["P0"], a.get("S", np.zeros((T, m, p))), []
+    S = a.get("S", np.zeros((T, m, p)))
+    P0 = np.zeros((size, size), y.dtype)
+    P0[:n, :n] = a["P0"]
+    # x[t] = X z + offset
+    X = np.eye(n, size)
+    offset = np.zeros(n)
+    H = []
+    d = []
     for t in range(T):
         own = slice(n + t * (p + m), n + (t + 1) * (p + m))
-        P[own, own] = np.block([[a["R"][t], S[t].conj().T], [S[t], a["Q"][t]]])
-        v, u = np.split(np.eye(size)[own], [p])
-        rows.append(a["H"][t] @ x + v)
+        P0[own, own] = np.block([[a["R"][t], S[t].conj().T], [S[t], a["Q"][t]]])
+        V, U = np.split(np.eye(size)[own], [p])  # v[t] = V z and u[t] = U z
+        H.append(a["H"][t] @ X + V)
         d.append(a["H"][t] @ offset + a["d"][t])
-        x, offset = a["F"][t] @ x + a["G"][t] @ u, a["F"][t] @ offset + a["c"][t]
-    wide = {"F": np.eye(size), "H": np.vstack(rows), "d": np.hstack(d), "P0": P, "Q": 0 * P}
-    wide.update(R=np.zeros((T * p, T * p)), x0=np.r_[a["x0"], np.zeros(size - n)])
-    mask = np.arange(size) < n if a.get("diffuse") else None
-    found = oracle.solve(y.reshape(1, -1), diffuse=mask, **wide)
-    mean, cov = found["filtered_mean"][0, n:].reshape(T, -1), found["filtered_cov"][0, n:, n:]
-    cov = np.einsum("titj->tij", cov.reshape(T, p + m, T, p + m))
-    return (mean[:, :p], cov[:, :p, :p]), (mean[:, p:], cov[:, p:, p:])
+        X = a["F"][t] @ X + a["G"][t] @ U
+        offset = a["F"][t] @ offset + a["c"][t]
+    return {
+        "F": np.eye(size),
+        "H": np.vstack(H),
+        "d": np.hstack(d),
+        "Q": np.zeros_like(P0),
+        "R": np.zeros((T * p, T * p)),
+        "x0": np.r_[a["x0"], np.zeros(size - n)],
+        "P0": P0,
+    }
 
 
 @pytest.mark.parametrize("kind", ["plain", "no gaps", "S", "complex", "diffuse"])
@@ -56,7 +80,8 @@ def test_noises_agree_with_the_oracle(kind):
 
 def test_fitted_and_signal_agree_with_the_oracle():
     model, y, want = solved(is_complex=True, correlated=True)
-    out, H = sqrtkf.smooth(model, y), model.H
+    out = sqrtkf.smooth(model, y)
+    H = model.H
     for got, name, R in ((out.fitted, "predicted", model.R), (out.signal, "smoothed", 0)):
         assert_close(got.mean, (H @ want[f"{name}.mean"][..., None])[..., 0] + model.d)
         assert_close(got.cov, H @ want[f"{name}.cov"] @ H.conj().swapaxes(1, 2) + R)
@@ -65,8 +90,9 @@ def test_fitted_and_signal_agree_with_the_oracle():
 @pytest.mark.parametrize("own", [("F", "R"), ("x0",)])
 def test_batches(own):
     model, y, singles = batch(3, own, steps=30)
-    out, one = sqrtkf.smooth(model, y), sqrtkf.smooth(singles[2], y[2])
-    for name in NEW:
+    out = sqrtkf.smooth(model, y)
+    one = sqrtkf.smooth(singles[2], y[2])
+    for name in DERIVED_FIELDS:
         assert_close(getattr(out, name).mean[2], getattr(one, name).mean)
         assert_close(getattr(out, name)[2].std, getattr(one, name).std)
         assert len(getattr(out, name).to_frame()) == 90
@@ -98,6 +124,12 @@ def test_the_nile_as_in_statsmodels():
     assert_close(np.ravel(tests.heteroskedasticity), want.test_heteroskedasticity("breakvar")[0])
     assert_close(tests.nis.statistics, (out.standardized**2).sum(0))
     assert "Ljung-Box" in str(tests)
+
+
+def test_a_stored_test_statistic_opens():
+    stored = b"\x80\x02csqrtkf._calls.diagnostics\nOutcome\nK\x03K\x01\x86\x81."
+    test = pickle.loads(stored)
+    assert (test.statistics, test.pvalues) == (3, 1)
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
@@ -144,9 +176,11 @@ def test_summaries(named):
 def test_carrying_on_from_an_estimate(cut, algorithm):
     a, y = problem(4, varying=False)
     model = sqrtkf.Model(**a, diffuse=True)
-    first, whole = sqrtkf.filter(model, y[:cut]), sqrtkf.smooth(model, y)
+    first = sqrtkf.filter(model, y[:cut])
+    whole = sqrtkf.smooth(model, y)
     later = pickle.loads(pickle.dumps(model.replace(prior=first.next_state)))
-    rest, online = sqrtkf.smooth(later, y[cut:], algorithm=algorithm), sqrtkf.OnlineFilter(model)
+    rest = sqrtkf.smooth(later, y[cut:], algorithm=algorithm)
+    online = sqrtkf.OnlineFilter(model)
     assert_close(first.loglik + rest.loglik, whole.loglik)
     assert_close(rest.smoothed.cov, whole.smoothed.cov[cut:])
     online.state = first.next_state

@@ -23,7 +23,9 @@ def test_what_is_kept_changes_no_result(call, keep):
 @pytest.mark.parametrize("batched", [False, True])
 def test_a_forecast_is_filtering_without_data(batched, rotator):
     a, y = problem(varying=False, correlated=True)
-    model, y = sqrtkf.Model(**a), np.stack([y, y[::-1]]) if batched else y
+    model = sqrtkf.Model(**a)
+    if batched:
+        y = np.stack([y, y[::-1]])
     state = sqrtkf.filter(model, y, rotator=rotator).next_state
     ahead = sqrtkf.forecast(model, state, 4, rotator=rotator)
     want = sqrtkf.filter(model, np.concatenate([y, y[..., :4, :] * np.nan], -2)).predicted[..., 8:]

@@ -39,7 +39,8 @@ def test_across_blocks_of_time_and_with_means_alone():
 
 def assert_moments(draws, mean, cov):
     """Within five standard errors."""
-    std, centred = np.sqrt(np.diagonal(cov, 0, 1, 2).real), draws - mean
+    std = np.sqrt(np.diagonal(cov, 0, 1, 2).real)
+    centred = draws - mean
     margin = 5 / len(draws) ** 0.5
     assert (abs(centred.mean(0)) <= margin * std).all()
     measured = np.einsum("dti,dtj->tij", centred, centred.conj()) / len(draws)
@@ -51,7 +52,8 @@ def assert_moments(draws, mean, cov):
 def test_posterior_draws(rotator, kind):
     arguments, y = problem(is_complex=kind == "complex", correlated=True)
     model = sqrtkf.Model(**arguments, diffuse=kind == "diffuse")
-    out, draws = sqrtkf.smooth(model, y), sqrtkf.sample(model, y, 40_000, rng=0, rotator=rotator)
+    out = sqrtkf.smooth(model, y)
+    draws = sqrtkf.sample(model, y, 40_000, rng=0, rotator=rotator)
     assert draws.shape == (40_000, 8, 3)
     cov, lag = out.smoothed.cov, out.lag_one_cov
     pairs = np.block([[cov[1:], lag], [lag.conj().swapaxes(1, 2), cov[:-1]]])
