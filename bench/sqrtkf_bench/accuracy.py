@@ -25,6 +25,9 @@ _NOTE = (
     "100-digit arithmetic. A dash marks a problem that a method refuses or is not run on."
 )
 
+_Methods = dict[tuple[str, str | None], Callable[[Problem], Any]]
+"""By name and rotator. Each gives the last filtered mean and covariance, or None."""
+
 
 @dataclass(frozen=True, eq=False)
 class _WithPrior(Workload):
@@ -37,14 +40,7 @@ class _WithPrior(Workload):
 
 def run(arguments: Namespace) -> Report:
     installed, notes = peers.choose(arguments.peers)
-    methods: dict[tuple[str, str | None], Callable[[Problem], Any]] = {
-        (algorithm, rotator): partial(_ours, algorithm, rotator)
-        for algorithm, rotator in product(arguments.algorithms, arguments.rotators)
-    }
-    for rotator in arguments.rotators:
-        methods["extended", rotator] = partial(_ours, "auto", rotator, precision="extended")
-    methods["textbook", None] = Problem.solved_by_textbook
-    methods.update({(name, None): partial(_theirs, peer) for name, peer in installed.items()})
+    methods = _methods(arguments, installed)
     tables: dict[str, list[Row]] = {f"Digits kept in {dtype}": [] for dtype in arguments.types}
     for dtype, (method, rotator) in progress(list(product(arguments.types, methods))):
         chosen = [p for p in problems(dtype).values() if _is_chosen(p, arguments.problems)]
@@ -54,6 +50,18 @@ def run(arguments: Namespace) -> Report:
                 {"method": method, "rotator": rotator, **digits}
             )
     return Report(tables, [_NOTE, *notes], lambda figure: _draw(figure, tables))
+
+
+def _methods(arguments: Namespace, installed: dict[str, peers.Peer]) -> _Methods:
+    methods: _Methods = {}
+    for algorithm, rotator in product(arguments.algorithms, arguments.rotators):
+        methods[algorithm, rotator] = partial(_ours, algorithm, rotator)
+    for rotator in arguments.rotators:
+        methods["extended", rotator] = partial(_ours, "auto", rotator, precision="extended")
+    methods["textbook", None] = Problem.solved_by_textbook
+    for name, peer in installed.items():
+        methods[name, None] = partial(_theirs, peer)
+    return methods
 
 
 def _is_chosen(problem: Problem, words: list[str] | None) -> bool:
@@ -75,7 +83,8 @@ def _theirs(peer: peers.Peer, problem: Problem) -> Any:
         return None
     if len(problem.y) > _LONGEST_FOR_PEERS or F.dtype != float:  # some would work in double
         return None
-    runner = peer.adapter(_WithPrior(F, H, Q, R, problem.y, P0), "filter", False)
+    steady = False
+    runner = peer.adapter(_WithPrior(F, H, Q, R, problem.y, P0), "filter", steady)
     if runner is None or peer.package == "libslicot":  # which gives no mean
         return None
     answer = runner.answer(runner.run())
@@ -93,21 +102,29 @@ def _digits(problem: Problem, solve: Callable[[Problem], Any]) -> float | None:
 
 
 def _draw(figure: Any, tables: dict[str, list[Row]]) -> None:
-    """A grid for each type. An algorithm is shown by its worst rotator."""
+    """A grid for each type."""
     tables = {title: rows for title, rows in tables.items() if rows}
     panels = figure.subplots(max(len(tables), 1), squeeze=False).flat
     for axes, (title, rows) in zip(panels, tables.items(), strict=False):
-        methods, names = list(dict.fromkeys(row["method"] for row in rows)), list(rows[0])[2:]
-        digits = np.array([[row[name] for name in names] for row in rows], float)
-        grid = np.array([
-            digits[[row["method"] == method for row in rows]].min(0) for method in methods
-        ])  # fmt: skip
-        top = 16 if "64" in title else 7
-        axes.imshow(grid, cmap="RdYlBu", vmin=0, vmax=top, aspect="auto", alpha=0.75)
-        for (i, j), value in np.ndenumerate(grid):
-            axes.text(j, i, "–" if np.isnan(value) else f"{value:.0f}", ha="center", va="center")
-        labels = [f"sqrtkf {m}" if m in (*sqrtkf.ALGORITHMS, "extended") else m for m in methods]
-        axes.set_yticks(range(len(methods)), labels)
-        axes.set_xticks(range(len(names)), names, rotation=35, ha="right")
-        axes.set_title(f"{title} (sqrtkf: its worst rotator)")
+        _draw_grid(axes, title, rows)
     figure.set_size_inches(10, 6.5 * len(tables))
+
+
+def _draw_grid(axes: Any, title: str, rows: list[Row]) -> None:
+    methods = list(dict.fromkeys(row["method"] for row in rows))
+    names = [name for name in rows[0] if name not in ("method", "rotator")]
+    grid = np.array([_worst_digits(rows, method, names) for method in methods])
+    all_digits = 16 if "64" in title else 7
+    axes.imshow(grid, cmap="RdYlBu", vmin=0, vmax=all_digits, aspect="auto", alpha=0.75)
+    for (i, j), value in np.ndenumerate(grid):
+        axes.text(j, i, "–" if np.isnan(value) else f"{value:.0f}", ha="center", va="center")
+    labels = [f"sqrtkf {m}" if m in (*sqrtkf.ALGORITHMS, "extended") else m for m in methods]
+    axes.set_yticks(range(len(methods)), labels)
+    axes.set_xticks(range(len(names)), names, rotation=35, ha="right")
+    axes.set_title(f"{title} (sqrtkf: its worst rotator)")
+
+
+def _worst_digits(rows: list[Row], method: str, names: list[str]) -> Any:
+    """Over a method's rotators, for each of these problems. It is NaN where one was not run."""
+    digits = [[row[name] for name in names] for row in rows if row["method"] == method]
+    return np.array(digits, float).min(0)

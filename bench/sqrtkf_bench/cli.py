@@ -8,6 +8,7 @@ import sys
 from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import sqrtkf
@@ -21,6 +22,7 @@ from .workloads import LIVE_JOBS, NAMED
 _REAL = ("float64", "float32")
 _TYPES = (*_REAL, "complex128", "complex64")
 _RACES = (*NAMED, *FITS, "radar")
+_JOBS = ("filter", "loglik", "smooth", "online", *LIVE_JOBS, "fit", *JOBS)
 
 
 def _size(names: Collection[str] = ()) -> Callable[[str], str]:
@@ -45,83 +47,97 @@ def _file(text: str) -> Path:
     return Path(text)
 
 
-def _parser() -> ArgumentParser:
-    def several(choices: Collection[str], default: Any, what: str) -> dict[str, Any]:
-        text = f"{what}: {', '.join(choices)}"
-        return {
-            "nargs": "+",
-            "choices": choices,
-            "default": default,
-            "metavar": "NAME",
-            "help": text,
-        }
+_Options = dict[str, dict[str, Any]]
+"""For each flag, the keywords of `add_argument`."""
 
-    rotators, algorithms = list(sqrtkf.ROTATORS), list(sqrtkf.ALGORITHMS)
-    sizes = {"nargs": "+", "metavar": "N,P"}
-    shared: dict[str, dict[str, Any]] = {
-        "rotators": several(rotators, rotators, "by default all of"),
-        "algorithms": several(algorithms, algorithms, "by default all of"),
-        "types": several(_TYPES, ["float64"], "by default the first of"),
-        "peers": several(list(dict.fromkeys(name.split()[0] for name in PEERS)), None, "some of"),
+
+def _several(choices: Collection[str], default: Any, what: str) -> dict[str, Any]:
+    text = f"{what}: {', '.join(choices)}"
+    return {"nargs": "+", "choices": choices, "default": default, "metavar": "NAME", "help": text}
+
+
+def _shared_options(*names: str) -> _Options:
+    """These of the options that several commands have, and the two that all have."""
+    rotators = list(sqrtkf.ROTATORS)
+    algorithms = list(sqrtkf.ALGORITHMS)
+    libraries = list(dict.fromkeys(name.split()[0] for name in PEERS))
+    options: _Options = {
+        "rotators": _several(rotators, rotators, "by default all of"),
+        "algorithms": _several(algorithms, algorithms, "by default all of"),
+        "types": _several(_TYPES, ["float64"], "by default the first of"),
+        "peers": _several(libraries, None, "some of"),
         "steps": {"type": _positive, "help": "the length of series given by their sizes"},
         "rounds": {"type": _positive, "default": 5, "help": "turns for each runner (5)"},
         "json": {"type": _file, "metavar": "FILE", "help": "also write the figures as JSON"},
         "plot": {"type": _file, "metavar": "FILE", "help": "also draw them (needs matplotlib)"},
     }
-    own: dict[str, dict[str, dict[str, Any]]] = {
-        "kernels": {"sizes": sizes | {"type": _size(), "metavar": "ROWS,COLUMNS"}},
-        "filters": {
-            "sizes": sizes | {"type": _size(NAMED), "help": f"or {', '.join(NAMED)}"},
-            "job": {"choices": ("loglik", "filter", "smooth"), "default": "loglik"},
-            "specialize": {"action": "store_true", "help": "compile each cell for its sizes"},
-        },
-        "peers": {
-            "sizes": sizes | {"type": _size(_RACES), "help": f"or {', '.join(_RACES)}"},
-            "jobs": several(
-                ("filter", "loglik", "smooth", "online", *LIVE_JOBS, "fit", *JOBS), None, "some of"
-            ),
-            "rotator": {"choices": ("auto", *rotators), "default": "auto"},
-        },
-        "extended": {"sizes": sizes | {"type": _size()}},
-        "accuracy": {
-            "types": several(_REAL, list(_REAL), "by default both of"),
-            "problems": {
-                "nargs": "+",
-                "metavar": "WORD",
-                "help": "those with a word in their name",
-            },
-        },
-    }
-    commands = {
-        "kernels": (kernels, "rotators types rounds"),
-        "filters": (filters, "algorithms rotators types steps rounds"),
-        "peers": (races, "peers steps rounds"),
-        "accuracy": (accuracy, "algorithms rotators peers"),
-        "extended": (extended, "rotators steps rounds"),
-        "startup": (startup, "rounds"),
-    }
+    return {name: options[name] for name in (*names, "json", "plot")}
+
+
+def _parser() -> ArgumentParser:
     parser = ArgumentParser(prog="sqrtkf-bench", description="Measure sqrtkf's speed and accuracy.")
     subparsers = parser.add_subparsers(dest="command", required=True)
-    for name, (module, names) in commands.items():
+
+    def add(name: str, module: ModuleType, **options: dict[str, Any]) -> None:
+        """The module has the command's `run`, and its purpose after the colon in its docstring."""
         purpose = str(module.__doc__).partition(": ")[2]
         command = subparsers.add_parser(name, help=purpose, description=purpose)
         command.set_defaults(run=module.run)
-        options = own.get(name, {}) | {key: shared[key] for key in (*names.split(), "json", "plot")}
-        for option, settings in options.items():
-            command.add_argument(f"--{option}", **settings)
+        for flag, settings in options.items():
+            command.add_argument(f"--{flag}", **settings)
+
+    sizes = {"nargs": "+", "metavar": "N,P"}
+    add(
+        "kernels",
+        kernels,
+        sizes=sizes | {"type": _size(), "metavar": "ROWS,COLUMNS"},
+        **_shared_options("rotators", "types", "rounds"),
+    )
+    add(
+        "filters",
+        filters,
+        sizes=sizes | {"type": _size(NAMED), "help": f"or {', '.join(NAMED)}"},
+        job={"choices": ("loglik", "filter", "smooth"), "default": "loglik"},
+        specialize={"action": "store_true", "help": "compile each cell for its sizes"},
+        **_shared_options("algorithms", "rotators", "types", "steps", "rounds"),
+    )
+    add(
+        "peers",
+        races,
+        sizes=sizes | {"type": _size(_RACES), "help": f"or {', '.join(_RACES)}"},
+        jobs=_several(_JOBS, None, "some of"),
+        rotator={"choices": ("auto", *sqrtkf.ROTATORS), "default": "auto"},
+        **_shared_options("peers", "steps", "rounds"),
+    )
+    add(
+        "accuracy",
+        accuracy,
+        types=_several(_REAL, list(_REAL), "by default both of"),
+        problems={"nargs": "+", "metavar": "WORD", "help": "those with a word in their name"},
+        **_shared_options("algorithms", "rotators", "peers"),
+    )
+    add(
+        "extended",
+        extended,
+        sizes=sizes | {"type": _size()},
+        **_shared_options("rotators", "steps", "rounds"),
+    )
+    add("startup", startup, **_shared_options("rounds"))
     return parser
+
+
+def _require(parser: ArgumentParser, package: str, extra: str) -> None:
+    if importlib.util.find_spec(package) is None:
+        parser.error(f"this needs {package}; install it, or sqrtkf with its [{extra}] extra")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     arguments = parser.parse_args(argv)
-    needs = {
-        "matplotlib": arguments.plot and "plot",
-        "mpmath": arguments.command == "accuracy" and "bench",
-    }
-    for package, extra in needs.items():
-        if extra and importlib.util.find_spec(package) is None:
-            parser.error(f"this needs {package}; install it, or sqrtkf with its [{extra}] extra")
+    if arguments.plot:
+        _require(parser, "matplotlib", extra="plot")
+    if arguments.command == "accuracy":
+        _require(parser, "mpmath", extra="bench")
     try:
         report = arguments.run(arguments)
         report.show()

@@ -24,7 +24,8 @@ def run(arguments: Namespace) -> Report:
 
 
 def _race(size: str, rotator: str, arguments: Namespace) -> Row:
-    w, runners = workloads.named(size, arguments.steps, "float64"), {}
+    w = workloads.named(size, arguments.steps, "float64")
+    runners = {}
     for precision in ("double", "extended"):
         options = {"rotator": rotator, "precision": precision, "specialize": True}
         runners[precision] = ours.runner(w, "loglik", steady=False, **options).run

@@ -32,7 +32,8 @@ def run(arguments: Namespace) -> Report:
 
 def _race(size: str, dtype: str, arguments: Namespace) -> list[Row]:
     """All pairs take turns, so that rows compare as fairly as columns."""
-    w, runners = workloads.named(size, arguments.steps, dtype), {}
+    w = workloads.named(size, arguments.steps, dtype)
+    runners = {}
     for algorithm, rotator in progress(list(product(arguments.algorithms, arguments.rotators))):
         options = {"algorithm": algorithm, "rotator": rotator, "specialize": arguments.specialize}
         runners[algorithm, rotator] = ours.runner(w, arguments.job, steady=False, **options).run

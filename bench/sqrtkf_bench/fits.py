@@ -33,7 +33,8 @@ def _co2() -> Any:
 def _nile() -> Makers:
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-    flow, start = _data("nile")["volume"].to_numpy(float), (1e4, 1e3)
+    flow = _data("nile")["volume"].to_numpy(float)
+    start = 1e4, 1e3
 
     def level(variances: Any) -> sqrtkf.Model:
         return sqrtkf.Model(F=1, H=1, R=variances[0], Q=variances[1], diffuse=True)
@@ -67,13 +68,15 @@ def _arma() -> Makers:
 
 
 def _airline() -> Makers:
-    y, orders = _co2(), ((0, 1, 1), (0, 1, 1, 12))
+    y = _co2()
+    order = 0, 1, 1
+    seasonal_order = 0, 1, 1, 12
 
     def theirs() -> Any:
         import rustima
 
         return rustima.SARIMAXModel(
-            y, order=orders[0], seasonal_order=orders[1], simple_differencing=True
+            y, order=order, seasonal_order=seasonal_order, simple_differencing=True
         ).fit()
 
     def agreed(run: Callable[[], Any]) -> Callable[[], Runner]:
@@ -81,13 +84,14 @@ def _airline() -> Makers:
         return partial(Runner, run, lambda out: {"params": np.round(out.params[:2], 2)})
 
     return {
-        "sqrtkf": agreed(partial(sqrtkf.fit, models.ARIMA(*orders), y)),
+        "sqrtkf": agreed(partial(sqrtkf.fit, models.ARIMA(order, seasonal_order), y)),
         "rustima": agreed(theirs),
     }
 
 
 def _structural(series: int | None = None) -> Makers:
-    y, family = _co2(), models.Trend() + models.Seasonal(12) + models.Noise()
+    y = _co2()
+    family = models.Trend() + models.Seasonal(12) + models.Noise()
 
     def theirs(y: Any) -> Any:
         import ssfortran as ss

@@ -49,26 +49,36 @@ def stack_of(shape: str, dtype: str) -> Any:
 
 def _measure(shape: str, dtype: str, arguments: Namespace) -> list[Row]:
     A = stack_of(shape, dtype)
-    (count, height, width), pivots = A.shape, min(A.shape[1:])
+    count = len(A)
     runners: dict[str, Callable[[], Any]] = {
         name: partial(sqrtkf.triangularize, A, rotator=name) for name in arguments.rotators
     }
     runners[_LAPACK] = lambda: np.swapaxes(np.linalg.qr(A.swapaxes(1, 2), mode="r"), 1, 2)
     errors = {name: _gram_error(A[0], run()[0]) for name, run in runners.items()}
-    flops = sum(4 * (height - k) * (width - k) for k in range(pivots)) * (
-        4 if "complex" in dtype else 1
-    )
+    flops = _householder_flops(A[0])
     rows = []
     for name, seconds in best_times(runners, arguments.rounds).items():
-        rotator = sqrtkf.ROTATORS.get(name)
-        counted = rotator is not None and rotator.is_staged
-        roots, divisions = count_operations(A[0], pivots, rotator) if counted else (None, None)  # type: ignore[arg-type]
+        roots, divisions = _roots_and_divisions(A[0], name)
         rows.append({
             "shape": shape, "type": dtype, "rotator": name, "µs": seconds / count * 1e6,
             "Gflop/s": flops * count / seconds / 1e9, "square roots": roots, "divisions": divisions,
             "error/ε": errors[name],
         })  # fmt: skip
     return rows
+
+
+def _householder_flops(A: Any) -> int:
+    height, width = A.shape
+    flops = sum(4 * (height - k) * (width - k) for k in range(min(height, width)))
+    return 4 * flops if np.iscomplexobj(A) else flops
+
+
+def _roots_and_divisions(A: Any, name: str) -> tuple[int | None, int | None]:
+    """Only a staged rotator can be counted."""
+    rotator = sqrtkf.ROTATORS.get(name)
+    if rotator is None or not rotator.is_staged:
+        return None, None
+    return count_operations(A, min(A.shape), rotator)
 
 
 def _gram_error(A: Any, B: Any) -> float:

@@ -76,12 +76,11 @@ def _statsmodels(w: Workload, job: str, steady: bool, method: str = "") -> Runne
 
     if not _suits(w, job, method):
         return None
-    system, settings = _system(w), {} if steady else {"tolerance": 0}
+    system = _system(w)
+    settings = {} if steady else {"tolerance": 0}
     engine = module.KalmanSmoother(w.p, w.n, len(system["state_cov"]), **settings)
-    engine.filter_univariate, engine.filter_collapsed = (
-        method == "univariate",
-        method == "collapsed",
-    )
+    engine.filter_univariate = method == "univariate"
+    engine.filter_collapsed = method == "collapsed"
     engine.smoother_output = module.SMOOTHER_STATE | module.SMOOTHER_STATE_COV
     engine.bind(w.y.copy())
     engine.initialize_known(w.x0, w.P0)
@@ -164,10 +163,8 @@ def _kalman_py(w: Workload, job: str, steady: bool, square_root: bool = False) -
         return None
     # Other workloads last long enough to forget the extra prediction.
     start = w.P0 if w.Q.any() else _step_before(w, w.F, np)
-    engine, y = (
-        KalmanFilter(w.F, w.H, w.Q, w.R, w.x0, start, square_root=square_root),
-        jax.device_put(w.y),
-    )
+    engine = KalmanFilter(w.F, w.H, w.Q, w.R, w.x0, start, square_root=square_root)
+    y = jax.device_put(w.y)
     return Runner(
         lambda: jax.block_until_ready(engine.filter(y, backend="jax")),
         lambda out: _read(job, (out.means, out.covs)),
@@ -245,11 +242,9 @@ def _fast_kalman(w: Workload, job: str, steady: bool) -> Runner | None:
         )
         for measured, F, Q, R in steps:
             if F is not None:
-                engine.F, engine.Q, engine.R = (
-                    F.ravel().tolist(),
-                    Q.ravel().tolist(),
-                    R.ravel().tolist(),
-                )
+                engine.F = F.ravel().tolist()
+                engine.Q = Q.ravel().tolist()
+                engine.R = R.ravel().tolist()
             engine.predict()
             engine.correct(measured)
             mean = np.array(engine.x)
@@ -284,15 +279,13 @@ def _slicot(w: Workload, job: str, steady: bool) -> Runner | None:
         return None
     fb01qd = ctypes.CDLL(ctypes.util.find_library("slicot")).fb01qd_
     fb01qd.restype, fb01qd.argtypes = None, [ctypes.c_size_t] * 26
-    room, steps = 64 * (w.n + w.p) ** 2, w.steps
-    start, sensor_root = np.asfortranarray(_root(w.P0)), np.asfortranarray(_root(w.R))
-    n, p, size, info = (np.array([value], np.int32) for value in (w.n, w.p, room, 0))
-    factor, scratch, noise = start.copy("F"), sensor_root.copy("F"), np.asfortranarray(_root(w.Q))
-    arrays = (
-        np.array([b"K"]), np.array([b"P"]), n, n, p, factor, n, np.asfortranarray(w.F), n, noise, n,
-        noise, n, np.asfortranarray(w.H), p, scratch, p, np.zeros(w.n * w.p), n, np.zeros(1),
-        np.zeros(w.p, np.int32), np.zeros(room), size, info,
-    )  # fmt: skip
+    steps = w.steps
+    start = np.asfortranarray(_root(w.P0))
+    sensor_root = np.asfortranarray(_root(w.R))
+    # FB01QD overwrites both factors.
+    factor = start.copy("F")
+    scratch = sensor_root.copy("F")
+    arrays = _fb01qd_arguments(w, factor, scratch)
 
     @numba.njit
     def loop(addresses: Any, overwritten: Any, original: Any) -> None:
@@ -308,6 +301,28 @@ def _slicot(w: Workload, job: str, steady: bool) -> Runner | None:
         return np.tril(factor)
 
     return Runner(run, lambda root: {"next_cov": root @ root.T})
+
+
+def _fb01qd_arguments(w: Workload, Ph: Any, Rh: Any) -> tuple[Any, ...]:
+    """Fortran takes each by its address, and each matrix is followed by its leading dimension."""
+    room = 64 * (w.n + w.p) ** 2
+    n, p, size, info = (np.array([value], np.int32) for value in (w.n, w.p, room, 0))
+    Qh = np.asfortranarray(_root(w.Q))
+    return (
+        np.array([b"K"]),  # compute the gain
+        np.array([b"P"]),  # G comes multiplied by Qh
+        n, n, p,  # the numbers of states, noises and outputs
+        Ph, n,
+        np.asfortranarray(w.F), n,
+        Qh, n,  # G Qh
+        Qh, n,  # which is not read
+        np.asfortranarray(w.H), p,
+        Rh, p,
+        np.zeros(w.n * w.p), n,  # the gain
+        np.zeros(1),  # the default tolerance
+        np.zeros(w.p, np.int32), np.zeros(room), size,  # work space
+        info,
+    )  # fmt: skip
 
 
 PEERS = {

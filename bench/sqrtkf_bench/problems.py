@@ -56,21 +56,30 @@ class Problem:
     @cached_property
     def variants(self) -> list[Problem]:
         """This problem and five like it that round differently. Their worst is repeatable."""
-        steps, others = len(self.y) if self.start else min(len(self.y), _STEPS_TO_FORGET), []
+        steps = len(self.y) if self.start else min(len(self.y), _STEPS_TO_FORGET)
+        others = []
         for k in range(1, 6):
             scaled = {name: self.arguments[name] * (1 + k / 7) for name in ("Q", "R", "P0")}
             if "P0" in self.start:  # the prior's rounding comes from F
                 scaled["F"] = self.arguments["F"] * (1 - 64 * k * self.eps)
-            facts = self.name, self.y.dtype.name, steps, self.condition, self.units
-            others.append(_problem(*facts, seed=1 + k, start=self.start, **self.arguments | scaled))
+            other = _problem(
+                self.name,
+                self.y.dtype.name,
+                steps=steps,
+                condition=self.condition,
+                units=self.units,
+                seed=1 + k,
+                start=self.start,
+                **self.arguments | scaled,
+            )
+            others.append(other)
         return [self, *others]
 
     def solved(self, algorithm: Any, rotator: str, precision: Any = "auto") -> tuple[Any, Any]:
         model = sqrtkf.Model(**self.arguments | self.start)
         options: Any = {"algorithm": algorithm, "rotator": rotator, "specialize": False}
-        last = sqrtkf.filter(model, self.y, steady=False, precision=precision, **options).filtered[
-            -1
-        ]
+        out = sqrtkf.filter(model, self.y, steady=False, precision=precision, **options)
+        last = out.filtered[-1]
         return last.mean, last.cov
 
     def solved_by_textbook(self) -> tuple[Any, Any] | None:
@@ -91,6 +100,7 @@ class Problem:
 def _problem(
     name: str,
     dtype: str,
+    *,
     steps: int,
     condition: float,
     units: Any = 1.0,
@@ -107,10 +117,17 @@ def _problem(
 
 
 def collinear(delta: float, dtype: str = "float64", seed: int = 1) -> Problem:
-    H, R, still = [[1, 1, 1], [1, 1, 1 + delta]], delta**2 * np.eye(2), np.zeros((3, 3))
-    name = f"collinear {delta:.0e}"
     return _problem(
-        name, dtype, 20, 1 / delta, seed=seed, F=np.eye(3), H=H, Q=still, R=R, P0=np.eye(3)
+        f"collinear {delta:.0e}",
+        dtype,
+        steps=20,
+        condition=1 / delta,
+        seed=seed,
+        F=np.eye(3),
+        H=[[1, 1, 1], [1, 1, 1 + delta]],
+        Q=np.zeros((3, 3)),
+        R=delta**2 * np.eye(2),
+        P0=np.eye(3),
     )
 
 
@@ -118,61 +135,135 @@ def harmonics(count: int, period: int, dtype: str = "float64") -> Problem:
     """A level and smooth seasons. The first few steps determine them, but only on paper."""
     F = np.eye(2 * count + 1)
     for k in range(1, count + 1):
-        c, s = np.cos(2 * np.pi * k / period), np.sin(2 * np.pi * k / period)
-        F[2 * k - 1 : 2 * k + 1, 2 * k - 1 : 2 * k + 1] = [[c, s], [-s, c]]
-    given: dict[str, Any] = {
-        "F": F,
-        "H": [[1] + [1, 0] * count],
-        "Q": 0 * F,
-        "R": [[0.1]],
-        "P0": 0 * F,
-    }
-    return _problem("harmonics", dtype, period, 1e3, start={"diffuse": True}, **given)
+        angle = 2 * np.pi * k / period
+        pair = slice(2 * k - 1, 2 * k + 1)
+        F[pair, pair] = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+    return _problem(
+        "harmonics",
+        dtype,
+        steps=period,
+        condition=1e3,
+        start={"diffuse": True},
+        F=F,
+        H=[[1] + [1, 0] * count],
+        Q=0 * F,
+        R=[[0.1]],
+        P0=0 * F,
+    )
 
 
 def near_unit_root(root: float, order: int, dtype: str = "float64") -> Problem:
     """The stationary prior of (1 - root · B)^order, seen too vaguely to be forgotten."""
-    F, first = np.eye(order, k=-1), np.eye(order)[:1]
+    F = np.eye(order, k=-1)
     F[0] = -np.poly([root] * order)[1:]
-    condition, start = (2 / (1 - root)) ** order, {"P0": "stationary"}
-    given: dict[str, Any] = {
-        "F": F,
-        "H": first,
-        "Q": first.T @ first,
-        "R": [[condition**2]],
-        "P0": 0 * F,
-    }
-    return _problem("near unit root", dtype, 2, condition, start=start, **given)
+    H = np.eye(order)[:1]
+    condition = (2 / (1 - root)) ** order
+    return _problem(
+        "near unit root",
+        dtype,
+        steps=2,
+        condition=condition,
+        start={"P0": "stationary"},
+        F=F,
+        H=H,
+        Q=H.T @ H,
+        R=[[condition**2]],
+        P0=0 * F,
+    )
+
+
+def _tiny(dtype: str) -> float:
+    """1 + tiny² rounds to 1."""
+    return 1e-9 if dtype == "float64" else 1e-4
+
+
+def _bierman(dtype: str) -> Problem:
+    tiny = _tiny(dtype)
+    return _problem(
+        "Bierman",
+        dtype,
+        steps=2,
+        condition=1 / tiny,
+        H=[[[1, tiny]], [[1, 1]]],
+        P0=np.eye(2) / tiny**2,
+        F=np.eye(2),
+        Q=np.zeros((2, 2)),
+        R=[[1]],
+    )
+
+
+def _vague_prior(dtype: str) -> Problem:
+    vague, precise = (1e12, 1e-6) if dtype == "float64" else (1e5, 1e-3)
+    return _problem(
+        "vague prior",
+        dtype,
+        steps=10,
+        condition=(vague / precise) ** 0.5,
+        P0=vague * np.eye(2),
+        F=[[1, 1], [0, 1]],
+        H=[[1, 0]],
+        Q=np.zeros((2, 2)),
+        R=[[precise]],
+    )
+
+
+_TURN = np.array([[0.8, -0.6], [0.6, 0.8]])
+_PLAIN: dict[str, Any] = {
+    "F": 0.9 * _TURN,
+    "H": np.array([[1, 0.5]]),
+    "Q": np.array([[1, 0.3], [0.3, 0.5]]),
+    "R": [[1]],
+    "P0": np.eye(2),
+}
+"""An easy model, which several problems make hard in one respect each."""
+
+
+def _changed(name: str, dtype: str, steps: int, **changes: Any) -> Problem:
+    return _problem(name, dtype, steps=steps, condition=10, **_PLAIN | changes)
+
+
+def _in_distant_units(dtype: str) -> Problem:
+    units = np.array([1e10, 1e-10])
+    return _problem(
+        "units 1e20 apart",
+        dtype,
+        steps=30,
+        condition=10,
+        units=units,
+        F=_PLAIN["F"] * units[:, None] / units,
+        H=_PLAIN["H"] / units,
+        R=_PLAIN["R"],
+        Q=_PLAIN["Q"] * units * units[:, None],
+        P0=np.diag(units**2),
+    )
+
+
+def _exact_sensor(dtype: str) -> Problem:
+    return _problem(
+        "exact sensor",
+        dtype,
+        steps=30,
+        condition=10,
+        F=np.diag([0.9, 0.8, 0.7]) + np.eye(3, k=1),
+        H=[[1, 1, 0], [0, 1, 2]],
+        Q=1e-2 * np.eye(3),
+        R=np.diag([0, 1]),
+        P0=np.eye(3),
+    )
 
 
 def _problems(dtype: str) -> Iterator[Problem]:
-    is_double, eye = dtype == "float64", np.eye(2)
+    is_double = dtype == "float64"
     for power in range(2, 15, 2) if is_double else (2, 4):
         yield collinear(10.0**-power, dtype)
-    tiny = 1e-9 if is_double else 1e-4  # 1 + tiny² rounds to 1
-    still: dict[str, Any] = {"F": eye, "Q": 0 * eye, "R": [[1]]}
-    yield _problem(
-        "Bierman", dtype, 2, 1 / tiny, H=[[[1, tiny]], [[1, 1]]], P0=eye / tiny**2, **still
-    )
-    vague, precise = (1e12, 1e-6) if is_double else (1e5, 1e-3)
-    moving: dict[str, Any] = {"F": [[1, 1], [0, 1]], "H": [[1, 0]], "Q": 0 * eye, "R": [[precise]]}
-    yield _problem("vague prior", dtype, 10, (vague / precise) ** 0.5, P0=vague * eye, **moving)
-    turn, noise = np.array([[0.8, -0.6], [0.6, 0.8]]), np.array([[1, 0.3], [0.3, 0.5]])
-    plain = {"F": 0.9 * turn, "H": np.array([[1, 0.5]]), "Q": noise, "R": [[1]], "P0": eye}
-    yield _problem("unstable F", dtype, 40, 10, **plain | {"F": 1.5 * turn, "Q": 1e-6 * noise})
-    flattened = turn @ np.diag([0.9, tiny]) @ turn
-    yield _problem("nearly singular F", dtype, 30, 10, **plain | {"F": flattened})
-    units = np.array([1e10, 1e-10])
-    rescaled = {"F": plain["F"] * units[:, None] / units, "H": plain["H"] / units, "R": [[1]]}
-    rescaled.update(Q=noise * units * units[:, None], P0=np.diag(units**2))
-    yield _problem("units 1e20 apart", dtype, 30, 10, units, **rescaled)
-    two_sensors: dict[str, Any] = {
-        "F": np.diag([0.9, 0.8, 0.7]) + np.eye(3, k=1),
-        "H": [[1, 1, 0], [0, 1, 2]],
-    }
-    two_sensors.update(Q=1e-2 * np.eye(3), R=np.diag([0, 1]), P0=np.eye(3))
-    yield _problem("exact sensor", dtype, 30, 10, **two_sensors)
-    yield _problem("million steps", dtype, 10**6, 10, **plain)
+    yield _bierman(dtype)
+    yield _vague_prior(dtype)
+    yield _changed("unstable F", dtype, steps=40, F=1.5 * _TURN, Q=1e-6 * _PLAIN["Q"])
+    flattening = _TURN @ np.diag([0.9, _tiny(dtype)]) @ _TURN
+    yield _changed("nearly singular F", dtype, steps=30, F=flattening)
+    yield _in_distant_units(dtype)
+    yield _exact_sensor(dtype)
+    yield _changed("million steps", dtype, steps=10**6)
     yield harmonics(6, 365, dtype) if is_double else harmonics(3, 52, dtype)
     yield near_unit_root(0.99, 4, dtype) if is_double else near_unit_root(0.9, 2, dtype)
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import warnings
 from argparse import Namespace
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +18,9 @@ from .timing import best_times, timed
 
 _AGREEMENT = 1e-5
 """dynamax adds 1e-9 to diagonals, and fits stop at slightly different points."""
+
+_Makers = Mapping[str, Callable[[], Runner | None]]
+"""For each library, what sets it up for a race, or gives None if it cannot take part."""
 
 
 class Race(NamedTuple):
@@ -95,22 +100,40 @@ def run(arguments: Namespace) -> Report:
 def _race(
     race: Race, installed: dict[str, Peer], arguments: Namespace, notes: list[str]
 ) -> list[Row]:
-    makers: dict[str, Any]
+    makers, steps = _entrants(race, installed, arguments)
+    runners, first = _agreeing_runners(makers, " ".join(race), notes)
+    best = best_times({name: runner.run for name, runner in runners.items()}, arguments.rounds)
+    return [
+        {**race._asdict(), "runner": name, "ns/step": seconds / steps * 1e9}
+        | {"compile s": max(first[name] - seconds, 0.0)}
+        for name, seconds in best.items()
+    ]
+
+
+def _entrants(race: Race, installed: dict[str, Peer], arguments: Namespace) -> tuple[_Makers, int]:
+    """sqrtkf and then the peers, and the steps that their times are divided by."""
     if race.job == "fit" or race.workload == "radar":
-        makers = FITS[race.workload]() if race.job == "fit" else radar.makers(race.job)
-        steps = radar.JOBS.get(race.job, 1)
-        makers = {name: make for name, make in makers.items() if name in ("sqrtkf", *installed)}
-    else:
-        w, full = workloads.named(race.workload, arguments.steps), race.options == "full"
-        options = {"rotator": arguments.rotator, **OPTIONS[race.options]}
-        makers, steps = {"sqrtkf": lambda: ours.runner(w, race.job, **options)}, w.steps
-        for name, peer in installed.items():
-            makers[name] = lambda peer=peer: peer.adapter(w, race.job, not full)
-    runners: dict[str, Runner] = {}
-    first, answers, label = {}, {}, " ".join(race)
+        known = FITS[race.workload]() if race.job == "fit" else radar.makers(race.job)
+        present = {name: make for name, make in known.items() if name in ("sqrtkf", *installed)}
+        return present, radar.JOBS.get(race.job, 1)
+    w = workloads.named(race.workload, arguments.steps)
+    options = {"rotator": arguments.rotator, **OPTIONS[race.options]}
+    steady = race.options != "full"
+    theirs = {name: partial(peer.adapter, w, race.job, steady) for name, peer in installed.items()}
+    return {"sqrtkf": partial(ours.runner, w, race.job, **options), **theirs}, w.steps
+
+
+def _agreeing_runners(
+    makers: _Makers, label: str, notes: list[str]
+) -> tuple[dict[str, Runner], dict[str, float]]:
+    """Those that give sqrtkf's answer, and the seconds of each first run. Others get a note."""
+    runners = {}
+    first = {}
+    answers = {}
     for name, make in makers.items():
         try:
-            if (runner := make()) is None:
+            runner = make()
+            if runner is None:
                 continue
             first[name], result = timed(runner.run)
             answers[name] = runner.answer(result)
@@ -119,16 +142,12 @@ def _race(
                 raise
             notes.append(f"{name} failed on {label}: {error!r:.120}")
             continue
-        if (gap := disagreement(answers["sqrtkf"], answers[name])) <= _AGREEMENT:
+        gap = disagreement(answers["sqrtkf"], answers[name])
+        if gap <= _AGREEMENT:
             runners[name] = runner
         else:
             notes.append(f"{name} was not timed on {label}: its answer differs by {gap:.1e}.")
-    best = best_times({name: runner.run for name, runner in runners.items()}, arguments.rounds)
-    return [
-        {**race._asdict(), "runner": name, "ns/step": seconds / steps * 1e9}
-        | {"compile s": max(first[name] - seconds, 0.0)}
-        for name, seconds in best.items()
-    ]
+    return runners, first
 
 
 def disagreement(ours: dict[str, Any], theirs: dict[str, Any]) -> float:

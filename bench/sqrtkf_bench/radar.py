@@ -15,22 +15,26 @@ from .peers import Runner, configured_jax
 JOBS = {"ekf": 20_000, "ukf": 20_000, "live-ekf": 5_000, "live-ukf": 5_000}
 """With their steps."""
 
-_F, _Q, _R = np.kron([[1, 0.1], [0, 1]], np.eye(2)), 0.01 * np.eye(4), np.diag([0.25, 1e-4])
-_START, _P = np.array([100.0, 100, 1, 1]), np.eye(4)
+_F = np.kron([[1, 0.1], [0, 1]], np.eye(2))
+_Q = 0.01 * np.eye(4)
+_R = np.diag([0.25, 1e-4])
+_START = np.array([100.0, 100, 1, 1])
+_P = np.eye(4)
 
 
 def _sense(x: Any) -> Any:
     return np.array([np.sqrt(x[0] ** 2 + x[1] ** 2), np.arctan2(x[1], x[0])])
 
 
-def _slopes(x: Any) -> Any:
+def _sense_jacobian(x: Any) -> Any:
     square = x[0] ** 2 + x[1] ** 2
     return np.array([[x[0], x[1], 0, 0], [-x[1], x[0], 0, 0]]) / [[square**0.5], [square]]
 
 
 def makers(job: str) -> Makers:
     """The peers predict before they update."""
-    method, steps = job[-3:], JOBS[job]
+    method = job.removeprefix("live-")
+    steps = JOBS[job]
     model = sqrtkf.NonlinearModel(f=lambda x: _F @ x, h=_sense, Q=_Q, R=_R, x0=_START, P0=_P)
     y = sqrtkf.simulate(model.replace(Q=0, P0=0), steps, rng=0)[1]
 
@@ -79,15 +83,14 @@ def _filterpy(method: str, y: Any) -> Any:
     from filterpy import kalman
 
     if method == "ekf":
-        engine, more = kalman.ExtendedKalmanFilter(4, 2), [_slopes, _sense]
+        engine = kalman.ExtendedKalmanFilter(4, 2)
+        functions = [_sense_jacobian, _sense]
     else:
         points = kalman.MerweScaledSigmaPoints(4, 1, 2, 0)
-        engine, more = (
-            kalman.UnscentedKalmanFilter(4, 2, 0.1, _sense, lambda x, dt: _F @ x, points),
-            [],
-        )
+        engine = kalman.UnscentedKalmanFilter(4, 2, 0.1, _sense, lambda x, dt: _F @ x, points)
+        functions = []
     vars(engine).update(F=_F, Q=_Q, R=_R, x=_START, P=_P)
     for measured in y:
         engine.predict()
-        engine.update(measured, *more)
+        engine.update(measured, *functions)
     return engine.x

@@ -21,6 +21,8 @@ Row = dict[str, Any]
 Item = TypeVar("Item")
 
 _PACKAGES = ("sqrtkf", "numpy", "numba", "statsmodels", "jax", "dynamax", "kalman-py", "cuthbert")
+_MOST_NUMBERED_BARS = 40
+"""With more, their numbers would overlap."""
 
 
 class Report(NamedTuple):
@@ -60,9 +62,13 @@ class Report(NamedTuple):
 
 
 def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 3 else f"{value:.2f}"
-    return "–" if value is None else str(value)
+    if value is None:
+        return "–"
+    if not isinstance(value, float):
+        return str(value)
+    if value >= 100:
+        return f"{value:,.0f}"
+    return f"{value:.1f}" if value >= 3 else f"{value:.2f}"
 
 
 def machine() -> dict[str, Any]:
@@ -94,17 +100,18 @@ def bars(axes: Any, rows: list[Row], group: str, kind: str, value: str) -> None:
     groups = list(dict.fromkeys(row[group] for row in rows))
     kinds = list(dict.fromkeys(row[kind] for row in rows))
     members = {name: [row for row in rows if row[group] == name] for name in groups}
-    width, labelled = 0.85 / max(map(len, members.values()), default=1), set()
+    width = 0.85 / max(map(len, members.values()), default=1)
+    labelled = set()
     for place, some in enumerate(members.values()):
         for k, row in enumerate(some):
             label = None if row[kind] in labelled else row[kind]
-            x, colour = place + (k - (len(some) - 1) / 2) * width, f"C{kinds.index(row[kind])}"
+            x = place + (k - (len(some) - 1) / 2) * width
+            colour = f"C{kinds.index(row[kind])}"
             drawn = axes.bar(x, row[value], width, color=colour, label=label, log=True)
             labelled.add(row[kind])
-            if len(rows) <= 40:
-                axes.bar_label(
-                    drawn, [f"{row[value]:.{0 if row[value] >= 10 else 1}f}"], fontsize=8
-                )
+            if len(rows) <= _MOST_NUMBERED_BARS:
+                decimals = 0 if row[value] >= 10 else 1
+                axes.bar_label(drawn, [f"{row[value]:.{decimals}f}"], fontsize=8)
     axes.set_xticks(range(len(groups)), groups)
     axes.set_ylabel(value)
     axes.margins(y=0.1)

@@ -16,7 +16,7 @@ import sqrtkf
 from . import ours
 from .report import Report, Row, bars, progress
 from .timing import best_times, timed
-from .workloads import dense, named
+from .workloads import Workload, dense, named
 
 _YARDSTICK = "import numba; numba.njit(lambda x: x + 1)(1)"
 _FIRST_CALL = """
@@ -50,7 +50,8 @@ def _processes(rounds: int) -> list[Row]:
         first, yardstick = (
             partial(python, [sys.executable, "-c", c]) for c in (_FIRST_CALL, _YARDSTICK)
         )
-        cold, best = timed(first)[0], best_times({"later": first, "yardstick": yardstick}, rounds)
+        cold, _ = timed(first)
+        best = best_times({"later": first, "yardstick": yardstick}, rounds)
     return [
         _row("first process", cold / best["yardstick"], "yardsticks", 15),
         _row("later process", best["later"] / best["yardstick"], "yardsticks", 1.5),
@@ -70,7 +71,8 @@ def _overhead(rounds: int) -> list[Row]:
 
 def _live_calls(rounds: int) -> list[Row]:
     w = dense(4, 2, steps=1)
-    online, y = sqrtkf.OnlineFilter(w.model()), w.y[0]
+    online = sqrtkf.OnlineFilter(w.model())
+    y = w.y[0]
     calls: dict[str, Callable[[], Any]] = {
         "update": lambda: online.update(y),
         "predict": online.predict,
@@ -85,7 +87,8 @@ def _live_calls(rounds: int) -> list[Row]:
 def _new_model(rounds: int) -> list[Row]:
     """What each trial of a fit pays."""
     w = dense(4, 2, steps=10)
-    given, built = {name: getattr(w, name) for name in ("F", "H", "Q", "R", "P0")}, w.model()
+    given = {name: getattr(w, name) for name in ("F", "H", "Q", "R", "P0")}
+    built = w.model()
     calls = {
         "new": lambda: sqrtkf.loglik(sqrtkf.Model(**given), w.y),
         "built": lambda: sqrtkf.loglik(built, w.y),
@@ -95,14 +98,18 @@ def _new_model(rounds: int) -> list[Row]:
 
 
 def _growth(rounds: int) -> list[Row]:
-    shapes = {"steps": lambda k: (50_000 * k, None), "series": lambda k: (200, 1024 * k)}
+    workloads = {
+        "steps": lambda k: dense(4, 2, steps=50_000 * k),
+        "series": lambda k: dense(4, 2, steps=200, series=1024 * k),
+    }
+
+    def filtering(w: Workload) -> Callable[[], Any]:
+        return partial(sqrtkf.filter, w.model(), w.y, steady=False, specialize=False)
+
     rows = []
-    for name, shape in shapes.items():
-        options: Any = {"steady": False, "specialize": False}
-        short, long = (
-            partial(sqrtkf.filter, w.model(), w.y, **options)
-            for w in (dense(4, 2, *shape(k)) for k in (1, 10))
-        )
+    for name, scaled in workloads.items():
+        short = filtering(scaled(1))
+        long = filtering(scaled(10))
         # Turns of equal length meet the same noise.
         best = best_times({"short": partial(_ten_times, short), "long": long}, rounds + 1)
         rows.append(_row(f"10 × the {name}", 10 * best["long"] / best["short"], "times", 12))

@@ -23,11 +23,13 @@ def best_times(runners: Mapping[Name, Callable[[], Any]], rounds: int) -> dict[N
 
     The order changes in every round, since whichever runner follows one of JAX's is slowed.
     """
-    best, chance = dict.fromkeys(runners, float("inf")), random.Random(0)
+    best = dict.fromkeys(runners, float("inf"))
+    chance = random.Random(0)
     for _ in range(rounds):
         for name, run in chance.sample(list(runners.items()), len(runners)):
             spent = 0.0
             while spent < _SHORTEST_TURN:
                 seconds = timed(run)[0]
-                spent, best[name] = spent + seconds, min(best[name], seconds)
+                spent += seconds
+                best[name] = min(best[name], seconds)
     return best

@@ -63,20 +63,29 @@ def normal(rng: np.random.Generator, shape: tuple[int, ...], dtype: Any = float)
 
 def covariance(rng: np.random.Generator, shape: tuple[int, ...], dtype: Any = float) -> Any:
     """Well-conditioned, dense covariances; `shape` ends with their size."""
-    root, size = normal(rng, (*shape, shape[-1]), dtype), shape[-1]
+    size = shape[-1]
+    root = normal(rng, (*shape, size), dtype)
     return (root @ root.conj().swapaxes(-1, -2) / size + np.eye(size) / 2).astype(dtype)
+
+
+def _usual_steps(n: int) -> int:
+    """Larger models get fewer, so that no run takes long."""
+    for limit, steps in ((8, 20_000), (24, 5_000), (64, 1_000), (256, 100)):
+        if n < limit:
+            return steps
+    return 10
 
 
 def dense(
     n: int, p: int, steps: int | None = None, series: int | None = None, dtype: Any = float
 ) -> Workload:
     """A stable model without zeros, on white noise."""
-    rng, lead = np.random.default_rng(0), (series,) if series else ()
-    steps = steps or (
-        20_000 if n < 8 else 5_000 if n < 24 else 1_000 if n < 64 else 100 if n < 256 else 10
-    )
+    rng = np.random.default_rng(0)
+    lead = (series,) if series else ()
+    steps = steps or _usual_steps(n)
     F = 0.95 * np.linalg.qr(normal(rng, (*lead, n, n), dtype))[0]
-    Q, R = covariance(rng, (n,), dtype), covariance(rng, (p,), dtype)
+    Q = covariance(rng, (n,), dtype)
+    R = covariance(rng, (p,), dtype)
     return Workload(F, normal(rng, (p, n), dtype), Q, R, normal(rng, (*lead, steps, p), dtype))
 
 
@@ -98,27 +107,38 @@ def _simulated(F: Any, H: Any, Q: Any, R: float, steps: int) -> Workload:
 
 def seasonal(period: int = 12, steps: int = 2_400) -> Workload:
     """A local linear trend and seasonal dummies."""
-    F, H, Q = np.eye(period + 1, k=-1), np.zeros((1, period + 1)), np.zeros(period + 1)
-    F[:3], Q[:3] = 0, (0.1, 0.01, 0.05)
-    F[0, :2] = F[1, 1] = H[0, 0] = H[0, 2] = 1
-    F[2, 2:] = -1
+    n = period + 1
+    F = np.eye(n, k=-1)  # earlier seasons move down
+    F[:3] = 0
+    F[0, :2] = 1  # level+ = level + slope
+    F[1, 1] = 1  # slope+ = slope
+    F[2, 2:] = -1  # the seasons of a period sum to zero
+    H = np.zeros((1, n))
+    H[0, [0, 2]] = 1  # y = level + season
+    Q = np.zeros(n)
+    Q[:3] = 0.1, 0.01, 0.05
     return _simulated(F, H, np.diag(Q), 1, steps)
 
 
 def airline(period: int = 12, steps: int = 1_000) -> Workload:
     """ARIMA(0,1,1)(0,1,1). The states are y, its last `period` changes, and the moving average."""
-    average, n = period + 1, 2 * period + 3
-    F, H, G = np.zeros((n, n)), np.zeros((1, n)), np.zeros(n)
-    F[1:average, 1:average], F[average:, average:] = np.eye(period, k=-1), np.eye(period + 2, k=1)
-    F[:2, period : average + 1] = F[0, 0] = 1
-    H[0] = F[0]
+    n = 2 * period + 3
+    average = period + 1  # the first state of the moving average
+    F = np.zeros((n, n))
+    F[1:average, 1:average] = np.eye(period, k=-1)
+    F[average:, average:] = np.eye(period + 2, k=1)
+    F[:2, [period, average]] = 1  # change = that of a period ago + moving average
+    F[0, 0] = 1  # y = the last y + change
+    H = F[:1].copy()
+    G = np.zeros(n)
     G[average:] = np.convolve([1, -0.5], [1, *[0] * (period - 1), -0.625])
     return _simulated(F, H, np.outer(G, G), 0, steps)
 
 
 def wide(n: int, p: int, steps: int = 300) -> Workload:
     """A few factors behind many outputs, each with noise of its own."""
-    rng, base = np.random.default_rng(1), dense(n, 1, steps)
+    rng = np.random.default_rng(1)
+    base = dense(n, 1, steps)
     R = np.diag(rng.uniform(0.5, 2, p))
     return replace(base, H=normal(rng, (p, n)), R=R, y=normal(rng, (steps, p)))
 
