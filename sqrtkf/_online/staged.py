@@ -1,11 +1,11 @@
-"""One call of a live filter: take in the caller's matrices, and run a step that is bound to them.
+"""The kernel of a compiled call: it reads the caller's objects, and runs a time loop on them.
 
-It only ever accepts what is plainly right. Anything else is left `UNREAD` for Python to explain.
+It accepts only what is clearly right. Anything else is left `UNREAD`, for Python to explain.
 """
 
 from __future__ import annotations
 
-from enum import IntEnum
+from enum import IntEnum, StrEnum, auto
 
 from sqrtkf_kernels.cholesky import Verdict, cholesky, tolerance_for
 from sqrtkf_kernels.linalg import multiply
@@ -21,7 +21,7 @@ from sqrtkf_kernels.staging import (
     larger,
     negate,
     rarely,
-    select,
+    smaller,
     span,
     stop,
     target,
@@ -32,37 +32,70 @@ from sqrtkf_kernels.staging.python import Given, run_bound
 from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import UNIT
 
+from .._loop.arguments import INPUTS
 from .._loop.signature import DOUBLE, INTEGERS, SCALAR, WORKING, Signature
 from .._loop.triangles import rounding_level
 
-GIVEN = {"update": ("y", "H", "R", "d", "gate"), "predict": ("F", "Q", "G", "c"), "step": ("y",)}
-SLOTS = 5
-_MATRICES = ("F", "G", "H", "R", "Q", "c", "d")
-LIVE_CALL = Signature(
-    **{f"slot_{k}": SCALAR for k in range(SLOTS)},
-    **dict.fromkeys(("function", "words", "mixer", "mixer_words", "is_factor", "has_G"), SCALAR),
-    **dict.fromkeys(("known", "clock", "per_step"), INTEGERS),
-    **dict.fromkeys(("loglik", "squares"), DOUBLE),
-    **dict.fromkeys(("covariance", "state", "backup", "y", *_MATRICES, "mixed"), WORKING),
-    **{f"own_{name}": WORKING for name in (*_MATRICES, "mixed")},
-)
-"""The step reads y and the matrices. Those named "own" are the model's, for what is not given."""
+
+class CallKind(StrEnum):
+    UPDATE = auto()
+    PREDICT = auto()
+    STEP = auto()
 
 
 class LiveStatus(IntEnum):
-    """Beside zero, and the step's own failures."""
+    """What a call can give beside zero and the time loop's failures. Neither changes the filter."""
 
-    REFUSED = 100
+    REFUSED = 100  # by the gate
     UNREAD = 101
 
+
+ARGUMENTS = {
+    CallKind.UPDATE: ("y", "H", "R", "d", "gate"),
+    CallKind.PREDICT: ("F", "Q", "G", "c"),
+    CallKind.STEP: ("y",),
+}
+"""The Python objects that each kind of call takes, in their order."""
+_MOST_ARGUMENTS = max(len(names) for names in ARGUMENTS.values())
+
+DEFAULTS = (*INPUTS, "GQ")
+"""What the model supplies where a call gives None. "GQ" is the n × n lower factor of G Q G'."""
+
+LIVE_CALL = Signature(
+    **{f"argument_{k}": SCALAR for k in range(_MOST_ARGUMENTS)},  # written anew in each call
+    loop_code=SCALAR,  # this and the next are the `Call.addresses` of the time loop
+    loop_words=SCALAR,
+    reducer_code=SCALAR,  # and these are those of `reduce_noise`
+    reducer_words=SCALAR,
+    is_factor=SCALAR,
+    has_G=SCALAR,
+    known=INTEGERS,  # the `known_objects`
+    clock=INTEGERS,
+    varies=INTEGERS,  # for each of the `DEFAULTS`, whether it changes from step to step
+    loglik=DOUBLE,
+    squares=DOUBLE,  # where the time loop leaves the squared norm of the standardised innovation
+    covariance=WORKING,  # room for R or Q as it is given
+    estimate=WORKING,  # the filter state's buffer
+    backup=WORKING,  # room for a copy of that
+    y=WORKING,  # this and the matrices are the buffers that the time loop reads
+    **dict.fromkeys(DEFAULTS, WORKING),
+    **{f"default_{name}": WORKING for name in DEFAULTS},
+)
 
 _stream = LIVE_CALL.stream
 _integer = LIVE_CALL.scalar
 
 
-def _whole(name: str) -> Record:
+def _vector(name: str) -> Record:
     stream = _stream(name)
-    return stream.at(0, 0, stream.length(2), 1 if name in ("y", "c", "d") else stream.length(3))
+    return stream.at(0, 0, stream.length(2))
+
+
+def _buffer(name: str) -> Record:
+    if name in ("y", "c", "d"):
+        return _vector(name)
+    stream = _stream(name)
+    return stream.at(0, 0, stream.length(2), stream.length(3))
 
 
 def _require(condition: Condition) -> None:
@@ -71,123 +104,152 @@ def _require(condition: Condition) -> None:
 
 
 def _require_finite(M: Record) -> None:
-    probe = Cell(0.0)
+    probe = Cell(0.0)  # zero times NaN or infinity is NaN
     for i in span(0, M.rows):
         for j in span(0, M.columns):
             probe.value += M[i, j].abs1() * 0.0
     _require(probe.value == 0.0)
 
 
-def _run(function: str, words: str) -> None:
-    status = run_bound(_integer(function), _integer(words))
+def _run(code: str, words: str) -> None:
+    """Make a bound call, and stop with its status if it fails."""
+    status = run_bound(_integer(code), _integer(words))
     with rarely(status != 0):
         stop(status)
 
 
 class _Reader:
-    def __init__(self, kind: str) -> None:
+    """Fills the buffers from the call's arguments, or from the model where those are None."""
+
+    def __init__(self, kind: CallKind) -> None:
         known = _stream("known")
-        self.given = {name: Given(k, known) for k, name in enumerate(GIVEN[kind])}
+        self.given = {name: Given(k, known) for k, name in enumerate(ARGUMENTS[kind])}
         self.clock = _stream("clock").at(0, 0, 1)
 
-    def own(self, name: str, out: Record) -> None:
-        stream, time = _stream(f"own_{name}"), self.clock[0]
-        varies = _stream("per_step").at(0, 0, 8)[(*_MATRICES, "mixed").index(name)] > 0
+    def read_y(self) -> None:
+        _require(self.given["y"].copy_to(_buffer("y")))
+
+    def read_default(self, name: str, out: Record) -> None:
+        stream = _stream(f"default_{name}")
+        time = self.clock[0]
+        varies = _stream("varies").at(0, 0, len(DEFAULTS))[DEFAULTS.index(name)] > 0
         _require(stream.present & (negate(varies) | (time < stream.length(1))))
-        own = stream.at(0, time, out.rows, out.columns)
+        default = stream.at(0, time, out.rows, out.columns)
         for i in span(0, out.rows):
             for j in span(0, out.columns):
-                out[i, j] = own[i, j]
+                out[i, j] = default[i, j]
 
-    def matrix(self, name: str) -> None:
-        given, out = self.given[name], _whole(name)
+    def read_matrix(self, name: str) -> None:
+        given = self.given[name]
+        out = _buffer(name)
         with when(given.is_none):
-            self.own(name, out)
+            self.read_default(name, out)
         with when(negate(given.is_none)):
             _require(given.copy_to(out))
             _require_finite(out)
 
-    def covariance(self, name: str, worst: Verdict) -> None:
-        """Leave its lower factor."""
-        given, out, held = self.given[name], _whole(name), _whole("covariance")
+    def read_covariance(self, name: str, *, may_be_singular: bool) -> None:
+        """Its buffer gets the lower factor."""
+        given = self.given[name]
+        out = _buffer(name)
+        as_given = _buffer("covariance")
         with when(given.is_none):
-            self.own(name, out)
+            self.read_default(name, out)
         with when(negate(given.is_none)):
-            _require(given.copy_to(held, diagonal=True))
-            _require_finite(held)
+            _require(given.copy_to(as_given, diagonal=True))
+            _require_finite(as_given)
             with when(_integer("is_factor") == 0):
-                verdict = cholesky(out, held, as_real(tolerance_for(target().real_bytes == 4)))
-                _require(verdict <= int(worst))
+                _factor_covariance(out, as_given, may_be_singular)
             with when(_integer("is_factor") > 0):
-                _take_factor(out, held, worst)
+                _copy_factor(out, as_given, may_be_singular)
 
 
-def _take_factor(out: Record, L: Record, worst: Verdict) -> None:
+def _factor_covariance(out: Record, covariance: Record, may_be_singular: bool) -> None:
+    is_single = target().real_bytes == 4
+    verdict = cholesky(out, covariance, as_real(tolerance_for(is_single)))
+    worst = Verdict.SOME_ZERO if may_be_singular else Verdict.DEFINITE
+    _require(verdict <= int(worst))
+
+
+def _copy_factor(out: Record, L: Record, may_be_singular: bool) -> None:
+    """L must be lower triangular already, with a real diagonal that is not negative."""
     for i in span(0, L.rows):
-        size = total(0, L.rows, lambda j, i=i: L[i, j].abs1(), as_real(0.0))  # type: ignore[misc]
+        row_size = total(0, L.rows, lambda j, i=i: L[i, j].abs1(), as_real(0.0))  # type: ignore[misc]
         pivot = L[i, i].real
-        _require((L[i, i] - pivot.abs1()).abs1() == 0.0)
-        _require(worst is Verdict.SOME_ZERO or pivot > rounding_level(L.rows) * size)
+        _require((L[i, i] - pivot.abs1()).abs1() == 0.0)  # the diagonal entry is its own size
+        if not may_be_singular:
+            _require(pivot > rounding_level(L.rows) * row_size)
         for j in span(0, L.rows):
             _require((j <= i) | (L[i, j].abs1() == 0.0))
             out[i, j] = L[i, j]
 
 
-def live_call(kind: str, reduced: bool) -> None:
+def live_call(kind: CallKind, reduced: bool) -> None:
+    """If `reduced`, the time loop of a prediction reads "GQ" in the place of G and Q."""
     reader = _Reader(kind)
-    if kind != "predict":
-        _require(reader.given["y"].copy_to(_whole("y")))
-    if kind == "update":
-        reader.matrix("H")
-        reader.matrix("d")
-        reader.covariance("R", Verdict.DEFINITE)
-        _update(reader.given["gate"])
-        return
-    if kind == "predict":
-        reader.matrix("F")
-        reader.matrix("c")
-        _read_noise(reader, reduced)
-    _run("function", "words")
-    reader.clock[0] += 1
-
-
-def _read_noise(reader: _Reader, reduced: bool) -> None:
-    """A `reduced` step wants the triangle of G Qh. Without a G, "mixed" and Q are one array."""
-    is_own = reduced and reader.given["Q"].is_none & reader.given["G"].is_none
-    with when(is_own):
-        reader.own("mixed", _whole("mixed"))
-    with when(negate(is_own)):
-        reader.covariance("Q", Verdict.SOME_ZERO)
-        with when(not reduced or _integer("has_G") > 0):
-            reader.matrix("G")
+    match kind:
+        case CallKind.UPDATE:
+            reader.read_y()
+            reader.read_matrix("H")
+            reader.read_matrix("d")
+            reader.read_covariance("R", may_be_singular=False)
+            _run_loop_behind_gate(reader.given["gate"])
+        case CallKind.PREDICT:
+            reader.read_matrix("F")
+            reader.read_matrix("c")
             if reduced:
-                _run("mixer", "mixer_words")
+                _read_reduced_noise(reader)
+            else:
+                reader.read_covariance("Q", may_be_singular=True)
+                reader.read_matrix("G")
+            _run("loop_code", "loop_words")
+            reader.clock[0] += 1
+        case CallKind.STEP:
+            reader.read_y()
+            _run("loop_code", "loop_words")
+            reader.clock[0] += 1
 
 
-def _update(gate: Given) -> None:
-    """The step writes the state in place, so a gate needs a copy to go back to."""
-    state, backup = (
-        _stream(name).at(0, 0, _stream(name).length(2)) for name in ("state", "backup")
-    )
-    loglik, squares = (_stream(name).at(0, 0, 1) for name in ("loglik", "squares"))
-    (is_float, limit), before = gate.number(), loglik[0]
+def _read_reduced_noise(reader: _Reader) -> None:
+    """Fill "GQ". Without a G, that and Q are one buffer."""
+    is_default = reader.given["Q"].is_none & reader.given["G"].is_none
+    with when(is_default):
+        reader.read_default("GQ", _buffer("GQ"))
+    with when(negate(is_default)):
+        reader.read_covariance("Q", may_be_singular=True)
+        with when(_integer("has_G") > 0):
+            reader.read_matrix("G")
+            _run("reducer_code", "reducer_words")
+
+
+def _run_loop_behind_gate(gate: Given) -> None:
+    """The loop writes the state in place, so a gate needs a copy to go back to."""
+    estimate = _vector("estimate")
+    backup = _vector("backup")
+    loglik = _stream("loglik").at(0, 0, 1)
+    squares = _stream("squares").at(0, 0, 1)
+    is_float, limit = gate.number()
+    loglik_before = loglik[0]
     with when(negate(gate.is_none)):
         _require(is_float & (limit >= 0.0))
-        backup.assign(state)
-    _run("function", "words")
+        backup.assign(estimate)
+    _run("loop_code", "loop_words")
     with when(negate(gate.is_none) & (squares[0] > limit)):
-        state.assign(backup)
-        loglik[0] = before
+        estimate.assign(backup)
+        loglik[0] = loglik_before
         stop(int(LiveStatus.REFUSED))
 
 
-def mix_noise() -> None:
-    """The arguments are G, Qh, room for the lower factor of their product, and a rotator."""
-    G, Q, out = (Stream(k) for k in range(3))
+def reduce_noise() -> None:
+    """Triangularize G Qh, which gives the lower factor of G Q G'.
+
+    The arguments are G, the factor Qh of Q, room for the result, and the address of a rotator.
+    """
+    G, Qh, out = (Stream(k) for k in range(3))
     n, m = G.length(2), G.length(3)
     A = Matrix.new(n, larger(n, m))
     A.fill(0.0)
-    multiply(A[:, :m], G.at(0, 0, n, m).load(), Q.at(0, 0, m, m).load())
-    rotate = Rotate(Link(False, None), integer_argument(3))
-    rotate(Sweep(A, UNIT, 0, select(m < n, m, n), 0, 0, m))
+    multiply(A[:, :m], G.at(0, 0, n, m).load(), Qh.at(0, 0, m, m).load())
+    rotate = Rotate(Link(weighted=False, rotator=None), integer_argument(3))
+    rotate(Sweep(A, UNIT, row=0, count=smaller(m, n), pivot=0, first=0, last=m))
     out.at(0, 0, n, n).assign(A[:, :n])

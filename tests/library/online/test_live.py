@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sqrtkf
-from sqrtkf._online.steps import Steps
+from sqrtkf._online.stepper import Stepper
 from support import assert_close, problem, solved
 
 WIDE = np.arange(12.0).reshape(3, 4) / 7
@@ -47,7 +47,7 @@ def test_one_compiled_call_does_what_the_plain_path_does(choices, options, monke
         verdict = getattr(plain, name)(**arguments)
         with monkeypatch.context() as patch:
             if not choices.get("is_complex") and np.ndim(arguments.get("d", [])):
-                patch.delattr(Steps, "run")
+                patch.delattr(Stepper, "run")
             assert getattr(quick, name)(**arguments) == verdict
         assert quick.time == plain.time
         assert_close(quick.state.mean, plain.state.mean, 1e-12)
@@ -109,7 +109,8 @@ def test_fixed_lag_smoothing(changes, options, tmp_path):
 
 def test_a_lag_takes_bounded_memory():
     model, y, _ = solved(varying=False)
-    online, sizes = sqrtkf.OnlineFilter(model, lag=3), []
+    online = sqrtkf.OnlineFilter(model, lag=3)
+    sizes = []
     for _ in range(3):
         for measured in y:
             online.step(measured)

@@ -13,17 +13,17 @@ from support import ALGORITHMS, ROOT, ROTATORS, assert_close, problem, solved
 
 @pytest.mark.parametrize("varying", [False, True])
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
-def test_halves_and_whole_steps_agree_with_the_oracle(algorithm, varying):
+def test_split_updates_and_whole_steps_agree_with_the_oracle(algorithm, varying):
     model, y, want = solved(correlated=True, varying=varying)
-    halves, whole = (sqrtkf.OnlineFilter(model, algorithm=algorithm) for _ in range(2))
+    split, whole = (sqrtkf.OnlineFilter(model, algorithm=algorithm) for _ in range(2))
     for t, measured in enumerate(y):
-        assert_close(halves.innovation(measured), want["standardized"][t])
-        assert halves.update(measured)
-        assert_close(halves.state.mean, want["filtered.mean"][t])
-        assert_close(halves.state.cov, want["filtered.cov"][t])
-        halves.predict()
+        assert_close(split.innovation(measured), want["standardized"][t])
+        assert split.update(measured)
+        assert_close(split.state.mean, want["filtered.mean"][t])
+        assert_close(split.state.cov, want["filtered.cov"][t])
+        split.predict()
         assert whole.step(list(measured) if t % 2 else measured)
-    for online in (halves, whole):
+    for online in (split, whole):
         assert online.time == len(y)
         assert_close(online.state.mean, want["next_state.mean"])
         assert_close(online.state.cov, want["next_state.cov"])
@@ -34,7 +34,8 @@ def test_halves_and_whole_steps_agree_with_the_oracle(algorithm, varying):
 def test_diffuse_start(algorithm):
     arguments, y = problem(varying=False)
     model = sqrtkf.Model(**arguments, diffuse=True)
-    online, out = sqrtkf.OnlineFilter(model, algorithm=algorithm), sqrtkf.filter(model, y)
+    online = sqrtkf.OnlineFilter(model, algorithm=algorithm)
+    out = sqrtkf.filter(model, y)
     for t, measured in enumerate(y):
         assert_close(online.state.std, out.predicted.std[t])
         online.step(measured)
@@ -89,8 +90,10 @@ def test_a_failed_call_changes_nothing(call, error, message):
 
 def test_gating():
     model, y, _ = solved(varying=False)
-    online, blind = sqrtkf.OnlineFilter(model), sqrtkf.OnlineFilter(model)
-    before, distance = snapshot(online), (online.innovation(y[0]) ** 2).sum()
+    online = sqrtkf.OnlineFilter(model)
+    blind = sqrtkf.OnlineFilter(model)
+    before = snapshot(online)
+    distance = (online.innovation(y[0]) ** 2).sum()
     assert not online.update(y[0], gate=0.99 * distance)
     assert snapshot(online) == before
     assert not online.step(y[0], gate=0.99 * distance)
@@ -113,7 +116,8 @@ def test_gating():
 )
 def test_a_saved_filter_resumes_exactly(changes, options, tmp_path):
     model, y, _ = solved(correlated=True, varying=False)
-    online, path = sqrtkf.OnlineFilter(model.replace(**changes), **options), tmp_path / "state"
+    online = sqrtkf.OnlineFilter(model.replace(**changes), **options)
+    path = tmp_path / "state"
     online.update(y[0])
     online.save(path)
     copies = online, sqrtkf.OnlineFilter.load(path), pickle.loads(pickle.dumps(online))
@@ -125,6 +129,21 @@ def test_a_saved_filter_resumes_exactly(changes, options, tmp_path):
     assert os.listdir(tmp_path) == ["state"]
     with np.load(path, allow_pickle=False) as file:
         assert dict(file)["version"] == 3
+
+
+def test_the_model_chooses_the_class_unless_a_subclass_is_named():
+    class Track(sqrtkf.OnlineFilter):
+        pass
+
+    class CurvedTrack(sqrtkf.NonlinearFilter):
+        pass
+
+    linear = sqrtkf.Model(F=1, H=1, Q=1, R=1, P0=1)
+    nonlinear = sqrtkf.NonlinearModel(f=np.sin, h=np.cos, Q=1, R=1, x0=[0.0], P0=1)
+    assert type(Track(linear)) is Track
+    assert type(CurvedTrack(nonlinear)) is CurvedTrack
+    assert type(sqrtkf.OnlineFilter(linear)) is sqrtkf.OnlineFilter
+    assert type(sqrtkf.OnlineFilter(nonlinear)) is sqrtkf.NonlinearFilter
 
 
 def test_format_version_1_opens():
@@ -140,7 +159,8 @@ def saved(tmp_path):
 
 
 def test_damage_is_refused_or_harmless(saved):
-    content, before = saved.read_bytes(), snapshot(sqrtkf.OnlineFilter.load(saved))
+    content = saved.read_bytes()
+    before = snapshot(sqrtkf.OnlineFilter.load(saved))
     flipped = (
         content[:k] + bytes([content[k] ^ 4]) + content[k + 1 :] for k in range(0, len(content), 37)
     )
@@ -171,7 +191,8 @@ def test_a_failed_save_keeps_the_old_file(saved, monkeypatch):
     def full_disk(*_):
         raise OSError("no space")
 
-    content, online = saved.read_bytes(), sqrtkf.OnlineFilter.load(saved)
+    content = saved.read_bytes()
+    online = sqrtkf.OnlineFilter.load(saved)
     online.predict()
     monkeypatch.setattr(os, "fsync", full_disk)
     with pytest.raises(OSError, match="no space"):

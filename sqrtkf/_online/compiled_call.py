@@ -1,0 +1,179 @@
+"""One call of a live filter as machine code, bound once to the filter's state and its own buffers.
+
+The kernel in `staged.py` fills the buffers, and then runs a time loop that is bound to them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sqrtkf_kernels.linkage import address_of
+from sqrtkf_kernels.rotators.householder import Householder
+from sqrtkf_kernels.staging import Call, Target, recipe
+from sqrtkf_kernels.staging.python import built_in, known_objects
+
+from .._base.numbers import Array, converted
+from .._base.triangularize import lower_factor
+from .._loop.arguments import INPUTS
+from .._loop.signature import ABSENT
+from .._model.covariances import is_regular
+from .._model.parts import Parts
+from .._run.system import System
+from .filter_state import FilterState
+from .split_updates import Update
+from .staged import DEFAULTS, LIVE_CALL, CallKind, LiveStatus, live_call, reduce_noise
+from .stepper import Stepper
+
+# Plain integers, since looking up a member of an enum takes a good part of a live call's time.
+REFUSED = int(LiveStatus.REFUSED)
+UNREAD = int(LiveStatus.UNREAD)
+
+
+class CallForm(NamedTuple):
+    """What a compiled call is bound for."""
+
+    kind: CallKind
+    size: int
+    """The number of outputs p, or of process noises m in a prediction."""
+    is_factor: bool = False
+    """R or Q comes as a factor, and not as a covariance."""
+    has_G: bool = False
+    """The model or the call has a G."""
+
+
+class CompiledCall:
+    """`run` takes the `ARGUMENTS` of its kind, and gives zero, a `LiveStatus` or a `Failure`.
+
+    It knows its parts only by their addresses, so this object must outlive every use of it.
+    """
+
+    def __init__(
+        self,
+        form: CallForm,
+        stepper: Stepper,
+        state: FilterState,
+        buffers: dict[str, Array],
+        defaults: dict[str, Array],
+        bind_loop: Callable[[Update, dict[str, Array]], Call],
+    ) -> None:
+        """`bind_loop` binds the time loop, as `Stepper.bind` does."""
+        reduced = form.kind is CallKind.PREDICT and stepper.traits.reduced
+        squares = np.zeros((1, 1))
+        system = _system_of_buffers(form.kind, stepper, buffers, defaults)
+        update = Update(system, buffers["y"][0, 0])
+        self._loop = bind_loop(update, state.arrays | {"squares": squares})
+
+        estimate = state.buffer[None, None]
+        arguments: dict[str, Any] = {
+            **buffers,
+            **defaults,
+            "is_factor": int(form.is_factor),
+            "has_G": int(form.has_G),
+            "known": known_objects(stepper.dtype),
+            "clock": state.clock,
+            "loglik": state.arrays["loglik"],
+            "squares": squares,
+            "estimate": estimate,
+            "backup": np.empty_like(estimate),
+        }
+        arguments["loop_code"], arguments["loop_words"] = self._loop.addresses
+        if reduced and form.has_G:
+            self._reducer = _bind_reducer(buffers, stepper.dtype)
+            arguments["reducer_code"], arguments["reducer_words"] = self._reducer.addresses
+
+        kernel = recipe(live_call, Target(stepper.dtype.name), form.kind, reduced).kernel
+        self._call = LIVE_CALL.bind(kernel, arguments)
+        self.run = built_in(self._call)
+
+
+def check_status(status: int, error_for: Callable[[int], BaseException]) -> bool:
+    """Whether a call that read its arguments was accepted, and not refused. A failure raises."""
+    if not status:
+        return True
+    if status == REFUSED:
+        return False
+    raise error_for(status)
+
+
+def allocate_buffers(form: CallForm, n: int, dtype: np.dtype) -> dict[str, Array]:
+    """Room for the arguments of one call, by their names in `LIVE_CALL`."""
+    shapes: dict[str, tuple[int, ...]]
+    p = m = form.size
+    match form.kind:
+        case CallKind.UPDATE:
+            shapes = {"y": (p,), "H": (p, n), "R": (p, p), "d": (p,), "covariance": (p, p)}
+        case CallKind.PREDICT:
+            shapes = {"y": (1,), "F": (n, n), "c": (n,), "G": (n, m), "Q": (m, m)}
+            shapes |= {"GQ": (n, n), "covariance": (m, m)}
+        case CallKind.STEP:
+            shapes = {"y": (p,)}
+    buffers = {name: np.zeros((1, 1, *shape), dtype) for name, shape in shapes.items()}
+    buffers["y"].fill(np.nan)  # as it stays in a prediction
+    if form.kind is CallKind.PREDICT and not form.has_G:
+        buffers["GQ"] = buffers["Q"]
+    return buffers
+
+
+def model_defaults(parts: Parts, buffers: dict[str, Array], dtype: np.dtype) -> dict[str, Array]:
+    """For each buffer, the model's matrices that fill it when the call gives None."""
+    defaults = {
+        f"default_{name}": _default_for(name, buffers[name], parts, dtype)
+        for name in INPUTS
+        if name in buffers
+    }
+    if "GQ" in buffers:
+        defaults["default_GQ"] = converted("Q", _reduced_noise(parts), dtype)
+
+    varying = set(parts.form.extent.steps)
+    if varying & {"G", "Q"}:
+        varying.add("GQ")
+    defaults["varies"] = np.array([[[name in varying for name in DEFAULTS]]], np.int64)
+    return defaults
+
+
+def _default_for(name: str, buffer: Array, parts: Parts, dtype: np.dtype) -> Array:
+    """Where this is `ABSENT`, a call that lacks the matrix takes the plain path."""
+    if name == "R" and parts.form.correlated:
+        return ABSENT  # it comes with S, and only Python follows the conditional noise
+    stack = parts.stacks.get(name)
+    if stack is None:
+        stack = np.eye(parts.form.n)[None, None] if name == "G" else np.zeros_like(buffer)
+    fits = stack.shape[2:] == buffer.shape[2:]
+    return converted(name, stack, dtype) if fits else ABSENT
+
+
+def _reduced_noise(parts: Parts) -> Array:
+    """The lower factor of G Q G', for each step in which the model has both."""
+    Q, G = parts.stacks["Q"], parts.stacks.get("G")
+    if G is None:
+        return Q
+    lengths = [steps for name, steps in parts.form.extent.steps.items() if name in ("G", "Q")]
+    shared = slice(min(lengths, default=None))
+    return lower_factor(G[:, shared] @ Q[:, shared])
+
+
+def _system_of_buffers(
+    kind: CallKind, stepper: Stepper, buffers: dict[str, Array], defaults: dict[str, Array]
+) -> System:
+    """The matrices that the time loop reads."""
+    if kind is CallKind.STEP:
+        return stepper.whole_system
+    exact = False
+    if kind is CallKind.UPDATE:
+        inputs = {name: buffers[name] for name in "HRd"}
+        # Only the model's R can be singular here: such an R in a call takes the plain path.
+        exact = not is_regular(defaults["default_R"]).all()
+    elif stepper.traits.reduced:
+        inputs = {"F": buffers["F"], "Q": buffers["GQ"], "c": buffers["c"]}
+    else:
+        inputs = {name: buffers[name] for name in "FQGc"}
+    return System(stepper.updates.idle().system.inputs | inputs, exact)
+
+
+def _bind_reducer(buffers: dict[str, Array], dtype: np.dtype) -> Call:
+    layout = Target.general(dtype.name)
+    kernel = recipe(reduce_noise, layout).kernel
+    return kernel.bind(buffers["G"], buffers["Q"], buffers["GQ"], address_of(Householder(), layout))

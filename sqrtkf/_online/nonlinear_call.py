@@ -1,0 +1,121 @@
+"""The compiled call and the plain path for one form of f or of h."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from sqrtkf_kernels.staging import Call
+
+from .._base.numbers import Array
+from .._model.parts import Parts
+from .._nonlinear.controls import read_input
+from .._nonlinear.functions import Callback, Functions
+from .._run.state import StateArrays, copy_of
+from .._run.system import System
+from .arguments import passes_gate
+from .compiled_call import CallForm, CompiledCall, allocate_buffers, model_defaults
+from .filter_state import FilterState
+from .split_updates import SplitUpdates, Update
+from .staged import CallKind
+from .stepper import InnovationOutputs, Stepper
+
+
+class NonlinearCall:
+    """Serves all the functions whose recordings differ in nothing but their constants.
+
+    `run` is a linear filter's compiled call on a time loop that linearises. It takes None for H
+    or F, and u in the place of d or c: `run(y, None, R, u, gate)` or `run(None, Q, None, u)`.
+    """
+
+    def __init__(
+        self, functions: Functions, parts: Parts, stepper: Stepper, state: FilterState
+    ) -> None:
+        """`functions` has f or h alone, and `parts` has the noises that go with it."""
+        self.functions = functions
+        self._stepper = stepper
+        self._state = state
+        self._n = parts.form.n
+        self._phase = functions.phase()
+        self._updates = SplitUpdates(parts, stepper.dtype, reduced=True)
+
+        width = functions.u_form.width if functions.u_form else 0
+        self._u = np.zeros((1, 1, max(width, 1)))
+        self._callback = Callback(functions, self._n, self._u)
+        self._loop_arrays = {name: a.copy() for name, a in functions.arrays(self._n).items()}
+        self._loop_arrays |= {"u": self._u, **self._callback.arrays}
+
+        if functions.h is not None:
+            self._form = CallForm(CallKind.UPDATE, functions.h.size)
+        else:
+            self._form = CallForm(CallKind.PREDICT, parts.form.m, has_G="G" in parts.stacks)
+        self._compiled = self._compiled_call(parts)
+        self.run = self._compiled.run
+
+    def _compiled_call(self, parts: Parts) -> CompiledCall:
+        matrix, offset = ("H", "d") if self._form.kind is CallKind.UPDATE else ("F", "c")
+        buffers = allocate_buffers(self._form, self._n, self._stepper.dtype)
+        buffers[offset] = self._u
+        defaults = model_defaults(parts, buffers, self._stepper.dtype)
+        for name in (matrix, offset):  # None must do for these, whatever the model's sizes
+            defaults[f"default_{name}"] = np.zeros_like(buffers[name])
+        return CompiledCall(
+            self._form, self._stepper, self._state, buffers, defaults, bind_loop=self._bind_loop
+        )
+
+    def switch_to(self, functions: Functions) -> None:
+        """Serve another function of the same form."""
+        for name, values in functions.arrays(self._n).items():
+            if name.endswith("constants"):
+                self._loop_arrays[name][...] = values
+        self.functions = functions
+        self._callback.functions = functions
+
+    def error(self, status: int) -> BaseException:
+        """It names the function, if the failure lies there."""
+        raised = self._callback.raised
+        self._callback.raised = None
+        time = self._state.time
+        return self.functions.error(status, time, None, raised) or self._stepper.error(status, time)
+
+    def innovation(self, y: Any, R: Any, u: Any) -> Array:
+        outputs = InnovationOutputs(self._form.size, self._stepper.dtype)
+        self._run_on_copy(self._measurement_update(y, R), u, **outputs.arrays)
+        return outputs.standardised()
+
+    def plain_update(self, y: Any, R: Any, u: Any, gate: float | None) -> bool:
+        """Gives whether it was accepted."""
+        squares = np.zeros((1, 1))
+        state = self._run_on_copy(self._measurement_update(y, R), u, squares=squares)
+        accepted = passes_gate(squares.item(), gate)
+        if accepted:
+            self._state.assign(state)
+        return accepted
+
+    def plain_predict(self, Q: Any, G: Any, u: Any) -> None:
+        update = self._updates.time_update(self._state.time, Q=Q, G=G)
+        self._state.assign(self._run_on_copy(update, u))
+        self._state.clock += 1
+
+    def _measurement_update(self, y: Any, R: Any) -> Update:
+        H = np.zeros((self._form.size, self._n))  # which gives only the sensor's size
+        return self._updates.measurement_update(self._state.time, y, H, R, d=0)
+
+    def _run_on_copy(self, update: Update, u: Any, **outputs: Array) -> StateArrays:
+        if u is not None:
+            floats, _ = read_input("u", u)
+            self._u.flat[:] = floats
+        state = copy_of(self._state.arrays)
+        status = self._bind_loop(update, state | outputs)()
+        if status:
+            raise self.error(status)
+        return state
+
+    def _bind_loop(self, update: Update, arrays: dict[str, Array]) -> Call:
+        p = update.system.inputs["H"].shape[-2]
+        # The compiled call's buffer for d or c holds u, which the loop must not add as an offset.
+        no_offsets = {"d": np.zeros((1, 1, p)), "c": np.zeros((1, 1, self._n))}
+        # The test for exact measurements needs an H, which a linearisation does not give.
+        system = System(update.system.inputs | no_offsets | self._loop_arrays, exact=False)
+        return self._stepper.bind(Update(system, update.y), arrays, self._phase)
