@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -50,15 +50,12 @@ class Window:
             return None
         updates = [update for step in self._steps for update in step.updates]
         state = copy_of(self._steps[0].start)
-        n = stepper.form.n
-        d = flat_count(state)
-        directions = _rebase_flat_directions(state, n, d) if d else None
+        directions = _rebase_flat_directions(state) if "flat" in state else None
 
-        shapes = OutputShapes(n, p=1, d=d, dtype=stepper.dtype)
+        shapes = OutputShapes(stepper.form.n, p=1, d=flat_count(state), dtype=stepper.dtype)
         length = len(updates) + 1
-        taped = with_low_names(TAPE, stepper.extended)
-        tape = {name: shapes.allocate(name, series=1, steps=length) for name in taped}
-        outputs = {name: shapes.allocate(name, series=1, steps=length) for name in _SMOOTHED}
+        tape = _allocate(with_low_names(TAPE, stepper.extended), shapes, length)
+        outputs = _allocate(_SMOOTHED, shapes, length)
         outputs["smoothed_weights"].fill(1.0)
         stepper.smooth(updates, state, time, tape, outputs)
 
@@ -102,11 +99,16 @@ class Window:
             k += 1
 
 
-def _rebase_flat_directions(state: StateArrays, n: int, d: int) -> Array:
+def _allocate(names: Iterable[str], shapes: OutputShapes, length: int) -> dict[str, Array]:
+    return {name: shapes.allocate(name, series=1, steps=length) for name in names}
+
+
+def _rebase_flat_directions(state: StateArrays) -> Array:
     """Make the directions that are still flat the basis of δ, and give them.
 
     The `unseen_basis` of any later state then tells which combinations of them stay unseen.
     """
+    n, d = state["mean"].shape[-1], flat_count(state)
     flat = state["flat"][0, 0]
     directions = flat[:n].copy()
     is_in_use = flat[:-1].any(0)

@@ -21,7 +21,7 @@ from sqrtkf_kernels.staging import (
     larger,
     negate,
     rarely,
-    smaller,
+    select,
     span,
     stop,
     target,
@@ -251,5 +251,6 @@ def reduce_noise() -> None:
     A.fill(0.0)
     multiply(A[:, :m], G.at(0, 0, n, m).load(), Qh.at(0, 0, m, m).load())
     rotate = Rotate(Link(weighted=False, rotator=None), integer_argument(3))
-    rotate(Sweep(A, UNIT, row=0, count=smaller(m, n), pivot=0, first=0, last=m))
+    pivot_rows = select(m < n, m, n)
+    rotate(Sweep(A, UNIT, row=0, count=pivot_rows, pivot=0, first=0, last=m))
     out.at(0, 0, n, n).assign(A[:, :n])
