@@ -19,10 +19,18 @@ Sources = frozenset[str] | None
 
 
 def combined(parts: list[Sources]) -> Sources:
-    return None if None in parts else frozenset().union(*filter(None, parts))
+    """The sources of a term that is made from terms with these."""
+    names: frozenset[str] = frozenset()
+    for part in parts:
+        if part is None:
+            return None
+        names |= part
+    return names
 
 
 class Clock(Protocol):
+    """A step of a loop, which knows when a term must be computed again."""
+
     def if_changed(self, sources: Sources) -> AbstractContextManager[Any]: ...
 
 
@@ -86,6 +94,8 @@ _MINUS_IDENTITY = _Identity(-1.0)
 
 @dataclass(frozen=True, eq=False)
 class Term:
+    """A staged matrix with the operators `@`, `+`, `-` and `.h`, which knows its sources."""
+
     clock: Clock
     matrix: Matrix
     sources: Sources = None
@@ -99,6 +109,7 @@ class Term:
         columns: Size,
         fill: Callable[[Matrix], Any],
     ) -> Term:
+        """A new matrix, which `fill` writes in the steps where its sources change."""
         matrix = Matrix.new(rows, columns, cold=sources is not None)
         with clock.if_changed(sources):
             fill(matrix)
@@ -112,6 +123,7 @@ class Term:
         return Term.computed(self.clock, sources, rows, columns, fill)
 
     def viewing(self, matrix: Matrix) -> Term:
+        """The term for a view of this one's matrix."""
         return Term(self.clock, matrix, self.sources)
 
     @property
@@ -122,15 +134,12 @@ class Term:
         block.assign(self.matrix)
 
     def _entrywise(self, value: Callable[[Any, Size], Any], *others: Term) -> Term:
-        # A vector that straddles two fresh stores has to wait for both to reach the cache.
-        by_vectors = all(
-            M.by_columns and (M.padded or not target().unrolled)
-            for M in (term.matrix for term in (self, *others))
-        )
+        """The term of this shape whose entries are `value(i, j)`."""
+        by_vectors = all(_suits_vectors(term.matrix) for term in (self, *others))
 
         def fill(out: Matrix) -> None:
             for j in span(0, out.columns):
-                for i in strips(0, out.rows, 1) if by_vectors else span(0, out.rows):
+                for i in strips(0, out.rows, most=1) if by_vectors else span(0, out.rows):
                     out[i, j] = value(i, j)
 
         return self.derive(self.matrix.rows, self.matrix.columns, fill, *others)
@@ -152,9 +161,14 @@ class Term:
         if not isinstance(other, Term):
             return NotImplemented
         A, B = self.matrix, other.matrix
-        if not A.by_columns or A.conjugated:
+        if not A.by_columns or A.conjugated:  # `multiply` loads whole vectors of A as they lie
             A = self.derive(A.rows, A.columns, self.write_to).matrix
         return self.derive(A.rows, B.columns, lambda out: multiply(out, A, B), other)
+
+
+def _suits_vectors(M: Matrix) -> bool:
+    """A vector that straddles two fresh stores has to wait for both to reach the cache."""
+    return M.by_columns and (M.padded or not target().unrolled)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import ClassVar, Final, Literal
 
 from .._base.errors import ModelError, check_choice
 from ._rows import C1, C2, I0, I1, I2, D, I2q, Row, RowFamily
@@ -12,8 +12,19 @@ from ._rows import C1, C2, I0, I1, I2, D, I2q, Row, RowFamily
 StateForm = Literal["gain", "solve", 7, 8]
 Correlation = Literal["factor", "case1", "case2", "substitute"]
 
+STATE_BY_PRODUCT: Final = 7
+"""The paper's equation (7): x+ = P+h (P+h⁻¹ x+), a product of blocks of rows C2 and D."""
+STATE_BY_CORRECTION: Final = 8
+"""Its equation (8): x+ = F x + (K Rei)(Reh⁻¹ e), with the whitened innovation from row D."""
+
+_ROWS_FOR_STATE: dict[StateForm, tuple[Row, ...]] = {
+    "gain": (C2,),
+    "solve": (I1, D),
+    STATE_BY_PRODUCT: (C2, D),
+    STATE_BY_CORRECTION: (C2, D),
+}
 _PIVOT_ORDERS: dict[str, list[tuple[Row, ...]]] = {
-    "step": [(C1, C2)] + [(noise, I1, last) for noise in (I2, I2q) for last in (I0, C1)],
+    "step": [(C1, C2), (I2, I1, I0), (I2, I1, C1), (I2q, I1, I0), (I2q, I1, C1)],
     "measurement": [(C1,), (I1, I0), (I1, C1)],
     "time": [(C2,), (I2, I1), (I2q, I1)],
 }
@@ -55,9 +66,12 @@ class Stage:
     ) -> Stage:
         """Both families and the data row, pivoting on either."""
         if pivot == "covariance":
+            # A measurement update carries C2, whose filtered factor need not be triangular.
             pivots = covariance[:1] if kind == "measurement" else covariance
+        elif C1 in covariance:
+            pivots = (*information, C1)
         else:
-            pivots = information + ((C1,) if C1 in covariance else ())
+            pivots = information
         rest = tuple(row for row in covariance + information if row not in pivots)
         return cls(kind, pivots, (*rest, D))
 
@@ -103,23 +117,31 @@ class Builder(ABC):
             raise ModelError(
                 f"algorithm {self.name!r} needs one step stage, or a measurement and a time stage"
             )
-        needs = {"gain": (C2,), "solve": (I1, D), 7: (C2, D), 8: (C2, D)}
-        check_choice("state_form", self.state_form, needs)
+        check_choice("state_form", self.state_form, _ROWS_FOR_STATE)
         check_choice("correlation", self.correlation, ("factor", "case1", "case2", "substitute"))
         for stage in self.stages:
-            for row in needs[self.state_form]:
-                if row not in stage.rows:
-                    raise ModelError(
-                        f"algorithm {self.name!r} reads the state by {self.state_form!r}, "
-                        f"which needs row {row.name} in its {stage.kind} stage"
-                    )
-            if self.state_form == "gain" and (stage.family != "covariance" or D in stage.rows):
-                raise ModelError('state_form "gain" needs covariance pivots and no row D')
-        whole = self.stages[0].kind == "step"
-        if self.correlation == "factor" and (not whole or self.uses(D) or self.uses(I1)):
-            raise ModelError('correlation "factor" needs one step stage of covariance rows')
-        if self.correlation in ("case1", "case2") and not (whole and self.uses(I2q)):
-            raise ModelError(f"correlation {self.correlation!r} needs one step stage with row I2q")
+            _check_rows_for_state(self, stage)
+        _check_rows_for_correlation(self)
+
+
+def _check_rows_for_state(builder: Builder, stage: Stage) -> None:
+    for row in _ROWS_FOR_STATE[builder.state_form]:
+        if row not in stage.rows:
+            raise ModelError(
+                f"algorithm {builder.name!r} reads the state by {builder.state_form!r}, "
+                f"which needs row {row.name} in its {stage.kind} stage"
+            )
+    if builder.state_form == "gain" and (stage.family != "covariance" or D in stage.rows):
+        raise ModelError('state_form "gain" needs covariance pivots and no row D')
+
+
+def _check_rows_for_correlation(builder: Builder) -> None:
+    correlation = builder.correlation
+    has_one_stage = builder.stages[0].kind == "step"
+    if correlation == "factor" and (not has_one_stage or builder.uses(D) or builder.uses(I1)):
+        raise ModelError('correlation "factor" needs one step stage of covariance rows')
+    if correlation in ("case1", "case2") and not (has_one_stage and builder.uses(I2q)):
+        raise ModelError(f"correlation {correlation!r} needs one step stage with row I2q")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

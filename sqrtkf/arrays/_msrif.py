@@ -1,4 +1,4 @@
-from ._builder import Builder, Stage
+from ._builder import STATE_BY_PRODUCT, Builder, Stage
 from ._rows import C2, I0, I1, I2, D
 
 
@@ -7,4 +7,4 @@ class Msrif(Builder):
 
     name = "msrif"
     stages = (Stage("step", pivots=(I2, I1, I0), carried=(C2, D)),)
-    state_form = 7
+    state_form = STATE_BY_PRODUCT

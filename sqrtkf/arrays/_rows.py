@@ -3,6 +3,9 @@
 Each has a block in the columns of the measurement noise, the state and the process noise, whose
 widths are p, n and m. A split algorithm uses the same rows: its measurement update sees F = I and
 no process noise, and its time update sees no measurement.
+
+The rows take their terms from `_loop/terms.py`. E is H F⁻¹ G, and z is Pi' x. SRi, SQi and
+noise_data are zero unless the noises are correlated.
 """
 
 from __future__ import annotations
@@ -45,6 +48,10 @@ D = Row("D", "information", "1", lambda t: (-t.y.h @ t.Ri, t.z.h, t.noise_data.h
 
 # Rows that the library carries for its own outputs.
 FILTERED = Row("filtered", "covariance", "n", lambda t: (ZERO, t.Ph, ZERO))
+"""Ends with the filter gain's factor Kf Reh, and then a factor of Pf."""
 NOISE = Row("noise", "covariance", "m", lambda t: (t.SRi, ZERO, t.Qh))
+"""The process noise u, from which `inspect_step` reads Kb and Qt."""
 LATENT = Row("latent", "covariance", "n", lambda t: (ZERO, IDENTITY, ZERO))
+"""The white η of which the prediction error is Ph η. The smoother works on it."""
 FLAT = Row("flat", "covariance", "d", lambda t: (ZERO, ZERO, ZERO))
+"""Room for the diffuse directions δ, which the smoother takes as more of η."""
