@@ -6,7 +6,7 @@ right edge, so for them the rows and columns are stored in reverse; the views un
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -26,13 +26,21 @@ from .triangles import compressed
 COLUMNS = {"step": "pnm", "measurement": "pn", "time": "nm"}
 """Block columns go by their widths: measurement noise, state and process noise."""
 _STAIR = 32
-"""Narrower blocks of columns leave more zeros, but each has pivots of its own to pay for."""
+"""The width of the blocks of columns in which `_stairs` makes a measurement update.
+
+Narrower blocks leave more zeros, but each has pivots of its own to pay for.
+"""
 
 
 class BlockArray:
     """`array[row, column]` is a block of the pre-array, and after `rotate` of the post-array.
 
-    `extra` rows are carried too. `spare` zero columns follow the state's.
+    `extra` rows are carried too, and `spare` zero columns come last. `A` is the whole array, and
+    `w` has the weights of its columns.
+
+    Most of the state's block column is coefficients · root, such as [H; F] · Ph, and is made by one
+    product. The coefficients, and the blocks that come from the model alone, are kept from step to
+    step and made again only when the model changes.
     """
 
     arguments = Signature()
@@ -45,45 +53,63 @@ class BlockArray:
     def __init__(
         self, terms: Terms, stage: Stage, extra: tuple[Row, ...] = (), spare: Size = 0
     ) -> None:
-        self.step, self.stage, self._terms = terms.step, stage, terms
+        self.step = terms.step
+        self.stage = stage
+        self._terms = terms
         run = self.step.run
         self._sizes = {"p": run.p, "n": run.n, "m": run.m, "d": run.d, "1": 1}
-        self._covariance = stage.family == "covariance"
         self._blocks = {
             row: dict(zip("pnm", row.blocks(terms), strict=True)) for row in stage.rows + extra
         }
+
+        self._has_covariance_pivots = stage.family == "covariance"
         self._noise_is_triangle = self.step.variant.reduced and C2 in stage.pivots
-        self._filters_early = self._covariance and terms.SQi is ZERO
-        self._sheds_filtered = self._filters_early and FILTERED in extra
+        """G Qh is an n × n triangle, so its columns can be the pivots of row C2."""
+        self._C1_skips_noise = self._has_covariance_pivots and terms.SQi is ZERO
+        """Row C1 is zero in the process noise's columns, so its rotations leave those alone."""
+        self._finishes_filtered_early = self._C1_skips_noise and FILTERED in extra
+        """Row FILTERED holds Pfh once row C1 is done, and takes no part in the time update."""
         self._keeps_stairs = stage.kind == "measurement" and stage.rows[:2] == (C1, C2)
+        """The measurement update goes by blocks of columns: see `_stairs`."""
+        self._reversed_rows = {row for row in stage.pivots if row.family == "information"}
+        self._reversed_columns = {row.height for row in self._reversed_rows}
+
         self._lay_out_columns(spare)
         self._lay_out_rows()
         self.A = Matrix.new(self._height, self._width)
         self.w = run.rotate.weights(self._width)
         self._template = Matrix.new(self._height, self._width, cold=True)
+        """Shaped as the array, with the blocks that come from the model alone."""
         self._coefficients = Matrix.new(self._product_height, run.n, cold=True)
         self._band = new_band(self._product_height, run.n)
         self._rotated = False
         self._filtered: tuple[Matrix, Weights] | None = None
         self._fill_constant_parts()
 
+    # The layout
+
+    def _column_order(self) -> str:
+        """The block columns in the order in which they serve as pivots."""
+        if not self._has_covariance_pivots:
+            return "mnp"
+        return "pmn" if self._noise_is_triangle else "pnm"
+
     def _lay_out_columns(self, spare: Size) -> None:
-        order = "mnp" if not self._covariance else "pmn" if self._noise_is_triangle else "pnm"
         self._left: dict[str, Size] = {}
         self._width: Size = 0
-        for column in order:
+        for column in self._column_order():
             if column in COLUMNS[self.stage.kind]:
                 self._left[column] = self._width
                 self._width += self._sizes[column]
-        self.spare_start, self._width = self._width, self._width + spare
-        reversed_pivots = [row for row in self.stage.pivots if row.family == "information"]
-        self._reversed = {*reversed_pivots, *(row.height for row in reversed_pivots)}
+        self.spare_start = self._width
+        self._width += spare
 
     def _lay_out_rows(self) -> None:
         self._top: dict[Row, Size] = {}
         self._height: Size = 0
         self._product_height: Size = 0
-        for row in sorted(self._blocks, key=lambda row: row is FILTERED):
+        with_filtered_last = sorted(self._blocks, key=lambda row: row is FILTERED)
+        for row in with_filtered_last:
             if row is FILTERED:
                 # In vectors of their own, the time update leaves these rows alone.
                 self._height = round_up(self._height, target().height)
@@ -93,20 +119,22 @@ class BlockArray:
                 self._product_height = self._height
 
     def _in_product(self, row: Row) -> bool:
+        """Whether the row's block in the state's columns is part of coefficients · root."""
         block = self._blocks[row]["n"]
         shares_root = isinstance(block, Scaled) and block.root.matrix is self._root
         return shares_root and block.coefficient is not IDENTITY
 
     @property
     def _root(self) -> Matrix:
+        """Ph or Pi, whichever the pivot rows are made from."""
         state = self._terms.state
-        return state.root if self._covariance else state.inverse_root
+        return state.root if self._has_covariance_pivots else state.inverse_root
 
     def rows_of(self, M: Matrix, row: Row) -> Matrix:
         """The part of M, whose rows match the array's, that belongs to a block row."""
         top = self._top[row]
         part = M[top : top + self._sizes[row.height]].marked(padded=row is FILTERED)
-        return part.flipped(row in self._reversed, False)
+        return part.flipped(rows=row in self._reversed_rows, columns=False)
 
     def _columns_of(self, column: str) -> slice:
         if self._rotated and self._noise_is_triangle:
@@ -114,27 +142,35 @@ class BlockArray:
         return slice(self._left[column], self._left[column] + self._sizes[column])
 
     def _block_column(self, M: Matrix, column: str) -> Matrix:
-        return M[:, self._columns_of(column)].flipped(False, column in self._reversed)
+        part = M[:, self._columns_of(column)]
+        return part.flipped(rows=False, columns=column in self._reversed_columns)
+
+    def _block_of(self, M: Matrix, row: Row, column: str) -> Matrix:
+        return self.rows_of(self._block_column(M, column), row)
 
     def __getitem__(self, index: tuple[Row, str]) -> Matrix:
-        return self.rows_of(self._block_column(self.A, index[1]), index[0])
+        row, column = index
+        return self._block_of(self.A, row, column)
 
     def weights(self, column: str) -> Weights:
-        return self.w[self._columns_of(column)].flipped(column in self._reversed, False)
+        part = self.w[self._columns_of(column)]
+        return part.flipped(rows=column in self._reversed_columns, columns=False)
+
+    # The pre-array
 
     def _is_constant(self, block: Any, column: str) -> bool:
+        """Whether a block is kept in the template."""
         return column != "n" and block.sources is not None
 
     def _fill_constant_parts(self) -> None:
+        """The template and the coefficients, in the steps where their inputs change."""
         sources = []
         for row, blocks in self._blocks.items():
             for column in self._left:
                 block = blocks[column]
                 if self._is_constant(block, column) and block is not ZERO:
                     with self.step.if_changed(block.sources):
-                        block.write_to(
-                            self.rows_of(self._block_column(self._template, column), row)
-                        )
+                        block.write_to(self._block_of(self._template, row, column))
             if self._in_product(row):
                 coefficient = blocks["n"].coefficient
                 with self.step.if_changed(coefficient.sources):
@@ -143,58 +179,77 @@ class BlockArray:
         self._note_coefficients(combined(sources))
 
     def _note_coefficients(self, sources: Sources) -> None:
+        """Find their zeros, which `_multiply` skips."""
         if self._band is not None:
             with self.step.if_changed(sources):
                 find_band(self._band, self._coefficients)
 
     def _multiply(self, out: Matrix, X: Matrix) -> None:
+        """out = coefficients · X"""
         is_vector = (X.columns == 1) is True  # reading the band would cost more than it saves
-        multiply(out, self._coefficients, X, None if is_vector else self._band)
+        multiply(out, self._coefficients, X, band=None if is_vector else self._band)
 
-    def times(self, X: Matrix, product: Any = None) -> Matrix:
-        """The state's block column of the covariance rows, with X in the place of Ph."""
+    def times(self, X: Matrix, product: Callable[..., None] | None = None) -> Matrix:
+        """The state's block column of the covariance rows, with X in the place of Ph.
+
+        A `product` is called in the place of `multiply`, with the same arguments.
+        """
         out = Matrix.new(self._height, X.columns)
         top = out[: self._product_height].marked(padded=True)
-        product(top, self._coefficients, X, self._band) if product else self._multiply(top, X)
+        if product is None:
+            self._multiply(top, X)
+        else:
+            product(top, self._coefficients, X, self._band)
         for row, blocks in self._blocks.items():
             if not self._in_product(row):
-                copies = isinstance(blocks["n"], Scaled) and blocks["n"].coefficient is IDENTITY
-                (self.step.term(X) if copies else ZERO).write_to(self.rows_of(out, row))
+                is_root = isinstance(blocks["n"], Scaled) and blocks["n"].coefficient is IDENTITY
+                block = self.step.term(X) if is_root else ZERO
+                block.write_to(self.rows_of(out, row))
         return out
 
     def assemble(self) -> None:
-        terms, state_column = self._terms, self._block_column(self.A, "n")
-        product = state_column[: self._product_height].marked(padded=True)
-        self._multiply(product, self._root)
+        """Write this step's pre-array and its weights."""
+        terms = self._terms
+        weights = {"p": terms.R_weights, "n": terms.state.weights, "m": terms.Q_weights}
+        state_column = self._block_column(self.A, "n")
+        self._multiply(state_column[: self._product_height].marked(padded=True), self._root)
         for column in self._left:
             if column != "n":
                 self._copy_constant_blocks(column)
-            for row, blocks in self._blocks.items():
-                done = self._in_product(row) and column == "n"
-                if not done and not self._is_constant(blocks[column], column):
-                    blocks[column].write_to(self[row, column])
-            given = {"p": terms.R_weights, "n": terms.state.weights, "m": terms.Q_weights}
-            self.weights(column).assign(given[column])
+            self._write_other_blocks(column)
+            self.weights(column).assign(weights[column])
         self.A[:, self.spare_start :].fill(0.0)
         self.w[self.spare_start :].fill(1.0)
 
     def _copy_constant_blocks(self, column: str) -> None:
         """Zeros are written and not copied, so that a large array has less to keep in cache."""
-        A, template = (M[:, self._columns_of(column)] for M in (self.A, self._template))
+        A = self.A[:, self._columns_of(column)]
+        template = self._template[:, self._columns_of(column)]
         if column == "m" and self._noise_is_triangle:
             A = self._without_filtered(A)
-        ends = [
+        bottoms = [
             top + self._sizes[row.height]
             for row, top in self._top.items()
             if self._blocks[row][column] is not ZERO
         ]
-        copied = smaller(round_up(ends[-1], target().height), A.rows) if ends else 0
+        copied = smaller(round_up(bottoms[-1], target().height), A.rows) if bottoms else 0
         A[:copied].marked(padded=True).assign(template)
         A[copied:].marked(padded=True).fill(0.0)
 
+    def _write_other_blocks(self, column: str) -> None:
+        """Those that come neither from the product nor from the template."""
+        for row, blocks in self._blocks.items():
+            is_in_product = column == "n" and self._in_product(row)
+            if not is_in_product and not self._is_constant(blocks[column], column):
+                blocks[column].write_to(self[row, column])
+
     def _without_filtered(self, A: Matrix) -> Matrix:
         """The rows that the time update needs."""
-        return A[: self._top[FILTERED]].marked(padded=True) if self._sheds_filtered else A
+        if self._finishes_filtered_early:
+            return A[: self._top[FILTERED]].marked(padded=True)
+        return A
+
+    # The rotation
 
     def rotate(self) -> None:
         self._exchange_weights(before=True)
@@ -203,46 +258,65 @@ class BlockArray:
         self._exchange_weights(before=False)
 
     def _exchange_weights(self, before: bool) -> None:
-        """Information rows live under the reciprocal weights.
+        """Bring both families of rows under one set of weights for the rotator, or back again.
 
-        The rotator is given those of the pivots' family, and the other rows are scaled to match.
+        A covariance row a stands for a √w, and an information row b for b / √w. The rotator takes
+        every row to be of the first kind. So it is given the weights v that suit the pivot rows,
+        and the other family is scaled to match. It leaves new weights v+.
+
+            pivots        before                           after
+            covariance    v = w      b / √w = (b / w) √v   b √v+ = (b v+) / √w+   w+ = v+
+            information   v = 1 / w  a √w = (a w) √v       a √v+ = (a v+) √w+     w+ = 1 / v+
         """
         if self.w is UNIT:
             return
-        duals = [row for row in self._blocks if row.family != self.stage.family]
-        if self._covariance and not duals:
+        other_family = [row for row in self._blocks if row.family != self.stage.family]
+        if self._has_covariance_pivots and not other_family:
             return
+        divides = before and self._has_covariance_pivots
         for j in span(0, self._width):
-            weight, reciprocal = self.w[j], 1.0 / self.w[j]
-            for row in duals:
+            weight = self.w[j]
+            reciprocal = 1.0 / self.w[j]
+            factor = reciprocal if divides else weight
+            for row in other_family:
                 block = self.rows_of(self.A, row)
                 for i in span(0, block.rows):
-                    block[i, j] *= reciprocal if before and self._covariance else weight
-            if not self._covariance:
+                    block[i, j] *= factor
+            if not self._has_covariance_pivots:
                 self.w[j] = reciprocal
 
     def sweep(self, row: Row) -> Sweep:
         """The job of triangularising a pivot row, with all the zeros that are known."""
-        A, top, count = self.A, self._top[row], self._sizes[row.height]
-        pivot = first = self._left[row.height]
+        count = self._sizes[row.height]
+        # If none is known, the row is dense from its pivot columns to the right edge.
+        pivot = self._left[row.height]
+        first = pivot
         last = self._width
         if row is C2 and self._noise_is_triangle:
+            # [G Qh, F Ph] begins with a triangle.
             pivot = self._left["m"]
-        elif row is C1 and self._covariance:
+        elif row is C1 and self._has_covariance_pivots:
+            # So does [Rh, H Ph, S' Qi], and its last block is often zero.
             first = self._left["n"]
-            if self._filters_early and not self._noise_is_triangle:
+            if self._C1_skips_noise and not self._noise_is_triangle:
                 last = first + self._sizes["n"]
         elif row.height == "m" or (row is I1 and self.stage.kind == "measurement"):
+            # The pivot columns hold I, Qi or Pi, which are triangles too.
             first = pivot + count
-        if row is C2:
-            A = self._without_filtered(A)
-        return Sweep(A, self.w, top, count, pivot, first, last)
+        A = self._without_filtered(self.A) if row is C2 else self.A
+        return Sweep(
+            A, self.w, row=self._top[row], count=count, pivot=pivot, first=first, last=last
+        )
 
     def triangularize(self, row: Row) -> None:
-        if row is C2 and self._sheds_filtered:
+        if row is C2 and self._finishes_filtered_early:
+            # The time update is about to change the weights of Pfh's columns.
             self._filtered = self[FILTERED, "n"], self.weights("n").copy()
-        for sweep in self._stairs() if self._keeps_stairs else [self.sweep(row)]:
-            self._carry_out(sweep)
+        if self._keeps_stairs:
+            for sweep in self._stairs():
+                self._carry_out(sweep)
+        else:
+            self._carry_out(self.sweep(row))
         self._rotated = row is self.stage.pivots[-1]
 
     def _carry_out(self, sweep: Sweep) -> None:
@@ -253,23 +327,37 @@ class BlockArray:
 
         That nearly halves the products with the filtered factor of a large state.
         """
-        whole, n = self.sweep(C1), self.step.run.n
-        for left in span((n - 1) // _STAIR * _STAIR, -1, -_STAIR):
-            first, last = (whole.first + j for j in (left, smaller(left + _STAIR, n)))
-            yield replace(whole, first=first, last=last, resume=self._top[C2] + left)
+        whole = self.sweep(C1)
+        n = self.step.run.n
+        rightmost = (n - 1) // _STAIR * _STAIR
+        for left in span(rightmost, -1, -_STAIR):
+            right = smaller(left + _STAIR, n)
+            yield replace(
+                whole,
+                first=whole.first + left,
+                last=whole.first + right,
+                resume=self._top[C2] + left,  # above this row, Ph is zero in these columns
+            )
 
     def make_lower(self) -> None:
         """Triangularise the filtered factor that a measurement update has left."""
-        left, n = self._left["n"], self.step.run.n
-        self._carry_out(Sweep(self.A, self.w, self._top[C2], n, left, left, left + n))
+        left = self._left["n"]
+        n = self.step.run.n
+        self._carry_out(
+            Sweep(self.A, self.w, row=self._top[C2], count=n, pivot=left, first=left, last=left + n)
+        )
+
+    # The post-array
 
     def root(self) -> Matrix:
         """The state's factor in the post-array, marked with the zeros that it has."""
-        return self[C2, "n"].marked(lower=_STAIR if self._keeps_stairs else C2 in self.stage.pivots)
+        if self._keeps_stairs:
+            return self[C2, "n"].marked(lower=_STAIR)
+        return self[C2, "n"].marked(lower=C2 in self.stage.pivots)
 
     def filtered_root(self) -> tuple[Matrix, Weights]:
         """The square factor of the filtered covariance, from the row FILTERED."""
-        if self._filtered:
+        if self._filtered is not None:
             return self._filtered
         parts = [(self[FILTERED, column], self.weights(column)) for column in "nm"]
         return compressed(self.step.run.rotate, *parts)
@@ -278,5 +366,5 @@ class BlockArray:
         return self.rows_of(M, LATENT)
 
     def latent_blocks(self) -> tuple[Matrix, Matrix, Weights]:
-        """What multiplies the next step's latent variables, and the rest with its weights."""
+        """B, C and the weights of C, for the smoother's η = a + B η+ + C ν."""
         return self[LATENT, "n"], self[LATENT, "m"], self.weights("m")

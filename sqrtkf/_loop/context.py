@@ -32,15 +32,20 @@ from ..arrays._algebra import Sources, Term
 from .failure import Failure
 from .variant import Feature, Role, Variant
 
+GAPS = "gaps"
+"""Among the sources of a term: it depends on which components of y are missing."""
+
 _EXPECTED_WHILE_WARMING = (Failure.SINGULAR_INNOVATION, Failure.OVERFLOW, Failure.SINGULAR_P)
 """Without an estimate, the covariance and all that comes from it is not finite."""
 
 
 def each_series(members: Stream) -> Iterator[Size]:
     """The series of each vector in turn. A last, partial vector repeats its final series."""
-    count, lanes = members.length(0), target().lanes
-    for group in span(0, count, lanes):
-        yield members.at(smaller(counting_from(group, lanes), count - 1), 0, 1)[0]
+    count = members.length(0)
+    lanes = target().lanes
+    for first in span(0, count, lanes):
+        places = smaller(counting_from(first, lanes), count - 1)
+        yield members.at(places, 0, 1)[0]
 
 
 class Run:
@@ -66,7 +71,9 @@ class Run:
 
     def has(self, features: int) -> Condition:
         """Whether the run has any of these features."""
-        return (self._features & int(features)) != 0 if features else False
+        if not features:
+            return False
+        return (self._features & int(features)) != 0
 
 
 @dataclass(eq=False)
@@ -77,6 +84,7 @@ class Step:
     series: Size
     index: Size
     gaps_changed: Condition = False
+    """This step or the one before has a gap, so the missing components may differ."""
     settled: Condition = False
     """The factors of the previous step serve for this one."""
 
@@ -85,6 +93,7 @@ class Step:
         return self.run.variant
 
     def record(self, name: str, rows: Size, columns: Size = 1) -> Record:
+        """This step's matrix in an argument of the kernel."""
         return self.run.stream(name).at(self.series, self.index, rows, columns)
 
     def term(self, matrix: Matrix) -> Term:
@@ -93,15 +102,20 @@ class Step:
 
     @contextmanager
     def if_changed(self, sources: Sources) -> Iterator[None]:
+        """Run the block in the first step, and in any where one of these inputs may be new."""
         if sources is None:
             yield
             return
-        varies = self.run.has(sum(Feature[name] for name in sources - {"gaps"}))
-        changed = varies | (self.index == 0) | ("gaps" in sources and self.gaps_changed)
-        with when(changed), rolled() if varies is False else nullcontext():
+        varies = self.run.has(sum(Feature[name] for name in sources - {GAPS}))
+        changed = varies | (self.index == 0)
+        if GAPS in sources:
+            changed |= self.gaps_changed
+        runs_seldom = varies is False
+        with when(changed), rolled() if runs_seldom else nullcontext():
             yield
 
     def require(self, condition: Condition, failure: IntEnum) -> None:
+        """Unless the condition holds, stop the kernel and report this step and series."""
         failed = negate(condition)
         if failure in _EXPECTED_WHILE_WARMING:
             failed &= negate(self.run.has(Feature.WARMING))
@@ -111,21 +125,29 @@ class Step:
 
     def wants(self, *names: str) -> Condition:
         """Whether the filter was asked for any of these outputs."""
+        if not self.variant.records or self.variant.role is Role.SMOOTH:
+            return False
         wanted: Condition = False
-        for name in names if self.variant.records and self.variant.role is not Role.SMOOTH else ():
+        for name in names:
             wanted |= self.run.stream(name).present
         return wanted
 
     def output(self, name: str, value: Any, rows: Size | None = None) -> None:
-        """Store a matrix, or what a function gives, if this output was asked for."""
-        if self.variant.records:
-            with when(self.run.stream(name).present):
-                matrix = value() if callable(value) else value
-                shape = (matrix.rows, matrix.columns) if rows is None else (rows, 1)
-                self.record(name, *shape).assign(matrix)
+        """Store a matrix, or what a function gives, if this output was asked for.
+
+        Weights need their `rows`, since `UNIT` has no length.
+        """
+        if not self.variant.records:
+            return
+        with when(self.run.stream(name).present):
+            matrix = value() if callable(value) else value
+            if rows is None:
+                self.record(name, matrix.rows, matrix.columns).assign(matrix)
+            else:
+                self.record(name, rows).assign(matrix)
 
     def unless_settled(self, work: Callable[[], None]) -> None:
-        """Work on the factors, which a settled run skips and a following run never does."""
+        """Do some `work` on the factors, unless they have settled or come from another series."""
         if self.variant.role is not Role.FOLLOW:
             with when(negate(self.settled)):
                 work()

@@ -31,46 +31,46 @@ from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import UNIT, Weights
 
 from ..arrays._algebra import IDENTITY, ZERO, Term
-from .context import Step
+from .context import GAPS, Step
 from .failure import Failure
 from .variant import Role
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
-    """The factor [[Rh, 0], [SRi, Qh]] of the joint covariance of v and u, with its weights."""
+class NoiseFactor:
+    """The factor [[Rh, 0], [SRi, Qh]] of the joint covariance of v and u, with its weights.
+
+    If the two are independent, `joint` is Rh alone.
+    """
 
     joint: Term
     weights: Weights
     Rh: Term
     SRi: Any
+    """S Ri, as a `Term` or `ZERO`."""
     Qh: Term
     R_weights: Weights
     Q_weights: Weights
 
 
 class Inputs:
+    """`y` has the offset d taken off, and `count` is the number of its observed components."""
+
     def __init__(self, step: Step, had_gap: Cell) -> None:
-        self._step, run = step, step.run
+        """`had_gap` is of the step before, and is brought up to date."""
+        run = step.run
+        self._step = step
         self._observed = Matrix.new(run.p, real=True)
-        offset, y = self._matrix("d", run.p, 1).matrix, Matrix.new(run.p)
-        data, count, finite = step.record("y", run.p), Cell(0.0), Cell(1.0)
-        for k in span(0, run.p):
-            value = data[k]
-            missing = value.is_nan()
-            finite.value = select(missing | value.is_finite(), finite.value, 0.0)
-            y[k] = select(missing, 0.0, value - offset[k])
-            self._observed[k] = select(missing, 0.0, 1.0)
-            count.value += self._observed[k]
-        step.require(finite.value > 0.0, Failure.INFINITE_Y)
-        self.count: Number = count.value
+        self.y, self.count = self._load_y()
+
         self.has_gap: Condition = anywhere(self.count < as_real(run.p))
         step.gaps_changed = self.has_gap | had_gap.value
         had_gap.value = self.has_gap
-        self.y = step.term(y)
-        self.F, self.c = self._matrix("F", run.n, run.n), self._matrix("c", run.n, 1)
+
+        self.F = self._matrix("F", run.n, run.n)
+        self.c = self._matrix("c", run.n, 1)
         self.G = IDENTITY if step.variant.reduced else self._matrix("G", run.n, run.m)
-        self.H = Term.computed(step, frozenset({"H", "gaps"}), run.p, run.n, self._load_H)
+        self.H = Term.computed(step, frozenset({"H", GAPS}), run.p, run.n, self._load_H)
         self.noise = self._load_noise()
 
     def is_observed(self, k: Size) -> Condition:
@@ -89,6 +89,25 @@ class Inputs:
 
         return Term.computed(self._step, frozenset({name}), rows, columns, load)
 
+    def _load_y(self) -> tuple[Term, Number]:
+        """Note which components are observed. Gives y - d, and their number."""
+        step = self._step
+        p = step.run.p
+        d = self._matrix("d", p, 1).matrix
+        y = Matrix.new(p)
+        given = step.record("y", p)
+        count = Cell(0.0)
+        is_finite = Cell(1.0)  # a number, so that each lane has its own
+        for k in span(0, p):
+            value = given[k]
+            missing = value.is_nan()
+            is_finite.value = select(missing | value.is_finite(), is_finite.value, 0.0)
+            y[k] = select(missing, 0.0, value - d[k])
+            self._observed[k] = select(missing, 0.0, 1.0)
+            count.value += self._observed[k]
+        step.require(is_finite.value > 0.0, Failure.INFINITE_Y)
+        return step.term(y), count.value
+
     def _load_H(self, H: Matrix) -> None:
         given = self._step.record("H", H.rows, H.columns)
         for k in span(0, H.rows):
@@ -96,9 +115,28 @@ class Inputs:
             for j in span(0, H.columns):
                 H[k, j] = select(observed, given[k, j], 0.0)
 
-    def _load_noise(self) -> Noise:
-        step, p, m = self._step, self._step.run.p, self._step.run.m
+    def _load_noise(self) -> NoiseFactor:
+        step = self._step
+        p, m = step.run.p, step.run.m
         size = p + m if step.variant.correlated else p
+        joint, w = self._load_factor(size)
+        if not step.variant.correlated:
+            Qh = self._matrix("Q", m, m)
+            return NoiseFactor(joint, w, Rh=joint, SRi=ZERO, Qh=Qh, R_weights=w[:p], Q_weights=UNIT)
+        L = joint.matrix
+        return NoiseFactor(
+            joint,
+            w,
+            Rh=joint.viewing(L[:p, :p]),
+            SRi=joint.viewing(L[p:, :p]),
+            Qh=joint.viewing(L[p:, p:]),
+            R_weights=w[:p],
+            Q_weights=w[p:size],
+        )
+
+    def _load_factor(self, size: Size) -> tuple[Term, Weights]:
+        """The argument R without the missing components, and its weights."""
+        step = self._step
         given = self._matrix("R", size, size)
         w = step.run.rotate.weights(size + 1, cold=True)
 
@@ -109,19 +147,19 @@ class Inputs:
                 with when(self.has_gap), rolled():
                     self._remove_missing(L, w)
 
-        padded = Term.computed(step, frozenset({"R", "gaps"}), size, size + 1, fill)
-        L = padded.matrix[:, :size]
-        joint = padded.viewing(L)
-        if not step.variant.correlated:
-            return Noise(joint, w, joint, ZERO, self._matrix("Q", m, m), w[:p], UNIT)
-        Rh, SRi, Qh = map(joint.viewing, (L[:p, :p], L[p:, :p], L[p:, p:]))
-        return Noise(joint, w, Rh, SRi, Qh, w[:p], w[p:size])
+        with_spare = Term.computed(step, frozenset({"R", GAPS}), size, size + 1, fill)
+        return with_spare.viewing(with_spare.matrix[:, :size]), w
 
     def _remove_missing(self, L: Matrix, w: Weights) -> None:
-        """Cut each missing row out of the factor, and fold its column into the later ones."""
+        """Give each missing component independent unit noise. L has one spare column at the end.
+
+        The later rows keep their covariance: their entries in the component's column move to the
+        spare one, and are rotated from there into their own triangle.
+        """
         spare = L.rows
         for k in span(0, self._step.run.p):
-            missing, coupling = negate(self.is_observed(k)), Cell(0.0)
+            missing = negate(self.is_observed(k))
+            moved = Cell(0.0)  # the size of what is in the spare column
             with when(missing):
                 for j in span(0, k):
                     L[k, j] = select(missing, 0.0, L[k, j])
@@ -129,14 +167,21 @@ class Inputs:
                 for i in span(k + 1, L.rows):
                     L[i, spare] = select(missing, L[i, k], 0.0)
                     L[i, k] = select(missing, 0.0, L[i, k])
-                    coupling.value += L[i, spare].abs1()
+                    moved.value += L[i, spare].abs1()
                 w[spare] = w[k]
-                w[k], L[k, k] = select(missing, 1.0, w[k]), select(missing, 1.0, L[k, k])
-                coupled = coupling.value > 0.0
-                with when(coupled), _only_lanes(coupled, L, w):
-                    below = k + 1
-                    sweep = Sweep(L, w, below, spare - below, below, spare, spare + 1)
-                    self._step.run.rotate(sweep)
+                weight = select(missing, 1.0, w[k])
+                pivot = select(missing, 1.0, L[k, k])
+                w[k] = weight
+                L[k, k] = pivot
+                is_correlated = moved.value > 0.0
+                with when(is_correlated), _only_lanes(is_correlated, L, w):
+                    self._absorb_spare(L, w, top=k + 1)
+
+    def _absorb_spare(self, L: Matrix, w: Weights, top: Size) -> None:
+        """Rotate the spare column into the triangle that begins in row and column `top`."""
+        spare = L.rows
+        sweep = Sweep(L, w, row=top, count=spare - top, pivot=top, first=spare, last=spare + 1)
+        self._step.run.rotate(sweep)
 
 
 @contextmanager
@@ -145,7 +190,8 @@ def _only_lanes(wanted: Condition, L: Matrix, w: Weights) -> Iterator[None]:
     if target().lanes == 1:
         yield
         return
-    old, old_weights = L.copy(), w.copy()
+    old = L.copy()
+    old_weights = w.copy()
     yield
     for j in span(0, L.columns):
         w[j] = select(wanted, w[j], old_weights[j])

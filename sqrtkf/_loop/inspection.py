@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from sqrtkf_kernels.staging import Size, span
+from sqrtkf_kernels.staging import Record, Size, span
 
 from ..arrays import Row, Stage
 from ..arrays._rows import NOISE
@@ -14,6 +12,7 @@ from .variant import Role
 
 
 def shown_rows(stage: Stage) -> tuple[Row, ...]:
+    """The stage's own, and the row from which Kb and Qt are read if it has a time update."""
     return stage.rows if stage.kind == "measurement" else (*stage.rows, NOISE)
 
 
@@ -29,15 +28,26 @@ class Recorder:
             return
         stream = self._step.run.stream("arrays")
         out = self._step.record("arrays", stream.length(2), stream.length(3))
-        rows: list[Any] = [*shown_rows(array.stage), None]
-        for row in rows:
-            left: Size = 0
-            for column in COLUMNS[array.stage.kind]:
-                block = array[row or rows[0], column]
-                height = block.rows if row else 1
-                for j in span(0, block.columns):
-                    for i in span(0, height):
-                        value = block[i, j] if row else array.weights(column)[j]
-                        out[self._top + i, left + j] = value
-                left += block.columns
-            self._top += height
+        for row in shown_rows(array.stage):
+            self._write_row(out, array, row)
+        self._write_weights(out, array)
+
+    def _write_row(self, out: Record, array: BlockArray, row: Row) -> None:
+        left: Size = 0
+        for column in COLUMNS[array.stage.kind]:
+            block = array[row, column]
+            for j in span(0, block.columns):
+                for i in span(0, block.rows):
+                    out[self._top + i, left + j] = block[i, j]
+            left += block.columns
+        self._top += block.rows
+
+    def _write_weights(self, out: Record, array: BlockArray) -> None:
+        any_row = array.stage.rows[0]
+        left: Size = 0
+        for column in COLUMNS[array.stage.kind]:
+            width = array[any_row, column].columns
+            for j in span(0, width):
+                out[self._top, left + j] = array.weights(column)[j]
+            left += width
+        self._top += 1

@@ -25,22 +25,23 @@ def store_prediction(step: Step, state: State) -> None:
     step.output("predicted_mean", state.mean)
     if step.variant.role is not Role.FOLLOW:
         step.output("predicted_root", state.root)
-        step.output("predicted_weights", state.weights, step.run.n)
+        step.output("predicted_weights", state.weights, rows=step.run.n)
 
 
 def store_loglik(step: Step, loglik: Callable[[], Number]) -> None:
-    def held() -> Matrix:
+    def as_matrix() -> Matrix:
         value = Matrix.new(1, real=True)
         value[0] = loglik().to_working()
         return value
 
-    step.output("logliks", held)
+    step.output("logliks", as_matrix)
 
 
 def store_latent(array: BlockArray, means: Matrix) -> None:
     """The error is root · η. Store a, B and C of η = a + B η+ + C ν; no data sees ν."""
-    step, (carry, root, weights) = array.step, array.latent_blocks()
+    step = array.step
+    B, C, weights = array.latent_blocks()
     step.output("latent_shift", array.latent_rows(means))
-    step.output("latent_carry", carry)
-    step.output("latent_root", root)
-    step.output("latent_weights", weights, root.columns)
+    step.output("latent_carry", B)
+    step.output("latent_root", C)
+    step.output("latent_weights", weights, rows=C.columns)

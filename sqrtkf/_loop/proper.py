@@ -18,7 +18,7 @@ from .recursion import advance
 from .signature import Signature
 from .state import Innovation, State
 from .steady import Steadiness
-from .triangles import finite_probe
+from .triangles import finite_probe, zero_if_finite
 from .variant import Feature
 
 Recursion = Callable[[Step, Inputs, State], tuple[State, Innovation]]
@@ -31,19 +31,24 @@ def _linear_recursion(step: Step, inputs: Inputs, prior: State) -> tuple[State, 
 
 
 class ProperPhase:
+    """Runs the `recursion`, checks its result, and makes that the state for the next step."""
+
     arguments = Signature()
     is_diffuse = False
 
     def __init__(
         self, run: Run, series: Size, state: State, recursion: Recursion = _linear_recursion
     ) -> None:
-        self._run, self._series, self._state = run, series, state
+        self._run = run
+        self._series = series
+        self._state = state
         self._recursion = recursion
         self._likelihood = Likelihood()
         self._steadiness = Steadiness(run)
 
     def finish(self) -> Number:
-        with when((squares := self._run.stream("squares")).present):
+        squares = self._run.stream("squares")
+        with when(squares.present):
             squares.at(self._series, 0, 1)[0] = self._likelihood.squares
         return self._likelihood.value
 
@@ -53,49 +58,68 @@ class ProperPhase:
         store_prediction(step, state)
         result, innovation = self._recursion(step, inputs, state)
         step.unless_settled(lambda: self._hand_on_factors(step, inputs, innovation, result))
-        # Zero times anything is zero, unless the thing is not finite.
         probe = Cell(self._likelihood.add(innovation, inputs.count))
+        self._hand_on_means(result, probe)
+        step.require(probe.value == 0.0, Failure.OVERFLOW)
+        step.output("whitened", lambda: inputs.where_observed(lambda k: innovation.whitened[k]))
+        store_loglik(step, lambda: _loglik_of_step(innovation, inputs.count))
+
+    def _hand_on_means(self, result: State, probe: Cell) -> None:
+        """The `probe` becomes NaN if any entry is not finite."""
+        state = self._state
         for vector, new in ((state.mean, result.mean), (state.information, result.information)):
             if vector is not None:
-                for i in span(0, step.run.n):
+                for i in span(0, self._run.n):
                     vector[i] = new[i]
-                    probe.value += new[i].abs1() * 0.0
-        step.require(probe.value == 0.0, Failure.OVERFLOW)
-
-        def loglik() -> Number:
-            alone = Likelihood()
-            alone.add(innovation, inputs.count)
-            return alone.value
-
-        step.output("whitened", lambda: inputs.where_observed(innovation.whitened.__getitem__))
-        store_loglik(step, loglik)
+                    probe.value += zero_if_finite(new[i].abs1())
 
     def _hand_on_factors(
         self, step: Step, inputs: Inputs, innovation: Innovation, result: State
     ) -> None:
-        state, variant = self._state, step.variant
-        may_be_exact = step.run.has(Feature.EXACT) is not False
-        if may_be_exact and variant.reduced and not variant.builder.uses(D):
-            with when(step.run.has(Feature.EXACT)):
-                exact = ExactMeasurements(step, inputs, state)
-                for k in span(0, step.run.p):
-                    has_variance = exact.has_variance(innovation.root, innovation.weights, k)
-                    step.require(has_variance, Failure.SINGULAR_INNOVATION)
-                exact.clear_residue(result.root, result.weights)
+        state = self._state
+        self._mind_exact_measurements(step, inputs, innovation, result)
         _check_factors(step, innovation, result)
-        for name in ("root", "weights", "inverse_root"):
-            if name == "root" and not variant.array.is_dense:
-                state.root.assign_lower(result.root)
-            elif getattr(state, name) is not None:
-                getattr(state, name).assign(getattr(result, name))
+        if not step.variant.array.is_dense:
+            state.root.assign_lower(result.root)
+        elif state.root is not None:
+            state.root.assign(result.root)
+        state.weights.assign(result.weights)
+        if state.inverse_root is not None:
+            state.inverse_root.assign(result.inverse_root)
         if state.root is not None:
             self._steadiness.observe(step, inputs.has_gap, state)
 
+    def _mind_exact_measurements(
+        self, step: Step, inputs: Inputs, innovation: Innovation, result: State
+    ) -> None:
+        """Refuse an innovation whose variance is only rounding residue, and clear the result's."""
+        is_ruled_out = step.run.has(Feature.EXACT) is False
+        # Rows I2 and D hold Ri, so a builder that has either refuses a singular R by itself.
+        needs_regular_R = not step.variant.reduced or step.variant.builder.uses(D)
+        if is_ruled_out or needs_regular_R:
+            return
+        with when(step.run.has(Feature.EXACT)):
+            exact = ExactMeasurements(step, inputs, self._state)
+            for k in span(0, step.run.p):
+                has_variance = exact.has_variance(innovation.root, innovation.weights, k)
+                step.require(has_variance, Failure.SINGULAR_INNOVATION)
+            exact.clear_residue(result.root, result.weights)
+
+
+def _loglik_of_step(innovation: Innovation, count: Number) -> Number:
+    alone = Likelihood()
+    alone.add(innovation, count)
+    return alone.value
+
 
 def _check_factors(step: Step, innovation: Innovation, result: State) -> None:
-    root = result.inverse_root if result.root is None else result.root
-    least = Cell(math.inf)
+    """Reh must be regular, and the state's next factor finite."""
+    least_pivot = Cell(math.inf)
     for k in span(0, step.run.p):
-        least.value = minimum(innovation.root[k, k].real, least.value)
-    step.require(negate(least.value < float(target().limits.tiny)), Failure.SINGULAR_INNOVATION)
-    step.require(finite_probe(root, result.weights) + least.value * 0.0 == 0.0, Failure.OVERFLOW)
+        least_pivot.value = minimum(innovation.root[k, k].real, least_pivot.value)
+    is_singular = least_pivot.value < float(target().limits.tiny)
+    step.require(negate(is_singular), Failure.SINGULAR_INNOVATION)
+
+    root = result.inverse_root if result.root is None else result.root
+    probe = finite_probe(root, result.weights) + zero_if_finite(least_pivot.value)
+    step.require(probe == 0.0, Failure.OVERFLOW)
