@@ -2,13 +2,13 @@
 
 The states' side is that of the collapsed model, and the outputs' side follows from the smoother.
 An output that is exact, or nearly, has no digits left in its smoothed noise. It stays an output
-of the collapsed model, and takes its slopes from there.
+of the collapsed model, and takes its gradient from there.
 """
 
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,46 +22,69 @@ from .._shortcuts.wide.collapse import collapse
 from .._shortcuts.wide.sensors import Sensors, sensors_of
 from .chain import Gradients, gradients_by_adjoint
 
+_OF_OUTPUTS = ("H", "R", "d")
+"""The arguments that have a row for each output."""
+
 _MOST_LEVERAGE = 1 - 1e-3
-"""An output's slopes rest on 1 less its leverage, and lose the digits which that cancels."""
+"""An output's gradient rests on 1 less its leverage, and loses the digits which that cancels."""
 _MOST_CANCELLATION = 1e11
-"""The spread in the terms of H x over an output's noise, beyond which the leverage is in doubt."""
+"""With terms of H x that vary by more times an output's noise, its leverage is in doubt."""
+
+
+class _CollapsedRun(NamedTuple):
+    runner: Runner
+    """For the model that has n white outputs, and then those that are `kept`."""
+    kept: Array
+    rest: Array
+    """(series, steps): what each step adds to that model's log-likelihood."""
 
 
 def gradients_of_many_outputs(runner: Runner, names: Collection[str]) -> Gradients:
-    plan, inputs, kept = runner.plan, runner.system.inputs, _sensors(runner).kept
+    plan = runner.plan
     y = in_working_type(runner.y, plan.dtype)
-    small, rest = _collapsed_run(runner, y, kept)
-    of_outputs = [name for name in names if name in ("H", "R", "d")]
+    of_outputs = [name for name in names if name in _OF_OUTPUTS]
+    of_states = [name for name in names if name not in (*_OF_OUTPUTS, "S")]
+
+    collapsed = _collapsed_run(runner, y, _sensors(runner).kept)
     by_step = {}
     if of_outputs:
-        noises = _SmoothedNoises(inputs, y, *_smoothed_states(small))
-        if len(precise := noises.precise_outputs()):
+        noises = _SmoothedNoises(runner, y, collapsed)
+        precise = noises.precise_outputs()
+        if len(precise):
             # Their weight has cost the collapsed outputs digits, and the smoother with them.
-            kept = np.union1d(kept, precise)
-            small, rest = _collapsed_run(runner, y, kept)
-            noises = _SmoothedNoises(inputs, y, *_smoothed_states(small))
-        by_step = {name: noises.slopes(name) for name in of_outputs}
-    of_states = [name for name in names if name not in ("H", "R", "d", "S")]
-    found = gradients_by_adjoint(small, of_states + of_outputs if len(kept) else of_states)
-    for name, values in by_step.items():
+            collapsed = _collapsed_run(runner, y, np.union1d(collapsed.kept, precise))
+            noises = _SmoothedNoises(runner, y, collapsed)
+        by_step = {name: noises.gradient(name) for name in of_outputs}
+
+    keeps_some = len(collapsed.kept) > 0
+    found = gradients_by_adjoint(
+        collapsed.runner, of_states + of_outputs if keeps_some else of_states
+    )
+    for name, stack in by_step.items():
         if name not in plan.form.extent.steps:
-            values = values.sum(1, keepdims=True)
-        if len(kept):
-            own = found.stacks[name].diagonal(0, 2, 3) if name == "R" else found.stacks[name]
-            own = own if values.shape[1] > 1 else own.sum(1, keepdims=True)
-            values[:, :, kept] = own[:, :, plan.form.n :]
-        found.stacks[name] = values
-    return found._replace(loglik=found.loglik + rest.sum(1))
+            stack = stack.sum(1, keepdims=True)
+        if keeps_some:
+            rows = _by_output(found, name, summed=stack.shape[1] == 1)
+            stack[:, :, collapsed.kept] = rows[:, :, plan.form.n :]
+        found.stacks[name] = stack
+    return found._replace(loglik=found.loglik + collapsed.rest.sum(1))
+
+
+def _by_output(found: Gradients, name: str, summed: bool) -> Array:
+    """The collapsed model's gradient by H, d or the diagonal of R, `summed` over steps or not."""
+    stack = found.stacks[name]
+    if name == "R":
+        stack = stack.diagonal(0, 2, 3)
+    return stack.sum(1, keepdims=True) if summed else stack
 
 
 def _sensors(runner: Runner) -> Sensors:
     return sensors_of(parts_of(runner.model), runner.plan.dtype)
 
 
-def _collapsed_run(runner: Runner, y: Array, kept: Array) -> tuple[Runner, Array]:
-    """One of n outputs and then those `kept`, and what each step adds to its log-likelihood."""
-    plan, sensors = runner.plan, _sensors(runner).keeping(kept)
+def _collapsed_run(runner: Runner, y: Array, kept: Array) -> _CollapsedRun:
+    plan = runner.plan
+    sensors = _sensors(runner).keeping(kept)
     arrays = {
         **runner.system.inputs,
         "scales": sensors.scales,
@@ -69,47 +92,63 @@ def _collapsed_run(runner: Runner, y: Array, kept: Array) -> tuple[Runner, Array
         "members": np.arange(plan.count)[:, None],
     }
     few = collapse(arrays, plan.count, plan.rotator, kept, is_constant=False, diffuse=runner.d > 0)
+
     outputs: dict[str, Any] = {"H": few.H, "R": 1, "d": None}
-    if len(kept):  # R and d for each step, so that their slopes are too
-        noise = sensors.collapsed_noise(plan.form.n, plan.dtype)
-        outputs["R"] = Factor(np.broadcast_to(noise, few.y.shape[:2] + noise.shape[2:]))
+    if len(kept):  # R and d for each step, so that their gradients are too
+        Rh = sensors.collapsed_noise(plan.form.n, plan.dtype)
+        series, steps, p = few.y.shape
+        outputs["R"] = Factor(np.broadcast_to(Rh, (series, steps, p, p)))
         outputs["d"] = np.zeros_like(few.y)
-    small = runner.model.replace(**outputs, S=None, output_names=None)
-    shortcuts = not parts_of(small).form.is_wide
-    options = plan.options._replace(rotator=plan.rotator, shortcuts=shortcuts)
-    return runner.related(small, few.y, options), few.rest
+    model = runner.model.replace(**outputs, S=None, output_names=None)
+    would_collapse_again = parts_of(model).form.is_wide
+    options = plan.options._replace(rotator=plan.rotator, shortcuts=not would_collapse_again)
+    return _CollapsedRun(runner.related(model, few.y, options), kept, few.rest)
+
+
+class _SmoothedNoises:
+    """The outputs' noises v given all of y, from the smoothed state xs and its covariance Ps.
+
+    u is the mean of R⁻¹ v. An output's leverage is the variance of its v given y, over its R.
+    Outputs that are missing or exact have zeros.
+    """
+
+    def __init__(self, runner: Runner, y: Array, collapsed: _CollapsedRun) -> None:
+        inputs = runner.system.inputs
+        self._H = inputs["H"]
+        self._Qh = inputs["Q"]
+        self._xs, self._Psh = _smoothed_states(collapsed.runner)
+        is_observed = ~np.isnan(y)
+        self._scales = is_observed * inputs["scales"]  # the diagonal of Rh⁻¹
+
+        residuals = np.nan_to_num(y - inputs["d"] - (self._H @ self._xs[..., None])[..., 0])
+        self._u = residuals * self._scales**2  # R⁻¹ (y - d - H xs)
+        self._whitened = self._H @ self._Psh * self._scales[..., None]  # Rh⁻¹ H Psh
+        self._leverage = np.einsum("...i,...i", self._whitened, self._whitened)
+
+    def gradient(self, name: str) -> Array:
+        """By H, R or d, in each step."""
+        u = self._u
+        if name == "d":
+            return u
+        if name == "R":  # (u² - (1 - leverage) / R) / 2
+            return (u * u - (1 - self._leverage) * self._scales**2) / 2
+        # u xs' - R⁻¹ H Ps
+        from_mean = u[..., None] * self._xs[..., None, :]
+        from_covariance = (self._whitened * self._scales[..., None]) @ self._Psh.swapaxes(-1, -2)
+        return from_mean - from_covariance
+
+    def precise_outputs(self) -> Array:
+        """Those that all but fix their own fit in some step, which at most n can do at once."""
+        state_sizes = abs(self._Psh).sum(-1, keepdims=True) + abs(self._Qh).sum(-1, keepdims=True)
+        term_sizes = (abs(self._H) @ state_sizes)[..., 0]
+        is_in_doubt = term_sizes * self._scales > _MOST_CANCELLATION
+        is_precise = (self._leverage > _MOST_LEVERAGE) | is_in_doubt
+        return np.flatnonzero(is_precise.any((0, 1)))
 
 
 def _smoothed_states(runner: Runner) -> tuple[Array, Array]:
     """The means, and factors without weights."""
     mean, root, weights = smoothed_moments(runner)
-    return mean, root if weights is None else root * np.sqrt(weights)[..., None, :]
-
-
-class _SmoothedNoises:
-    """R⁻¹ v given all of y has the mean u. The leverage is the variance of v given y, over R."""
-
-    def __init__(self, inputs: dict[str, Array], y: Array, x: Array, root: Array) -> None:
-        self._H, self._Qh, self._x, self._root = inputs["H"], inputs["Q"], x, root
-        self._scales = ~np.isnan(y) * inputs["scales"]
-        residuals = np.nan_to_num(y - inputs["d"] - (self._H @ x[..., None])[..., 0])
-        self._u = residuals * self._scales**2
-        self._whitened = self._H @ root * self._scales[..., None]
-        self._leverage = np.einsum("...i,...i", self._whitened, self._whitened)
-
-    def slopes(self, name: str) -> Array:
-        """By H, R or d, in each step."""
-        u, scales = self._u, self._scales
-        if name == "d":
-            return u
-        if name == "R":
-            return (u * u - (1 - self._leverage) * scales**2) / 2
-        spread = self._whitened * scales[..., None]
-        return u[..., None] * self._x[..., None, :] - spread @ self._root.swapaxes(-1, -2)
-
-    def precise_outputs(self) -> Array:
-        """Those that all but fix their own fit in some step, which at most n can do at once."""
-        spread = abs(self._root).sum(-1, keepdims=True) + abs(self._Qh).sum(-1, keepdims=True)
-        terms = (abs(self._H) @ spread)[..., 0]
-        is_in_doubt = terms * self._scales > _MOST_CANCELLATION
-        return np.flatnonzero(((self._leverage > _MOST_LEVERAGE) | is_in_doubt).any((0, 1)))
+    if weights is not None:
+        root = root * np.sqrt(weights)[..., None, :]
+    return mean, root

@@ -29,9 +29,11 @@ def gradients_of(
     purpose: Purpose = Purpose.OTHER,
 ) -> Gradients:
     """For the arguments in `names`. F and H may be right only in their `columns`."""
-    form, data = parts_of(model).form, Numbers(read_numbers("y", y).values, single=False)
+    form = parts_of(model).form
+    data = Numbers(read_numbers("y", y).values, single=False)
     if form.kind.is_complex or data.values.dtype.kind == "c":
         raise ModelError("the gradient is for real models and data; got complex numbers")
+    # Collapsed outputs have no gradient by S.
     wants_S = form.is_wide and given_as(model, "S") is not None
     shortcuts = options.shortcuts and not wants_S
     options = options._replace(algorithm=SRCF, shortcuts=shortcuts, precision="auto")

@@ -18,32 +18,43 @@ from .._run.system import Prior
 
 def stand_in(runner: Runner, flat: Array) -> tuple[Prior, Array]:
     """The prior, and the deviation (series or 1, d) that it gives to each `flat` direction."""
-    (mean, root, _), inputs = runner.prior, runner.system.inputs
-    F, H = largest_over_steps(inputs["F"]), largest_over_steps(inputs["H"])
-    shown = H.swapaxes(2, 3) @ reciprocal(_output_noise(runner, F, H))
-    shown = passed_on(shown, F.swapaxes(2, 3))
-    deviations = reciprocal(shown.swapaxes(2, 3) @ abs(flat))
+    inputs = runner.system.inputs
+    F = largest_over_steps(inputs["F"])
+    H = largest_over_steps(inputs["H"])
+    # How far a unit of each state moves y, in units of its noise: at once, or later by way of F.
+    visibility = H.swapaxes(2, 3) @ reciprocal(_output_noise(runner, F, H))
+    visibility = passed_on(visibility, F.swapaxes(2, 3))
+    deviations = reciprocal(visibility.swapaxes(2, 3) @ abs(flat))
+
+    prior = runner.prior
     if runner.plan.form.has_directions:
-        root = lower_factor(side_by_side(root, flat * deviations))
-    else:
-        root = root + (flat * deviations) @ flat.swapaxes(2, 3)
-    return Prior(mean, root, None), deviations[:, 0, 0]
+        root = lower_factor(side_by_side(prior.root, flat * deviations))
+    else:  # the directions are states, so this fills their places on the diagonal
+        root = prior.root + (flat * deviations) @ flat.swapaxes(2, 3)
+    return Prior(prior.mean, root, flat=None), deviations[:, 0, 0]
 
 
 def _output_noise(runner: Runner, F: Array, H: Array) -> Array:
     """A column with the rough deviation that the noises give each output."""
-    inputs, p = runner.system.inputs, H.shape[2]
-    rows = largest_over_steps(inputs["R"]).sum(3, keepdims=True)
-    if runner.plan.form.correlated:
-        sensor, process = rows[:, :, :p], rows[:, :, p:]
+    inputs = runner.system.inputs
+    if runner.plan.form.correlated:  # the input R is then the joint factor
+        p = H.shape[2]
+        joint = _row_sizes(inputs["R"])
+        sensor, process = joint[:, :, :p], joint[:, :, p:]
     else:
-        sensor, process = rows, largest_over_steps(inputs["Q"]).sum(3, keepdims=True)
+        sensor = _row_sizes(inputs["R"])
+        process = _row_sizes(inputs["Q"])
     driven = H @ process
-    if not driven.all():
+    if not driven.all():  # the process noise may take some steps to reach an output
         driven = H @ passed_on(process, F)
     noise: Array = sensor + driven
     if noise.all():
         return noise
     # An output that no noise reaches has only its values to give it a size.
-    values = np.fmax.reduce(abs(runner.y), 1, initial=0.0)[:, None, :, None]
+    values = np.fmax.reduce(abs(runner.y), axis=1, initial=0.0)[:, None, :, None]
     return np.where(noise > 0, noise, np.where(values > 0, values, 1.0))
+
+
+def _row_sizes(factor: Array) -> Array:
+    """A column with the rough deviation of each of a factor's rows, in its largest step."""
+    return largest_over_steps(factor).sum(3, keepdims=True)

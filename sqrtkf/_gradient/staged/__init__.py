@@ -1,0 +1,1 @@
+"""The gradient's kernels, which read the factors that the filter has stored."""
