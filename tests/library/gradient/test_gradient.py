@@ -6,6 +6,7 @@ import pytest
 import sqrtkf
 from sqrtkf._gradient import adjoint
 from sqrtkf._gradient.routes import gradients_of
+from sqrtkf._model.model import given_as
 from sqrtkf._run.options import Options
 from sqrtkf._run.plan import Purpose
 from sqrtkf_bench import oracle
@@ -16,21 +17,24 @@ from support import BOTH_KINDS, ROTATORS, assert_close, batch, problem
 NAMES = ("F", "G", "H", "Q", "R", "S", "c", "d", "x0", "P0")
 
 
-def direction(name, shape, rng):
+def direction(name, shape, rng, is_factor=False):
+    """A random change to an argument, which keeps a covariance symmetric."""
     move = rng.normal(size=shape)
-    return move + move.swapaxes(-1, -2) if name in ("Q", "R", "P0") and len(shape) > 1 else move
+    is_covariance = name in ("Q", "R", "P0") and len(shape) > 1 and not is_factor
+    return move + move.swapaxes(-1, -2) if is_covariance else move
 
 
 def assert_matches_oracle(a, y, tolerance=1e-9, names=NAMES, **options):
-    got, rng = sqrtkf.gradient(sqrtkf.Model(**a), y, **options), np.random.default_rng(0)
+    got = sqrtkf.gradient(sqrtkf.Model(**a), y, **options)
     assert_close(got.loglik, sqrtkf.loglik(sqrtkf.Model(**a), y), tolerance)
-    for name in (name for name in names if not isinstance(a.get(name, ""), str)):
-        slope = getattr(got, name)
+    rng = np.random.default_rng(0)
+    for name in names:
+        if name not in a or isinstance(a[name], str):
+            continue
         move = direction(name, np.shape(a[name]), rng)
+        terms = getattr(got, name) * move
         want = oracle.slope(y, {name: move}, **a)
-        assert abs(np.sum(slope * move) - want) <= tolerance * (abs(slope * move).sum() + 1e-3), (
-            name
-        )
+        assert abs(np.sum(terms) - want) <= tolerance * (abs(terms).sum() + 1e-3), name
 
 
 @pytest.mark.parametrize("rotator", ROTATORS)
@@ -38,27 +42,40 @@ def test_all_ten_arguments_for_each_step(rotator):
     assert_matches_oracle(*problem(2, steps=5, correlated=True), rotator=rotator)
 
 
-@pytest.mark.parametrize(
-    "kind", ["constant", "singular", "diffuse", "exact diffuse", "short stacks"]
-)
 @pytest.mark.parametrize("rotator", BOTH_KINDS)
-def test_kinds_of_model(kind, rotator):
-    a, y = problem(steps=6, varying=kind == "short stacks", correlated=kind == "diffuse")
-    if kind == "singular":
-        a.update(
-            Q=np.ones((2, 2)), R=np.diag([0, 1.0]), P0=np.diag([1.0, 0, 2]), F=a["F"] * [1, 1, 0]
-        )
-    if "diffuse" in kind:
-        a.update(diffuse=np.array([True, True, "exact" in kind]), R=a["R"] * ("exact" not in kind))
-    if kind == "short stacks":
-        whole = sqrtkf.gradient(sqrtkf.Model(**a), y, rotator=rotator)
-        short = sqrtkf.Model(**a | {name: a[name][:-1] for name in "FGQc"})
-        for name in "FGQc":
-            assert_close(
-                getattr(sqrtkf.gradient(short, y, rotator=rotator), name), getattr(whole, name)[:-1]
-            )
-    else:
-        assert_matches_oracle(a, y, rotator=rotator)
+def test_a_constant_model(rotator):
+    assert_matches_oracle(*problem(steps=6, varying=False), rotator=rotator)
+
+
+@pytest.mark.parametrize("rotator", BOTH_KINDS)
+def test_singular_matrices(rotator):
+    a, y = problem(steps=6, varying=False)
+    a.update(F=a["F"] * [1, 1, 0], Q=np.ones((2, 2)), R=np.diag([0, 1.0]), P0=np.diag([1.0, 0, 2]))
+    assert_matches_oracle(a, y, rotator=rotator)
+
+
+@pytest.mark.parametrize("rotator", BOTH_KINDS)
+def test_a_partly_diffuse_start_with_correlated_noise(rotator):
+    a, y = problem(steps=6, varying=False, correlated=True)
+    a.update(diffuse=np.array([True, True, False]))
+    assert_matches_oracle(a, y, rotator=rotator)
+
+
+@pytest.mark.parametrize("rotator", BOTH_KINDS)
+def test_a_diffuse_start_with_exact_measurements(rotator):
+    a, y = problem(steps=6, varying=False)
+    a.update(diffuse=np.array([True, True, True]), R=np.zeros_like(a["R"]))
+    assert_matches_oracle(a, y, rotator=rotator)
+
+
+@pytest.mark.parametrize("rotator", BOTH_KINDS)
+def test_stacks_that_leave_out_the_last_transition(rotator):
+    a, y = problem(steps=6, varying=True)
+    shortened = a | {name: a[name][:-1] for name in "FGQc"}
+    whole = sqrtkf.gradient(sqrtkf.Model(**a), y, rotator=rotator)
+    short = sqrtkf.gradient(sqrtkf.Model(**shortened), y, rotator=rotator)
+    for name in "FGQc":
+        assert_close(getattr(short, name), getattr(whole, name)[:-1])
 
 
 def test_a_stationary_start():
@@ -67,26 +84,29 @@ def test_a_stationary_start():
 
 
 def by_differences(model, y, name, move):
-    given = model._given[name]
-    wrap = sqrtkf.Factor if isinstance(given, sqrtkf.Factor) else np.asarray
-    values = given.L if isinstance(given, sqrtkf.Factor) else given.values
-    up, down = (
-        sqrtkf.loglik(model.replace(**{name: wrap(values + h * move)}), y) for h in (1e-6, -1e-6)
-    )
-    return np.sum(up - down) / 2e-6
+    """The derivative of the log-likelihood along a `move` of one argument."""
+    given = given_as(model, name)
+
+    def loglik_at(step):
+        if isinstance(given, sqrtkf.Factor):
+            moved = sqrtkf.Factor(given.L + step * move)
+        else:
+            moved = np.asarray(given.values + step * move)
+        return sqrtkf.loglik(model.replace(**{name: moved}), y)
+
+    return np.sum(loglik_at(1e-6) - loglik_at(-1e-6)) / 2e-6
 
 
 def assert_matches_differences(model, y, names, **options):
-    got, rng = sqrtkf.gradient(model, y, **options), np.random.default_rng(0)
+    got = sqrtkf.gradient(model, y, **options)
     assert_close(got.loglik, sqrtkf.loglik(model, y))
+    rng = np.random.default_rng(0)
     for name in names:
-        slope = getattr(got, name)
-        move = rng.normal(size=np.shape(slope))
-        if name in ("Q", "R", "P0") and not isinstance(model._given[name], sqrtkf.Factor):
-            move = direction(name, move.shape, rng)
-        assert np.sum(slope * move) == pytest.approx(
-            by_differences(model, y, name, move), rel=1e-5
-        ), name
+        gradient = getattr(got, name)
+        is_factor = isinstance(given_as(model, name), sqrtkf.Factor)
+        move = direction(name, np.shape(gradient), rng, is_factor)
+        want = by_differences(model, y, name, move)
+        assert np.sum(gradient * move) == pytest.approx(want, rel=1e-5), name
     return got
 
 
@@ -103,13 +123,8 @@ def test_short_forms_and_factors_keep_their_shapes():
         P0="stationary",
     )
     got = assert_matches_differences(model, y, "FGHQRcd")
-    assert [np.shape(x) for x in (got.Q, got.R, got.c, got.G, got.S)] == [
-        (),
-        (9,),
-        (),
-        (2,),
-        (1, 1),
-    ]
+    shapes = {name: np.shape(getattr(got, name)) for name in "QRcGS"}
+    assert shapes == {"Q": (), "R": (9,), "c": (), "G": (2,), "S": (1, 1)}
     factors = {
         "Q": sqrtkf.Factor([1, 2]),
         "R": sqrtkf.Factor(3),
@@ -142,7 +157,8 @@ def test_a_batch(diffuse):
 def test_sparse_models(make):
     w = make(12, 50)
     model = w.model().replace(diffuse=np.arange(w.n) < 13)
-    sparse, plain = (sqrtkf.gradient(model, w.y, shortcuts=s) for s in (True, False))
+    sparse = sqrtkf.gradient(model, w.y, shortcuts=True)
+    plain = sqrtkf.gradient(model, w.y, shortcuts=False)
     for name in "FHQR":
         assert_close(getattr(sparse, name), getattr(plain, name), 1e-8, name)
 
@@ -165,7 +181,7 @@ def test_many_outputs_with_a_precise_one_stay_collapsed(variance):
 
 @pytest.mark.parametrize("prior", [{"P0": 1}, {"P0": "stationary"}, {"diffuse": True}])
 @pytest.mark.parametrize("shape", [(0, 4, 1), (0, 1), (3, 0, 1), (0, 4, 14), (0, 14)])
-def test_no_data_has_no_slopes(shape, prior):
+def test_no_data_gives_a_zero_gradient(shape, prior):
     model = sqrtkf.Model(F=0.5 * np.eye(2), H=np.ones((shape[-1], 2)), Q=1, R=1, **prior)
     got = sqrtkf.gradient(model, np.zeros(shape))
     assert_close(got.loglik, np.zeros(shape[:-2]))
@@ -201,12 +217,13 @@ def test_complex_models_are_refused():
 
 
 def test_a_stationary_prior_in_units_far_apart():
-    def slope(units):
+    def gradient_by_Q(units):
         F = np.array([[2.7, -2.43, 0.729], [1, 0, 0], [0, 1, 0]]) * units[:, None] / units
         model = sqrtkf.Model(F=F, G=[1, 0, 0], Q=1.0, H=[1, 0, 0], R=1, P0="stationary")
         return sqrtkf.gradient(model, 50 * np.sin(np.arange(100) / 5)).Q
 
-    assert slope(np.array([1, 1e6, 1e12])) == pytest.approx(slope(np.ones(3)), rel=1e-7)
+    want = gradient_by_Q(np.ones(3))
+    assert gradient_by_Q(np.array([1, 1e6, 1e12])) == pytest.approx(want, rel=1e-7)
 
 
 def test_a_few_models_take_turns_on_the_code_for_one():
