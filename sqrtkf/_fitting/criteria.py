@@ -22,7 +22,7 @@ from .._model.model import Model, for_series, parts_of
 
 
 class Comparable(NamedTuple):
-    """Each has an entry for every series."""
+    """What the criteria compare. Each has an entry for every series."""
 
     loglik: Array
     diffuse_count: Array
@@ -32,36 +32,51 @@ class Comparable(NamedTuple):
 def varying_loadings(model: Model) -> Array:
     """A mask of the diffuse states that y sees through a regressor in H."""
     parts = parts_of(model)
+    if parts.form.has_directions:  # then what is diffuse need not be states
+        return np.zeros(model.n, bool)
     H = parts.stacks["H"]
     varies = (H[:, :1] != H).any((0, 1, 2))
-    return varies & model.diffuse & (not parts.form.has_directions)
+    return varies & model.diffuse
 
 
 def comparable(
     out: FilterResult, y: Array, coefficients: Array, options: dict[str, Any]
 ) -> Comparable:
     """From the filter's run on y, a series or a batch. `coefficients` masks the states in b."""
-    model, b = out.model, np.flatnonzero(coefficients)
+    model = out.model
+    b = np.flatnonzero(coefficients)
     if _stay_constant(model, b) and out.next_state is not None:
         known = out.next_state
     else:
-        known = smooth(model, Numbers(y, False), keep=(), **options).smoothed[..., 0]
-    loglik, count = np.atleast_1d(out.loglik).copy(), _determined_count(model, known)
+        known = smooth(model, Numbers(y, single=False), keep=(), **options).smoothed[..., 0]
+    loglik = np.atleast_1d(out.loglik).copy()
+    count = _determined_count(model, known)
     if not len(b):
         return Comparable(loglik, count)
 
     is_undetermined = np.isinf(np.atleast_2d(known.std)[:, b])
     loglik -= _half_log_det(known, b)
     for series in np.flatnonzero(is_undetermined.any(1) & _has_data(y)).tolist():
-        # A redundant regressor adds nothing to the fit, so the model does as well without it.
-        redundant = b[is_undetermined[series]][-1]
-        own = for_series(model, slice(series, series + 1))
-        own_y = y[series : series + 1] if y.ndim == 3 else y
-        rest = coefficients & (np.arange(model.n) != redundant)
-        reduced = filter(_held_at_zero(own, redundant), Numbers(own_y, False), keep=(), **options)
-        found = comparable(reduced, own_y, rest, options)
-        loglik[series], count[series] = found.loglik[0], found.diffuse_count[0]
+        own = slice(series, series + 1)
+        reduced = _without_regressor(
+            for_series(model, own),
+            y[own] if y.ndim == 3 else y,
+            coefficients,
+            options,
+            redundant=b[is_undetermined[series]][-1],
+        )
+        loglik[series] = reduced.loglik[0]
+        count[series] = reduced.diffuse_count[0]
     return Comparable(loglik, count)
+
+
+def _without_regressor(
+    model: Model, y: Array, coefficients: Array, options: dict[str, Any], redundant: int
+) -> Comparable:
+    """A redundant regressor adds nothing to the fit, so the model does as well without it."""
+    out = filter(_held_at_zero(model, redundant), Numbers(y, single=False), keep=(), **options)
+    rest = coefficients & (np.arange(model.n) != redundant)
+    return comparable(out, y, rest, options)
 
 
 def _has_data(y: Array) -> Array:
@@ -72,11 +87,14 @@ def _stay_constant(model: Model, states: Array) -> bool:
     """Then the last estimate of them is that of the first step too, and needs no smoother."""
     stacks = parts_of(model).stacks
     is_kept = (stacks["F"][:, :, states] == identity(model.n)[states]).all()
-    return bool(is_kept and not stacks.get("G", stacks["Q"])[:, :, states].any())
+    has_noise = stacks.get("G", stacks["Q"])[:, :, states].any()
+    return bool(is_kept and not has_noise)
 
 
 def _determined_count(model: Model, known: Gaussian) -> Array:
-    count = np.full(len(np.atleast_2d(known.mean)), parts_of(model).stacks["flat"].shape[-1])
+    """For each series, the diffuse directions of the prior less those that are still flat."""
+    series_count = len(np.atleast_2d(known.mean))
+    count = np.full(series_count, parts_of(model).stacks["flat"].shape[-1])
     flat = covariance_of(known).flat
     return count if flat is None else count - flat.any(-2).sum(-1)
 
@@ -91,6 +109,6 @@ def _half_log_det(known: Gaussian, states: Array) -> Array:
 
 def _held_at_zero(model: Model, state: int) -> Model:
     """With a diffuse state that starts at zero instead."""
-    diffuse = model.diffuse & (np.arange(model.n) != state)
-    root = parts_of(model).stacks["P0"][0, 0] * (np.arange(model.n) != state)[:, None]
-    return model.replace(P0=Factor(root), x0=model.x0, diffuse=diffuse)
+    is_other = np.arange(model.n) != state
+    root = parts_of(model).stacks["P0"][0, 0] * is_other[:, None]
+    return model.replace(P0=Factor(root), x0=model.x0, diffuse=model.diffuse & is_other)

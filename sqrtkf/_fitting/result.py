@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +20,20 @@ from .._estimates.gaussian import Gaussian, curve_of, unknown_for
 from .._estimates.plots import draw, new_panels
 from .._model.model import Model, parts_of
 from .._run.runner import Runner
+from ..models import Fitted
 from .criteria import comparable, varying_loadings
+
+_MOST_FAILURES_SHOWN = 5
+"""In the summary of a batch. `message` has them all."""
+
+
+class FitData(NamedTuple):
+    """What a fit was given."""
+
+    y: Array
+    index: Any  # type: ignore[assignment]
+    columns: list[Any] | None
+    options: dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,48 +53,53 @@ class FitResult(Summarised):
     names: tuple[str, ...]
     evaluations: int
     cov: Any = None
-    _data: Any = None
-    """y, its index, its columns and the options, as plain data."""
-    _family: Any = None
-    """It gives the `future` model, the `components` and the regressions' `coefficients`."""
+    _data: tuple[Any, ...] | None = None
+    """A `FitData` as a plain tuple, so that a pickle names no private class."""
+    _family: Fitted | None = None
 
-    def _given(self) -> tuple[Any, ...]:
+    @property
+    def _given(self) -> FitData:
         if self._data is None:
             raise ModelError("this result was stored without its data; use its model")
-        return self._data  # type: ignore[no-any-return]
+        return FitData(*self._data)
 
-    @lazy
-    def _comparable(self) -> tuple[Any, Any]:
-        """The log-likelihood with any regression coefficients at their estimates, and the number
-        of parameters. Each diffuse state counts as one, as in Durbin and Koopman."""
-        model, (y, _, _, options) = self.model, self._given()
-        if not isinstance(model, Model) or "flat" not in parts_of(model).stacks:
-            return self.loglik, len(self.names)
-        is_family = self._family is not None
-        coefficients = self._family.is_coefficient if is_family else varying_loadings(model)
-        loglik, diffuse_count = comparable(self._filtered, y, coefficients, options)
-        if self.params.ndim == 1:
-            return loglik.sum(), len(self.names) + diffuse_count.sum()
-        return np.where(self._has_failed, np.nan, loglik), len(self.names) + diffuse_count
-
-    def _penalised(self, cost: Callable[[Any], Any]) -> Any:
-        loglik, parameters = self._comparable
-        seen = ~np.isnan(self._given()[0])
-        count = seen.reshape(*np.shape(self.loglik), -1).sum(-1)
-        return -2 * loglik + cost(count) * parameters
+    @property
+    def _is_each(self) -> bool:
+        return self.params.ndim > 1
 
     @property
     def _has_failed(self) -> Any:
         """For each series of `each`: whether it has no fit at all."""
         return np.isnan(self.params).any(-1)
 
+    @lazy
+    def _loglik_and_parameter_count(self) -> tuple[Any, Any]:
+        """For AIC and BIC. Any regression coefficients are taken at their estimates.
+
+        Each diffuse state counts as a parameter, as in Durbin and Koopman.
+        """
+        model = self.model
+        given = self._given
+        if not isinstance(model, Model) or "flat" not in parts_of(model).stacks:
+            return self.loglik, len(self.names)
+        family = self._family
+        coefficients = varying_loadings(model) if family is None else family.is_coefficient
+        loglik, diffuse_count = comparable(self._filtered, given.y, coefficients, given.options)
+        if self._is_each:
+            return np.where(self._has_failed, np.nan, loglik), len(self.names) + diffuse_count
+        return loglik.sum(), len(self.names) + diffuse_count.sum()
+
     @property
     def aic(self) -> Any:
-        return self._penalised(lambda count: 2)
+        loglik, parameter_count = self._loglik_and_parameter_count
+        return -2 * loglik + 2 * parameter_count
 
     @property
     def bic(self) -> Any:
-        return self._penalised(lambda count: np.log(np.maximum(count, 1)))
+        loglik, parameter_count = self._loglik_and_parameter_count
+        is_seen = ~np.isnan(self._given.y)
+        value_count = is_seen.reshape(*np.shape(self.loglik), -1).sum(-1)
+        return -2 * loglik + np.log(np.maximum(value_count, 1)) * parameter_count
 
     def smooth(self) -> SmoothResult:
         """The data, smoothed under the fitted model."""
@@ -92,9 +109,9 @@ class FitResult(Summarised):
     def _smoothed(self) -> SmoothResult:
         runner, tags = self._runner()
         # Coefficients that many series share take next to nothing from each.
-        is_shared = self.params.ndim == 1 and runner.plan.count > 1
-        fitted = 0 if self._family is None or is_shared else self._family.arma_coefficients
-        return SmoothResult(runner, None, tags, model_df=fitted)
+        is_shared = not self._is_each and runner.plan.count > 1
+        model_df = 0 if self._family is None or is_shared else self._family.arma_coefficients
+        return SmoothResult(runner, None, tags, model_df=model_df)
 
     @lazy
     def _filtered(self) -> FilterResult:
@@ -103,17 +120,20 @@ class FitResult(Summarised):
         return FilterResult(runner, (), tags)
 
     def _runner(self) -> tuple[Runner, Tags]:
-        y, index, columns, options = self._given()
-        return runner_for(self.model, Numbers(y, False), options), Tags(index, columns)
+        given = self._given
+        runner = runner_for(self.model, Numbers(given.y, single=False), given.options)
+        return runner, Tags(given.index, given.columns)
 
     def forecast(self, steps: int, X: Any = None, *, index: Any = None) -> Forecast:
         """The steps after the data. X has their regressors (a list for several) or inputs."""
-        model, (_, past, _, options) = self.model, self._given()
+        model = self.model
+        given = self._given
         if not isinstance(model, Model):
-            more = {"method": options.get("method", "ukf"), "inputs": X}
-            return forecast(model, self._filtered.next_state, steps, index=index, **more)
+            method = given.options.get("method", "ukf")
+            state = self._filtered.next_state
+            return forecast(model, state, steps, index=index, method=method, inputs=X)
         if self._family is not None:
-            X, dates = self._family.regressors_ahead(steps, X, past)
+            X, dates = self._family.regressors_ahead(steps, X, past=given.index)
             model = self._family.future(steps, X)
             index = dates if index is None else index
         elif X is not None or parts_of(model).form.extent.steps:
@@ -122,7 +142,9 @@ class FitResult(Summarised):
                 "give sqrtkf.forecast a model of the coming ones, and smooth().next_state"
             )
         ahead = forecast(model, self._filtered.next_state, steps, index=index)  # type: ignore[arg-type]
-        return Forecast(*map(self._unknown_if_failed, (ahead.states, ahead.observations)))
+        return Forecast(
+            self._unknown_if_failed(ahead.states), self._unknown_if_failed(ahead.observations)
+        )
 
     def _unknown_if_failed(self, gaussian: Gaussian) -> Gaussian:
         """The model of a series that failed only holds its place in the batch."""
@@ -142,56 +164,51 @@ class FitResult(Summarised):
         panels = new_panels(1 + len(parts), sharex=True, squeeze=False)[:, 0]
         self._smoothed.plot(level, output, panels[0], series, data=True)
         for panel, (name, part) in zip(panels[1:], parts.items(), strict=True):
-            panels[0].set_xlabel("")
-            draw(
-                {name: curve_of(part[(series,) * (part.mean.ndim - 2)], level)},
-                level,
-                output,
-                panel,
-            )
-            panel.set(ylabel=name, xlabel=panel.get_xlabel() * (panel is panels[-1]))
+            shown = part[series] if part.mean.ndim == 3 else part
+            draw({name: curve_of(shown, level)}, level, output, panel)
+            panel.set_ylabel(name)
+        for panel in panels[:-1]:
+            panel.set_xlabel("")
         return panels
 
     def _table(self) -> Table:
-        if self.params.ndim > 1:
-            count, done = len(self.params), np.count_nonzero(self.converged)
-            lines = [f"Maximum likelihood for each of {count} series: {done} converged"]
-            failed = np.flatnonzero(~self.converged)[:5]
-            lines += [f"series {k} {self.message[k]}" for k in failed]
-            spread: Any = (
-                np.quantile(self.params[self.converged], [0.1, 0.5, 0.9], 0).T if done else []
-            )
-            cells = [
-                (name, *(f"{x:.6g}" for x in row))
-                for name, row in zip(self.names, spread, strict=False)
-            ]
-            return Table(
-                lines,
-                ("parameter", "10%", "median", "90%"),
-                cells[:MOST_ROWS],
-                len(cells) - MOST_ROWS,
-            )
+        return self._table_of_quantiles() if self._is_each else self._table_of_estimates()
+
+    def _table_of_estimates(self) -> Table:
         lines = [
             f"Maximum likelihood: {self.message}",
             f"log-likelihood {self.loglik:.4f} after {self.evaluations} evaluations",
         ]
-        lines += [] if self._data is None else [f"AIC {self.aic:.3f}, BIC {self.bic:.3f}"]
+        if self._data is not None:
+            lines.append(f"AIC {self.aic:.3f}, BIC {self.bic:.3f}")
         rows = list(zip(self.names, self.params, self.stderr, strict=True))
         if self._family is not None:
             rows += self._family.coefficients(lambda: self._filtered)
         cells = [(name, f"{value:.6g}", f"{error:.4g}") for name, value, error in rows]
         return Table(lines, ("parameter", "estimate", "std. error"), cells)
 
+    def _table_of_quantiles(self) -> Table:
+        """Of each parameter, over the series that converged."""
+        done = np.count_nonzero(self.converged)
+        lines = [f"Maximum likelihood for each of {len(self.params)} series: {done} converged"]
+        failed = np.flatnonzero(~self.converged)
+        lines += [f"series {k} {self.message[k]}" for k in failed[:_MOST_FAILURES_SHOWN]]
+        cells = []
+        if done:
+            quantiles = np.quantile(self.params[self.converged], [0.1, 0.5, 0.9], axis=0)
+            for name, row in zip(self.names, quantiles.T, strict=True):
+                cells.append((name, *(f"{value:.6g}" for value in row)))
+        header = ("parameter", "10%", "median", "90%")
+        return Table(lines, header, cells[:MOST_ROWS], left_out=len(cells) - MOST_ROWS)
+
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __repr__(self) -> str:
         params = np.array2string(self.params, precision=6, threshold=8)
-        verdict = (
-            self.converged
-            if self.params.ndim == 1
-            else f"{self.converged.sum()} of {len(self.params)}"
-        )
+        verdict = self.converged
+        if self._is_each:
+            verdict = f"{self.converged.sum()} of {len(self.params)}"
         return (
             f"FitResult(params={params}, loglik={np.nansum(self.loglik):.7g}, converged={verdict})"
         )

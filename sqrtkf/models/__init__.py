@@ -1,6 +1,5 @@
 """Ready-made models: parts that add up to a family, which `sqrtkf.fit` takes without a start."""
 
-from . import _fit as _fit  # it registers families with `fit`
 from ._arima import ARIMA
 from ._cycle import Cycle
 from ._factors import Factors

@@ -1,4 +1,11 @@
-"""Seasonal ARIMA, laid out as in Durbin and Koopman."""
+"""Seasonal ARIMA, laid out as in Durbin and Koopman.
+
+    w[t] = (1 - B)^d (1 - B^s)^D y[t]
+    φ(B) Φ(B^s) w[t] = θ(B) Θ(B^s) e[t],    e[t] ~ N(0, σ²)
+
+The first d + D s states are diffuse, and undo the differences. The rest hold w in Harvey's form,
+with the coefficients of φ Φ down the first column of F, and those of θ Θ in G.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +17,15 @@ import numpy as np
 
 from .._base.errors import ModelError, check_count
 from .._base.numbers import Array
-from ._family import check_states
-from ._part import MARGIN, TINY, Part, free_variance, variance
+from ._arima_starts import Sample, cancelling_starts, whittle_start, yule_walker_start
+from ._family import Part, check_states
+from ._polynomials import Polynomial, Polynomials, product
+from ._transforms import variance
 
-_SCORING_ROUNDS = 3
+_PREFIXES = ("ar.", "ma.", "ar.S.", "ma.S.")
+"""Of the names of each polynomial's coefficients."""
+_WHITTLE_STEPS_PER_STATE = 4
+"""The periodogram of a shorter series is too coarse to show the model's spectrum."""
 
 
 class ARIMA(Part):
@@ -24,35 +36,42 @@ class ARIMA(Part):
 
     def __init__(self, order: Any, seasonal_order: Any = (0, 0, 0, 0)) -> None:
         super().__init__()
-        if _length(order) != 3 or _length(seasonal_order) != 4:
-            raise ModelError(
-                "order must be (p, d, q) and seasonal_order (P, D, Q, period); "
-                f"got {order!r} and {seasonal_order!r}"
-            )
-        self.order = p, d, q = tuple(check_count("each order", k) for k in order)
-        self.seasonal_order = P, D, Q, s = tuple(
-            check_count("each order", k) for k in seasonal_order
-        )
-        if P + D + Q and s < 2:
-            raise ModelError(f"the seasonal period must be at least 2; got {s}")
-        self._lags, self._size = d + D * s, max(p + P * s, q + Q * s + 1)
+        self.order, self.seasonal_order = _read_orders(order, seasonal_order)
+        p, d, q = self.order
+        P, D, Q, s = self.seasonal_order
+        self._lags = d + D * s
+        """The number of states that undo the differences."""
+        self._size = max(p + P * s, q + Q * s + 1)
+        """The number of ARMA states."""
         check_states(self._lags + self._size, f"ARIMA({self.order}, {self.seasonal_order})")
+
         self._groups = [slice(*ends) for ends in pairwise(accumulate([0, p, q, P, Q, 1]))]
-        kinds = ("ar.", p, 1), ("ma.", q, 1), ("ar.S.", P, s), ("ma.S.", Q, s)
-        self._terms = [(kind, k * lag) for kind, count, lag in kinds for k in range(1, count + 1)]
-        self._names = [f"{kind}L{lag}" for kind, lag in self._terms] + ["sigma2"]
+        """The places of φ, θ, Φ, Θ and σ² among the parameters."""
+        self._terms = [
+            (prefix, lag)
+            for prefix, polynomial in zip(_PREFIXES, self._polynomials, strict=True)
+            for lag in polynomial.lags
+        ]
+        self._names = [f"{prefix}L{lag}" for prefix, lag in self._terms] + ["sigma2"]
+
         self.states = [f"integrated.{k}" for k in range(self._lags)]
         self.states += [f"arma.{k}" for k in range(self._size)]
         self.is_diffuse = [True] * self._lags + [False] * self._size
-        # The states hold the last values of each difference; y is their sum with the ARMA part.
-        n, sums = len(self.states), [*range(d), *(d + k * s + s - 1 for k in range(D)), self._lags]
-        self._F, self._H = np.zeros((n, n)), np.zeros((1, 1, n))
-        self._F[d : self._lags, d : self._lags] = np.eye(D * s, k=-1)
-        self._F[self._lags :, self._lags :] = np.eye(self._size, k=1)
-        for place, row in enumerate([*range(d), *(d + k * s for k in range(D))]):
-            self._F[row] = 0
-            self._F[row, sums[place:]] = 1
-        self._H[..., sums] = 1
+        self._F, self._H = _fixed_matrices(d, D, period=s, arma_states=self._size)
+
+    @property
+    def _period(self) -> int:
+        return self.seasonal_order[-1]
+
+    @property
+    def _polynomials(self) -> Polynomials:
+        ar, ma, seasonal_ar, seasonal_ma, _ = self._groups
+        return Polynomials(
+            Polynomial(ar, spacing=1, is_autoregressive=True),
+            Polynomial(ma, spacing=1, is_autoregressive=False),
+            Polynomial(seasonal_ar, spacing=self._period, is_autoregressive=True),
+            Polynomial(seasonal_ma, spacing=self._period, is_autoregressive=False),
+        )
 
     @property
     def parameters(self) -> list[str]:
@@ -60,7 +79,8 @@ class ARIMA(Part):
 
     @property
     def periods(self) -> list[float]:
-        return [self.seasonal_order[3]] if any(self.seasonal_order[:3]) else []
+        P, D, Q, period = self.seasonal_order
+        return [period] if P or D or Q else []
 
     @property
     def capped(self) -> list[bool]:
@@ -71,119 +91,94 @@ class ARIMA(Part):
         return len(self._terms)
 
     def blocks(self, params: Array) -> dict[str, Array]:
-        ar, ma, seasonal_ar, seasonal_ma, Q = (params[..., group] for group in self._groups)
-        F, G, first = self._F, np.eye(len(self._F), 1, -self._lags), self._lags
-        if ar.shape[-1] + seasonal_ar.shape[-1]:
-            F = F + np.zeros((*params.shape[:-1], 1, 1), params.dtype)
-            F[..., first:, first] = -self._product(-ar, -seasonal_ar)[..., 1:]
-        if ma.shape[-1] + seasonal_ma.shape[-1]:
-            G = G + np.zeros((*params.shape[:-1], 1, 1), params.dtype)
-            G[..., first:, 0] = self._product(ma, seasonal_ma)[..., :-1]
-        return {"F": F, "G": G, "H": self._H, "Q": Q}
-
-    def _product(self, plain: Array, seasonal: Array) -> Array:
-        """The coefficients of (1 + Σ plain B^k)(1 + Σ seasonal B^(k s))."""
-        product = np.zeros((*plain.shape[:-1], self._size + 1), plain.dtype)
-        product[..., 0], product[..., 1 : plain.shape[-1] + 1] = 1, plain
-        first = product[..., : plain.shape[-1] + 1].copy()
-        for k in range(seasonal.shape[-1]):
-            lag = (k + 1) * self.seasonal_order[3]
-            product[..., lag : lag + first.shape[-1]] += first * seasonal[..., k : k + 1]
-        return product
+        ar, ma, seasonal_ar, seasonal_ma, sigma2 = (params[..., group] for group in self._groups)
+        first = self._lags  # of the ARMA states
+        F = self._F
+        G = np.eye(len(F), 1, k=-first)
+        # A matrix with no parameter in it gets no leading axes, and then needs no gradient.
+        lead = np.zeros((*params.shape[:-1], 1, 1), params.dtype)
+        if ar.shape[-1] or seasonal_ar.shape[-1]:
+            F = F + lead
+            F[..., first:, first] = -product(-ar, -seasonal_ar, self._period, self._size)[..., 1:]
+        if ma.shape[-1] or seasonal_ma.shape[-1]:
+            G = G + lead
+            G[..., first:, 0] = product(ma, seasonal_ma, self._period, self._size)[..., :-1]
+        return {"F": F, "G": G, "H": self._H, "Q": sigma2}
 
     def constrained(self, free: Array, scale: Array) -> Array:
-        """By partial autocorrelations. A moving average often ends at their very edge."""
         params = np.empty_like(free)
-        for group, (squash, sign) in zip(
-            self._groups, [(np.tanh, 1), (np.sin, -1)] * 2, strict=False
-        ):
-            if group.start < group.stop:
-                params[..., group] = sign * _coefficients(squash(free[..., group]) * (1 - MARGIN))
+        for polynomial in self._polynomials:
+            if polynomial.order:
+                places = polynomial.places
+                params[..., places] = polynomial.constrained(free[..., places])
         params[..., -1:] = variance(free[..., -1:], scale)
         return params
 
     def starts(self, y: Array, scale: Array) -> list[Any]:
-        (p, _, q), (P, _, Q, s) = self.order, self.seasonal_order
-        w = self._differenced(y)[..., 0]
-        count, w = np.maximum((~np.isnan(w)).sum(1), 1), np.nan_to_num(w)
-        power = np.maximum((w * w).sum(1), 1e-6 * count * scale[:, 0] ** 2)
+        polynomials = self._polynomials
+        sample = Sample.of(self._differenced(y)[..., 0], scale)
+        start = yule_walker_start(polynomials, sample)
+        others = cancelling_starts(polynomials, start)
+        if others:
+            return [start, *others]
+        has_moving_average = polynomials.ma.order or polynomials.seasonal_ma.order
+        is_long = sample.w.shape[1] >= _WHITTLE_STEPS_PER_STATE * self._size
+        if has_moving_average and is_long:
+            return [whittle_start(polynomials, sample, start, self.constrained)]
+        return [start]
 
-        def partials(order: int, lag: int) -> Array:
-            products = [(w[:, k * lag :] * w[:, : -k * lag]).sum(1) for k in range(1, order + 1)]
-            return _partial_autocorrelations(
-                np.reshape(products, (order, len(w))).T / power[:, None]
-            )
-
-        ar, seasonal_ar = partials(p, 1), partials(P, s)
-        ma, seasonal_ma = (-partials(*x) * (not rival) for x, rival in (((q, 1), p), ((Q, s), P)))
-        left = np.prod(1 - np.hstack([ar, ma, seasonal_ar, seasonal_ma]) ** 2, 1)
-        noise = free_variance(np.sqrt(power / count * left)[:, None] / scale)
-        first = np.hstack([np.arctanh(ar), ma, np.arctanh(seasonal_ar), seasonal_ma, noise])
-        if not ((p and q) or (P and Q)):
-            return [self._on_spectrum(first, w, count, scale) if q + Q else first]
-        # A root of each kind can nearly cancel, at either end of the spectrum or in between.
-        pairs = np.zeros(first.shape[1])
-        for start, has_both, count_ar in ((0, p and q, p), (p + q, P and Q, P)):
-            pairs[[start, start + count_ar] if has_both else []] = 1
-        plain = first * (np.arange(len(pairs)) == len(pairs) - 1)
-        return [first, plain + pairs, plain - pairs, first + 0.5 * pairs]
-
-    def _on_spectrum(self, free: Array, w: Array, count: Array, scale: Array) -> Array:
-        """A better start for moving averages, by scoring on Whittle's likelihood."""
-        steps, k = w.shape[1], len(self._terms)
-        if steps < 4 * self._size:
-            return free
-        taper = np.sin(np.pi * (np.arange(steps) + 0.5) / steps)  # leakage would fill the troughs
-        powers = abs(np.fft.rfft(w * taper)[:, 1:, None]) ** 2 * (2 / count[:, None, None])
-        lags, bins = [lag for _, lag in self._terms], np.arange(1, powers.shape[1] + 1)
-        waves = np.exp(np.outer(bins, lags) * (2j * np.pi / steps))
-        for rounds_left in range(_SCORING_ROUNDS, -1, -1):
-            params = self.constrained(free[:, None] + TINY * np.eye(k, k + 1), scale[:, None])
-            ratios, slopes = powers, np.empty((*powers.shape[:2], k))
-            for group, sign in zip(self._groups, [-1, 1] * 2, strict=False):
-                if group.start < group.stop:
-                    gain = 1 + sign * waves[:, group] @ params[:, 0, group, None].real
-                    ratios = ratios / abs(gain) ** (2 * sign)
-                    slopes[..., group] = 2 * (waves[:, group] / gain).real
-            noise = ratios.mean(1, keepdims=True)
-            if rounds_left:
-                rows = params[..., :k].imag / TINY.imag @ slopes.swapaxes(1, 2)
-                curvature = rows @ rows.swapaxes(1, 2) + np.eye(k)
-                move = np.linalg.solve(curvature, rows @ (ratios / noise - 1))
-                free[:, :k] = (free[:, :k] + move[..., 0].clip(-0.3, 0.3)).clip(-1.3, 1.3)
-        free[:, k:] = free_variance(np.sqrt(noise[:, 0]) / scale)
-        return free
+    def simplified(self, y: Array) -> tuple[Part, Array] | None:
+        """Without gaps, the differences can be taken from the data, and need no states."""
+        if not self._lags or np.isnan(y).any():
+            return None
+        p, _, q = self.order
+        P, _, Q, period = self.seasonal_order
+        return ARIMA((p, 0, q), (P, 0, Q, period)), self._differenced(y)
 
     def _differenced(self, y: Array) -> Array:
-        for lag in [1] * self.order[1] + [self.seasonal_order[3]] * self.seasonal_order[1]:
+        _, d, _ = self.order
+        _, D, _, period = self.seasonal_order
+        for lag in [1] * d + [period] * D:
             y = y[:, lag:] - y[:, :-lag]
         return y
 
-    def simplified(self, y: Array) -> tuple[Part, Array] | None:
-        if not self._lags or np.isnan(y).any():
-            return None
-        (p, _, q), (P, _, Q, s) = self.order, self.seasonal_order
-        return ARIMA((p, 0, q), (P, 0, Q, s)), self._differenced(y)
+
+def _read_orders(order: Any, seasonal_order: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    if not (_has_length(order, 3) and _has_length(seasonal_order, 4)):
+        raise ModelError(
+            "order must be (p, d, q) and seasonal_order (P, D, Q, period); "
+            f"got {order!r} and {seasonal_order!r}"
+        )
+    p, d, q = (check_count("each order", k) for k in order)
+    P, D, Q, period = (check_count("each order", k) for k in seasonal_order)
+    if (P or D or Q) and period < 2:
+        raise ModelError(f"the seasonal period must be at least 2; got {period}")
+    return (p, d, q), (P, D, Q, period)
 
 
-def _length(order: Any) -> int | None:
-    """Its entries may be of any shape."""
+def _has_length(order: Any, length: int) -> bool:
+    # `np.ndim` alone would fail on a sequence whose entries differ in shape.
     is_sequence = isinstance(order, Sequence) or np.ndim(order) == 1
-    return len(order) if is_sequence else None
+    return is_sequence and len(order) == length
 
 
-def _coefficients(partials: Array) -> Array:
-    """Of the autoregression with these partial autocorrelations, by Levinson's recursion."""
-    coefficients = partials.copy()
-    for k in range(1, partials.shape[-1]):
-        coefficients[..., :k] -= partials[..., k : k + 1] * coefficients[..., k - 1 :: -1]
-    return coefficients
+def _fixed_matrices(d: int, D: int, period: int, arma_states: int) -> tuple[Array, Array]:
+    """F without the autoregression, and H.
 
+    Before each difference is taken, the series so far goes into a delay line: of one state for a
+    plain difference, and of `period` states for a seasonal one. The new value of that series is
+    the sum of the oldest values in its own line and in all later ones, and of w.
+    """
+    first_arma = d + D * period
+    n = first_arma + arma_states
+    lines = list(pairwise(accumulate([0] + [1] * d + [period] * D)))
+    addends = [stop - 1 for _, stop in lines] + [first_arma]
 
-def _partial_autocorrelations(correlations: Array) -> Array:
-    partials = np.zeros_like(correlations)
-    for k in range(correlations.shape[-1]):
-        explained = (_coefficients(partials[:, :k]) * correlations[:, :k][:, ::-1]).sum(1)
-        left = np.prod(1 - partials**2, 1)
-        partials[:, k] = ((correlations[:, k] - explained) / left).clip(-0.99, 0.99)
-    return partials
+    F = np.zeros((n, n))
+    for k, (start, stop) in enumerate(lines):
+        F[start:stop, start:stop] = np.eye(stop - start, k=-1)
+        F[start, addends[k:]] = 1
+    F[first_arma:, first_arma:] = np.eye(arma_states, k=1)
+    H = np.zeros((1, 1, n))
+    H[..., addends] = 1
+    return F, H

@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._base.numbers import Array
-from ._part import Part, fraction, free_variance, matrix, variance
+from ._blocks import matrix
+from ._family import Part
+from ._transforms import fraction, free_fraction, free_variance, variance
+
+_SLOW_FREQUENCIES = (0.05, 0.12, 0.3)
+"""As shares of π. The changes in y hide slow cycles, so these are tried whatever they show."""
 
 
 class Cycle(Part):
@@ -21,22 +26,33 @@ class Cycle(Part):
         return ["sigma2.cycle", "frequency.cycle", "damping.cycle"]
 
     def blocks(self, params: Array) -> dict[str, Array]:
-        c, s = (params[..., 2] * turn(params[..., 1]) for turn in (np.cos, np.sin))
+        frequency = params[..., 1]
+        damping = params[..., 2]
+        c = damping * np.cos(frequency)
+        s = damping * np.sin(frequency)
         Q = params[..., :1].repeat(2, -1)
         return {"F": matrix([[c, s], [-s, c]]), "G": np.eye(2), "H": np.eye(1, 2)[None], "Q": Q}
 
     def constrained(self, free: Array, scale: Array) -> Array:
-        return np.concatenate(
-            [variance(free[..., :1], scale), fraction(free[..., 1:]) * [np.pi, 1]], -1
-        )
+        sigma2 = variance(free[..., :1], scale)
+        frequency_and_damping = fraction(free[..., 1:]) * [np.pi, 1]
+        return np.concatenate([sigma2, frequency_and_damping], -1)
 
     def starts(self, y: Array, scale: Array) -> list[Any]:
         """The strongest frequency of the changes in y, and a few of the slow ones."""
-        changes = np.diff(y[..., 0])
-        changes = np.nan_to_num(changes - np.nanmean(changes, 1, keepdims=True))
-        peak = abs(np.fft.rfft(changes, 4 * y.shape[1])).argmax(1) / (2 * y.shape[1])
-        shares = np.broadcast_arrays(peak.clip(0.02, 0.98), 0.05, 0.12, 0.3)
+        noise = free_variance(0.4)
+        damping = 1.2  # which `fraction` takes to 0.92
+        strongest = _strongest_frequency(y[..., 0]).clip(0.02, 0.98)
         return [
-            np.stack(np.broadcast_arrays(free_variance(0.4), np.arctanh(2 * share - 1), 1.2), -1)
-            for share in shares
+            np.stack(np.broadcast_arrays(noise, free_fraction(frequency), damping), -1)
+            for frequency in np.broadcast_arrays(strongest, *_SLOW_FREQUENCIES)
         ]
+
+
+def _strongest_frequency(y: Array) -> Array:
+    """The peak of the periodogram of each series' changes, as a share of π."""
+    changes = np.diff(y)
+    changes = np.nan_to_num(changes - np.nanmean(changes, 1, keepdims=True))
+    padded_length = 4 * y.shape[1]  # for a finer grid of frequencies
+    peak = abs(np.fft.rfft(changes, padded_length)).argmax(1)
+    return peak / (padded_length // 2)

@@ -9,8 +9,10 @@ import numpy as np
 from .._base.errors import ModelError, check_count
 from .._base.numbers import Array
 from .._base.triangularize import lower_factor
-from ._family import check_states
-from ._part import Part
+from ._family import Part, check_states
+
+_LARGEST_ROOT = 0.98
+"""Of the autoregression that the search starts from, which must be stationary."""
 
 
 class Factors(Part):
@@ -25,10 +27,12 @@ class Factors(Part):
 
     def __init__(self, count: int, order: int = 1, outputs: int | None = None) -> None:
         super().__init__()
-        self.count, self.order = check_count("count", count, 1), check_count("order", order)
+        self.count = check_count("count", count, 1)
+        self.order = check_count("order", order)
         check_states(count * max(order, 1), f"Factors({count}, {order})")
         self._outputs = count if outputs is None else check_count("outputs", outputs, 1)
         self._rows, self._columns = np.nonzero(np.tri(self._outputs, count))
+        """The places of the loadings in H."""
         lags = [""] + [f".L{lag}" for lag in range(1, order)]
         self.states = [f"f{k + 1}{lag}" for lag in lags for k in range(count)]
 
@@ -41,10 +45,13 @@ class Factors(Part):
         return loadings + [f"L{lag + 1}.f{j + 1}.f{i + 1}" for i, lag, j in places]
 
     def blocks(self, params: Array) -> dict[str, Array]:
-        lead, n, count = params.shape[:-1], len(self.states), self.count
+        lead = params.shape[:-1]
+        n = len(self.states)
+        count = self.count
         loadings, coefficients = np.split(params, [len(self._rows)], -1)
         H = np.zeros((*lead, 1, self._outputs, n), params.dtype)
         H[..., 0, self._rows, self._columns] = loadings
+        # The companion form: the coefficients on top, and below them a shift by one lag.
         F = np.eye(n, k=-count) + np.zeros((*lead, 1, 1), params.dtype)
         F[..., :count, : count * self.order] = coefficients.reshape(*lead, count, -1)
         return {"F": F, "G": np.eye(n, count), "H": H, "Q": np.ones(count)}
@@ -57,20 +64,31 @@ class Factors(Part):
     def starts(self, y: Array, scale: Array) -> list[Any]:
         if self._outputs < self.count:
             raise ModelError(f"{self.count} factors need as many outputs; y has {self._outputs}")
-        return [np.array([self._principal(np.nan_to_num(each)) for each in y / scale[:, None]])]
+        scaled = y / scale[:, None]
+        return [np.array([self._principal_start(np.nan_to_num(series)) for series in scaled])]
 
-    def _principal(self, y: Array) -> Array:
-        """Principal components, and their autoregression of order 1."""
-        count, sizes = self.count, np.sqrt((y * y).mean(0)) + np.finfo(float).eps
-        factors = np.linalg.svd(y / sizes, full_matrices=False)[0][:, :count]
-        A = np.linalg.lstsq(factors[:-1], factors[1:], rcond=None)[0].T * (self.order > 0)
-        A *= 0.98 / max(abs(np.linalg.eigvals(A)).max(), 0.98)
-        unit = lower_factor((factors[1:] - factors[:-1] @ A.T).T / len(y) ** 0.5)
-        unit = unit @ np.linalg.qr((y.T @ factors @ unit).T, "complete")[0]
-        coefficients = np.zeros((count, max(self.order, 1), count))
-        coefficients[:, 0] = np.linalg.pinv(unit) @ A @ unit
-        loadings = (y.T @ factors @ unit)[self._rows, self._columns]
-        return np.concatenate([loadings, coefficients[:, : self.order].reshape(-1)])
+    def _principal_start(self, y: Array) -> Array:
+        """Principal components f of one series, and their autoregression f[t+1] = A f[t] + e[t]."""
+        sizes = np.sqrt((y * y).mean(0)) + np.finfo(float).eps
+        f = np.linalg.svd(y / sizes, full_matrices=False)[0][:, : self.count]
+        A = np.linalg.lstsq(f[:-1], f[1:], rcond=None)[0].T
+        if not self.order:
+            A *= 0
+        spectral_radius = abs(np.linalg.eigvals(A)).max()
+        A *= _LARGEST_ROOT / max(spectral_radius, _LARGEST_ROOT)
+
+        # The factors are basis⁻¹ f. The factor of e's covariance gives their noises unit variance,
+        # and a rotation then makes the loadings lower triangular.
+        residuals = f[1:] - f[:-1] @ A.T
+        basis = lower_factor(residuals.T / len(y) ** 0.5)
+        rotation, _ = np.linalg.qr((y.T @ f @ basis).T, "complete")
+        basis = basis @ rotation
+
+        loadings = (y.T @ f @ basis)[self._rows, self._columns]
+        coefficients = np.zeros((self.count, self.order, self.count))
+        if self.order:
+            coefficients[:, 0] = np.linalg.pinv(basis) @ A @ basis
+        return np.concatenate([loadings, coefficients.reshape(-1)])
 
     def with_outputs(self, p: int) -> Part:
         return Factors(self.count, self.order, p)

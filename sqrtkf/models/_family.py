@@ -1,25 +1,22 @@
-"""Parts that add up to a model."""
+"""A family is a sum of parts, and a part is a family of one."""
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._base.errors import ModelError
-from .._base.numbers import Array, identity, read_finite
+from .._base.numbers import Array, read_finite
 from .._model.model import Model
-
-if TYPE_CHECKING:
-    from ._part import Part
+from ._blocks import Block, assembled
+from ._transforms import free_variance, variance
 
 MOST_STATES = 1000
 """A step costs up to n³, and a diffuse start takes n steps. Beyond this a fit would take days."""
-
-Placed = tuple[str, tuple[slice, ...], Array]
-"""An argument's name, a place in its last axes, and the block that is added there."""
 
 
 class Family:
@@ -53,16 +50,90 @@ class Family:
     def build(self, params: Any) -> Model:
         """The model for these parameters, or a batch of models for a row of them each."""
         values = np.atleast_1d(read_finite("params", params).values)
-        family, count = self, values.shape[-1]
-        if all(part.takes_many_outputs for part in self.parts):
-            sizes = (self.for_outputs(p) for p in range(1, count + 1))
-            family = next((each for each in sizes if len(each.names) >= count), self)
+        count = values.shape[-1]
+        family = self._for_parameters(count)
         if values.ndim > 2 or count != len(family.names):
             raise ModelError(f"params must be {', '.join(family.names)}; got shape {values.shape}")
         return model_of(family, values)
 
+    def _for_parameters(self, count: int) -> Family:
+        """Without data, only the count of parameters can tell that of the outputs."""
+        if all(part.takes_many_outputs for part in self.parts):
+            for p in range(1, count + 1):
+                family = self.for_outputs(p)
+                if len(family.names) >= count:
+                    return family
+        return self
+
     def __repr__(self) -> str:
         return " + ".join(type(part).__name__ for part in self.parts)
+
+
+class Part(Family):
+    """A family of one part. The search runs on free numbers, which `constrained` maps from.
+
+    `constrained` and `blocks` take numbers with any leading axes. They must be analytic, since
+    `fit` finds their derivatives by a complex step.
+    """
+
+    states: Sequence[str] = ()
+    is_diffuse: bool | Sequence[bool] = True
+    takes_many_outputs = False
+
+    def __init__(self) -> None:
+        super().__init__([self])
+
+    @property
+    def label(self) -> str:
+        return type(self).__name__.lower()
+
+    @property
+    @abstractmethod
+    def parameters(self) -> list[str]: ...
+
+    @property
+    def periods(self) -> list[float]:
+        """Of its seasons, in steps."""
+        return []
+
+    @property
+    def capped(self) -> list[bool]:
+        """For each free number, whether its tanh sets a root that is held within `MARGIN`."""
+        return [name.startswith("damping.") for name in self.parameters]
+
+    @property
+    def arma_coefficients(self) -> int:
+        """How many degrees of freedom its fit takes from the test of Ljung and Box."""
+        return 0
+
+    @abstractmethod
+    def blocks(self, params: Array) -> dict[str, Array]:
+        """Any of F, G, H and the variances Q and R. H has an axis for the steps, if only of 1."""
+
+    def constrained(self, free: Array, scale: Array) -> Array:
+        """The parameters for these free numbers. By default all are variances.
+
+        `scale` (..., p) is the size of the data's changes from one step to the next.
+        """
+        return variance(free, scale)
+
+    def starts(self, y: Array, scale: Array) -> list[Any]:
+        """Free numbers to try, for y (B, T, p). Each try is one row, or a row for each series."""
+        return [[free_variance(share)] * len(self.parameters) for share in (0.5, 0.1)]
+
+    def with_outputs(self, p: int) -> Part:
+        return self
+
+    def check_data(self, y: Array, index: Any) -> None:
+        """Refuse data that does not suit."""
+
+    def ahead(self, steps: int, X: Any) -> Part:
+        """The part for the steps after the data."""
+        return self
+
+    def simplified(self, y: Array) -> tuple[Part, Array] | None:
+        """If it stands alone: a cheaper part and data, whose likelihood differs by a constant."""
+        return None
 
 
 def check_states(count: int, what: str) -> None:
@@ -73,12 +144,8 @@ def check_states(count: int, what: str) -> None:
         )
 
 
-def periods_of(family: Family) -> list[float]:
-    return [period for part in family.parts for period in part.periods]
-
-
 def distinct(names: Sequence[str]) -> tuple[str, ...]:
-    """A name that comes again gets a number."""
+    """The names, with a number after any that comes again."""
     seen: Counter[str] = Counter()
     numbered = []
     for name in names:
@@ -87,28 +154,8 @@ def distinct(names: Sequence[str]) -> tuple[str, ...]:
     return tuple(numbered)
 
 
-def at_end(place: tuple[slice, ...]) -> Any:
-    return ..., *place
-
-
-def shares(family: Family, values: Array) -> Iterator[tuple[Part, Array]]:
-    """Each part with its own parameters."""
-    start = 0
-    for part in family.parts:
-        yield part, values[..., start : (start := start + len(part.parameters))]
-
-
-def placed(family: Family, params: Array) -> list[Placed]:
-    found: list[Placed] = []
-    n, m, whole = 0, 0, slice(None)
-    for part, own in shares(family, params):
-        blocks = part.blocks(own)
-        states = slice(n, n := n + len(part.states))
-        noises = slice(m, m := m + (blocks["Q"].shape[-1] if "Q" in blocks else 0))
-        places: dict[str, tuple[slice, ...]] = {"F": (states, states), "G": (states, noises)}
-        places.update(H=(whole, whole, states), Q=(noises,), R=(whole,))
-        found += [(name, places[name], block) for name, block in blocks.items()]
-    return found
+def periods_of(family: Family) -> list[float]:
+    return [period for part in family.parts for period in part.periods]
 
 
 def state_names(family: Family) -> tuple[str, ...]:
@@ -120,30 +167,41 @@ def diffuse_mask(family: Family) -> Array:
     return np.concatenate(masks)
 
 
+def by_part(family: Family, values: Array) -> Iterator[tuple[Part, Array]]:
+    """Each part, with its own slice of the family's parameters or free numbers."""
+    start = 0
+    for part in family.parts:
+        stop = start + len(part.parameters)
+        yield part, values[..., start:stop]
+        start = stop
+
+
+def blocks_of(family: Family, params: Array) -> list[Block]:
+    """The parts' states follow one another, as do their noises. All share the outputs."""
+    found = []
+    states = noises = slice(0, 0)
+    steps = outputs = slice(None)
+    for part, own_params in by_part(family, params):
+        blocks = part.blocks(own_params)
+        noise_count = blocks["Q"].shape[-1] if "Q" in blocks else 0
+        states = slice(states.stop, states.stop + len(part.states))
+        noises = slice(noises.stop, noises.stop + noise_count)
+        places: dict[str, tuple[slice, ...]] = {
+            "F": (states, states),
+            "G": (states, noises),
+            "H": (steps, outputs, states),
+            "Q": (noises,),
+            "R": (outputs,),
+        }
+        found += [Block(name, places[name], values) for name, values in blocks.items()]
+    return found
+
+
 def model_of(family: Family, params: Array) -> Model:
-    """For parameters that are known to have the right shape."""
-    blocks, names = placed(family, params), state_names(family) or None
-    return assembled(blocks, params.shape[:-1], diffuse_mask(family), names)
-
-
-def assembled(
-    blocks: list[Placed], lead: tuple[int, ...], diffuse: Array, names: Any = None
-) -> Model:
-    """Blocks that depend on the parameters have the `lead` axes of a batch."""
-    # A model needs a state and a noise, if only ones that play no part.
-    n, m = max(len(diffuse), 1), max([1] + [at[0].stop for name, at, _ in blocks if name == "Q"])
-    steps = max([1] + [block.shape[-3] for name, _, block in blocks if name == "H"])
-    p = max(block.shape[-2 if name == "H" else -1] for name, _, block in blocks if name in "HR")
-    varying = {name for name, at, block in blocks if block.ndim > len(at)}
-    shapes = {"F": (n, n), "G": (n, m), "H": (steps, p, n), "Q": (m,), "R": (p,)}
-    whole: Any = {name: np.zeros(lead * (name in varying) + shapes[name]) for name in shapes}
-    for name, at, block in blocks:
-        whole[name][at_end(at)] += block
-    for name in varying - {"H"}:
-        if name in "QR":
-            whole[name] = whole[name][..., None] * identity(shapes[name][0])
-        whole[name] = whole[name][:, None]
-    if whole["H"].shape == (1, p, n):
-        whole["H"] = whole["H"][0]
-    mask = diffuse if diffuse.any() else False
-    return Model(**whole, P0="stationary", diffuse=mask, state_names=names)
+    """`Family.build`, for parameters that are known to have the right shape."""
+    return assembled(
+        blocks_of(family, params),
+        batch_shape=params.shape[:-1],
+        diffuse=diffuse_mask(family),
+        state_names=state_names(family) or None,
+    )

@@ -3,20 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from .._base.errors import ModelError, check_count
 from .._base.numbers import Array
-from .._calls.filter import FilterResult
-from .._calls.smooth import SmoothResult
 from .._estimates.factored import FactoredCovariance
 from .._estimates.gaussian import Gaussian, covariance_of, estimate, labels_of
 from .._model.flat import seen_by
 from .._model.model import Model, parts_of
-from ._family import Family, distinct, model_of, periods_of
+from ._family import Family, Part, distinct, model_of, periods_of
 from ._regression import Regression
+
+
+class Filtered(Protocol):
+    """What is read here of a `FilterResult`."""
+
+    @property
+    def next_state(self) -> Gaussian | None: ...
+
+
+class Smoothed(Protocol):
+    """What is read here of a `SmoothResult`."""
+
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def smoothed(self) -> Gaussian: ...
+
+    @property
+    def observation_noise(self) -> Gaussian: ...
+
+    @property
+    def output_names(self) -> tuple[Any, ...] | None: ...
 
 
 class Fitted(Family):
@@ -27,61 +48,87 @@ class Fitted(Family):
         self._params = params
 
     def future(self, steps: int, X: Any) -> Model:
-        steps, given = check_count("steps", steps), self._by_regression(X)
-        parts = [part.ahead(steps, given.get(part)) for part in self.parts]
+        """The model of the steps after the data, whose regressors are X."""
+        steps = check_count("steps", steps)
+        regressors = self._by_regression(X)
+        parts = [part.ahead(steps, regressors.get(part)) for part in self.parts]
         return model_of(Family(parts), self._params)
 
     def regressors_ahead(self, steps: int, X: Any, past: Any) -> tuple[Any, Any]:
         """X for the steps after the index `past`, as `future` takes it, and any dates of those."""
-        steps, has_seasons = check_count("steps", steps), bool(periods_of(self))
-        chosen = [
-            part.rows_ahead(steps, own, past, has_seasons)
-            for part, own in self._by_regression(X).items()
-        ]
+        steps = check_count("steps", steps)
+        has_seasons = bool(periods_of(self))
+        chosen = []
+        dates = None
+        for part, given in self._by_regression(X).items():
+            rows, labels = part.rows_ahead(steps, given, past, has_seasons)
+            chosen.append(rows)
+            if dates is None and hasattr(labels, "year"):
+                dates = labels
         if not chosen:
             return None, None
-        values = [own for own, _ in chosen]
-        dated = [labels for _, labels in chosen if hasattr(labels, "year")]
-        return values if len(values) > 1 else values[0], dated[0] if dated else None
+        if len(chosen) == 1:
+            return chosen[0], dates
+        return chosen, dates
 
     def _by_regression(self, X: Any) -> dict[Any, Any]:
-        regressions = [part for part in self.parts if isinstance(part, Regression)]
+        """Each regression with its own X. Several regressions take a list."""
         if X is None:
             return {}
+        regressions = [part for part in self.parts if isinstance(part, Regression)]
         given = list(X) if len(regressions) > 1 and isinstance(X, list | tuple) else [X]
         if len(given) != len(regressions):
             raise ModelError(f"the family has {len(regressions)} regressions; got {len(given)} X")
         return dict(zip(regressions, given, strict=True))
 
     @property
+    def _part_of_each_state(self) -> list[Part]:
+        return [part for part in self.parts for _ in part.states]
+
+    @property
     def is_coefficient(self) -> Array:
         """A mask of the regressions' states."""
-        return np.array([isinstance(x, Regression) for x in self.parts for _ in x.states], bool)
+        return np.array([isinstance(part, Regression) for part in self._part_of_each_state], bool)
 
     @property
     def arma_coefficients(self) -> int:
         return sum(part.arma_coefficients for part in self.parts)
 
-    def components(self, out: SmoothResult) -> dict[str, Gaussian]:
-        (root, weights, flat), states = covariance_of(out.smoothed).whole(), out.smoothed
-        H, found, start = parts_of(out.model).stacks["H"], {}, 0
-        H = H if states.mean.ndim == 3 else H[0]
-        for name, part in zip(distinct([x.label for x in self.parts]), self.parts, strict=True):
+    def components(self, out: Smoothed) -> dict[str, Gaussian]:
+        """What each part adds to y: H x over its own states, or the noise if it has none."""
+        states = out.smoothed
+        covariance = FactoredCovariance(*covariance_of(states).whole())
+        H = parts_of(out.model).stacks["H"]
+        is_batch = states.mean.ndim == 3
+        if not is_batch:
+            H = H[0]
+
+        found = {}
+        own = slice(0, 0)
+        labels = distinct([part.label for part in self.parts])
+        for label, part in zip(labels, self.parts, strict=True):
             if not part.states:
-                found[name] = out.observation_noise
+                found[label] = out.observation_noise
                 continue
-            own = slice(start, start := start + len(part.states))
+            own = slice(own.stop, own.stop + len(part.states))
             mean = (H[..., own] @ states.mean[..., own, None])[..., 0]
-            unseen = None if flat is None else seen_by(H[..., own], flat[..., own, :])
-            spread = FactoredCovariance(H[..., own] @ root[..., own, :], weights, unseen)
-            found[name] = estimate(mean, spread, labels_of(states), out.output_names)
+            seen = _seen_through(H[..., own], covariance, own)
+            found[label] = estimate(mean, seen, labels_of(states), out.output_names)
         return found
 
-    def coefficients(self, smoothed: Callable[[], FilterResult]) -> list[tuple[str, float, float]]:
+    def coefficients(self, smoothed: Callable[[], Filtered]) -> list[tuple[str, float, float]]:
         """Of the regressions that do not vary: each one's name, estimate and standard error."""
-        fixed = [isinstance(x, Regression) and not x.varying for x in self.parts for _ in x.states]
-        if not any(fixed):
+        is_constant = [
+            isinstance(part, Regression) and not part.varying for part in self._part_of_each_state
+        ]
+        if not any(is_constant):
             return []
         last: Any = smoothed().next_state
         estimates = np.where(np.isinf(last.std), np.nan, last.mean)
-        return [(last.names[k], estimates[k], last.std[k]) for k in np.flatnonzero(fixed)]
+        return [(last.names[k], estimates[k], last.std[k]) for k in np.flatnonzero(is_constant)]
+
+
+def _seen_through(H: Array, covariance: FactoredCovariance, states: slice) -> FactoredCovariance:
+    """The covariance of H x[states], from that of x."""
+    flat = None if covariance.flat is None else seen_by(H, covariance.flat[..., states, :])
+    return FactoredCovariance(H @ covariance.root[..., states, :], covariance.weights, flat)

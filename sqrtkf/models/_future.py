@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.containers import is_pandas, tags_of
 from .._base.errors import InputWarning, ModelError, optional_module, warn
+from .._base.numbers import Array
 from .._estimates.calendar import following
 from .._estimates.regularity import Spacing, dates_of, intervals_of, written
 
@@ -21,8 +22,9 @@ def named_columns(X: Any, names: list[Any] | None) -> Any:
     given = tags_of(X).columns
     if not names or not given or given == names:
         return X
-    if lacking := [name for name in names if name not in given]:
-        if _are_places(given) or _are_places(names):
+    lacking = [name for name in names if name not in given]
+    if lacking:
+        if _are_positions(given) or _are_positions(names):
             return X
         raise ModelError(
             f"the future X has no column {lacking[0]!r}; it has {given}, and the fit had {names}"
@@ -30,8 +32,8 @@ def named_columns(X: Any, names: list[Any] | None) -> Any:
     return X[names] if hasattr(X, "columns") else X[:, [given.index(name) for name in names]]
 
 
-def _are_places(columns: list[Any]) -> bool:
-    """As pandas numbers the columns of an array."""
+def _are_positions(columns: list[Any]) -> bool:
+    """Whether they are 0, 1, ..., as pandas numbers the columns of an array."""
     return columns == list(range(len(columns)))
 
 
@@ -46,12 +48,13 @@ def labels_of_rows(X: Any, names: list[Any] | None) -> Any:
     return dates[0] if len(dates) == 1 else index
 
 
-def dated_rows(labels: Any, past: Any, steps: int, has_seasons: bool) -> Any:
+def dated_rows(labels: Any, past: Any, steps: int, has_seasons: bool) -> Array | None:
     """The rows of an X with these `labels` for the steps after those of the index `past`.
 
     It is None, for all rows as they come, unless the labels and the index are of one kind.
     """
-    dates, past_dates = dates_of(labels), dates_of(past)
+    dates = dates_of(labels)
+    past_dates = dates_of(past)
     if dates is None or past_dates is None:
         return _numbered_rows(labels, past, steps)
     if (dates.tz is None) != (past_dates.tz is None):
@@ -62,7 +65,7 @@ def dated_rows(labels: Any, past: Any, steps: int, has_seasons: bool) -> Any:
     is_complete = dates_of(wanted).isin(dates).all()
     if not is_complete and not has_seasons and _has_breaks(past_dates):
         return _next_rows(dates, past_dates, steps)  # trading days, with a holiday to come
-    return _rows_of(dates_of(wanted), dates, wanted)
+    return _rows_of(dates_of(wanted), dates, shown=wanted)
 
 
 def _has_breaks(dates: Any) -> bool:
@@ -70,14 +73,15 @@ def _has_breaks(dates: Any) -> bool:
     return bool(rises and Spacing.of(dates).absent_counts.any())
 
 
-def _numbered_rows(labels: Any, past: Any, steps: int) -> Any:
+def _numbered_rows(labels: Any, past: Any, steps: int) -> Array | None:
     """Whole numbers may be years, or may only count the rows of some other table."""
-    if any(x is None or not len(x) or x.dtype.kind not in "iu" for x in (labels, past)):
+    if not (_are_whole_numbers(labels) and _are_whole_numbers(past)):
         return None
-    if (wanted := following(past, steps)) is None:
+    wanted = following(past, steps)
+    if wanted is None:
         return None
     if wanted.isin(labels).all():
-        return _rows_of(wanted, labels, wanted)
+        return _rows_of(wanted, labels, shown=wanted)
     if labels[0] != 0:
         warn(
             f"the future X begins at {labels[0]}, but its rows are taken for the steps from "
@@ -87,12 +91,20 @@ def _numbered_rows(labels: Any, past: Any, steps: int) -> Any:
     return None
 
 
-def _rows_of(wanted: Any, labels: Any, shown: Any) -> Any:
+def _are_whole_numbers(index: Any) -> bool:
+    return index is not None and len(index) > 0 and index.dtype.kind in "iu"
+
+
+def _rows_of(wanted: Any, labels: Any, shown: Any) -> Array:
+    """The row of each wanted label. An error writes those labels as they are `shown`."""
     rows = np.flatnonzero(labels.isin(wanted))
-    for row in rows[labels[rows].duplicated()][:1]:
-        raise ModelError(f"the future X has two rows for {written(labels[row])}")
+    repeated = rows[labels[rows].duplicated()]
+    if len(repeated):
+        raise ModelError(f"the future X has two rows for {written(labels[repeated[0]])}")
     places = labels[rows].get_indexer(wanted)
-    for step in np.flatnonzero(places < 0)[:1]:
+    is_absent = places < 0
+    if is_absent.any():
+        step = is_absent.argmax()
         raise ModelError(
             f"the future X has no row for {written(shown[step])}; the forecast is for "
             f"{written(shown[0])} to {written(shown[-1])}, which follow the data; {_AS_ARRAY}"
@@ -100,7 +112,7 @@ def _rows_of(wanted: Any, labels: Any, shown: Any) -> Any:
     return rows[places]
 
 
-def _next_rows(dates: Any, past: Any, steps: int) -> Any:
+def _next_rows(dates: Any, past: Any, steps: int) -> Array:
     """Where no calendar tells the coming dates, they are the next of X, if it has no long gap."""
     last = past.max()
     rows = np.flatnonzero(dates > last)
@@ -111,16 +123,25 @@ def _next_rows(dates: Any, past: Any, steps: int) -> Any:
             f"needs {steps}; {_AS_ARRAY}"
         )
     ahead = dates[rows].insert(0, last.tz_convert(dates.tz) if dates.tz else last)
-    intervals = intervals_of(ahead)
-    for step in np.flatnonzero(intervals == 0)[:1]:
-        raise ModelError(f"the future X has two rows for {written(ahead[step])}")
-    if len(past) > 1:
-        usual = intervals_of(past.dropna().sort_values())
-        is_long = intervals > _LONGEST_BREAK * usual.max(initial=0)
-        is_short = _LONGEST_BREAK * intervals.max() < usual.min(initial=np.inf)
-        for step in np.flatnonzero(is_long | is_short)[:1]:
-            raise ModelError(
-                f"the future X goes from {written(ahead[step])} to {written(ahead[step + 1])}, "
-                f"unlike any step of the data; {_AS_ARRAY}"
-            )
+    _check_intervals(ahead, past)
     return rows
+
+
+def _check_intervals(ahead: Any, past: Any) -> None:
+    """The dates `ahead`, from the last of the data on, must be spaced much as the `past` ones."""
+    intervals = intervals_of(ahead)
+    is_repeated = intervals == 0
+    if is_repeated.any():
+        raise ModelError(f"the future X has two rows for {written(ahead[is_repeated.argmax()])}")
+    if len(past) < 2:
+        return
+    usual = intervals_of(past.dropna().sort_values())
+    is_long = intervals > _LONGEST_BREAK * usual.max(initial=0)
+    are_all_short = _LONGEST_BREAK * intervals.max() < usual.min(initial=np.inf)
+    is_unusual = is_long | are_all_short
+    if is_unusual.any():
+        step = is_unusual.argmax()
+        raise ModelError(
+            f"the future X goes from {written(ahead[step])} to {written(ahead[step + 1])}, "
+            f"unlike any step of the data; {_AS_ARRAY}"
+        )

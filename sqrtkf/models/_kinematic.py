@@ -20,9 +20,12 @@ def kinematic(order: int, dims: int, q: Any, dt: Any, R: Any = 1.0, **others: An
     a P0 or a prior the start is diffuse.
     """
     n = (check_count("order", order) + 1) * check_count("dims", dims, 1)
-    F, Q = discretize(np.eye(n, k=dims), q, dt, np.eye(n, dims, dims - n))
+    A = np.eye(n, k=dims)  # each derivative is the rate of the one before
+    G = np.eye(n, dims, k=dims - n)  # the noise drives the last
+    F, Q = discretize(A, q, dt, G)
     axes = "xyz"[:dims] if dims <= 3 else [f"x{k}" for k in range(dims)]
     names = [axis + "'" * k for k in range(order + 1) for axis in axes]
-    start = {} if others.keys() & {"P0", "prior"} else {"diffuse": True}
     given: dict[str, Any] = {"F": F, "Q": Q, "H": np.eye(dims, n), "R": R, "state_names": names}
-    return Model(**given | start | others)
+    if "P0" not in others and "prior" not in others:
+        given["diffuse"] = True
+    return Model(**given | others)

@@ -6,7 +6,8 @@ from typing import Any
 
 from .._base.errors import check_count
 from .._base.numbers import Array
-from ._part import Part, free_variance
+from ._family import Part
+from ._transforms import free_variance
 
 
 class Noise(Part):

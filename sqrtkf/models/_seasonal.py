@@ -10,8 +10,8 @@ import numpy as np
 
 from .._base.errors import ModelError, check_count
 from .._base.numbers import Array
-from ._family import check_states
-from ._part import Part, free_variance, variance
+from ._family import Part, check_states
+from ._transforms import free_variance, variance
 
 
 class Seasonal(Part):
@@ -30,25 +30,9 @@ class Seasonal(Part):
         self.harmonics: int | None = harmonics
         self._blocks: dict[str, Array]
         if harmonics is None:
-            n = int(period) - 1
-            check_states(n, f"Seasonal({period})")
-            self.states = ["seasonal"] + [f"seasonal.L{k}" for k in range(1, n)]
-            F = np.eye(n, k=-1) - np.eye(n, 1)
-            self._blocks = {"F": F, "G": np.eye(n, 1), "H": np.eye(1, n)[None]}
-            return
-        if 2 * check_count("harmonics", harmonics, 1) > period:
-            raise ModelError(
-                f"a period of {period} has {int(period / 2)} harmonics; got {harmonics}"
-            )
-        # The last harmonic of an even period only changes its sign, and needs no second state.
-        n = 2 * harmonics - (2 * harmonics == period)
-        check_states(n, f"Seasonal({period}) with {harmonics} harmonics")
-        F = np.zeros((2 * harmonics,) * 2)
-        for k in range(harmonics):
-            c, s = (turn(2 * math.pi * (k + 1) / period) for turn in (math.cos, math.sin))
-            F[2 * k : 2 * k + 2, 2 * k : 2 * k + 2] = [[c, s], [-s, c]]
-        self.states = [f"harmonic.{k // 2 + 1}{'*' * (k % 2)}" for k in range(n)]
-        self._blocks = {"F": F[:n, :n], "G": np.eye(n), "H": 1.0 - np.arange(n)[None, None] % 2}
+            self.states, self._blocks = _dummies(period)
+        else:
+            self.states, self._blocks = _harmonics(period, harmonics)
 
     @property
     def parameters(self) -> list[str]:
@@ -59,10 +43,43 @@ class Seasonal(Part):
         return [self.period]
 
     def blocks(self, params: Array) -> dict[str, Array]:
-        return {**self._blocks, "Q": params.repeat(self._blocks["G"].shape[1], -1)}
+        noise_count = self._blocks["G"].shape[1]
+        return {**self._blocks, "Q": params.repeat(noise_count, -1)}
 
     def constrained(self, free: Array, scale: Array) -> Array:
         return variance(free, scale / (self.harmonics or 1))
 
     def starts(self, y: Array, scale: Array) -> list[Any]:
         return [[free_variance(share)] for share in (0.1, 0.3)]
+
+
+def _dummies(period: float) -> tuple[list[str], dict[str, Array]]:
+    """The states and blocks of γ[t+1] = -(γ[t] + ... + γ[t-period+2]) + noise."""
+    n = int(period) - 1
+    check_states(n, f"Seasonal({period})")
+    F = np.eye(n, k=-1)
+    F[0] = -1
+    states = ["seasonal"] + [f"seasonal.L{k}" for k in range(1, n)]
+    return states, {"F": F, "G": np.eye(n, 1), "H": np.eye(1, n)[None]}
+
+
+def _harmonics(period: float, count: int) -> tuple[list[str], dict[str, Array]]:
+    """The states and blocks of pairs that turn by 2πk / period. y sees the first of each pair."""
+    if 2 * check_count("harmonics", count, 1) > period:
+        raise ModelError(f"a period of {period} has {int(period / 2)} harmonics; got {count}")
+    n = 2 * count
+    if n == period:
+        n -= 1  # the last harmonic only changes its sign, and needs no second state
+    check_states(n, f"Seasonal({period}) with {count} harmonics")
+
+    F = np.zeros((2 * count, 2 * count))
+    states = []
+    for k in range(1, count + 1):
+        angle = 2 * math.pi * k / period
+        c, s = math.cos(angle), math.sin(angle)
+        pair = slice(2 * k - 2, 2 * k)
+        F[pair, pair] = [[c, s], [-s, c]]
+        states += [f"harmonic.{k}", f"harmonic.{k}*"]
+    H = np.zeros((1, 1, n))
+    H[..., ::2] = 1
+    return states[:n], {"F": F[:n, :n], "G": np.eye(n), "H": H}

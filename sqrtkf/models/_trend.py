@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._base.numbers import Array
-from ._part import Part, fraction, free_variance, matrix, variance
+from ._blocks import matrix
+from ._family import Part
+from ._transforms import fraction, free_variance, variance
 
 
 class Level(Part):
@@ -31,14 +33,16 @@ class Trend(Part):
     def __init__(self, damped: bool = False) -> None:
         super().__init__()
         self.damped = bool(damped)
-        self.is_diffuse = True, not damped
+        self.is_diffuse = (True, not damped)
 
     @property
     def parameters(self) -> list[str]:
-        return ["sigma2.level", "sigma2.trend"] + ["damping.trend"] * self.damped
+        variances = ["sigma2.level", "sigma2.trend"]
+        return [*variances, "damping.trend"] if self.damped else variances
 
     def blocks(self, params: Array) -> dict[str, Array]:
-        F = matrix([[1.0, 1.0], [0.0, params[..., 2] if self.damped else 1.0]])
+        damping = params[..., 2] if self.damped else 1.0
+        F = matrix([[1.0, 1.0], [0.0, damping]])
         return {"F": F, "G": np.eye(2), "H": np.eye(1, 2)[None], "Q": params[..., :2]}
 
     def constrained(self, free: Array, scale: Array) -> Array:
@@ -47,5 +51,7 @@ class Trend(Part):
         return np.concatenate([variances, fraction(free[..., 2:])], -1)
 
     def starts(self, y: Array, scale: Array) -> list[Any]:
-        shares = (0.5, 0.1), (0.1, 3)
-        return [[*map(free_variance, pair)] + [1.0] * self.damped for pair in shares]
+        damping = [1.0] if self.damped else []  # which `fraction` takes to 0.88
+        rough_level = [free_variance(0.5), free_variance(0.1), *damping]
+        rough_slope = [free_variance(0.1), free_variance(3), *damping]
+        return [rough_level, rough_slope]

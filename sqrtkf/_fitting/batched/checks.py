@@ -1,0 +1,86 @@
+"""What is wrong with the data that a family is fitted to, or may be."""
+
+from __future__ import annotations
+
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from ..._base.errors import InputWarning, ModelError, warn
+from ..._base.numbers import Array
+from ..._estimates.regularity import irregularity
+from ...models import Family, Regression
+from ...models._family import Part, diffuse_mask, periods_of, state_names
+
+_LARGEST = 1e150
+"""Beyond this the variance of y would overflow."""
+
+
+def check_family(family: Family, y: Array, index: Any) -> None:
+    """Refuse what suits no series of y (B, T, p), and warn of uneven dates in its `index`."""
+    if not family.names:
+        raise ModelError("the family has no noise, and so no parameters; add Noise()")
+    for part in family.parts:
+        part.check_data(y, index)
+    if any(map(_has_memory, family.parts)):
+        fault = irregularity(index, periods_of(family))
+        if fault:
+            warn(fault, InputWarning)
+
+
+def _has_memory(part: Part) -> bool:
+    """Whether the order of the rows matters, as it does not for a plain regression."""
+    return part.varying if isinstance(part, Regression) else bool(part.states)
+
+
+def refusals_of(family: Family, y: Array, shared: bool) -> Array:
+    """For each problem, why its data cannot be fitted, or "". A later reason hides an earlier."""
+    parameter_count = len(family.names)
+    diffuse_count = len(_diffuse_states(family))
+    # Each series spends a value on each diffuse state.
+    spare_values = (~np.isnan(y)).sum((1, 2)) - diffuse_count
+    if shared:
+        spare_values = spare_values.sum(keepdims=True)
+        y = y.reshape(1, -1, y.shape[2])
+    varies = np.fmax.reduce(y, 1) > np.fmin.reduce(y, 1)
+    is_constant = ~varies.all(1)
+    is_short = spare_values <= parameter_count
+    is_huge = (abs(y) > _LARGEST).any((1, 2))
+    is_infinite = np.isinf(y).any((1, 2))
+
+    reasons = np.full(len(y), "", object)
+    reasons[is_constant] = "y is constant, so the likelihood has no maximum"
+    reasons[is_short] = (
+        f"y is too short for {diffuse_count} diffuse states and {parameter_count} parameters"
+    )
+    reasons[is_huge] = f"y exceeds {_LARGEST:g}; rescale it, and mark a missing value by NaN"
+    reasons[is_infinite] = "y is infinite; mark a missing value by NaN"
+    return reasons
+
+
+def warn_of_collinear_regressors(family: Family, is_undetermined: Array, each: bool) -> None:
+    """`is_undetermined` has an entry for each problem and diffuse state."""
+    is_regressor = np.concatenate([_nonzero_regressors(part) for part in family.parts])
+    is_collinear = (is_undetermined & is_regressor[diffuse_mask(family)]).any(1)
+    if not is_collinear.any():
+        return
+    first = is_collinear.argmax()
+    subject = f"series {first}" if each else "y"
+    names = ", ".join(compress(_diffuse_states(family), is_undetermined[first]))
+    warn(
+        f"{subject} cannot tell apart, or never sees, the states "
+        f"{names}: they are collinear, so only some sums of them are estimated",
+        InputWarning,
+    )
+
+
+def _nonzero_regressors(part: Part) -> Array:
+    """A mask of its states. A regressor that is still zero is not collinear with anything."""
+    if isinstance(part, Regression):
+        return np.asarray(np.nan_to_num(part.X).any(0))
+    return np.zeros(len(part.states), bool)
+
+
+def _diffuse_states(family: Family) -> list[str]:
+    return list(compress(state_names(family), diffuse_mask(family)))

@@ -1,0 +1,162 @@
+"""A family's negative log-likelihood and its exact gradient, in the free numbers of the search.
+
+The backward pass gives the gradient by the model's matrices. A complex step through the parts gives
+the derivatives of those by the free numbers, and the chain rule joins the two.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..._base.errors import ModelError, NumericalError
+from ..._base.numbers import Array, Numbers, identity
+from ..._gradient.chain import Gradients
+from ..._gradient.routes import gradients_of
+from ..._run.options import Options
+from ..._run.plan import Purpose
+from ...models import Family
+from ...models._blocks import VARIANCES, Block, assembled
+from ...models._family import blocks_of, by_part, diffuse_mask
+from ...models._transforms import COMPLEX_STEP
+
+_FEWEST_FOR_LANES = 4
+"""Code for lanes has to be compiled. This many problems repay that, or a Hessian of this size."""
+_MOST_ENTRIES = 1 << 22
+"""Of the data and the Jacobians of one evaluation, to bound its memory."""
+
+
+class FamilyCost:
+    """For the series y (B, T, p), each alone or all under one `shared` set of parameters.
+
+    Its methods take the numbers of some `problems`, which may repeat, and a row of `free` for each.
+    """
+
+    def __init__(
+        self, family: Family, y: Array, scale: Array, options: Options, shared: bool
+    ) -> None:
+        self.family = family
+        self._y = y
+        self._scale = scale
+        self._options = options._replace(progress=False)
+        self._shared = shared
+        self._diffuse = diffuse_mask(family)
+        self.evaluations = 0
+        self.unseen: dict[int, Array] = {}
+        """The diffuse directions that a problem leaves undetermined."""
+
+    def params(self, problems: Array, free: Array) -> Array:
+        return self._stepped_params(problems, free)[:, 0].real
+
+    def jacobian(self, problems: Array, free: Array) -> Array:
+        """∂ params / ∂ free, for each problem."""
+        return self._stepped_params(problems, free).imag.swapaxes(1, 2) / COMPLEX_STEP.imag
+
+    def _stepped_params(self, problems: Array, free: Array) -> Array:
+        """(problems, k, k), whose row j has had a complex step in free number j."""
+        stepped = free[:, None] + COMPLEX_STEP * identity(free.shape[1])
+        scale = self._scale[problems, None]
+        params = [part.constrained(own, scale) for part, own in by_part(self.family, stepped)]
+        return np.concatenate(params, -1)
+
+    def rough_information(self) -> Array:
+        """A guess at the diagonal of the Hessian, for every problem."""
+        counts = (~np.isnan(self._y)).any(2).sum(1)
+        if self._shared:
+            counts = counts.sum(keepdims=True)
+        # One value has an information of 2 on a log deviation, and about 1 on a coefficient.
+        per_value = [2 if name.startswith("sigma2") else 1 for name in self.family.names]
+        return counts[:, None] * per_value  # type: ignore[no-any-return]
+
+    def __call__(self, problems: Array, free: Array) -> tuple[Array, Array]:
+        """The costs and their gradients. An invalid model has an infinite cost."""
+        entries_each = free.shape[1] ** 2 + self._y[0].size
+        most_at_once = 1 if self._shared else max(_MOST_ENTRIES // entries_each, 1)
+        if len(problems) > most_at_once:
+            return self._in_halves(problems, free)
+        try:
+            with np.errstate(all="ignore"):
+                costs, gradients = self._evaluate(problems, free)
+        except (ModelError, NumericalError):
+            if len(problems) > 1:  # one must not spoil another
+                return self._in_halves(problems, free)
+            return np.full(1, np.inf), np.zeros_like(free)
+        is_finite = np.isfinite(costs) & np.isfinite(gradients).all(1)
+        return np.where(is_finite, costs, np.inf), np.where(is_finite[:, None], gradients, 0)
+
+    def _in_halves(self, problems: Array, free: Array) -> tuple[Array, Array]:
+        half = len(problems) // 2
+        costs, gradients = self(problems[:half], free[:half])
+        more_costs, more_gradients = self(problems[half:], free[half:])
+        return np.concatenate([costs, more_costs]), np.concatenate([gradients, more_gradients])
+
+    def _evaluate(self, problems: Array, free: Array) -> tuple[Array, Array]:
+        params = self._stepped_params(problems, free)
+        self.evaluations += 1
+        blocks = blocks_of(self.family, params)
+        stepped = [block for block in blocks if block.values.dtype.kind == "c"]
+
+        # One problem runs as a plain model, and not as a batch of one.
+        is_one = len(problems) == 1
+        model = assembled(
+            [_without_steps(block, is_one) for block in blocks],
+            batch_shape=() if is_one else problems.shape,
+            diffuse=self._diffuse,
+        )
+        is_few = not self._shared and max(free.shape) < _FEWEST_FOR_LANES
+        found = gradients_of(
+            model,
+            Numbers(self._data_of(problems), single=False),
+            self._options,
+            names={block.name for block in stepped},
+            columns=_columns_reached(stepped),
+            purpose=Purpose.FEW if is_few else Purpose.OTHER,
+        )
+        for series, directions in found.unseen.items():
+            problem = 0 if self._shared else int(problems[series])
+            self.unseen[problem] = directions
+
+        gradients = _cost_gradients(found, stepped, free_count=free.shape[1])
+        if self._shared:
+            return -found.loglik.sum(keepdims=True), gradients.sum(0, keepdims=True)
+        return -found.loglik, gradients
+
+    def _data_of(self, problems: Array) -> Array:
+        if self._shared:
+            return self._y
+        return self._y[problems[0] if len(problems) == 1 else problems]
+
+
+def _without_steps(block: Block, is_one: bool) -> Block:
+    """Its real values, which are the same under every complex step."""
+    if not block.has_lead:
+        return block
+    values = block.values[0, 0] if is_one else block.values[:, 0]
+    return Block(block.name, block.place, values.real)
+
+
+def _columns_reached(stepped: list[Block]) -> slice:
+    """Those of F and H that the parameters move. The gradient by the rest is not worth its cost."""
+    reached = []
+    for name, place, values in stepped:
+        if name in ("F", "H"):
+            is_moved = values.imag.reshape(-1, values.shape[-1]).any(0)
+            reached += [place[-1].start + k for k in np.flatnonzero(is_moved).tolist()]
+    return slice(min(reached, default=0), max(reached, default=0) + 1)
+
+
+def _cost_gradients(found: Gradients, stepped: list[Block], free_count: int) -> Array:
+    """∂ cost / ∂ free = -Σ ∂ block / ∂ free · ∂ loglik / ∂ block, for each series."""
+    series_count = len(found.loglik)
+    gradients = np.zeros((series_count, free_count))
+    for name, place, values in stepped:
+        by_matrix: Any = found.stacks[name]
+        if name != "H":  # the only one whose blocks have an axis for the steps
+            by_matrix = by_matrix[:, 0]
+        if name in VARIANCES and by_matrix.ndim == 3:
+            by_matrix = by_matrix.diagonal(0, 1, 2)
+        by_block = by_matrix[..., *place].reshape(len(by_matrix), -1, 1)
+        changes = values.imag.reshape(len(values), free_count, -1)
+        gradients -= (changes @ by_block)[..., 0] / COMPLEX_STEP.imag
+    return gradients

@@ -1,0 +1,176 @@
+"""`fit` for a function from parameters to a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._base.errors import ModelError
+from ..._base.numbers import Array, Numbers, read_finite, read_numbers
+from ..._calls.kinds import kind_of
+from ..._model.model import Model, parts_of, stacked
+from ..._run.options import OptionArguments
+from ..each import check_batch, in_groups
+from ..request import Answer, Request, fit_result
+from ..result import FitResult
+from .cost import Build, BuildCost
+from .exact import ExactObjective, gradient_pays
+from .objective import Objective
+from .scoring import FisherScoring
+from .search import Minimum, NoMinimum, minimise
+
+_EVALUATIONS_PER_PARAMETER = 2000
+"""The default limit, which only a search that has lost its way should meet."""
+_SERIES_PER_GROUP = 8
+"""They are fitted one by one, so this only sets how often the progress is shown."""
+_MOST_SCORING_ENTRIES = 1 << 22
+"""Scoring holds the derivative of every innovation by every parameter."""
+
+
+def fit_function(
+    build: Build, request: Request, start: Any, bounds: Any, names: Sequence[str] | None
+) -> FitResult:
+    start = _read_start(start)
+    box = _read_bounds(bounds, start)
+    names = _read_names(names, len(start))
+    y = np.array(read_numbers("y", request.y).values)
+    search = partial(
+        _search,
+        build=build,
+        start=start,
+        box=box,
+        max_evaluations=request.max_evaluations or _EVALUATIONS_PER_PARAMETER * (len(start) + 1),
+        options=request.quiet_options if request.each else request.options,
+    )
+    if not request.each:
+        return fit_result(request, search(y), y, names)
+
+    check_batch(y)
+    search_each = partial(_search_each, search=search, blank=_blank_answer(build, start))
+    groups = in_groups(search_each, y, request, _SERIES_PER_GROUP)
+    answer = _joined([answer for group in groups for answer in group])
+    has_no_fit = np.isnan(answer.loglik)
+    return fit_result(request, answer, np.where(has_no_fit[:, None, None], np.nan, y), names)
+
+
+def _read_start(given: Any) -> Array:
+    if given is None:
+        raise ModelError("a build function needs a start")
+    start = np.atleast_1d(read_finite("start", given).values)
+    if start.ndim != 1 or not start.size or start.dtype.kind == "c":
+        raise ModelError(f"start must be a vector of real numbers; got {start.dtype} {start.shape}")
+    return start
+
+
+def _read_bounds(bounds: Any, start: Array) -> Array:
+    """The box, which must hold the start."""
+    if bounds is None:
+        bounds = [(None, None)] * len(start)
+    elif hasattr(bounds, "lb"):  # scipy.optimize.Bounds
+        low, high, _ = np.broadcast_arrays(bounds.lb, bounds.ub, start)
+        bounds = np.transpose([low, high])
+    pairs = read_numbers("bounds", bounds).values
+    if pairs.shape != (len(start), 2) or pairs.dtype.kind == "c":
+        raise ModelError(
+            f"bounds must be {len(start)} real (low, high) pairs; got shape {pairs.shape}"
+        )
+    box = np.where(np.isnan(pairs), [-np.inf, np.inf], pairs).T
+    is_outside = (start < box[0]) | (start > box[1])
+    if is_outside.any():
+        k = is_outside.argmax()
+        raise ModelError(f"start[{k}] = {start[k]} lies outside its bounds {box[:, k].tolist()}")
+    return box
+
+
+def _read_names(given: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    if given is None:
+        return tuple(f"params[{k}]" for k in range(count))
+    names = tuple(map(str, given))
+    if len(names) != count:
+        raise ModelError(f"names must have {count} entries, like start; got {len(names)}")
+    return names
+
+
+def _search(
+    y: Array,
+    build: Build,
+    start: Array,
+    box: Array,
+    max_evaluations: int,
+    options: OptionArguments,
+) -> Answer:
+    """For one series, or a batch that shares its parameters."""
+    if np.isnan(y).all():
+        raise ModelError("y has no values, so there is nothing to fit")
+    # Differences of the likelihood need double precision.
+    cost = BuildCost(build, Numbers(y, single=False), options, start, max_evaluations)
+    try:
+        with np.errstate(all="ignore"):
+            params, cov = _minimum(cost, start, box)
+        failure = ""
+    except NoMinimum as reason:
+        params = cost.best
+        cov = np.full((len(start), len(start)), np.nan)
+        failure = str(reason)
+    return Answer(
+        params=params.copy(),
+        cov=cov,
+        model=cost.model(params),
+        loglik=-cost.uncounted(params),
+        failures=[failure],
+        evaluations=cost.evaluations,
+    )
+
+
+def _minimum(cost: BuildCost, start: Array, box: Array) -> Minimum:
+    """On exact gradients if they pay. Otherwise on differences, after scoring where it suits."""
+    if gradient_pays(cost, parameter_count=len(start)):
+        return minimise(ExactObjective(cost, box), start)
+    objective = Objective(cost, box)
+    model = cost.first_model
+    is_wide = isinstance(model, Model) and parts_of(model).form.is_wide
+    if is_wide or cost.y.values.size * len(start) > _MOST_SCORING_ENTRIES:
+        return minimise(objective, start)
+    scoring = FisherScoring(cost.innovations, box, start)
+    scoring.run()
+    has_moved = scoring.x is not start
+    return minimise(objective, scoring.x, scoring.deviations if has_moved else None)
+
+
+def _blank_answer(build: Build, start: Array) -> Answer:
+    """For a series that has no fit. The model of the start holds its place in the batch."""
+    model = build(start.copy())
+    if not kind_of(model).is_linear:
+        raise ModelError("each=True is for linear models; fit the series one by one")
+    return Answer(
+        params=np.full(len(start), np.nan),
+        cov=np.full((len(start), len(start)), np.nan),
+        model=model,
+        loglik=np.nan,
+        failures=[],
+        evaluations=0,
+    )
+
+
+def _search_each(y: Array, search: Callable[[Array], Answer], blank: Answer) -> list[Answer]:
+    answers = []
+    for series in y:
+        try:
+            answers.append(search(series))
+        except (ValueError, ArithmeticError) as error:
+            answers.append(blank._replace(failures=[str(error)]))
+    return answers
+
+
+def _joined(answers: list[Answer]) -> Answer:
+    return Answer(
+        params=np.array([answer.params for answer in answers]),
+        cov=np.array([answer.cov for answer in answers]),
+        model=stacked([answer.model for answer in answers]),
+        loglik=np.array([answer.loglik for answer in answers]),
+        failures=[failure for answer in answers for failure in answer.failures],
+        evaluations=sum(answer.evaluations for answer in answers),
+    )
