@@ -32,7 +32,8 @@ from ._fitting.result import FitResult
 from ._model.continuous import discretize
 from ._model.covariances import Factor
 from ._model.model import Model
-from ._nonlinear.model import NonlinearModel, Unscented
+from ._nonlinear.method import Unscented
+from ._nonlinear.model import NonlinearModel
 from ._online.nonlinear import NonlinearFilter
 from ._online.online import OnlineFilter
 from ._run.algorithms import ALGORITHMS

@@ -111,7 +111,9 @@ def solve(y: Any, digits: int = 50, diffuse: Any = None, **model: Any) -> dict[s
     return {name: _rounded(value, is_complex) for name, value in fields.items()}
 
 
-def slope(y: Any, moves: dict[str, Any], diffuse: Any = None, **model: Any) -> float:
+def directional_derivative(
+    y: Any, moves: dict[str, Any], diffuse: Any = None, **model: Any
+) -> float:
     """The log-likelihood's derivative along these moves of the arguments, by a difference."""
 
     def loglik(step: float) -> Any:

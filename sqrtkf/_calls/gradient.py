@@ -10,13 +10,11 @@ import numpy as np
 from .._base.errors import AccuracyWarning, ModelError, warn
 from .._base.memory import within_memory
 from .._base.numbers import read_numbers
+from .._gradient.as_given import gradients_as_given
 from .._model.model import Model, parts_of
 from .._model.shapes import AXES
 from .._run.data import data_shape
 from .._run.options import OptionArguments, read_options
-from .as_given import as_given, values_of
-
-__all__ = ["Gradient", "as_given", "gradient", "values_of"]
 
 _MOST_QUIET_ERROR = 1e-3
 """A gradient that may have fewer than three correct digits comes with a warning."""
@@ -56,7 +54,7 @@ def gradient(model: Model, y: Any, **options: Unpack[OptionArguments]) -> Gradie
     data = read_numbers("y", y)
     if chosen.precision not in ("auto", "double"):
         raise ModelError(f"the gradient has double precision; got precision={chosen.precision!r}")
-    full, by_argument = as_given(model, data, chosen, tuple(AXES))
+    full, by_argument = gradients_as_given(model, data, chosen, tuple(AXES))
     if full.error() > _MOST_QUIET_ERROR:
         warn(
             "the gradient may have few correct digits, since outputs are nearly collinear or the "

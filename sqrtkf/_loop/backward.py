@@ -30,7 +30,7 @@ from sqrtkf_kernels.weights import scale_column
 from .arguments import OUTPUTS
 from .context import each_series
 from .signature import INTEGERS, REAL, SCALAR, WORKING, Signature
-from .triangles import compressed
+from .triangles import square_factor
 
 TAPE = (
     "predicted_mean", "predicted_root", "predicted_flat",
@@ -155,7 +155,7 @@ class _Step:
     def _store_factor(self, diffuse: bool) -> None:
         root, weights = self._posterior.later, self._posterior.M_weights
         if diffuse:  # it has more columns than rows
-            root, weights = compressed(self._rotate, (root, weights))  # type: ignore[assignment]
+            root, weights = square_factor(self._rotate, (root, weights))  # type: ignore[assignment]
         self._record("smoothed_root", self._n, self._n).assign(root)
         with when(_is_wanted("smoothed_weights")):
             self._record("smoothed_weights", self._n).assign(weights)

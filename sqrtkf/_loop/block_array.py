@@ -21,7 +21,7 @@ from ..arrays._algebra import IDENTITY, ZERO, Scaled, Sources, combined
 from ..arrays._rows import FILTERED, LATENT
 from .signature import Signature
 from .terms import Terms
-from .triangles import compressed
+from .triangles import square_factor
 
 COLUMNS = {"step": "pnm", "measurement": "pn", "time": "nm"}
 """Block columns go by their widths: measurement noise, state and process noise."""
@@ -360,7 +360,7 @@ class BlockArray:
         if self._filtered is not None:
             return self._filtered
         parts = [(self[FILTERED, column], self.weights(column)) for column in "nm"]
-        return compressed(self.step.run.rotate, *parts)
+        return square_factor(self.step.run.rotate, *parts)
 
     def latent_rows(self, M: Matrix) -> Matrix:
         return self.rows_of(M, LATENT)

@@ -9,7 +9,7 @@ from ..arrays._algebra import combined
 from .context import Step
 from .inputs import Inputs
 from .state import State
-from .triangles import reach, rounding_level, row_sizes, stands_out
+from .triangles import rounding_level, row_sizes, stands_out, weighted_row_sums
 from .variant import Feature
 
 
@@ -23,7 +23,7 @@ class ExactMeasurements:
         with when(self._may_occur):
             # The sizes of the rows of Ph, of the terms of H Ph, and of Rh.
             self._prior_sizes = row_sizes(prior.root, prior.weights)
-            self._signal_sizes = reach(inputs.H.matrix, lambda j: self._prior_sizes[j])
+            self._signal_sizes = weighted_row_sums(inputs.H.matrix, lambda j: self._prior_sizes[j])
             self._noise_sizes = row_sizes(inputs.noise.Rh.matrix, inputs.noise.R_weights)
 
     def has_variance(self, root: Matrix, weights: Weights, k: Size) -> Condition:

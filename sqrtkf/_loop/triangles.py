@@ -37,7 +37,7 @@ def rough_root(w: Weights, j: Size) -> Number:
     return 1.0 if w is UNIT else power_near_root(w[j])[0]
 
 
-def reach(M: Matrix, sizes: Callable[[Size], Number]) -> Matrix:
+def weighted_row_sums(M: Matrix, sizes: Callable[[Size], Number]) -> Matrix:
     """Σ_j |M_ij| sizes(j) for each row i."""
     sums = Matrix.new(M.rows, real=True)
     for rows in strips(0, M.rows):
@@ -53,7 +53,7 @@ def reach(M: Matrix, sizes: Callable[[Size], Number]) -> Matrix:
 
 def row_sizes(L: Matrix, w: Weights) -> Matrix:
     """Σ_j |L_ij| √w_j for each row i, roughly."""
-    return reach(L, lambda j: rough_root(w, j))
+    return weighted_row_sums(L, lambda j: rough_root(w, j))
 
 
 def stands_out(L: Matrix, w: Weights, k: Size, size: Number) -> Condition:
@@ -94,7 +94,7 @@ def solve_lower(L: Matrix, b: Matrix) -> Matrix:
     return x
 
 
-def compressed(rotate: Rotate, *parts: tuple[Matrix, Weights]) -> tuple[Matrix, Weights]:
+def square_factor(rotate: Rotate, *parts: tuple[Matrix, Weights]) -> tuple[Matrix, Weights]:
     """The square lower factor of weighted blocks set side by side."""
     first_block, _ = parts[0]
     rows = first_block.rows

@@ -16,7 +16,7 @@ from .._run.failures import KernelStop
 from .._run.launcher import Launch, LaunchWrapper
 from .._run.segment import Arrays
 from .controls import Controls
-from .function_pair import Functions
+from .function_pair import FunctionPair
 from .staged.python_call import ASKS, MEAN, RAISED, SERVED, STD, Request, most_points
 from .user_function import UserFunction
 
@@ -28,7 +28,7 @@ _REQUEST_WORDS = slice(REPORT_WORDS, REPORT_WORDS + len(Request._fields))
 class CallsFunctions(LaunchWrapper):
     """Lets each kernel call Python if it may need to, and names the function that fails."""
 
-    def __init__(self, functions: Functions, n: int) -> None:
+    def __init__(self, functions: FunctionPair, n: int) -> None:
         self._functions = functions
         self._n = n
 
@@ -53,7 +53,7 @@ class CallsFunctions(LaunchWrapper):
 class Callback:
     """Serves one kernel with values or Jacobians, and keeps what the functions raise."""
 
-    def __init__(self, functions: Functions, n: int, u: Array, count: int = 1) -> None:
+    def __init__(self, functions: FunctionPair, n: int, u: Array, count: int = 1) -> None:
         """Series in vector lanes ask together, so each of the `count` needs room of its own."""
         self.functions = functions
         self.raised: BaseException | None = None

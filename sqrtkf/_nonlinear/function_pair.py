@@ -17,7 +17,7 @@ from .user_function import UserFunction
 
 
 @dataclass(frozen=True, eq=False)
-class Functions:
+class FunctionPair:
     """Either function may be None, for an update alone."""
 
     f: UserFunction | None

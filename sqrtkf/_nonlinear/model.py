@@ -13,13 +13,9 @@ from .._base.lazy import lazy
 from .._base.numbers import Array, read_finite
 from .._model.covariances import Factor
 from .._model.model import Model, parts_of
-from .arguments import checked_angles as checked_angles  # MOVED
-from .arguments import count_states, numbers_of, rows_of, x0_is_column
+from .arguments import checked_angles, count_states, numbers_of, rows_of, x0_is_column
 from .calling import first_call, needs_column, warn_of_stray_inputs
-from .method import Method as Method  # MOVED
-from .method import Unscented as Unscented  # MOVED
-from .trials import Start as Start  # MOVED
-from .trials import first_estimate
+from .trials import Start, first_estimate
 from .user_function import UserFunction
 
 _JACOBIANS = ("f_jacobian", "h_jacobian")
@@ -197,14 +193,14 @@ def stated_outputs(model: NonlinearModel) -> int | None:
 
 
 def function_of(
-    model: NonlinearModel, role: str, g: Any, start: Start, with_slopes: bool
+    model: NonlinearModel, role: str, g: Any, start: Start, needs_jacobian: bool
 ) -> UserFunction:
     """g in the `role` of "f" or "h", as it is now. It need not be the model's own."""
     _require_function(role, g)
     sizes = {"f": model.n, "h": None}
     jacobian = getattr(model, f"{role}_jacobian") if is_own(model, role, g) else None
     function = UserFunction(
-        role, g, start, size=sizes[role], jacobian=jacobian, needs_jacobian=with_slopes
+        role, g, start, size=sizes[role], jacobian=jacobian, needs_jacobian=needs_jacobian
     )
     if x0_is_column(model._given) and not function.takes_column:
         other = "h" if role == "f" else "f"

@@ -23,11 +23,10 @@ from .._run.system import Prior
 from .arguments import checked_angles
 from .callback import CallsFunctions
 from .controls import Controls
-from .function_pair import Functions
+from .function_pair import FunctionPair
 from .method import Method
 from .model import NonlinearModel, prior_moments
-from .options import common_options as common_options  # MOVED
-from .options import nonlinear_options
+from .options import common_options, nonlinear_options
 from .staged.description import About
 from .staged.phase import NonlinearPhase
 from .trials import first_estimate
@@ -56,7 +55,7 @@ class NonlinearRunner(Runner):
         self._has_inputs_per_step = True
         self._has_run = False
 
-        self._functions = Functions(
+        self._functions = FunctionPair(
             f=f,
             h=h,
             state_angles=model.state_angles,

@@ -17,21 +17,15 @@ from .._base.errors import ModelError
 from .._base.numbers import Array
 from .._estimates.gaussian import Gaussian
 from .._model.model import parts_of
+from .._nonlinear.arguments import checked_angles
 from .._nonlinear.calling import warn_of_stray_inputs
 from .._nonlinear.controls import EXACT_AS_FLOAT, ControlForm, read_input
-from .._nonlinear.functions import Functions, nonlinear_options
-from .._nonlinear.model import (
-    Method,
-    NonlinearModel,
-    Start,
-    Unscented,
-    checked_angles,
-    function_of,
-    is_own,
-    stated_outputs,
-)
+from .._nonlinear.function_pair import FunctionPair
+from .._nonlinear.method import Method, Unscented
+from .._nonlinear.model import NonlinearModel, function_of, is_own, stated_outputs
+from .._nonlinear.options import common_options, nonlinear_options
 from .._nonlinear.recording.snapshot import Snapshot
-from .._nonlinear.runner import common_options
+from .._nonlinear.trials import Start
 from .._run.options import written_options
 from .arguments import checked_gate, size_of
 from .compiled_call import UNREAD, check_status
@@ -54,7 +48,7 @@ class _Recording:
 
     snapshot: Snapshot | None
     """Of all that it can read. None for one that Python calls, which is never stale."""
-    functions: Functions
+    functions: FunctionPair
     call: NonlinearCall
 
 
@@ -206,13 +200,13 @@ class NonlinearFilter(OnlineFilter):
     ) -> _Recording:
         model = self._nonlinear
         start = self._start(u, u_form)
-        function = function_of(model, role, g, start, with_slopes=self._method.sigma is None)
+        function = function_of(model, role, g, start, needs_jacobian=self._method.sigma is None)
         function.record(start.std() if is_new else None, [start.u], u_form, is_live=True)
 
         is_models_h = role == "h" and is_own(model, role, g)
         if is_models_h and angles is None:
             angles = model.output_angles
-        functions = Functions(
+        functions = FunctionPair(
             f=function if role == "f" else None,
             h=function if role == "h" else None,
             state_angles=model.state_angles,

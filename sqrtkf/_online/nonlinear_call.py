@@ -10,8 +10,9 @@ from sqrtkf_kernels.staging import Call
 
 from .._base.numbers import Array
 from .._model.parts import Parts
+from .._nonlinear.callback import Callback
 from .._nonlinear.controls import read_input
-from .._nonlinear.functions import Callback, Functions
+from .._nonlinear.function_pair import FunctionPair
 from .._run.state import StateArrays, copy_of
 from .._run.system import System
 from .arguments import passes_gate
@@ -30,7 +31,7 @@ class NonlinearCall:
     """
 
     def __init__(
-        self, functions: Functions, parts: Parts, stepper: Stepper, state: FilterState
+        self, functions: FunctionPair, parts: Parts, stepper: Stepper, state: FilterState
     ) -> None:
         """`functions` has f or h alone, and `parts` has the noises that go with it."""
         self.functions = functions
@@ -64,7 +65,7 @@ class NonlinearCall:
             self._form, self._stepper, self._state, buffers, defaults, bind_loop=self._bind_loop
         )
 
-    def switch_to(self, functions: Functions) -> None:
+    def switch_to(self, functions: FunctionPair) -> None:
         """Serve another function of the same form."""
         for name, values in functions.arrays(self._n).items():
             if name.endswith("constants"):

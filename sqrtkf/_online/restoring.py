@@ -9,7 +9,7 @@ from sqrtkf_kernels.double_double import LOW, with_low_part
 from .._base.errors import ModelError
 from .._base.numbers import Array
 from .._base.triangularize import lower_factor
-from .._loop.diffuse.layout import blur_length
+from .._loop.diffuse.layout import rounding_bound_length
 from .._run.state import StateArrays
 from .._run.system import Prior
 from .stepper import Stepper
@@ -51,7 +51,7 @@ def _with_whole_augmented_state(saved: StateArrays, blank: Array, n: int) -> Sta
 
     Zeros stand for either.
     """
-    bound_length = blur_length(n, saved["flat"].shape[-1])
+    bound_length = rounding_bound_length(n, saved["flat"].shape[-1])
     saved = {"unfolded": blank, **saved}
     for name in saved.keys() & {"unfolded", f"unfolded{LOW}"}:
         if saved[name].size == blank.size - bound_length:

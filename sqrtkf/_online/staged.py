@@ -34,7 +34,7 @@ from sqrtkf_kernels.weights import UNIT
 
 from .._loop.arguments import INPUTS
 from .._loop.signature import DOUBLE, INTEGERS, SCALAR, WORKING, Signature
-from .._loop.triangles import rounding_level
+from .._loop.triangles import rounding_level, zero_if_finite
 
 
 class CallKind(StrEnum):
@@ -107,7 +107,7 @@ def _require_finite(M: Record) -> None:
     probe = Cell(0.0)  # zero times NaN or infinity is NaN
     for i in span(0, M.rows):
         for j in span(0, M.columns):
-            probe.value += M[i, j].abs1() * 0.0
+            probe.value += zero_if_finite(M[i, j].abs1())
     _require(probe.value == 0.0)
 
 

@@ -68,7 +68,7 @@ class Plan:
     traits: Traits
     rotator: Rotator
     reduced: bool
-    """G is folded into a triangular factor of the noise."""
+    """G is merged into a triangular factor of the noise."""
     engine: Engine
     exact_engine: Engine
     """For an R that is singular somewhere."""

@@ -60,7 +60,7 @@ def system_of(parts: Parts, dtype: np.dtype, reduced: bool, steps: int) -> Syste
 
 
 def pack(parts: Parts, dtype: np.dtype, reduced: bool, steps: int) -> System:
-    """`reduced` folds G into a triangular noise factor, which serves rows C1, C2 and D."""
+    """`reduced` merges G into a triangular noise factor, which serves rows C1, C2 and D."""
     form, stacks = parts.form, parts.stacks.copy()
     if form.extent.steps:
         _pad_last_step(stacks, parts, steps)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._base.numbers import Array
 from ..._base.schedule import step_seconds
-from ..._calls.gradient import as_given, values_of
+from ..._gradient.as_given import gradients_as_given, values_of
 from ..._model.model import Model, given_as, parts_of
 from ..._model.shapes import AXES
 from ..._nonlinear.model import NonlinearModel
@@ -81,7 +81,7 @@ class ExactObjective(Objective):
             here = _arguments_of(model)
             changes = [self._change(x, step, here, central) for step in steps.T]
             moved = tuple(name for name in here if any(change[name].any() for change in changes))
-            found, by_argument = as_given(model, self._y, self._options, moved)
+            found, by_argument = gradients_as_given(model, self._y, self._options, moved)
         except (ValueError, ArithmeticError, KeyError):
             return None
         if found.unseen or found.error() > _MOST_ERROR:

@@ -33,7 +33,7 @@ from ..context import Step
 from ..failure import Failure
 from ..state import State
 from ..terms import Terms
-from ..triangles import compressed, rounding_level, row_sizes
+from ..triangles import rounding_level, row_sizes, square_factor
 from ..variant import Feature, Role
 from .augmented import AugmentedState
 from .conditioning import keep_near_one
@@ -240,7 +240,7 @@ class DiffuseArray(BlockArray):
         """The filtered state, without its flat part."""
         from_delta = estimate.moments_of(self.rows_of(self.affine, FILTERED))
         unmeasured = slice(self._left["n"], None)
-        root, weights = compressed(
+        root, weights = square_factor(
             self.step.run.rotate,
             (self.rows_of(self.A[:, unmeasured], FILTERED), self.w[unmeasured]),
             (from_delta.root, estimate.weights),

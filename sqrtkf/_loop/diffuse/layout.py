@@ -91,6 +91,3 @@ def rounding_bound_length(n: int, d: int) -> int:
     """Of the last parts, which a filter that was saved in format 2 lacks."""
     shapes = part_shapes(n, d)
     return int(total_length([shapes.error_samples, shapes.error_sizes, shapes.error_level]))
-
-
-blur_length = rounding_bound_length

@@ -25,7 +25,7 @@ from ..outputs import store_innovations, store_latent, store_loglik, store_predi
 from ..signature import INTEGERS, Signature
 from ..state import State
 from ..terms import Terms
-from ..triangles import compressed, finite_probe
+from ..triangles import finite_probe, square_factor, zero_if_finite
 from ..variant import Feature, Role
 from .array import DiffuseArray, whole_H
 from .augmented import AugmentedState
@@ -151,11 +151,12 @@ class DiffusePhase:
         augmented.directions.assign(array.rows_of(array.directions, C2))
 
     def _require_finite(self, step: Step, deviance: Number) -> None:
-        """A number times zero is zero if it is finite, and else NaN."""
         state = self._state
-        probe = Cell(finite_probe(state.root, state.weights) + (deviance * 0.0).to_working())
+        probe = Cell(
+            finite_probe(state.root, state.weights) + zero_if_finite(deviance).to_working()
+        )
         for i in span(0, step.run.n):
-            probe.value += state.mean[i].abs1() * 0.0
+            probe.value += zero_if_finite(state.mean[i].abs1())
         step.require(probe.value == 0.0, Failure.OVERFLOW)
 
     def _store_prediction(self, step: Step, inputs: Inputs, affine: Matrix) -> None:
@@ -167,7 +168,7 @@ class DiffusePhase:
         with when(step.wants("innovations", *_PREDICTED)):
             estimate = augmented.estimate()
             from_delta = estimate.moments_of(affine)
-            root, weights = compressed(
+            root, weights = square_factor(
                 step.run.rotate, (state.root, state.weights), (from_delta.root, estimate.weights)
             )
             predicted = State(weights, mean=from_delta.mean, root=root)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from sqrtkf_kernels.staging import Cell, Condition, Matrix, as_real, select, span, target
 
 from ..._loop.state import State
-from ..._loop.triangles import row_sizes
+from ..._loop.triangles import row_sizes, zero_if_finite
 from .angles import wrap
 from .irregular import irregular
 
@@ -28,7 +28,7 @@ def has_infinite_derivative(expansion: Matrix) -> Condition:
     for i in span(0, expansion.rows):
         probe = Cell(0.0)
         for j in span(1, expansion.columns):
-            probe.value += expansion[i, j] * 0.0  # NaN unless the entry is finite
+            probe.value += zero_if_finite(expansion[i, j])
         found.value += select(expansion[i, 0].is_finite(), probe.value, 0.0)
     return found.value.is_nan()
 

@@ -15,7 +15,7 @@ from sqrtkf_kernels.weights import UNIT
 
 from ..._loop.context import Step
 from ..._loop.state import State
-from ..._loop.triangles import compressed, row_sizes
+from ..._loop.triangles import row_sizes, square_factor
 from .angles import wrap
 from .description import Linearisation
 from .function import StagedFunction
@@ -82,5 +82,5 @@ def _widened(step: Step, about: State, state: State) -> State:
     for k in span(0, n):
         rounding = (about.mean[k].abs1() + std[k]) * target().eps
         least[k, k] = rounding.sqrt() * std[k].sqrt() * _LEAST_DEVIATION
-    root, weights = compressed(step.run.rotate, (least, UNIT), (about.root, about.weights))
+    root, weights = square_factor(step.run.rotate, (least, UNIT), (about.root, about.weights))
     return State(weights, about.mean, root)

@@ -23,6 +23,7 @@ from ..._loop.proper import ProperPhase
 from ..._loop.recursion import Update
 from ..._loop.state import Innovation, State
 from ..._loop.terms import Terms
+from ..._loop.triangles import zero_if_finite
 from ..._loop.variant import Role
 from ...arrays._algebra import Term
 from ...arrays._rows import LATENT
@@ -173,7 +174,7 @@ def _require_finite(linear: Linearised, g: StagedFunction) -> None:
     for M in suspects:
         for j in span(0, M.columns):
             for i in span(0, M.rows):
-                probe.value += M[i, j] * 0.0  # NaN unless the entry is finite
+                probe.value += zero_if_finite(M[i, j])
     g.step.require(probe.value == 0.0, g.failure)
 
 

@@ -29,6 +29,7 @@ from sqrtkf_kernels.sweep import Sweep
 from ..._loop.context import each_series
 from ..._loop.likelihood import log_density
 from ..._loop.signature import DOUBLE, INTEGERS, REAL, SCALAR, STRIDED, WORKING, Signature
+from ..._loop.triangles import zero_if_finite
 
 COLLAPSE_LOOP = Signature(
     members=INTEGERS,
@@ -179,11 +180,10 @@ class _CollapseArray:
         n = self._n
         y = self._at("collapsed_y", t, outputs)
         rest = self._at("rest", t, 1)
-        # Zero times anything is zero, unless the thing is not finite.
-        probe = Cell((rest[0] * 0.0).to_working())
+        probe = Cell(zero_if_finite(rest[0]).to_working())
         for j in span(0, n):
             y[j] = self._A[n + t, j]
-            probe.value += y[j].abs1() * 0.0
+            probe.value += zero_if_finite(y[j].abs1())
         # The residuals are white, and whitening has changed the volume by det R.
         residuals = as_real(self._outputs_taken.value - n).to_double()
         rest[0] = log_density(rest[0] + self._log_std_sum.value * 2.0, residuals)

@@ -33,7 +33,7 @@ def assert_matches_oracle(a, y, tolerance=1e-9, names=NAMES, **options):
             continue
         move = direction(name, np.shape(a[name]), rng)
         terms = getattr(got, name) * move
-        want = oracle.slope(y, {name: move}, **a)
+        want = oracle.directional_derivative(y, {name: move}, **a)
         assert abs(np.sum(terms) - want) <= tolerance * (abs(terms).sum() + 1e-3), name
 
 
@@ -176,7 +176,10 @@ def test_many_outputs_with_a_precise_one_stay_collapsed(variance):
     model = sqrtkf.Model(**a | {"R": R})
     assert gradients_of(model, y, Options()).stacks["R"].shape == (1, 1, 14)
     got = sqrtkf.gradient(model, y).R[-1]
-    assert_close(got, oracle.slope(y, {"R": np.diag(np.eye(14)[-1])}, **a | {"R": np.diag(R)}))
+    assert_close(
+        got,
+        oracle.directional_derivative(y, {"R": np.diag(np.eye(14)[-1])}, **a | {"R": np.diag(R)}),
+    )
 
 
 @pytest.mark.parametrize("prior", [{"P0": 1}, {"P0": "stationary"}, {"diffuse": True}])

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from .._base.numbers import Array, Numbers
-from .._gradient.chain import Gradients
-from .._gradient.routes import gradients_of
 from .._model.covariances import Factor
 from .._model.model import Model, given_as, parts_of
 from .._model.shapes import COVARIANCES
 from .._run.options import Options
+from .chain import Gradients
+from .routes import gradients_of
 
 
-def as_given(
+def gradients_as_given(
     model: Model, y: Any, options: Options, names: tuple[str, ...]
 ) -> tuple[Gradients, dict[str, Any]]:
     """Each series' gradients by the full matrices, and that of their sum by these arguments."""
