@@ -159,13 +159,15 @@ class UserFunction:
     def _take_programs(self, recording: Recording) -> None:
         operations, outputs = recording.program
         constants = recording.constants
-        self.program = operations, outputs[: self.size]
+        program = operations, outputs[: self.size]
         if self.has_given_jacobian:
             self.program_with_jacobian = recording.program
         elif self._needs_jacobian:
             n = len(self._first.x)
-            self.program_with_jacobian, further = with_jacobian(self.program, n, len(constants))
+            self.program_with_jacobian, further = with_jacobian(program, n, len(constants))
             constants = [*constants, *further]
+        # Only now, since a Jacobian that is too long leaves the whole function to Python.
+        self.program = program
         self.constants = np.array([[[*constants, 0.0]]])  # the zero keeps it from being empty
 
     def _announce_once(self, reason: str) -> None:

@@ -17,6 +17,7 @@ from .._base.errors import ModelError
 from .._base.numbers import Array
 from .._estimates.gaussian import Gaussian
 from .._model.model import parts_of
+from .._model.parts import with_dense_noise
 from .._nonlinear.arguments import checked_angles
 from .._nonlinear.calling import warn_of_stray_inputs
 from .._nonlinear.controls import EXACT_AS_FLOAT, ControlForm, read_input
@@ -221,8 +222,9 @@ class NonlinearFilter(OnlineFilter):
             linear = self._linear
             if is_models_h and function.size != self._form.p:  # p was only a guess
                 linear = model.linear_part(function.size)
+            parts = with_dense_noise(parts_of(linear))
             self._nonlinear_calls[form] = NonlinearCall(
-                functions, parts_of(linear), self._core.stepper, self._filter_state
+                functions, parts, self._core.stepper, self._filter_state
             )
         snapshot = function.snapshot if function.program else None
         return _Recording(snapshot, functions, self._nonlinear_calls[form])

@@ -234,7 +234,7 @@ class OnlineFilter:
     @contextmanager
     def _undone_on_error(self) -> Iterator[None]:
         buffer = self._buffer.copy()
-        loglik = self.loglik
+        loglik = self._filter_state.arrays["loglik"].item()  # as stored, without any collapse
         try:
             yield
         except Exception:

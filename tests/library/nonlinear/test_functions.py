@@ -398,3 +398,17 @@ def test_a_track_that_owns_its_filter(monkeypatch):
         twin.filter.update(-3.1, h=twin.h)
         assert_close(twin.filter.state.mean, [3.1 + (2 * math.pi - 6.1) / 2])
     assert track.filter.loglik == 0
+
+
+def test_a_function_whose_jacobian_is_too_long_to_record_is_called_through_python():
+    A = np.random.default_rng(0).normal(size=(20, 20)) / 5
+    y = np.random.default_rng(1).normal(size=(1, 20))
+    x0 = np.ones(20)
+    model = sqrtkf.NonlinearModel(
+        f=lambda x: x, h=lambda x: A @ np.tanh(A @ x), Q=1, R=1, x0=x0, P0=1
+    )
+    with pytest.warns(sqrtkf.SpeedWarning):
+        out = sqrtkf.filter(model, y, method="ekf", specialize=False)
+    H = A @ (A / np.cosh(A @ x0)[:, None] ** 2)
+    want = x0 + H.T @ np.linalg.solve(H @ H.T + np.eye(20), y[0] - model.h(x0))
+    assert_close(out.filtered.mean[0], want, 1e-6)

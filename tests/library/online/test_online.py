@@ -235,3 +235,24 @@ def test_numpy_scalars_as_options_can_be_saved(tmp_path):
 def test_saving_into_a_missing_folder_names_the_file(tmp_path):
     with pytest.raises(FileNotFoundError, match=r"missing.state\.npz"):
         sqrtkf.OnlineFilter(solved()[0]).save(tmp_path / "missing" / "state.npz")
+
+
+@pytest.mark.parametrize("R", [2.0, np.full(12, 2.0)])
+def test_a_nonlinear_filter_with_many_outputs_keeps_their_noise(R):
+    H, y = np.arange(1.0, 13), np.ones(12)
+    model = sqrtkf.NonlinearModel(f=lambda x: x, h=lambda x: x[0] * H, Q=1, R=R, x0=[0.0], P0=1)
+    online = sqrtkf.OnlineFilter(model, method="ekf", specialize=False)
+    online.update(y)
+    assert online.state.mean == pytest.approx([H @ y / (H @ H + 2)])
+
+
+def test_a_step_that_fails_in_a_diffuse_start_leaves_the_likelihood():
+    two_steps = np.stack([np.eye(2)] * 2)
+    online = sqrtkf.OnlineFilter(sqrtkf.Model(F=two_steps, H=[1, 0], Q=1, R=1, diffuse=True))
+    online.step(1.0)
+    online.step(3.0)
+    online.update(7.0)
+    before = online.loglik
+    with pytest.raises(sqrtkf.ModelError, match="F has 2 steps"):
+        online.step([])
+    assert online.loglik == before
