@@ -17,7 +17,16 @@ from .._loop.triangles import ROUNDING_TERMS
 
 _EPS = float(np.finfo("f8").eps)
 _MOST_ROWS_WITHOUT_LAPACK = 64
+"""Up to here, a call of our own kernel is quicker than the NumPy calls around LAPACK's."""
+
+# A plain integer is quicker to look up than a member of an enum.
+_DEFINITE = int(Verdict.DEFINITE)
 _DELICATE = int(Verdict.DELICATE)
+
+# Words of the errors.
+_HERMITIAN = "symmetric (Hermitian)"
+_SEMIDEFINITE = "positive semidefinite"
+_JOINT = "the joint covariance of R, S and Q"
 
 
 class Factor:
@@ -55,19 +64,24 @@ def lower_form(name: str, stack: Array, is_factor: bool, single: bool | None) ->
     if is_factor:
         return lower_factor(stack), False
     if isinstance(stack, DoubleDouble):
-        return _or(extended_cholesky(stack), lower_form(name, stack.high, False, single)[0]), False
+        extended = extended_cholesky(stack)
+        plain, _ = lower_form(name, stack.high, is_factor=False, single=single)
+        return _with_fallback(extended, plain), False
     if stack.shape[-1] <= _MOST_ROWS_WITHOUT_LAPACK:
         factors, verdict = cholesky_stack(np.ascontiguousarray(stack), single)
         if verdict != _DELICATE:
-            return factors, not verdict
-    return _factorise(name, stack, tolerance_for(single)), False
+            return factors, verdict == _DEFINITE
+    return _checked_factors(name, stack, tolerance_for(single)), False
 
 
-def _or(exact: Any, plain: Array) -> Any:
-    """Rounding can leave a singular covariance indefinite. It then keeps its plain factor."""
-    failed = ~np.isfinite(exact.high).all((-2, -1))
-    exact[failed] = np.broadcast_to(plain, exact.shape)[failed]
-    return exact
+def _with_fallback(extended: Any, plain: Array) -> Array:
+    """The extended factors, with the plain one for each that failed.
+
+    Rounding can leave a singular covariance indefinite, which only the plain factor forgives.
+    """
+    failed = ~np.isfinite(extended.high).all((-2, -1))
+    extended[failed] = np.broadcast_to(plain, extended.shape)[failed]
+    return extended  # type: ignore[no-any-return]
 
 
 def deviations_of(values: Array, shape: tuple[int, ...], is_factor: bool) -> Array | None:
@@ -80,90 +94,134 @@ def deviations_of(values: Array, shape: tuple[int, ...], is_factor: bool) -> Arr
             return None
     if is_factor:
         return abs(diagonal)
-    _require(
-        "R",
-        abs(diagonal.imag) <= tolerance_for(True) * abs(diagonal),
-        1,
-        "symmetric (Hermitian)",
-        "a complex variance",
-    )
-    _require("R", diagonal.real >= 0, 1, "positive semidefinite", "a negative variance")
+    # The looser tolerance, that of single precision, serves whatever R came in.
+    is_real = abs(diagonal.imag) <= tolerance_for(True) * abs(diagonal)
+    _require("R", is_real, inner_axes=1, needs=_HERMITIAN, got="a complex variance")
+    _require("R", diagonal.real >= 0, inner_axes=1, needs=_SEMIDEFINITE, got="a negative variance")
     return np.sqrt(diagonal.real)
 
 
-def _factorise(name: str, covariances: Array, tolerance: float) -> Array:
-    """The lower factor of each positive semidefinite matrix in a stack."""
-    size = covariances.shape[-1]
+def _checked_factors(name: str, covariances: Array, tolerance: float) -> Array:
+    """The lower factor of each matrix in a stack, which may be singular, or no covariance at all.
+
+    With P = D C D for deviations D and correlations C, the factor of P is D times that of C.
+    """
     variances = covariances.diagonal(0, -1, -2).real
-    _require(name, variances >= 0, 1, "positive semidefinite", "a negative variance")
-    varying = np.count_nonzero(variances)
-    if covariances.dtype.kind == "f" and np.count_nonzero(covariances) == varying:
+    _require(name, variances >= 0, inner_axes=1, needs=_SEMIDEFINITE, got="a negative variance")
+    positive_count = int(np.count_nonzero(variances))
+    is_real = covariances.dtype.kind == "f"
+    if is_real and np.count_nonzero(covariances) == positive_count:  # all are diagonal
         return np.sqrt(covariances)
-    deviations = units = np.sqrt(variances)[..., None]
-    limit = 1 + tolerance
-    if varying < variances.size:
+    deviations = np.sqrt(variances)[..., None]
+    correlations = _checked_correlations(
+        name, covariances, deviations, tolerance, has_zero_variance=positive_count < variances.size
+    )
+    return deviations * _semidefinite_factor(name, correlations, tolerance)
+
+
+def _checked_correlations(
+    name: str, covariances: Array, deviations: Array, tolerance: float, has_zero_variance: bool
+) -> Array:
+    """The correlation matrices, made exactly Hermitian and with ones on their diagonals."""
+    units = deviations
+    limit: float | Array = 1 + tolerance
+    if has_zero_variance:
         varies = deviations > 0
-        units, limit = np.where(varies, deviations, 1.0), limit * (varies & adjoint(varies))
+        units = np.where(varies, deviations, 1.0)
+        # A state without variance can have no covariance with any other.
+        limit = limit * (varies & adjoint(varies))
     with np.errstate(over="ignore", invalid="ignore"):
         correlations = covariances / units / units.swapaxes(-1, -2)
         mirrored = adjoint(correlations)
-        skew = abs(correlations - mirrored) > tolerance
-    _require(name, ~skew, 2, "symmetric (Hermitian)", "an asymmetric matrix")
-    _require(name, abs(correlations) <= limit, 2, "positive semidefinite", "a correlation beyond 1")
-    correlations = np.where(identity(size), 1.0, (correlations + mirrored) / 2)
-    return deviations * _root(name, correlations, tolerance)
+        is_skew = abs(correlations - mirrored) > tolerance
+    _require(name, ~is_skew, inner_axes=2, needs=_HERMITIAN, got="an asymmetric matrix")
+    is_bounded = abs(correlations) <= limit
+    _require(name, is_bounded, inner_axes=2, needs=_SEMIDEFINITE, got="a correlation beyond 1")
+    return np.where(identity(covariances.shape[-1]), 1.0, (correlations + mirrored) / 2)
 
 
-def _root(name: str, matrices: Array, tolerance: float) -> Array:
-    """For matrices of norm about 1. What is singular to rounding comes out singular."""
-    level = 4 * matrices.shape[-1] * _EPS
+def _semidefinite_factor(name: str, matrices: Array, tolerance: float) -> Array:
+    """Lower factors of matrices of norm about 1. What is singular to rounding stays singular."""
+    rounding = 4 * matrices.shape[-1] * _EPS
     with suppress(np.linalg.LinAlgError):
         root = np.linalg.cholesky(matrices)
-        if not np.count_nonzero(root.diagonal(0, -1, -2).real <= level**0.25):
+        # Rounding can fake a pivot L[j, j]² of up to its own square root.
+        is_doubtful = root.diagonal(0, -1, -2).real <= rounding**0.25
+        if not np.count_nonzero(is_doubtful):
             return root
-    values, vectors = np.linalg.eigh(matrices)
-    scale = np.maximum(values[..., -1:], 1.0)
-    _require(name, values >= -tolerance * scale, 1, "positive semidefinite", "an indefinite matrix")
-    values[values <= 4 * _EPS * scale] = 0.0
-    return lower_factor(vectors[..., ::-1] * np.sqrt(values[..., None, ::-1]))
+
+    # With C = V Λ V', a factor is V √Λ. The eigenvalues come in rising order.
+    eigenvalues, eigenvectors = np.linalg.eigh(matrices)
+    scale = np.maximum(eigenvalues[..., -1:], 1.0)
+    is_allowed = eigenvalues >= -tolerance * scale
+    _require(name, is_allowed, inner_axes=1, needs=_SEMIDEFINITE, got="an indefinite matrix")
+    eigenvalues[eigenvalues <= 4 * _EPS * scale] = 0.0
+    largest_first = eigenvectors[..., ::-1] * np.sqrt(eigenvalues[..., None, ::-1])
+    return lower_factor(largest_first)
 
 
-def _require(name: str, holds: Array, inner_axes: int, needs: str, got: str) -> None:
-    if np.count_nonzero(holds) < holds.size:
-        index = np.argwhere(~holds)[0][:-inner_axes]
-        axes = zip(("series", "step"), index, holds.shape, strict=False)
-        where = " and ".join(f"{axis} {at}" for axis, at, length in axes if length > 1)
-        raise ModelError(f"{name} must be {needs}; got {got}" + (where and f" in {where}"))
+def _require(name: str, holds: Array, *, inner_axes: int, needs: str, got: str) -> None:
+    """Unless all of `holds` is true, name the first series and step where it is not.
 
-
-_JOINT = "the joint covariance of R, S and Q"
+    Its last `inner_axes` run over the entries of one matrix.
+    """
+    if np.count_nonzero(holds) == holds.size:
+        return
+    message = f"{name} must be {needs}; got {got}"
+    index = np.argwhere(~holds)[0][:-inner_axes]
+    axes = zip(("series", "step"), index, holds.shape, strict=False)
+    places = [f"{axis} {position}" for axis, position, length in axes if length > 1]
+    if places:
+        message += f" in {' and '.join(places)}"
+    raise ModelError(message)
 
 
 def joint_of_covariances(R: Array, S: Array, Q: Array, tolerance: float) -> Array:
     """The lower factor of [[R, S'], [S, Q]]."""
-    joint = _two_by_two(R, adjoint(S), S, Q)
-    plain = _factorise(_JOINT, rounded(joint), tolerance)
-    return _or(extended_cholesky(joint), plain) if isinstance(joint, DoubleDouble) else plain  # type: ignore[no-any-return]
+    joint = _block_matrix([R, adjoint(S)], [S, Q])
+    plain = _checked_factors(_JOINT, rounded(joint), tolerance)
+    if isinstance(joint, DoubleDouble):
+        return _with_fallback(extended_cholesky(joint), plain)
+    return plain
 
 
 def joint_of_factors(Rh: Array, S: Array, Qh: Array, tolerance: float) -> Array:
-    """The same from factors, by way of the correlation W of the noises in S = Qh W Rh'."""
+    """The same from the factors of R and Q, which are never squared.
+
+    With the correlation W of the noises in S = Qh W Rh', and V V' = I - W W', it is
+
+        [ Rh     0    ]
+        [ Qh W   Qh V ]
+    """
     if isinstance(Rh, DoubleDouble):
         W = pseudo_inverse(Qh) @ S @ adjoint(pseudo_inverse(Rh))
-        rest = extended_cholesky(np.eye(W.shape[-2]) - W @ adjoint(W))
-        exact = _two_by_two(Rh, np.zeros(adjoint(S).shape[-2:]), Qh @ W, Qh @ rest)
-        return _or(exact, joint_of_factors(Rh.high, S, rounded(Qh), tolerance))
-    (Rn, R_units), (Qn, Q_units) = unit_rows(Rh), unit_rows(Qh)
-    scaled = S / Q_units / adjoint(R_units)
-    W = np.linalg.pinv(Qn) @ scaled @ adjoint(np.linalg.pinv(Rn))
-    explained = abs(Qn @ W @ adjoint(Rn) - scaled) <= tolerance
-    _require(_JOINT, explained, 2, "positive semidefinite", "an S where R or Q has no variance")
-    rest = _root(_JOINT, np.eye(W.shape[-2]) - W @ adjoint(W), tolerance)
-    return _two_by_two(Rh, np.zeros(adjoint(S).shape[-2:]), Qh @ W, Qh @ rest)
+        V = extended_cholesky(np.eye(W.shape[-2]) - W @ adjoint(W))
+        extended = _joint_from_correlation(Rh, Qh, W, V)
+        return _with_fallback(extended, joint_of_factors(Rh.high, S, rounded(Qh), tolerance))
+    W = _noise_correlation(Rh, S, Qh, tolerance)
+    V = _semidefinite_factor(_JOINT, np.eye(W.shape[-2]) - W @ adjoint(W), tolerance)
+    return _joint_from_correlation(Rh, Qh, W, V)
+
+
+def _noise_correlation(Rh: Array, S: Array, Qh: Array, tolerance: float) -> Array:
+    """The W in S = Qh W Rh', solved for with each row in its own units."""
+    R_rows, R_units = unit_rows(Rh)
+    Q_rows, Q_units = unit_rows(Qh)
+    scaled_S = S / Q_units / adjoint(R_units)
+    W: Array = np.linalg.pinv(Q_rows) @ scaled_S @ adjoint(np.linalg.pinv(R_rows))
+    is_solved = abs(Q_rows @ W @ adjoint(R_rows) - scaled_S) <= tolerance
+    fault = "an S where R or Q has no variance"
+    _require(_JOINT, is_solved, inner_axes=2, needs=_SEMIDEFINITE, got=fault)
+    return W
+
+
+def _joint_from_correlation(Rh: Array, Qh: Array, W: Array, V: Array) -> Array:
+    m, p = W.shape[-2:]
+    return _block_matrix([Rh, np.zeros((p, m))], [Qh @ W, Qh @ V])
 
 
 def pseudo_inverse(L: Array) -> Array:
-    """Its rank is judged with each row in its own units."""
+    """A generalised inverse of L, whose rank is judged with each row in its own units."""
     rows, units = unit_rows(rounded(L))
     return refined_inverse(L, np.linalg.pinv(rows) / adjoint(units))  # type: ignore[no-any-return]
 
@@ -176,18 +234,21 @@ def unit_rows(L: Array) -> tuple[Array, Array]:
 
 
 def side_by_side(*blocks: Array) -> Array:
+    """The block row [A, B, ...] of stacks whose leading axes broadcast."""
     lead = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
     return np.concatenate([np.broadcast_to(b, lead + b.shape[-2:]) for b in blocks], -1)
 
 
-def _two_by_two(*blocks: Array) -> Array:
-    rows = (side_by_side(*pair).swapaxes(-1, -2) for pair in (blocks[:2], blocks[2:]))
-    return side_by_side(*rows).swapaxes(-1, -2)
+def _block_matrix(*block_rows: list[Array]) -> Array:
+    """As `np.block`, for stacks whose leading axes broadcast."""
+    transposed_rows = [side_by_side(*blocks).swapaxes(-1, -2) for blocks in block_rows]
+    return side_by_side(*transposed_rows).swapaxes(-1, -2)
 
 
 def is_regular(L: Array) -> Array:
     """For each row of a lower factor, whether it is more than a combination of those above."""
+    plain: Array = rounded(L)
     if L.shape[-1] == 1:
-        return rounded(L)[..., 0].real > 0
-    level, L = (L.shape[-1] + ROUNDING_TERMS) * eps_of(L), rounded(L)
-    return L.diagonal(0, -1, -2).real > level * abs(L).sum(-1)
+        return plain[..., 0].real > 0
+    rounding = (L.shape[-1] + ROUNDING_TERMS) * eps_of(L)
+    return plain.diagonal(0, -1, -2).real > rounding * abs(plain).sum(-1)

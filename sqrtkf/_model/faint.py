@@ -1,6 +1,12 @@
-"""Entries such as sin π, which stand for zero but would let y determine a diffuse state."""
+"""Faint entries of F and H: those at rounding level, such as sin π, which stand for zero.
+
+However small it is, such an entry would let y determine a diffuse state. But an entry may also be
+small for the units of its states, so only what is faint in any units is removed.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,37 +16,39 @@ from .._base.errors import AccuracyWarning, warn
 from .._base.numbers import Array
 from .units import passed_on
 
-_LEVELS = {False: (2.0**-52, 1e5), True: (2.0**-23, 64.0)}
-"""ε, and the multiple of it that a long product or a large angle can leave, by precision."""
+
+class _Precision(NamedTuple):
+    eps: float
+    worst_rounding: float
+    """What a long product or a large angle can leave in the place of zero."""
+
+
+_DOUBLE = _Precision(eps=2.0**-52, worst_rounding=1e5 * 2.0**-52)
+_SINGLE = _Precision(eps=2.0**-23, worst_rounding=64 * 2.0**-23)
+
+_SURE_ROUNDING_IN_EPS = 16
+"""A pair of entries below this is removed. One up to the worst rounding is only warned of."""
+_LEAST_ROUNDING_IN_EPS = 1 / 64
+"""Rounding beside 1 seldom leaves less, so a smaller entry is taken to be meant."""
 _MOST_OF_PAIR = 1e-6
 """A larger entry of F is a real link, whose mirror image alone is rounding."""
 
 
 def without_faint_entries(stacks: dict[str, Array], diffuse: Array, single: bool | None) -> Array:
-    """F with zeros for the faint half of a rotation. What else is faint, and matters, is named."""
-    (eps, most), F = _LEVELS[bool(single)], stacks["F"]
-    level, H_sizes = most * eps, _largest(stacks["H"])
-    if not any(np.count_nonzero((a < level) & (a > 0)) for a in (abs(F), H_sizes)):
+    """F with zeros for the faint sines of a rotation. Other faint entries that matter warn."""
+    precision = _SINGLE if single else _DOUBLE
+    level = precision.worst_rounding
+    F = stacks["F"]
+    H_sizes = _largest(stacks["H"])
+    if not (_has_entry_below(abs(F), level) or _has_entry_below(H_sizes, level)):
         return F
-    F = np.where(_is_faint_pair(abs(F), 16 * eps), 0, F)
-    F_sizes = _largest(F)
+    F = np.where(_is_faint_pair(abs(F), _SURE_ROUNDING_IN_EPS * precision.eps), 0, F)
 
-    def is_tiny(sizes: Array) -> Array:
-        # Only beside an entry of about 1 is a tiny one more likely rounding than a choice of units.
-        has_partner = ((sizes > 0.1) & (sizes < 10)).any(1, keepdims=True)
-        return np.asarray(has_partner & (sizes > eps / 64) & (sizes < level))
-
-    # It is a choice of units too where its state has the noise to match.
-    process, sensor = _noises(stacks, F_sizes)
-    in_H = is_tiny(H_sizes) & _adds_no_noise(H_sizes, process, sensor, level)
-    in_F = is_tiny(F_sizes) & _adds_no_noise(F_sizes, process, process, level) & (process.T > 0)
-    in_F |= _is_faint_pair(F_sizes, level)
-    drives, measures = F_sizes > 0, H_sizes > 0
-    hidden = _seen(drives, measures) & ~_seen(drives & ~in_F, measures & ~in_H) & diffuse
-    if hidden.any():
+    is_at_risk = _is_seen_only_faintly(stacks, _largest(F), H_sizes, precision) & diffuse
+    if is_at_risk.any():
         warn(
-            f"diffuse state {hidden.argmax()} reaches y only through entries of F or H that are at "
-            "rounding level, as sin(π) is; if they stand for zero, make them zero",
+            f"diffuse state {is_at_risk.argmax()} reaches y only through entries of F or H that "
+            "are at rounding level, as sin(π) is; if they stand for zero, make them zero",
             AccuracyWarning,
         )
     return F
@@ -51,32 +59,78 @@ def _largest(stack: Array) -> Array:
     return np.asarray(abs(rounded(stack)).max((0, 1), initial=0.0))
 
 
+def _has_entry_below(sizes: Array, level: float) -> bool:
+    return bool(np.count_nonzero((sizes < level) & (sizes > 0)))
+
+
 def _is_faint_pair(sizes: Array, level: float) -> Array:
-    """Units move an entry of F and its mirror image in opposite ways, so their product decides."""
-    mutual = np.sqrt(sizes) * np.sqrt(sizes.swapaxes(-1, -2))
+    """Where F[i, j] and F[j, i] are both faint beside F[i, i] and F[j, j].
+
+    Units move an entry and its mirror image in opposite ways, so their geometric mean decides.
+    """
+    mirrored = sizes.swapaxes(-1, -2)
+    geometric_mean = np.sqrt(sizes) * np.sqrt(mirrored)
     diagonal = sizes.diagonal(0, -1, -2)
-    beside = np.minimum(diagonal[..., None], diagonal[..., None, :])
-    is_small = np.maximum(sizes, sizes.swapaxes(-1, -2)) <= max(_MOST_OF_PAIR, level) * beside
-    return np.asarray(is_small & (mutual > 0) & (mutual <= level * beside))
+    lesser_diagonal = np.minimum(diagonal[..., None], diagonal[..., None, :])
+    are_both_small = np.maximum(sizes, mirrored) <= max(_MOST_OF_PAIR, level) * lesser_diagonal
+    is_faint = (geometric_mean > 0) & (geometric_mean <= level * lesser_diagonal)
+    return np.asarray(are_both_small & is_faint)
 
 
-def _noises(stacks: dict[str, Array], F_sizes: Array) -> tuple[Array, Array]:
-    """Columns with a rough deviation for each state, and for each sensor."""
-    process = _largest(stacks["Q"]).sum(1, keepdims=True)
+def _is_seen_only_faintly(
+    stacks: dict[str, Array], F_sizes: Array, H_sizes: Array, precision: _Precision
+) -> Array:
+    """A mask of the states that reach y, but would not without the faint entries."""
+    level = precision.worst_rounding
+    state_noise = _state_noise(stacks, F_sizes)
+    output_noise = _output_noise(stacks)
+
+    # A tiny entry is a choice of units, and not faint, where its state has the noise to match.
+    is_faint_in_H = _looks_like_rounding(H_sizes, precision)
+    is_faint_in_H &= _adds_no_noise(H_sizes, state_noise, own_noise=output_noise, level=level)
+    is_faint_in_F = _looks_like_rounding(F_sizes, precision)
+    is_faint_in_F &= _adds_no_noise(F_sizes, state_noise, own_noise=state_noise, level=level)
+    is_faint_in_F &= state_noise.T > 0  # a state without noise says nothing of its units
+    is_faint_in_F |= _is_faint_pair(F_sizes, level)
+
+    drives = F_sizes > 0
+    measures = H_sizes > 0
+    is_seen_clearly = _reaches_y(drives & ~is_faint_in_F, measures & ~is_faint_in_H)
+    return _reaches_y(drives, measures) & ~is_seen_clearly
+
+
+def _state_noise(stacks: dict[str, Array], F_sizes: Array) -> Array:
+    """A column with a rough deviation for each state."""
+    direct = _largest(stacks["Q"]).sum(1, keepdims=True)
     if "G" in stacks:
-        process = _largest(stacks["G"]) @ process
-    sensor = _largest(stacks["R"] if "R" in stacks else stacks["std"][..., None])
-    return passed_on(process, F_sizes), sensor.sum(1, keepdims=True)
+        direct = _largest(stacks["G"]) @ direct
+    return passed_on(direct, F_sizes)
 
 
-def _adds_no_noise(sizes: Array, process: Array, own: Array, level: float) -> Array:
-    """Whether an entry's share is below this `level` of all the noise in its row."""
-    shares = sizes * process.T
-    return np.asarray(shares <= level * (shares.sum(1, keepdims=True) + own))
+def _output_noise(stacks: dict[str, Array]) -> Array:
+    """A column with a rough deviation for the noise of each output."""
+    factor = stacks["R"] if "R" in stacks else stacks["std"][..., None]
+    return _largest(factor).sum(1, keepdims=True)
 
 
-def _seen(drives: Array, measures: Array) -> Array:
-    seen = measures.any(0)
-    while (more := drives[seen].any(0) & ~seen).any():
-        seen = seen | more
-    return np.asarray(seen)
+def _looks_like_rounding(sizes: Array, precision: _Precision) -> Array:
+    """Only beside an entry of about 1 is a tiny one more likely rounding than a choice of units."""
+    row_has_one = ((sizes > 0.1) & (sizes < 10)).any(1, keepdims=True)
+    is_tiny = (sizes > _LEAST_ROUNDING_IN_EPS * precision.eps) & (sizes < precision.worst_rounding)
+    return np.asarray(row_has_one & is_tiny)
+
+
+def _adds_no_noise(sizes: Array, state_noise: Array, own_noise: Array, level: float) -> Array:
+    """Whether the noise that an entry passes on is below this `level` of all that in its row."""
+    shares = sizes * state_noise.T
+    return np.asarray(shares <= level * (shares.sum(1, keepdims=True) + own_noise))
+
+
+def _reaches_y(drives: Array, measures: Array) -> Array:
+    """A mask of the states that are measured or drive one that is, by the patterns of F and H."""
+    reaches = measures.any(0)
+    while True:
+        new = drives[reaches].any(0) & ~reaches
+        if not new.any():
+            return np.asarray(reaches)
+        reaches = reaches | new

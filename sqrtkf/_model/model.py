@@ -14,13 +14,18 @@ from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, read_finite
 from .._base.tables import Summarised, Table
 from .covariances import Factor, numbers_of
-from .parts import Parts, checked_parts, with_dense_noise
+from .parts import Arguments, Parts, checked_parts, with_dense_noise
 from .prior import Directions, prior_arguments
-from .shapes import AXES, COVARIANCES, Extent, shaped, written_out
+from .shapes import AXES, COVARIANCES, PRIOR, Extent, entry_shape, shaped, written_out
 
-_ARGUMENTS = ("F", "H", "Q", "R", "P0", "x0", "G", "S", "c", "d", "diffuse")
-_NAMES = ("state_names", "output_names")
-_OTHERS = ("prior", *_NAMES)
+_MATRICES = tuple(AXES)
+"""The arguments that hold the model's numbers, the vectors among them."""
+_KEYWORDS = (*_MATRICES, "diffuse", "prior", "state_names", "output_names")
+_REQUIRED = ("F", "H", "Q", "R")
+_MAY_HAVE_GAPS = ("H", "d")
+"""They may be NaN for an output wherever y lacks it."""
+_MOST_ENTRIES_SHOWN = 9
+"""A summary gives only the range of a larger argument, to keep to one line."""
 
 
 class Model(Summarised):
@@ -41,6 +46,7 @@ class Model(Summarised):
     m: int
     diffuse: Array
     _given: dict[str, Any]
+    """The keywords that build this model again, with each array as `Numbers`."""
     _parts: Parts
 
     def __init__(
@@ -65,67 +71,41 @@ class Model(Summarised):
             if x0 is not None or P0 is not None or diffuse is not False:
                 raise ModelError("prior stands for x0, P0 and diffuse; give it or them, not both")
             x0, P0, diffuse = prior_arguments(prior)
-        if (
-            is_sparse(R)
-            and R.shape[0] == R.shape[1]
-            and R.count_nonzero() == np.count_nonzero(R.diagonal())
-        ):
-            R = R.diagonal()
+        if is_sparse(R) and _is_diagonal(R):
+            R = R.diagonal()  # written out, the R of a wide model may not fit in memory
         given = {"F": F, "H": H, "Q": Q, "R": R, "P0": P0, "x0": x0, "G": G, "S": S, "c": c, "d": d}
-        numbers: dict[str, Numbers] = {}
-        factors, gappy = [], []
-        for name, value in given.items():
-            if value is None:
-                if name in ("F", "H", "Q", "R"):
-                    raise ModelError(f"{name} is required; got None")
-            elif isinstance(value, Factor):
-                if name not in COVARIANCES:
-                    raise ModelError(f"{name} cannot be a Factor; only Q, R and P0 can")
-                numbers[name] = numbers_of(value)
-                factors.append(name)
-            elif name == "P0" and isinstance(value, str):
-                if value != "stationary":
-                    raise ModelError(f'P0 must hold numbers or be "stationary"; got text {value!r}')
-            else:
-                try:
-                    numbers[name] = given[name] = read_finite(name, value)
-                except ModelError:
-                    if name not in "Hd":
-                        raise
-                    numbers[name] = given[name] = read_finite(name, value, gaps=True)
-                    gappy.append(name)
-        stationary = isinstance(P0, str)
-        parts, mask = checked_parts(numbers, frozenset(factors), diffuse, stationary, gappy)
-        given["diffuse"] = diffuse if parts.form.has_directions else mask
-        n, p, m = parts.form[:3]
+        parts, mask = checked_parts(_read_arguments(given, diffuse))
+        form = parts.form
+        given["diffuse"] = diffuse if form.has_directions else mask
         if state_names is not None:
-            given["state_names"] = _checked_names("state_names", state_names, n)
+            given["state_names"] = _checked_names("state_names", state_names, form.n)
         if output_names is not None:
-            given["output_names"] = _checked_names("output_names", output_names, p)
-        vars(self).update(n=n, p=p, m=m, diffuse=mask, _given=given, _parts=parts)
+            given["output_names"] = _checked_names("output_names", output_names, form.p)
+        vars(self).update(n=form.n, p=form.p, m=form.m, diffuse=mask, _given=given, _parts=parts)
 
     def replace(self, **changes: Any) -> Model:
         """A model with these arguments changed."""
-        known = (*_ARGUMENTS, *_OTHERS)
-        for name in changes.keys() - known:
-            raise ModelError(f"a Model has no argument {name!r}; it has {', '.join(known)}")
-        old_prior = (
-            {} if changes.get("prior") is None else {"x0": None, "P0": None, "diffuse": False}
-        )
-        return Model(**{**self._given, **old_prior, **changes})
+        if unknown := changes.keys() - _KEYWORDS:
+            name = unknown.pop()
+            raise ModelError(f"a Model has no argument {name!r}; it has {', '.join(_KEYWORDS)}")
+        kept = self._given
+        if changes.get("prior") is not None:
+            kept = kept | {"x0": None, "P0": None, "diffuse": False}
+        return Model(**(kept | changes))
 
     def _argument(self, name: str) -> Any:
+        """An argument with its short form written out, or what stands in if none was given."""
         given = self._given[name]
-        if isinstance(given, Numbers):
-            return shaped(name, given.values, written_out(name, given.values.shape, vars(self)))
-        if given is not None and not isinstance(given, str):
+        if isinstance(given, Factor):
             return given
-        if name in ("P0", "x0") and name in self._parts.stacks:
-            stack = self._parts.stacks[name][:, 0].copy()
-            values = stack[0] if len(stack) == 1 else stack
+        entry = entry_shape(name, {"n": self.n, "p": self.p, "m": self.m})
+        if isinstance(given, Numbers):
+            return shaped(name, given.values, written_out(name, given.values.shape, entry))
+        if name in PRIOR and name in self._parts.stacks:  # from a stationary or diffuse start
+            by_series = self._parts.stacks[name][:, 0].copy()
+            values = by_series[0] if len(by_series) == 1 else by_series
             return Factor(values) if name == "P0" else values
-        n, p, m = self.n, self.p, self.m
-        return np.eye(n) if name == "G" else np.zeros({"S": (m, p), "d": p}.get(name, n))
+        return np.eye(self.n) if name == "G" else np.zeros(entry)
 
     F = property(lambda self: self._argument("F"))
     H = property(lambda self: self._argument("H"))
@@ -158,20 +138,22 @@ class Model(Summarised):
         Model.__init__(self, **{name: _from_plain_data(value) for name, value in state.items()})
 
     def _table(self) -> Table:
-        form, flat = self._parts.form, self._parts.stacks.get("flat")
         lines = [f"Linear Gaussian model with n = {self.n}, p = {self.p} and m = {self.m}"]
         for kind, names in (("states", self.state_names), ("outputs", self.output_names)):
-            lines += [shorten(f"{kind}: {', '.join(map(str, names))}", 200)] if names else []
-        lines += [] if flat is None else [f"diffuse directions: {flat.shape[-1]}"]
+            if names:
+                lines.append(shorten(f"{kind}: {', '.join(map(str, names))}", width=200))
+        if "flat" in self._parts.stacks:
+            lines.append(f"diffuse directions: {self._parts.stacks['flat'].shape[-1]}")
         rows = [
-            (name, *_described(name, self._given[name], form.extent))
-            for name in _ARGUMENTS[:-1]
+            _summary_row(name, self._given[name], self._parts.form.extent)
+            for name in _MATRICES
             if self._given[name] is not None
         ]
-        return Table(lines, ("argument", "shape", "value"), rows)
+        return Table(lines, header=("argument", "shape", "value"), rows=rows)
 
     def __repr__(self) -> str:
-        facts, extent = [f"n={self.n}", f"p={self.p}", f"m={self.m}"], self._parts.form.extent
+        facts = [f"n={self.n}", f"p={self.p}", f"m={self.m}"]
+        extent = self._parts.form.extent
         if extent.steps:
             facts.append(f"per step: {' '.join(extent.steps)}")
         if extent.series:
@@ -181,44 +163,96 @@ class Model(Summarised):
         return f"Model({', '.join(facts)})"
 
 
+def _is_diagonal(sparse: Any) -> bool:
+    is_square = sparse.shape[0] == sparse.shape[1]
+    return bool(is_square and sparse.count_nonzero() == np.count_nonzero(sparse.diagonal()))
+
+
+def _read_arguments(given: dict[str, Any], diffuse: Any) -> Arguments:
+    """Read the numbers of each argument. In `given`, each array gives way to its private copy."""
+    numbers: dict[str, Numbers] = {}
+    factors = []
+    with_gaps = []
+    stationary = False
+    for name, value in given.items():
+        if value is None:
+            if name in _REQUIRED:
+                raise ModelError(f"{name} is required; got None")
+        elif isinstance(value, Factor):
+            if name not in COVARIANCES:
+                raise ModelError(f"{name} cannot be a Factor; only Q, R and P0 can")
+            numbers[name] = numbers_of(value)
+            factors.append(name)
+        elif name == "P0" and isinstance(value, str):
+            if value != "stationary":
+                raise ModelError(f'P0 must hold numbers or be "stationary"; got text {value!r}')
+            stationary = True
+        else:
+            # Gaps are rare, so they are looked for only after a plain reading has failed.
+            try:
+                numbers[name] = read_finite(name, value)
+            except ModelError:
+                if name not in _MAY_HAVE_GAPS:
+                    raise
+                numbers[name] = read_finite(name, value, gaps=True)
+                with_gaps.append(name)
+            given[name] = numbers[name]
+    return Arguments(numbers, frozenset(factors), with_gaps, diffuse, stationary)
+
+
 def _checked_names(argument: str, names: Any, count: int) -> list[Any]:
-    listed = [names] if isinstance(names, str) or not np.iterable(names) else list(names)
+    is_one_name = isinstance(names, str) or not np.iterable(names)
+    listed = [names] if is_one_name else list(names)
     listed = [int(name) if isinstance(name, Integral) else str(name) for name in listed]
-    if len({*listed}) != count or len(listed) != count:
+    if len(listed) != count or len(set(listed)) != count:
         raise ModelError(f"{argument} must be {count} different names; got {listed!r:.200}")
     return listed
 
 
 def _as_plain_data(value: Any) -> Any:
-    """(values, single) for an array, with "factor" or "directions" after them for those."""
+    """An argument as it is pickled: a plain tuple in place of any class of this library."""
     if isinstance(value, Factor):
-        return *numbers_of(value), "factor"
+        values, single = numbers_of(value)
+        return values, single, "factor"
     if isinstance(value, Directions):
         return value.columns, None, "directions"
-    return tuple(value) if isinstance(value, Numbers) else value
+    if isinstance(value, Numbers):
+        return value.values, value.single
+    return value
 
 
 def _from_plain_data(value: Any) -> Any:
     if not isinstance(value, tuple):
         return value
-    if value[2:] == ("directions",):
-        return Directions(value[0])
-    return Factor(Numbers(*value[:2])) if value[2:] else Numbers(*value)
+    match value:
+        case (values, single, "factor"):
+            return Factor(Numbers(values, single))
+        case (columns, None, "directions"):
+            return Directions(columns)
+        case _:
+            return Numbers(*value)
 
 
-def _described(name: str, given: Any, extent: Extent) -> tuple[str, str]:
-    """An argument's shape, and its value or else the range of its entries."""
+def _summary_row(name: str, given: Any, extent: Extent) -> tuple[str, str, str]:
+    """An argument's name, its shape, and its value or else the range of its entries."""
     if isinstance(given, str):
-        return "", given
-    values = given.L if isinstance(given, Factor) else given.values
-    words = ["factor"] * isinstance(given, Factor)
-    words += ["per step"] * (name in extent.steps) + ["per series"] * (name in extent.series)
-    if values.size <= 9:
-        words.append(" ".join(np.array2string(values, precision=4, separator=", ").split()))
+        return name, "", given
+    words = []
+    if isinstance(given, Factor):
+        words.append("factor")
+        given = numbers_of(given)
+    if name in extent.steps:
+        words.append("per step")
+    if name in extent.series:
+        words.append("per series")
+    values = given.values
+    if values.size <= _MOST_ENTRIES_SHOWN:
+        text = np.array2string(values, precision=4, separator=", ")
+        words.append(" ".join(text.split()))  # on one line
     else:
         sizes = np.nan_to_num(abs(values))
         words.append(f"{np.count_nonzero(sizes)} nonzero, up to {sizes.max():.4g}")
-    return str(values.shape), ", ".join(words)
+    return name, str(values.shape), ", ".join(words)
 
 
 def parts_of(model: Any) -> Parts:
@@ -240,21 +274,28 @@ def for_series(model: Model, series: Any) -> Model:
         values, single = numbers_of(given) if isinstance(given, Factor) else given
         part = Numbers(values[series], single)
         changes[name] = Factor(part) if isinstance(given, Factor) else part
-    if isinstance(flat := model._given["diffuse"], Directions) and flat.columns.ndim == 3:
-        changes["diffuse"] = Directions(flat.columns[series])
+    diffuse = model._given["diffuse"]
+    if isinstance(diffuse, Directions) and diffuse.columns.ndim == 3:
+        changes["diffuse"] = Directions(diffuse.columns[series])
     return model.replace(**changes) if changes else model
 
 
 def stacked(models: Sequence[Model]) -> Model:
     """A batch of models that differ only in their numbers."""
-    first, changes = models[0], {}
-    for name in _ARGUMENTS[:-1]:
-        if isinstance(first._given[name], Numbers | Factor):
-            is_factor, rank = isinstance(first._given[name], Factor), len(AXES[name])
-            own = [getattr(model, name) for model in models]
-            if is_factor:
-                own = [with_dense_noise(model._parts).stacks[name] for model in models]
-            values = np.stack(own).reshape(len(own), -1, *own[0].shape[-rank:])
-            values = values[:, 0] if name in ("x0", "P0") else values
-            changes[name] = Factor(values) if is_factor else values
+    first = models[0]
+    changes: dict[str, Any] = {}
+    for name in _MATRICES:
+        given = first._given[name]
+        if isinstance(given, Factor):
+            factors = [with_dense_noise(model._parts).stacks[name] for model in models]
+            changes[name] = Factor(_for_batch(name, factors))
+        elif isinstance(given, Numbers):
+            changes[name] = _for_batch(name, [getattr(model, name) for model in models])
     return first.replace(**changes)
+
+
+def _for_batch(name: str, by_series: list[Array]) -> Array:
+    """One argument (series, steps, ...) from that of each series. A prior has no steps."""
+    entry = by_series[0].shape[-len(AXES[name]) :]
+    stack = np.stack(by_series).reshape(len(by_series), -1, *entry)
+    return stack[:, 0] if name in PRIOR else stack

@@ -22,9 +22,25 @@ from .covariances import (
 )
 from .faint import without_faint_entries
 from .prior import Directions, diffuse_mask, factor_known_states, flat_stack
-from .shapes import COVARIANCES, Extent, layout_of, padded, shaped
+from .shapes import COVARIANCES, Extent, Layout, layout_of, padded, shaped
 
 _FEWEST_TO_COLLAPSE = 12
+"""With fewer outputs, collapsing them into n does not repay its cost."""
+_COPIES_OF_DENSE_R = 8
+"""The room to ask for, as a run holds R in several forms at once."""
+
+
+class Arguments(NamedTuple):
+    """What `Model` was given. The numbers have been read, but not yet checked as a model."""
+
+    numbers: dict[str, Numbers]
+    factors: frozenset[str]
+    """The names of the covariances that came as a `Factor`."""
+    with_gaps: list[str]
+    """The names of those of H and d that have NaN."""
+    diffuse: Any
+    stationary: bool
+    """P0 is "stationary"."""
 
 
 class Form(NamedTuple):
@@ -36,6 +52,7 @@ class Form(NamedTuple):
     extent: Extent
     kind: NumberType
     correlated: bool
+    """S is not zero."""
     is_least_squares: bool
     """The state is constant, partly diffuse, and seen through noise."""
     has_directions: bool
@@ -51,7 +68,7 @@ class Parts(NamedTuple):
 
     With correlated noise, "joint" is the factor of [[R, S'], [S, Q]]. With a diffuse start, "flat"
     has a column for each direction of infinite variance. A wide model has its outputs'
-    deviations in "std", and no "R" but `with_dense_noise`.
+    deviations in "std", and no "R" until `with_dense_noise` adds it.
     """
     has_definite_noise: bool
     """R is known to be far from singular."""
@@ -59,98 +76,183 @@ class Parts(NamedTuple):
     """For H and d, if they have NaN: the (series, steps, p) outputs that y must lack."""
     packed: dict[Any, Any]
     """The same numbers as kernels have wanted them, kept for the next call."""
-    given: tuple[Any, ...]
+    given: Arguments
     """What `checked_parts` made these from."""
 
 
-def checked_parts(
-    numbers: dict[str, Numbers],
-    factors: frozenset[str],
-    diffuse: Any,
-    stationary: bool,
-    gappy: list[str],
-    extended: bool = False,
-) -> tuple[Parts, Array]:
-    """The parts, and the mask of diffuse states.
-
-    `factors` names what was given as a `Factor`, and `gappy` what has NaN.
-    """
+def checked_parts(given: Arguments, extended: bool = False) -> tuple[Parts, Array]:
+    """The parts, and the mask of diffuse states."""
+    numbers = given.numbers
     shapes = tuple([(name, value.values.shape) for name, value in numbers.items()])
-    sizes, extent, wanted, is_whole = layout_of(shapes, factors)
-    std: Any = None
-    if sizes["p"] >= _FEWEST_TO_COLLAPSE and not extended:
-        std = _collapsible(numbers, wanted["R"], "R" in factors, sizes["n"])
-    stacks = {
-        name: values.reshape(wanted[name]) if is_whole else shaped(name, values, wanted[name])
-        for name, (values, _) in numbers.items()
-        if std is None or name != "R"
-    }
-    unknown = {name: _fill_gaps(name, stacks, numbers, extent) for name in gappy} if gappy else {}
-    if extended:
-        stacks.update({name: DoubleDouble(stacks[name]) for name in stacks.keys() & COVARIANCES})  # type: ignore[misc]
-    mask, Q, R = diffuse_mask(diffuse, sizes["n"]), stacks["Q"], stacks.get("R", std)
-    stacks["Q"], _ = lower_form("Q", Q, "Q" in factors, numbers["Q"].single)
-    is_diffuse = diffuse is not False and bool(np.count_nonzero(mask))
-    if std is not None:
-        stacks["std"], is_definite = std, bool(std.all())
-    else:
-        stacks["R"], is_definite = lower_form("R", R, "R" in factors, numbers["R"].single)
-    correlated = "S" in stacks and bool(stacks["S"].any())
-    if correlated:
-        from_factors = bool(factors - {"P0"})
-        given = stacks if from_factors else {**stacks, "Q": Q, "R": R}
-        tolerance = tolerance_for(*(numbers[name].single for name in "RSQ"))
-        stacks["joint"] = _joint(given, extent, from_factors, tolerance)
-    has_directions = is_diffuse and isinstance(diffuse, Directions)
-    if "P0" in stacks and (has_directions or not is_diffuse):
-        stacks["P0"], _ = lower_form("P0", stacks["P0"], "P0" in factors, numbers["P0"].single)
-    else:
-        factor_known_states(stacks, numbers.get("P0"), "P0" in factors, mask, stationary, extent)
+    layout = layout_of(shapes, given.factors)
+    stacks = _as_stacks(given, layout, extended)
+    unknown = {}
+    for name in given.with_gaps:
+        unknown[name] = _fill_gaps(name, stacks, numbers, layout.extent)
+
+    mask = diffuse_mask(given.diffuse, layout.sizes["n"])
+    is_diffuse = given.diffuse is not False and bool(np.count_nonzero(mask))
+    has_definite_noise = _factor_noises(stacks, given, layout.extent)
     if is_diffuse:
-        stacks["flat"] = flat_stack(diffuse, mask, extent)
-        if len(mask) > 1:
-            stacks["F"] = without_faint_entries(stacks, mask, numbers["F"].single)
-    kind = _kind(frozenset([(single, values.dtype) for values, single in numbers.values()]))
-    is_least_squares = is_diffuse and not has_directions and _is_least_squares(stacks, mask)
+        _start_diffuse(stacks, given, mask, layout.extent)
+    else:
+        _factor_prior(stacks, given, mask, layout.extent, all_states=True)
+
+    has_directions = is_diffuse and isinstance(given.diffuse, Directions)
     form = Form(
-        sizes["n"],
-        sizes["p"],
-        sizes["m"],
-        extent,
-        kind,
-        correlated,
-        is_least_squares,
-        has_directions,
-        std is not None,
+        n=layout.sizes["n"],
+        p=layout.sizes["p"],
+        m=layout.sizes["m"],
+        extent=layout.extent,
+        kind=_kind(frozenset([(single, values.dtype) for values, single in numbers.values()])),
+        correlated="joint" in stacks,
+        is_least_squares=is_diffuse and not has_directions and _is_least_squares(stacks, mask),
+        has_directions=has_directions,
+        is_wide="std" in stacks,
     )
-    source = numbers, factors, diffuse, stationary, gappy
-    return Parts(form, stacks, is_definite and not correlated, unknown, {}, source), mask
+    return Parts(form, stacks, has_definite_noise, unknown, packed={}, given=given), mask
+
+
+def _as_stacks(given: Arguments, layout: Layout, extended: bool) -> dict[str, Array]:
+    """Each argument as a (series, steps, ...) array, with "std" for the R of a wide model."""
+    std = None
+    if layout.sizes["p"] >= _FEWEST_TO_COLLAPSE and not extended:
+        std = _deviations_if_wide(given, layout)
+    stacks: dict[str, Any] = {}
+    for name, (values, _) in given.numbers.items():
+        if name == "R" and std is not None:
+            continue  # as a matrix, it may not even fit in memory
+        shape = layout.shapes[name]
+        # Reshaping is what `shaped` would do, and saves a fit its call for each argument.
+        stacks[name] = (
+            shaped(name, values, shape) if layout.needs_filling else values.reshape(shape)
+        )
+    if std is not None:
+        stacks["std"] = std
+    if extended:
+        for name in stacks.keys() & COVARIANCES:
+            stacks[name] = DoubleDouble(stacks[name])
+    return stacks
+
+
+def _deviations_if_wide(given: Arguments, layout: Layout) -> Array | None:
+    """The outputs' deviations, if their noises are independent and collapsing at least halves p."""
+    numbers = given.numbers
+    n, p = layout.sizes["n"], layout.sizes["p"]
+    if 2 * n > p or ("S" in numbers and numbers["S"].values.any()):
+        return None
+    std = deviations_of(numbers["R"].values, layout.shapes["R"], is_factor="R" in given.factors)
+    if std is None:
+        return None
+    # The noisy outputs collapse into n, and the exact ones stay as they are.
+    exact_outputs = p - np.count_nonzero(std.all((0, 1)))
+    return std if 2 * (n + exact_outputs) <= p else None
+
+
+def _fill_gaps(
+    name: str, stacks: dict[str, Array], numbers: dict[str, Numbers], extent: Extent
+) -> Array:
+    """Put zeros for the NaN of H or d, and give the (series, steps, p) outputs that had any."""
+    if name not in extent.steps and name not in extent.series:
+        read_finite(name, numbers[name])  # raises, as a constant H or d may have no NaN
+    gaps: Any = np.isnan(stacks[name])
+    stacks[name] = np.where(gaps, 0, stacks[name])
+    return gaps.any(-1) if name == "H" else gaps
+
+
+def _factor_noises(stacks: dict[str, Array], given: Arguments, extent: Extent) -> bool:
+    """Replace Q and R by their factors, add "joint", and give `Parts.has_definite_noise`."""
+    numbers, factors = given.numbers, given.factors
+    Q = stacks["Q"]
+    stacks["Q"], _ = lower_form("Q", Q, "Q" in factors, numbers["Q"].single)
+    if "std" in stacks:
+        return bool(stacks["std"].all())
+    R = stacks["R"]
+    stacks["R"], is_definite = lower_form("R", R, "R" in factors, numbers["R"].single)
+    if "S" not in stacks or not stacks["S"].any():
+        return is_definite
+
+    tolerance = tolerance_for(numbers["R"].single, numbers["S"].single, numbers["Q"].single)
+    if "Q" in factors or "R" in factors:
+        blocks = _over_same_steps(stacks["R"], stacks["S"], stacks["Q"], extent)
+        stacks["joint"] = joint_of_factors(*blocks, tolerance=tolerance)
+    else:
+        blocks = _over_same_steps(R, stacks["S"], Q, extent)
+        stacks["joint"] = joint_of_covariances(*blocks, tolerance=tolerance)
+    return False
+
+
+def _over_same_steps(R: Array, S: Array, Q: Array, extent: Extent) -> tuple[Array, Array, Array]:
+    """R, S and Q, padded if some of them stop a step short of the others."""
+    blocks = {"R": R, "S": S, "Q": Q}
+    lengths = {name: extent.steps[name] for name in blocks if name in extent.steps}
+    if len(set(lengths.values())) <= 1:
+        return R, S, Q
+    steps = max(lengths.values())
+    for name in lengths:
+        blocks[name] = padded(name, blocks[name], steps)
+    # The last step has no transition, so its noises are unrelated.
+    has_transition = np.arange(steps) < steps - 1
+    return blocks["R"], blocks["S"] * has_transition[:, None, None], blocks["Q"]
+
+
+def _factor_prior(
+    stacks: dict[str, Array], given: Arguments, mask: Array, extent: Extent, *, all_states: bool
+) -> None:
+    """Set P0 to its factor. Unless it is for `all_states`, the diffuse ones get zeros."""
+    P0 = given.numbers.get("P0")
+    is_factor = "P0" in given.factors
+    if P0 is not None and all_states:
+        stacks["P0"], _ = lower_form("P0", stacks["P0"], is_factor, P0.single)
+    else:
+        factor_known_states(
+            stacks,
+            P0,
+            is_factor=is_factor,
+            diffuse=mask,
+            stationary=given.stationary,
+            extent=extent,
+        )
+
+
+def _start_diffuse(stacks: dict[str, Array], given: Arguments, mask: Array, extent: Extent) -> None:
+    """Set the finite and the flat part of the prior, and remove the faint entries of F."""
+    # A state that an estimate's flat directions touch has a finite part too.
+    _factor_prior(stacks, given, mask, extent, all_states=isinstance(given.diffuse, Directions))
+    stacks["flat"] = flat_stack(given.diffuse, mask, extent)
+    if len(mask) > 1:
+        stacks["F"] = without_faint_entries(stacks, mask, given.numbers["F"].single)
+
+
+@lru_cache(64)
+def _kind(types: frozenset[tuple[bool | None, np.dtype]]) -> NumberType:
+    """The arguments' joint number type, from the `single` and the dtype of each."""
+    return joined(NumberType(single, dtype.kind == "c") for single, dtype in types)
+
+
+def _is_least_squares(stacks: dict[str, Array], diffuse: Array) -> bool:
+    """Whether Q = 0 and F = I, and neither an output nor a known state is exact."""
+    if np.count_nonzero(rounded(stacks["Q"])):
+        return False
+    if not (stacks["F"] == identity(len(diffuse))).all():
+        return False
+    noisy_outputs = stacks["std"] if "std" in stacks else is_regular(stacks["R"])
+    return bool(noisy_outputs.all() and is_regular(stacks["P0"])[..., ~diffuse].all())
 
 
 def extended_parts(parts: Parts) -> Parts:
-    """The same in double-double, for all that is derived from the arguments. R is a matrix."""
+    """The parts with all that is derived from the arguments in double-double, and R as a matrix."""
     if "extended" not in parts.packed:
         _require_room_for_noise(parts)
-        stacks = checked_parts(*parts.given, extended=True)[0].stacks  # type: ignore[misc]
+        extended, _ = checked_parts(parts.given, extended=True)
         parts.packed["extended"] = parts._replace(
-            stacks=stacks, has_definite_noise=False, packed={}
+            stacks=extended.stacks, has_definite_noise=False, packed={}
         )
     return parts.packed["extended"]  # type: ignore[no-any-return]
 
 
-def _collapsible(
-    numbers: dict[str, Numbers], shape: tuple[int, ...], is_factor: bool, n: int
-) -> Array | None:
-    """The outputs' deviations, if collapsing them pays."""
-    if 2 * n > shape[2] or ("S" in numbers and numbers["S"].values.any()):
-        return None
-    if (std := deviations_of(numbers["R"].values, shape, is_factor)) is None:
-        return None
-    few = n + shape[2] - np.count_nonzero(std.all((0, 1)))
-    return std if 2 * few <= shape[2] else None
-
-
 def with_dense_noise(parts: Parts) -> Parts:
+    """The parts with the factor "R", which a wide model lacks."""
     if "R" in parts.stacks:
         return parts
     _require_room_for_noise(parts)
@@ -160,53 +262,22 @@ def with_dense_noise(parts: Parts) -> Parts:
 
 def _require_room_for_noise(parts: Parts) -> None:
     if "std" in parts.stacks:
+        matrix_bytes = parts.form.p * parts.stacks["std"].nbytes
         advice = "use filter or smooth, with `shortcuts` on and without extended precision"
-        require_memory(8 * parts.form.p * parts.stacks["std"].nbytes, "R as a matrix", advice)
-
-
-def _fill_gaps(
-    name: str, stacks: dict[str, Array], numbers: dict[str, Numbers], extent: Extent
-) -> Array:
-    if name not in extent.steps | extent.series:
-        read_finite(name, numbers[name])  # which refuses it
-    gaps: Any = np.isnan(stacks[name])
-    stacks[name] = np.where(gaps, 0, stacks[name])
-    return gaps.any(-1) if name == "H" else gaps
+        require_memory(_COPIES_OF_DENSE_R * matrix_bytes, "R as a matrix", advice)
 
 
 def check_gaps(parts: Parts, y: Array, batched: bool, first_step: int = 0) -> None:
-    """NaN in H or d is harmless where y is missing. y is (series, steps, p)."""
+    """Refuse NaN in H or d, except where y is missing. y is (series, steps, p)."""
     for name, unknown in parts.unknown.items():
         if name in parts.form.extent.steps:
             unknown = unknown[:, first_step : first_step + y.shape[1]]
-        for series, step, k in np.argwhere(unknown & ~np.isnan(y))[:1].tolist():
-            where = place(first_step + step, series if batched else None)
-            error = ModelError(f"{name} is NaN for output {k}{where}, where y is not missing")
-            error.series = series if batched else None
+        needed = np.argwhere(unknown & ~np.isnan(y))
+        if len(needed):
+            series, step, output = needed[0].tolist()
+            if not batched:
+                series = None
+            where = place(first_step + step, series)
+            error = ModelError(f"{name} is NaN for output {output}{where}, where y is not missing")
+            error.series = series
             raise error
-
-
-@lru_cache(64)
-def _kind(types: frozenset[tuple[bool | None, np.dtype]]) -> NumberType:
-    return joined(NumberType(single, dtype.kind == "c") for single, dtype in types)
-
-
-def _joint(stacks: dict[str, Array], extent: Extent, from_factors: bool, tolerance: float) -> Array:
-    parts = {name: stacks[name] for name in "RSQ"}
-    lengths = {name: extent.steps[name] for name in parts if name in extent.steps}
-    steps = max(lengths.values(), default=0)
-    if min(lengths.values(), default=0) < steps:
-        # The last step has no transition, so its noises are unrelated.
-        parts.update({name: padded(name, parts[name], steps) for name in lengths})
-        parts["S"] = parts["S"] * (np.arange(steps) < steps - 1)[:, None, None]
-    join = joint_of_factors if from_factors else joint_of_covariances
-    return join(parts["R"], parts["S"], parts["Q"], tolerance)
-
-
-def _is_least_squares(stacks: dict[str, Array], diffuse: Array) -> bool:
-    return bool(
-        not np.count_nonzero(rounded(stacks["Q"]))
-        and (stacks["F"] == identity(len(diffuse))).all()
-        and (stacks["std"] if "std" in stacks else is_regular(stacks["R"])).all()
-        and is_regular(stacks["P0"])[..., ~diffuse].all()
-    )

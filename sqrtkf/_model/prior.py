@@ -12,7 +12,7 @@ from sqrtkf_kernels.double_double import in_precision_of
 from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, identity
 from .covariances import lower_form
-from .shapes import TRANSITION, Extent
+from .shapes import Extent
 from .stationary import stationary_factor, stationary_mean
 
 
@@ -29,10 +29,12 @@ def prior_arguments(prior: Any) -> tuple[Any, Any, Any]:
 
 
 def diffuse_mask(diffuse: Any, n: int) -> Array:
+    """A read-only mask of the states that have infinite variance in some series."""
     if diffuse is None or type(diffuse) is bool:
         return _uniform_mask(bool(diffuse), n)
     if isinstance(diffuse, Directions):
-        diffuse = diffuse.columns.reshape(-1, *diffuse.columns.shape[-2:]).any((0, 2))
+        by_series = diffuse.columns.reshape(-1, *diffuse.columns.shape[-2:])
+        diffuse = by_series.any((0, 2))
     mask = np.array(diffuse)
     if mask.dtype != bool or mask.shape not in ((), (n,)):
         raise ModelError(
@@ -50,17 +52,21 @@ def _uniform_mask(value: bool, n: int) -> Array:
 
 
 def flat_stack(diffuse: Any, mask: Array, extent: Extent) -> Array:
+    """The directions of infinite variance, as the columns of a stack (series, 1, n, d)."""
     if not isinstance(diffuse, Directions):
         return identity(len(mask)).compress(mask, -1)[None, None]
     stack = diffuse.columns.reshape(-1, 1, *diffuse.columns.shape[-2:])
-    if len(stack) > 1 and extent.batch_size(len(stack), "the prior") not in extent.series.values():
-        raise ModelError("the prior has flat directions for each series; replace diffuse too")
+    if len(stack) > 1:
+        if not extent.series:
+            raise ModelError("the prior has flat directions for each series; replace diffuse too")
+        extent.batch_size(len(stack), "the prior")  # raises if the numbers of series differ
     return stack
 
 
 def factor_known_states(
     stacks: dict[str, Array],
     P0: Numbers | None,
+    *,
     is_factor: bool,
     diffuse: Array,
     stationary: bool,
@@ -74,7 +80,8 @@ def factor_known_states(
     known = (~diffuse).nonzero()[0]
     if P0 is not None:
         rows = stacks["P0"][..., known, :]
-        root, _ = lower_form("P0", rows if is_factor else rows[..., known], is_factor, P0.single)
+        block = rows if is_factor else rows[..., known]
+        root, _ = lower_form("P0", block, is_factor, P0.single)
     elif stationary:
         root = _start_stationary(stacks, known, diffuse, extent)
     else:
@@ -90,15 +97,17 @@ def _start_stationary(
     stacks: dict[str, Array], known: Array, diffuse: Array, extent: Extent
 ) -> Array:
     """The long-run factor of the states that are not diffuse. This sets their mean too."""
-    if extent.steps and any(name in extent.steps for name in TRANSITION if name != "S"):
+    if not extent.steps.keys().isdisjoint(("F", "G", "Q", "c")):
         raise ModelError('P0="stationary" needs F, G, Q and c to be the same in every step')
-    F, noise = stacks["F"], stacks["G"] @ stacks["Q"] if "G" in stacks else stacks["Q"]
+    F = stacks["F"]
+    noise = stacks["G"] @ stacks["Q"] if "G" in stacks else stacks["Q"]
     if len(known) < len(diffuse):
         if F[..., known, :][..., diffuse].any():
             raise ModelError(
                 'P0="stationary" needs an F in which no diffuse state drives the others'
             )
-        F, noise = F[..., known[:, None], known], noise[..., known, :]
+        F = F[..., known[:, None], known]
+        noise = noise[..., known, :]
     root = stationary_factor(F, noise)
     if "c" in stacks and "x0" not in stacks:
         mean = stationary_mean(in_precision_of(root, F), stacks["c"][..., known])

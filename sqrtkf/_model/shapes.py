@@ -6,20 +6,32 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._base.errors import ModelError
 from .._base.numbers import Array, identity
 
+Shape: TypeAlias = tuple[int, ...]
+
 AXES = {
     "F": "nn", "H": "pn", "Q": "mm", "R": "pp", "P0": "nn", "x0": "n", "G": "nm", "S": "mp",
     "c": "n", "d": "p",
 }  # fmt: skip
+"""The axes of an entry: of an argument's matrix or vector for one step of one series."""
 COVARIANCES = ("Q", "R", "P0")
+PRIOR = ("x0", "P0")
+"""These may differ between series, but have no axis for the steps."""
 TRANSITION = ("F", "G", "Q", "S", "c")
 """These lead to the next step, so their stacks may leave out the last entry."""
+
+_OTHER_READING_OF_1D = {
+    "F": "a diagonal, write np.diag(F)",
+    "H": "a column, write H[:, None]",
+    "G": "a row, write G[None]",
+}
+"""What a 1-D array may have been meant as, if not as a value for each step."""
 
 
 @dataclass(eq=False)
@@ -29,7 +41,8 @@ class Extent:
     steps: dict[str, int] = field(default_factory=dict)
     series: dict[str, int] = field(default_factory=dict)
 
-    def add(self, name: str, series: int | None, steps: int | None) -> None:
+    def add(self, name: str, *, series: int | None = None, steps: int | None = None) -> None:
+        """Record an argument's lengths, which must agree with those of the others."""
         if series is not None:
             for other, count in self.series.items():
                 if count != series:
@@ -37,31 +50,32 @@ class Extent:
             self.series[name] = series
         if steps is not None:
             for other, count in self.steps.items():
-                if not _horizons(name, steps) & _horizons(other, count):
+                if _run_lengths(name, steps).isdisjoint(_run_lengths(other, count)):
                     raise ModelError(f"{name} has {steps} steps, but {other} has {count}")
             self.steps[name] = steps
 
     def check_steps(self, steps: int, what: str) -> bool:
-        """Whether the model leads on beyond the last of these steps."""
+        """Refuse a run of the wrong length, and give whether its last step has a transition."""
         for name, count in self.steps.items():
-            if steps not in _horizons(name, count):
+            if steps not in _run_lengths(name, count):
                 needs = f"{steps} or {steps - 1}" if name in TRANSITION and steps else steps
                 raise ModelError(f"{name} has {count} steps, but {what} needs {needs}")
         return steps - 1 not in self.steps.values()
 
     def batch_size(self, series: int | None, what: str) -> int | None:
-        for name, count in self.series.items():
-            if series not in (None, count):
-                raise ModelError(f"{name} has {count} series, but {what} has {series}")
-            return count
-        return series
+        """The number of series of the model and `what` together; None if neither is a batch."""
+        if not self.series:
+            return series
+        name = next(iter(self.series))  # any will do, as they all agree
+        count = self.series[name]
+        if series not in (None, count):
+            raise ModelError(f"{name} has {count} series, but {what} has {series}")
+        return count
 
 
-def _horizons(name: str, steps: int) -> set[int]:
+def _run_lengths(name: str, steps: int) -> set[int]:
+    """The lengths of y that an argument with so many steps can serve."""
     return {steps, steps + 1} if name in TRANSITION else {steps}
-
-
-Shape = tuple[int, ...]
 
 
 class Layout(NamedTuple):
@@ -71,59 +85,82 @@ class Layout(NamedTuple):
     extent: Extent
     shapes: dict[str, Shape]
     """Of each argument as a stack, with axes for series and steps in front."""
-    is_whole: bool
-    """No argument has fewer entries than its stack."""
+    needs_filling: bool
+    """Some argument has fewer numbers than its stack, so that reshaping is not enough."""
 
 
 @lru_cache(256)
 def layout_of(given: tuple[tuple[str, Shape], ...], factors: frozenset[str]) -> Layout:
-    sizes, extent = _sizes_from(dict(given)), Extent()
-    shapes = {name: stack_shape(name, each, sizes, extent, name in factors) for name, each in given}
-    is_whole = all(math.prod(each) == math.prod(shapes[name]) for name, each in given)
-    return Layout(sizes, extent, shapes, is_whole)
+    """For the name and shape of each argument, and the names of those that are a `Factor`."""
+    sizes = _sizes_from(dict(given))
+    extent = Extent()
+    shapes = {
+        name: stack_shape(name, shape, sizes, extent, any_width=name in factors)
+        for name, shape in given
+    }
+    needs_filling = any(math.prod(shape) != math.prod(shapes[name]) for name, shape in given)
+    return Layout(sizes, extent, shapes, needs_filling)
 
 
 def _sizes_from(shapes: Mapping[str, Shape]) -> dict[str, int]:
-    F, H, G = shapes["F"], shapes["H"], shapes.get("G")
+    """n from F, p from H and m from G."""
+    F = shapes["F"]
     if len(F) > 1 and F[-1] != F[-2]:
         raise ModelError(f"F must be square; got shape {F}")
     n = F[-1] if len(F) > 1 else 1
-    sizes = {"n": n, "p": outputs_of(H, n), "m": n if G is None else inputs_of(G, n)}
-    for name, size in zip("FHG", sizes.values(), strict=True):
+    p = outputs_of(shapes["H"], n)
+    m = inputs_of(shapes["G"], n) if "G" in shapes else n
+    for name, size in (("F", n), ("H", p), ("G", m)):
         if size == 0:
             raise ModelError(f"{name} must not be empty; got shape {shapes[name]}")
-    return sizes
+    return {"n": n, "p": p, "m": m}
 
 
 def outputs_of(H: Shape, n: int) -> int:
-    """A lone column of n entries can only be a row."""
+    """p, from the shape of H. A column of n entries can only be meant as one row."""
     return H[-2] if len(H) > 1 and (n, 1) != H else 1
 
 
 def inputs_of(G: Shape, n: int) -> int:
+    """m, from the shape of G. A row of n entries can only be meant as one column."""
     return G[-1] if len(G) > 1 and (1, n) != G else 1
 
 
-def written_out(
-    name: str, given: Shape, sizes: Mapping[str, int], any_width: bool = False
-) -> Shape:
+def entry_shape(name: str, sizes: Mapping[str, int]) -> Shape:
+    return tuple([sizes[axis] for axis in AXES[name]])
+
+
+def written_out(name: str, given: Shape, entry: Shape) -> Shape:
     """The shape that a short form stands for. Any other shape stands for itself."""
-    entry = tuple(sizes[axis] for axis in AXES[name])
-    size = math.prod(entry)
-    if given[-len(entry) :] == entry:
-        return entry if given == (1, 1) and name in "cd" else given
-    if len(entry) == 1 and given[-2:] == (size, 1):  # columns
-        return given[:-1]
-    is_series = len(given) == 1 or (given[1:] == (1,) and not (any_width and given[0] == 1))
-    if size == 1 and name in "QRcd" and is_series and given[0] > 1:
-        return given[0], *entry
-    if name in "HGS" and given == entry[::-1] and 1 in entry:
-        return entry
-    if len(given) >= len(entry):
+    if len(entry) == 1:
+        return _vector_written_out(name, given, length=entry[0])
+    return _matrix_written_out(name, given, entry)
+
+
+def _vector_written_out(name: str, given: Shape, length: int) -> Shape:
+    if given == ():  # one value for all components
+        return (length,)
+    if length == 1 and name in ("c", "d"):
+        if given == (1, 1):  # a column, and not a stack of one step
+            return (1,)
+        if len(given) == 1 and given[0] > 1:  # a number for each step
+            return given[0], 1
+    are_columns = length != 1 and given[-2:] == (length, 1)
+    return given[:-1] if are_columns else given
+
+
+def _matrix_written_out(name: str, given: Shape, entry: Shape) -> Shape:
+    if given[-2:] == entry:
         return given
-    is_vector = math.prod(given) == max(entry) == size
+    is_list_or_column = len(given) == 1 or given[1:] == (1,)
+    if entry == (1, 1) and name in ("Q", "R") and is_list_or_column and given[0] > 1:
+        return given[0], 1, 1  # a variance for each step
+    if len(given) >= 2:
+        is_transposed_vector = name in ("H", "G", "S") and 1 in entry and given == entry[::-1]
+        return entry if is_transposed_vector else given
+    is_row_or_column = math.prod(given) == max(entry) == math.prod(entry)
     is_diagonal = name in COVARIANCES and given in ((), entry[:1])
-    return entry if is_vector or is_diagonal or len(entry) == 1 else given
+    return entry if is_row_or_column or is_diagonal else given
 
 
 def shaped(name: str, values: Array, shape: Shape) -> Array:
@@ -138,38 +175,45 @@ def shaped(name: str, values: Array, shape: Shape) -> Array:
 def stack_shape(
     name: str, given: Shape, sizes: Mapping[str, int], extent: Extent, any_width: bool = False
 ) -> Shape:
-    """The shape with axes for series and steps in front. Their lengths go into `extent`."""
-    entry = tuple(sizes[axis] for axis in AXES[name])
-    full = written_out(name, given, sizes, any_width)
-    leading, is_prior = len(full) - len(entry), name in ("x0", "P0")
-    checked = slice(0, 1) if any_width else slice(None)
-    if not 0 <= leading <= 2 - is_prior or full[leading:][checked] != entry[checked]:
-        inner = f"{entry[0]}, any" if any_width else ", ".join(map(str, entry))
-        stacks = f"(B, {inner})" if is_prior else f"(T, {inner}) or (B, T or 1, {inner})"
-        facts = ", ".join(f"{axis} = {sizes[axis]}" for axis in dict.fromkeys(AXES[name]))
-        raise ModelError(
-            f"{name} must have shape ({inner}{',' * (len(entry) == 1)}) or {stacks}, "
-            f"since {facts}; got {given}{_readings(name, given, entry)}"
-        )
-    if leading == 0:
-        return 1, 1, *full
-    if is_prior:
-        extent.add(name, full[0], None)
-        return full[0], 1, *full[1:]
-    if leading == 1:
-        extent.add(name, None, full[0])
-        return 1, *full
-    extent.add(name, full[0], None if full[1] == 1 else full[1])
+    """The shape with axes for series and steps in front. Their lengths go into `extent`.
+
+    `any_width` is for a factor, of which only the number of rows is fixed.
+    """
+    entry = entry_shape(name, sizes)
+    full = written_out(name, given, entry)
+    leading_axes = len(full) - len(entry)
+    most_leading_axes = 1 if name in PRIOR else 2
+    if not 0 <= leading_axes <= most_leading_axes:
+        raise _wrong_shape(name, given, sizes, any_width)
+    own_entry = full[leading_axes:]
+    fits = own_entry[0] == entry[0] if any_width else own_entry == entry
+    if not fits:
+        raise _wrong_shape(name, given, sizes, any_width)
+
+    if leading_axes == 0:
+        return 1, 1, *own_entry
+    if name in PRIOR:
+        extent.add(name, series=full[0])
+        return full[0], 1, *own_entry
+    if leading_axes == 1:
+        extent.add(name, steps=full[0])
+        return 1, full[0], *own_entry
+    extent.add(name, series=full[0], steps=None if full[1] == 1 else full[1])
     return full
 
 
-def _readings(name: str, given: Shape, entry: Shape) -> str:
-    """For a 1-D array that could mean two things."""
-    at_once = {"F": "a diagonal, write np.diag(F)", "H": "a column, write H[:, None]"}
-    at_once["G"] = "a row, write G[None]"
-    if len(given) != 1 or entry != (1, 1) or name not in at_once:
-        return ""
-    return f". For {at_once[name]}; for a value per step, write {name}[:, None, None]"
+def _wrong_shape(name: str, given: Shape, sizes: Mapping[str, int], any_width: bool) -> ModelError:
+    entry = entry_shape(name, sizes)
+    inner = f"{entry[0]}, any" if any_width else ", ".join(map(str, entry))
+    alone = f"({inner},)" if len(entry) == 1 else f"({inner})"
+    stacks = f"(B, {inner})" if name in PRIOR else f"(T, {inner}) or (B, T or 1, {inner})"
+    facts = ", ".join(f"{axis} = {sizes[axis]}" for axis in dict.fromkeys(AXES[name]))
+    message = f"{name} must have shape {alone} or {stacks}, since {facts}; got {given}"
+    if len(given) == 1 and entry == (1, 1) and name in _OTHER_READING_OF_1D:
+        message += (
+            f". For {_OTHER_READING_OF_1D[name]}; for a value per step, write {name}[:, None, None]"
+        )
+    return ModelError(message)
 
 
 def padded(name: str, stack: Array, steps: int) -> Array:

@@ -13,6 +13,10 @@ from .._base.triangularize import lower_factor
 from .units import passed_on, powers_of_two, reciprocal
 
 _EPS = float(np.finfo("f8").eps)
+_DOUBLINGS_ON_F = 40
+"""A sum that needs more than 2^40 terms is left to the Schur form, which checks for stability."""
+_DOUBLINGS_ON_SCHUR_FORM = 64
+"""Enough for an eigenvalue that is within a few ε of the unit circle."""
 
 
 def stationary_factor(F: Array, noise: Array) -> Array:
@@ -20,10 +24,12 @@ def stationary_factor(F: Array, noise: Array) -> Array:
 
     Powers of F itself keep its zeros and its units, so they serve wherever they stay moderate.
     """
-    roots, is_done = doubled(F, noise, 40, wary=True)
-    if np.count_nonzero(is_done) < len(is_done):
-        for k in np.flatnonzero(~is_done):
-            roots[k, 0] = _on_schur_form(F[k % len(F), 0], noise[k % len(noise), 0])
+    roots, has_converged = doubled(F, noise, rounds=_DOUBLINGS_ON_F, wary=True)
+    if np.count_nonzero(has_converged) < len(has_converged):
+        for series in np.flatnonzero(~has_converged).tolist():
+            own_F = F[0 if len(F) == 1 else series, 0]
+            own_noise = noise[0 if len(noise) == 1 else series, 0]
+            roots[series, 0] = _factor_by_schur_form(own_F, own_noise)
     return roots
 
 
@@ -34,59 +40,88 @@ def stationary_mean(F: Array, c: Array) -> Array:
     """
     units = powers_of_two(passed_on(abs(c)[..., None], abs(rounded(F))))
     scales = reciprocal(units)
-    rest, scaled = identity(F.shape[-1]) - F * (scales * adjoint(units)), c[..., None] * scales
-    if isinstance(rest, DoubleDouble):
-        return (refined_inverse(rest, np.linalg.inv(rest.high)) @ scaled * units)[..., 0]
-    return (np.linalg.solve(rest, scaled) * units)[..., 0]
+    # With x = D z for the diagonal D of units, (I - D⁻¹ F D) z = D⁻¹ c.
+    matrix = identity(F.shape[-1]) - F * (scales * adjoint(units))
+    scaled_c = c[..., None] * scales
+    if isinstance(matrix, DoubleDouble):
+        z = refined_inverse(matrix, np.linalg.inv(matrix.high)) @ scaled_c
+    else:
+        z = np.linalg.solve(matrix, scaled_c)
+    return (z * units)[..., 0]
 
 
-def _on_schur_form(F: Array, noise: Array) -> Array:
-    """Powers of a triangle keep their eigenvalues, however near to one another those lie."""
+def _factor_by_schur_form(F: Array, noise: Array) -> Array:
+    """`stationary_factor` for one F, by doubling on the T in D⁻¹ F D = U T U⁻¹.
+
+    Powers of a triangle keep their eigenvalues, however near to one another those lie.
+    """
     radius = abs(np.linalg.eigvals(F)).max()
-    if radius < 1 - 4 * _EPS:
-        units = _units(F, rounded(noise))
-        scales = reciprocal(units)
-        T, U = _schur(scaled := F * scales * units.T)
-        back = refined_inverse(in_precision_of(noise, U), adjoint(U))
-        if isinstance(
-            noise, DoubleDouble
-        ):  # what is left below the diagonal is small, and now exact
-            T = back @ scaled @ U
-        roots, is_done = doubled(
-            T[None, None], (back @ (noise * scales))[None, None], 64, wary=False
-        )
-        if is_done[0]:
-            root = units * (U @ roots[0, 0])
-            is_real = F.dtype.kind == noise.dtype.kind == "f"
-            return lower_factor(np.concatenate([root.real, root.imag], 1) if is_real else root)
+    is_stable = radius < 1 - 4 * _EPS
+    if not is_stable:
+        raise _unstable(radius)
+    units = _units_from_noise(F, rounded(noise))  # the diagonal of D
+    scales = reciprocal(units)
+    scaled_F = F * scales * units.T
+    T, U = _schur(scaled_F)
+    U_inverse = refined_inverse(in_precision_of(noise, U), adjoint(U))
+    if isinstance(noise, DoubleDouble):
+        T = U_inverse @ scaled_F @ U  # what is left below the diagonal is small, and now exact
+
+    turned_noise = U_inverse @ (noise * scales)
+    roots, has_converged = doubled(
+        T[None, None], turned_noise[None, None], rounds=_DOUBLINGS_ON_SCHUR_FORM, wary=False
+    )
+    if not has_converged[0]:
+        raise _unstable(radius)
+    root = units * (U @ roots[0, 0])
+    if F.dtype.kind == noise.dtype.kind == "f":
+        # P is real, so L L' = Re L · Re L' + Im L · Im L'.
+        root = np.concatenate([root.real, root.imag], 1)
+    return lower_factor(root)
+
+
+def _unstable(radius: float) -> ModelError:
     size = f"{radius:.6g}" if radius >= 1 else "1, to rounding"
-    raise ModelError(
+    return ModelError(
         f'P0="stationary" needs a stable F, and F has an eigenvalue of size {size}; '
         "mark the states that wander as diffuse"
     )
 
 
-def _units(F: Array, noise: Array) -> Array:
-    """A column with a power of two near each state's size after n steps, or 0 if it has none."""
+def _units_from_noise(F: Array, noise: Array) -> Array:
+    """A column with a power of two near the largest entry of each row of F^k · noise, for k ≤ n.
+
+    A state that the noise never reaches gets 0. Unlike `units.passed_on`, which works on abs(F),
+    this lets terms cancel as they do in the states, and counts every gain, however small.
+    """
     sizes = abs(noise).max(1, initial=0.0)
-    for _ in F:
+    for _ in range(len(F)):
         noise = F @ noise
         sizes = np.maximum(sizes, abs(noise).max(1, initial=0.0))
     return powers_of_two(sizes)[:, None]
 
 
 def _schur(A: Array) -> tuple[Array, Array]:
-    """A = U T U' with T upper triangular, which NumPy does not offer.
+    """(T, U) with A = U T U', T upper triangular and U unitary, which NumPy does not offer.
 
-    Orthogonalised eigenvectors give it, up to the first that depends on the earlier ones.
+    Orthogonalised eigenvectors give it, up to the first that depends on the earlier ones. The
+    columns from there on are treated again in the same way.
     """
-    T, U, done = A.astype(complex), np.eye(len(A), dtype=complex), 0
-    level = 2 * _EPS * np.linalg.norm(A)
-    while done < len(A) - 1:
-        rest = slice(done, None)
-        turn = np.linalg.qr(np.linalg.eig(T[rest, rest])[1])[0]
-        T[:, rest], U[:, rest] = T[:, rest] @ turn, U[:, rest] @ turn
-        T[rest, rest] = adjoint(turn) @ T[rest, rest]
-        is_left = abs(np.tril(T[rest, rest], -1)).max(0) > level
-        done += max(1, int(is_left.argmax())) if is_left.any() else len(A)
+    n = len(A)
+    T = A.astype(complex)
+    U = np.eye(n, dtype=complex)
+    rounding = 2 * _EPS * np.linalg.norm(A)
+    finished_columns = 0
+    while finished_columns < n - 1:
+        rest = slice(finished_columns, None)
+        _, eigenvectors = np.linalg.eig(T[rest, rest])
+        rotation, _ = np.linalg.qr(eigenvectors)
+        T[:, rest] = T[:, rest] @ rotation
+        T[rest, rest] = adjoint(rotation) @ T[rest, rest]
+        U[:, rest] = U[:, rest] @ rotation
+        is_unfinished = abs(np.tril(T[rest, rest], -1)).max(0) > rounding
+        if not is_unfinished.any():
+            break
+        # The first column is an eigenvector, so another round would not improve on it.
+        finished_columns += max(1, int(is_unfinished.argmax()))
     return np.triu(T), U

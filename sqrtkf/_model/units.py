@@ -1,4 +1,4 @@
-"""Sizes that change with the states' units as the states do, for decisions that must not."""
+"""Rough sizes of the states, by which a decision can be made independent of their units."""
 
 from __future__ import annotations
 
@@ -16,7 +16,11 @@ def largest_over_steps(stack: Array) -> Array:
 
 
 def passed_on(sizes: Array, links: Array) -> Array:
-    """Columns of `sizes`, carried along `links` such as abs(F) to the states that they reach."""
+    """Columns of `sizes`, carried along `links` such as abs(F) to the states that they reach.
+
+    It works on sizes alone, so nothing cancels, and a size stays unless a path gives far more. The
+    Schur form in `stationary.py` takes its units from the powers of F itself, signs and all.
+    """
     for _ in range(links.shape[-1] - 1):
         further = links @ sizes
         gains = further > _LEAST_GAIN * sizes
@@ -27,10 +31,10 @@ def passed_on(sizes: Array, links: Array) -> Array:
 
 
 def reciprocal(sizes: Array) -> Array:
-    """With zero for zero."""
+    """1 / sizes, with zero for zero."""
     return 1 / np.where(sizes > 0, sizes, np.inf)
 
 
 def powers_of_two(sizes: Array) -> Array:
-    """One near each size, by which scaling is exact. Zero stays zero."""
+    """A power of two near each size, by which scaling is exact. Zero stays zero."""
     return np.where(sizes > 0, np.ldexp(1.0, np.frexp(sizes)[1]), 0.0)
