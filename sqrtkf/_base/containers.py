@@ -1,4 +1,7 @@
-"""Other libraries' containers, and the labels that they carry. None is imported to look."""
+"""Other libraries' containers, and the labels that they carry.
+
+No library is imported just to test a value: if it is not loaded yet, the value cannot be from it.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +16,7 @@ class Tags(NamedTuple):
     index: Any = None  # type: ignore[assignment]
     """A pandas index for the steps."""
     columns: list[Any] | None = None
+    """The names of the outputs."""
 
 
 _UNTAGGED = Tags()
@@ -45,25 +49,29 @@ def _date_column(value: Any) -> str | None:
     if not _is_from(value, "polars", "DataFrame"):
         return None
     dated = [name for name, kind in value.schema.items() if kind.is_temporal()]
-    return dated[0] if len(dated) == 1 < value.width else None
+    return dated[0] if len(dated) == 1 and value.width > 1 else None
 
 
 def without_dates(value: Any) -> Any:
-    return value if (name := _date_column(value)) is None else value.drop(name)
+    name = _date_column(value)
+    return value if name is None else value.drop(name)
 
 
 def tags_of(y: Any) -> Tags:
     if not hasattr(y, "name") and not hasattr(y, "columns") and not hasattr(y, "dims"):
-        return _UNTAGGED
+        return _UNTAGGED  # the quick way out, for arrays and lists
     if _is_from(y, "xarray", "DataArray") and y.ndim:
-        steps, *outputs = (y.indexes.get(axis) for axis in y.dims[-2:])
-        return Tags(steps, _name_of(y) if y.ndim == 1 else _listed(outputs[0]))
+        if y.ndim == 1:
+            return Tags(y.indexes.get(y.dims[0]), _name_of(y))
+        step_axis, output_axis = y.dims[-2:]
+        return Tags(y.indexes.get(step_axis), _listed(y.indexes.get(output_axis)))
     if _is_from(y, "polars", "DataFrame"):
         return Tags(_polars_index(y), without_dates(y).columns)
     if _is_from(y, "polars", "Series"):
-        return Tags(None, _name_of(y))
+        return Tags(index=None, columns=_name_of(y))
     if is_pandas(y):
-        return Tags(getattr(y, "index", None), _name_of(y) if y.ndim == 1 else _listed(y.columns))
+        columns = _name_of(y) if y.ndim == 1 else _listed(y.columns)
+        return Tags(getattr(y, "index", None), columns)
     return _UNTAGGED
 
 
@@ -76,7 +84,9 @@ def _name_of(series: Any) -> list[Any] | None:
 
 
 def _polars_index(frame: Any) -> Any:
-    if (name := _date_column(frame)) is not None:
+    """The column of dates as a pandas index, if there is one and pandas is installed."""
+    name = _date_column(frame)
+    if name is not None:
         with suppress(ImportError):
             import pandas
 

@@ -1,4 +1,4 @@
-"""The exceptions that sqrtkf raises."""
+"""The exceptions and warnings of sqrtkf, and the checks and words that many of them share."""
 
 from __future__ import annotations
 
@@ -49,11 +49,13 @@ class SpeedWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Point at the line that called the library."""
-    frame, level = sys._getframe(), 1  # noqa: SLF001
+    """Issue a warning that points at the line that called the library."""
+    level = 1
+    frame = sys._getframe()  # noqa: SLF001
     own = "sqrtkf.", "functools"  # which dispatches some of the library's calls
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(own):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -72,7 +74,7 @@ def place(step: int | None, series: int | None) -> str:
     """Words such as " at step 3 of series 7"."""
     if step is None:
         return "" if series is None else f" in series {series}"
-    return f" at step {step}" + ("" if series is None else f" of series {series}")
+    return f" at step {step}" if series is None else f" at step {step} of series {series}"
 
 
 def optional_module(name: str, extra: str | None = None) -> Any:

@@ -16,7 +16,9 @@ else:
 
     class lazy:
         def __init__(self, compute: Callable[[Any], Any]) -> None:
-            self._compute, self._name, self.__doc__ = compute, compute.__name__, compute.__doc__
+            self._compute = compute
+            self._name = compute.__name__
+            self.__doc__ = compute.__doc__
 
         def __get__(self, instance: Any, owner: type | None = None) -> Any:
             if instance is None:

@@ -16,9 +16,12 @@ from .errors import TooLargeError
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
+# Advice, for the errors.
 LESS = 'ask for less with keep="means" or loglik(), or pass fewer series or steps at a time'
 INDEX_FIRST = "index the estimate first, as in out.filtered[-1]"
+
 _ALWAYS_FITS = 1 << 24
+"""In bytes. A smaller request is not worth reading the limits for."""
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -37,7 +40,10 @@ def memory_limit() -> float:
 
 
 def require_memory(size: int, what: str, advice: str) -> None:
-    if size > _ALWAYS_FITS and size > (limit := memory_limit()):
+    if size <= _ALWAYS_FITS:
+        return
+    limit = memory_limit()
+    if size > limit:
         raise TooLargeError(
             f"{what} would take {size / 2**30:,.1f} GiB of memory, "
             f"and there are {limit / 2**30:,.1f} GiB; {advice}"
@@ -53,6 +59,8 @@ def ran_out(what: str, error: MemoryError) -> MemoryError:
 
 
 def within_memory(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """Decorate a function so that running out of memory is a `TooLargeError`, with advice."""
+
     @wraps(function)
     def guarded(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
         try:

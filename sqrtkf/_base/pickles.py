@@ -12,18 +12,25 @@ from typing import Any
 def restore(name: str, *arguments: Any) -> Any:
     """A blank instance, for pickle to fill. Stored pickles call this as `sqrtkf._restore`."""
     kind = resolve_name(name)
-    return kind(*arguments) if issubclass(kind, BaseException) else kind.__new__(kind, *arguments)
+    if issubclass(kind, BaseException):
+        return kind(*arguments)
+    return kind.__new__(kind, *arguments)
 
 
-restore.__module__, restore.__qualname__ = "sqrtkf", "_restore"
+restore.__module__ = "sqrtkf"
+restore.__qualname__ = "_restore"
 
 
 def _reduced(name: str, instance: Any) -> tuple[Any, ...]:
+    """What pickle would store for the instance, with `restore` and `name` to make it."""
     _, arguments, *state = instance.__reduce_ex__(2)
-    return restore, (name, *arguments[not isinstance(instance, BaseException) :]), *state
+    if not isinstance(instance, BaseException):
+        arguments = arguments[1:]  # the first is the class itself, for `__new__`
+    return restore, (name, *arguments), *state
 
 
 def pickle_by_public_names(package: ModuleType) -> None:
     for name in package.__all__:
-        if isinstance(kind := getattr(package, name), type):
-            copyreg.pickle(kind, partial(_reduced, f"{package.__name__}:{name}"))
+        member = getattr(package, name)
+        if isinstance(member, type):
+            copyreg.pickle(member, partial(_reduced, f"{package.__name__}:{name}"))

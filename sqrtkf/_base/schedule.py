@@ -17,8 +17,17 @@ from typing import Any
 from .numbers import Array
 
 _SECONDS_PER_BLOCK = 0.1
+"""A kernel cannot be interrupted, so Ctrl-C may have to wait for this long."""
 _SECONDS_PER_PIECE = 0.004
+"""Long beside the cost of a call, and short enough for the threads to finish together."""
 _SECONDS_BEFORE_BAR = 2.0
+"""A quicker call shows no progress bar, unless it is asked to."""
+_MOST_ENTRIES_ALONE = 2**20
+"""Of the n × n factors that one block of a single series writes."""
+_MOST_ENTRIES_IN_BATCH = 2**18
+"""The same for each series of a batch, where several are in work at once."""
+_STEPS_THAT_ALWAYS_FIT = 1024
+"""Room alone never makes a block shorter than this."""
 
 
 @cache
@@ -30,20 +39,25 @@ def step_seconds(n: int, p: int) -> float:
 
 @cache
 def block_length(n: int, p: int, batched: bool) -> int:
-    """Steps that take little time, and whose outputs take little room."""
-    entries = 2**18 if batched else 2**20
-    return min(int(_SECONDS_PER_BLOCK / step_seconds(n, p)) + 1, max(entries // n**2, 1024))
+    """The most steps in one call, so that it takes little time and its outputs little room."""
+    steps_by_time = int(_SECONDS_PER_BLOCK / step_seconds(n, p)) + 1
+    most_entries = _MOST_ENTRIES_IN_BATCH if batched else _MOST_ENTRIES_ALONE
+    steps_by_room = max(most_entries // n**2, _STEPS_THAT_ALWAYS_FIT)
+    return min(steps_by_time, steps_by_room)
 
 
 def all_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def in_threads(work: Callable[[Any], Any], pieces: Iterable[Any], threads: int | None) -> list[Any]:
     """Map `work` over the pieces. If some fail, the error of the first of them is raised."""
     queue = deque(enumerate(pieces))
     if len(queue) == 1:
-        return [work(queue[0][1])]
+        _, piece = queue[0]
+        return [work(piece)]
     results: list[Any] = [None] * len(queue)
     errors: dict[int, Exception] = {}
 
@@ -60,7 +74,8 @@ def in_threads(work: Callable[[Any], Any], pieces: Iterable[Any], threads: int |
                 queue.clear()
 
     # The caller works too, so nobody is woken to collect results, and no pool outlives a fork.
-    helpers = [Thread(target=drain) for _ in range(min(threads or all_cores(), len(queue)) - 1)]
+    thread_count = min(threads or all_cores(), len(queue))
+    helpers = [Thread(target=drain) for _ in range(thread_count - 1)]
     try:
         for helper in helpers:
             helper.start()
@@ -78,9 +93,13 @@ class Workers:
     """The threads and the progress bar of one call. Neither starts before it is needed."""
 
     def __init__(self, threads: int | None, progress: bool | None, total: int) -> None:
-        self._threads, self._progress, self._total = threads, progress, total
+        self._threads = threads
+        self._progress = progress
+        self._total = total
+        self._done = 0
+        self._started = time.monotonic()
         self._bar: Any = None
-        self._done, self._started, self._lock = 0, time.monotonic(), Lock()
+        self._lock = Lock()
 
     def __enter__(self) -> Workers:
         return self
@@ -92,7 +111,10 @@ class Workers:
     def run(
         self, work: Callable[[Array], Any], members: Array, steps: int, lanes: int, seconds: float
     ) -> None:
-        """Call `work` on pieces of `members`, given the `seconds` of one step of one vector."""
+        """Call `work` on pieces of `members`, the numbers of series that are to run for `steps`.
+
+        A piece is made of whole vectors of `lanes` series. One step of a vector takes `seconds`.
+        """
 
         def work_and_count(piece: Array) -> None:
             work(piece)
@@ -102,7 +124,8 @@ class Workers:
         if len(members) <= lanes and self._progress is False:
             work(members)
             return
-        size = lanes * (int(_SECONDS_PER_PIECE / (seconds * steps)) + 1)
+        vectors_per_piece = int(_SECONDS_PER_PIECE / (seconds * steps)) + 1
+        size = lanes * vectors_per_piece
         pieces = (members[first : first + size] for first in range(0, len(members), size))
         in_threads(work_and_count, pieces, self._threads)
 
@@ -126,7 +149,7 @@ class Workers:
     def _wants_bar(self) -> bool:
         if self._progress is not None:
             return self._progress
-        is_long = (
-            self._done < self._total and time.monotonic() > self._started + _SECONDS_BEFORE_BAR
-        )
+        if self._done >= self._total:
+            return False
+        is_long = time.monotonic() > self._started + _SECONDS_BEFORE_BAR
         return is_long and sys.stderr is not None and sys.stderr.isatty()

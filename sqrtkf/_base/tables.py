@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 MOST_ROWS = 24
 """Of a table that could go on for every state or output."""
+_LEAST_WIDTH = 13
+"""Of each column after the names, so that short numbers do not crowd together."""
 
 
 class Table(NamedTuple):
@@ -16,33 +18,46 @@ class Table(NamedTuple):
     header: Sequence[str] = ()
     rows: Sequence[Sequence[str]] = ()
     left_out: int = 0
+    """How many more rows there would have been."""
 
     @property
     def _footer(self) -> list[str]:
         return [f"and {self.left_out} more"] if self.left_out > 0 else []
 
     def text(self) -> str:
-        rows = [self.header, *self.rows] if self.rows else []
-        first, *widths = [max(map(len, column)) for column in zip(*rows, strict=True)] or [0]
-        cells = (
-            [name.ljust(first), *(x.rjust(max(w, 13)) for x, w in zip(rest, widths, strict=True))]
-            for name, *rest in rows
-        )
-        return "\n".join([*self.lines, *map(" ".join, cells), *self._footer])
+        return "\n".join([*self.lines, *self._aligned_rows(), *self._footer])
+
+    def _aligned_rows(self) -> list[str]:
+        """The header and the rows, with names flush left and the other cells flush right."""
+        if not self.rows:
+            return []
+        rows = [self.header, *self.rows]
+        name_width, *widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        widths = [max(width, _LEAST_WIDTH) for width in widths]
+        aligned = []
+        for name, *cells in rows:
+            padded = [cell.rjust(width) for cell, width in zip(cells, widths, strict=True)]
+            aligned.append(" ".join([name.ljust(name_width), *padded]))
+        return aligned
 
     def html(self) -> str:
         from html import escape
 
         def row(cells: Sequence[str], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{escape(x)}</{tag}>" for x in cells) + "</tr>"
+            return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-        body = "".join(row(cells, "td") for cells in self.rows)
-        table = body and f"<table><thead>{row(self.header, 'th')}</thead>{body}</table>"
-        above, below = ("<br>".join(map(escape, x)) for x in (self.lines, self._footer))
+        table = ""
+        if self.rows:
+            body = "".join(row(cells, "td") for cells in self.rows)
+            table = f"<table><thead>{row(self.header, 'th')}</thead>{body}</table>"
+        above = "<br>".join(map(escape, self.lines))
+        below = "<br>".join(map(escape, self._footer))
         return f"<div><p>{above}</p>{table}{below}</div>"
 
 
 class Summarised:
+    """A base for whatever prints, and shows in a notebook, as its `_table`."""
+
     def _table(self) -> Table:
         raise NotImplementedError
 

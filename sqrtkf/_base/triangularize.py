@@ -31,9 +31,9 @@ def triangularize(
 
     Their diagonal is real and not negative. A may be a stack of matrices, and is left unchanged.
     """
-    return _checked(A, None, rows, find_rotator(rotator) or find_rotator("householder"), precision)[
-        0
-    ]
+    chosen = find_rotator(rotator) or ROTATORS["householder"]
+    B, _, _ = _check_and_rotate(A, w=None, rows=rows, rotator=chosen, precision=precision)
+    return B
 
 
 def triangularize_weighted(
@@ -49,43 +49,57 @@ def triangularize_weighted(
     A weighted rotator takes no square root. Its diagonal is 1, except for a zero pivot or one
     whose square is out of range. Other rotators return weights of 1.
     """
-    chosen = find_rotator(rotator) or find_rotator("sqrt_free")
-    B, weights, count = _checked(A, w, rows, chosen, precision)
+    chosen = find_rotator(rotator) or ROTATORS["sqrt_free"]
+    B, weights, pivot_count = _check_and_rotate(A, w, rows, chosen, precision)
     if chosen.weighted:
-        _make_diagonal_one(B, weights, count)
+        _make_diagonal_one(B, weights, pivot_count)
     return B, weights
 
 
-def _checked(
+def _check_and_rotate(
     A: Any, w: Any, rows: int | None, rotator: Rotator, precision: str
 ) -> tuple[Array, Array, int]:
+    """B, its weights, and the number of rows that were made triangular."""
     check_choice("precision", precision, PRECISIONS)
     check_precision(rotator, precision)
-    entries, weights = read_finite("A", A), read_finite("w", 1.0 if w is None else w)
-    shape, dtype = (
-        entries.values.shape,
-        type_for(precision, number_type_of(entries), number_type_of(weights)),
-    )
+    entries = read_finite("A", A)
+    weights = read_finite("w", 1.0 if w is None else w)
+    shape = entries.values.shape
     if len(shape) < 2:
         raise ModelError(f"A must be a matrix or a stack of matrices; got shape {shape}")
-    count = min(shape[-2:]) if rows is None else check_count("rows", rows)
-    if count > min(shape[-2:]):
-        raise ModelError(
-            f"rows must be at most {min(shape[-2:])} for A of shape {shape}; got {rows}"
-        )
-    if weights.values.shape not in ((), shape[-1:], shape[:-2] + shape[-1:]):
-        raise ModelError(
-            f"w needs a weight for each column of A {shape}; got {weights.values.shape}"
-        )
-    if np.iscomplexobj(weights.values) or (weights.values < 0).any():
-        raise ModelError("w must be real and not negative")
-    given: Any = converted("A", entries.values, dtype)
-    given = DoubleDouble(given) if precision == "extended" else given
+    pivot_count = _checked_rows(rows, shape)
+    _check_weights(weights.values, shape)
+
+    dtype = type_for(precision, number_type_of(entries), number_type_of(weights))
+    array: Any = converted("A", entries.values, dtype)
+    if precision == "extended":
+        array = DoubleDouble(array)
     old_weights = converted("w", weights.values, real_type(dtype))
-    B, new_weights = map(rounded, rotated(given, old_weights, count, rotator, w is not None))
+    B, new_weights = rotated(array, old_weights, pivot_count, rotator, keep_weights=w is not None)
+    B = rounded(B)
+    new_weights = rounded(new_weights)
     if not (all_finite(B) and all_finite(new_weights)):
         raise NumericalError(f"the result overflows {dtype}, or rotator {rotator.name!r} failed")
-    return B, new_weights, count
+    return B, new_weights, pivot_count
+
+
+def _checked_rows(rows: int | None, shape: tuple[int, ...]) -> int:
+    most = min(shape[-2:])
+    if rows is None:
+        return most
+    count = check_count("rows", rows)
+    if count > most:
+        raise ModelError(f"rows must be at most {most} for A of shape {shape}; got {rows}")
+    return count
+
+
+def _check_weights(w: Array, shape: tuple[int, ...]) -> None:
+    """There may be one weight for all, one for each column, or one for each column of each A."""
+    *stack_shape, _, columns = shape
+    if w.shape not in ((), (columns,), (*stack_shape, columns)):
+        raise ModelError(f"w needs a weight for each column of A {shape}; got {w.shape}")
+    if np.iscomplexobj(w) or (w < 0).any():
+        raise ModelError("w must be real and not negative")
 
 
 def rotated(
@@ -96,12 +110,14 @@ def rotated(
     weights = in_precision_of(A, np.empty(A.shape[:-2] + A.shape[-1:], real_type(A.dtype)))
     weights[...] = 1.0 if w is None else w
     if B.size:
-        stacks = B.reshape(1, -1, *A.shape[-2:]), weights.reshape(1, -1, A.shape[-1])
-        triangularize_stack(*stacks, rows, rotator, keep_weights)
+        matrices = B.reshape(1, -1, *A.shape[-2:])
+        their_weights = weights.reshape(1, -1, A.shape[-1])
+        triangularize_stack(matrices, their_weights, rows, rotator, keep_weights)
     return B, weights
 
 
-def is_lower_factor(L: Array) -> bool:
+def _is_lower_factor(L: Array) -> bool:
+    """Whether L is square and lower triangular, with a diagonal that is real and not negative."""
     if L.shape[-1] != L.shape[-2]:
         return False
     diagonal = L.diagonal(0, -1, -2)
@@ -111,12 +127,16 @@ def is_lower_factor(L: Array) -> bool:
 def lower_factor(L: Array, w: Array | None = None) -> Array:
     """The square lower factor of L diag(w) L', for an L of any width."""
     rows, columns = L.shape[-2:]
-    if columns == 1 < rows and w is None and type(L) is np.ndarray and L.dtype.kind == "f":
-        L = L * np.copysign(1, L[..., :1, :])  # one noise, as in every ARMA model
-    elif not is_lower_factor(rounded(L)) or (w is not None and isinstance(L, DoubleDouble)):
-        L = rotated(L, w, min(rows, columns), ROTATORS["householder"])[0]
+    is_one_column = columns == 1 and rows > 1
+    has_extended_weights = w is not None and isinstance(L, DoubleDouble)
+    if is_one_column and w is None and type(L) is np.ndarray and L.dtype.kind == "f":
+        # One noise, as in every ARMA model, needs no more than the right sign.
+        L = L * np.copysign(1, L[..., :1, :])
+    elif has_extended_weights or not _is_lower_factor(rounded(L)):
+        L, _ = rotated(L, w, min(rows, columns), ROTATORS["householder"])
     elif w is not None:
         L = L * np.sqrt(w)[..., None, :]
+    # A narrow L gains columns of zeros, and a wide one loses them.
     factor: Array = in_precision_of(L, np.zeros((*L.shape[:-1], rows), L.dtype))
     factor[..., :columns] = L[..., :rows]
     return factor
@@ -124,18 +144,32 @@ def lower_factor(L: Array, w: Array | None = None) -> Array:
 
 def unit_lower_factor(L: Array, w: Array | None) -> tuple[Array, Array]:
     """(U, d) with L diag(w) L' = U diag(d) U' and U unit lower triangular, without a root."""
-    n, rotator = L.shape[-2], find_rotator("sqrt_free")
-    w = np.ones(L.shape[-1], real_type(L.dtype)) if w is None else w
-    w = np.broadcast_to(w, L.shape[:-2] + L.shape[-1:])
-    stray = np.ones(L.shape[-1], bool)
-    U, d = np.zeros((*L.shape[:-1], n), L.dtype), np.ones(L.shape[:-1], w.dtype)
-    # A column under a zero pivot has no place in U. It goes round again, into the later columns.
-    while (L * stray[..., None, :]).any():
-        A = np.concatenate([U, L * stray[..., None, :]], -1)
-        B, weights = rotated(A, np.concatenate([d, w], -1), n, rotator, keep_weights=True)
-        L, w = B[..., :n], weights[..., :n]
-        stray = L.diagonal(0, -1, -2) == 0
-        U, d = L * ~stray[..., None, :], w
+    n, columns = L.shape[-2:]
+    if w is None:
+        w = np.ones(columns, real_type(L.dtype))
+    w = np.broadcast_to(w, (*L.shape[:-2], columns))
+    U = np.zeros((*L.shape[:-1], n), L.dtype)
+    d = np.ones(L.shape[:-1], w.dtype)
+
+    # The covariance is that of (U, d) plus that of the pending columns of (L, w). A column under a
+    # zero pivot has no place in U, so it stays pending, and is next rotated into the later columns.
+    is_pending = np.ones(columns, bool)
+    pending = L * is_pending[..., None, :]
+    while pending.any():
+        B, weights = rotated(
+            np.concatenate([U, pending], -1),
+            np.concatenate([d, w], -1),
+            rows=n,
+            rotator=ROTATORS["sqrt_free"],
+            keep_weights=True,
+        )
+        L = B[..., :n]
+        d = w = weights[..., :n]
+        is_pending = L.diagonal(0, -1, -2) == 0
+        U = L * ~is_pending[..., None, :]
+        pending = L * is_pending[..., None, :]
+
+    # Each pivot moves from its column into its weight.
     diagonal = U.diagonal(0, -1, -2).real.copy()
     U = U / np.where(diagonal > 0, diagonal, 1)[..., None, :]
     U[..., range(n), range(n)] = 1
@@ -144,11 +178,13 @@ def unit_lower_factor(L: Array, w: Array | None) -> tuple[Array, Array]:
 
 
 def _make_diagonal_one(B: Array, w: Array, count: int) -> None:
+    """Move each of the first `count` pivots into its weight, in place, if both stay in range."""
     diagonal = B.diagonal(0, -1, -2)[..., :count].real.copy()
     with np.errstate(all="ignore"):
         weights = w[..., :count] * diagonal * diagonal
         columns = B[..., :count] / diagonal[..., None, :]
-    fits = (weights >= np.finfo(w.dtype).tiny) & np.isfinite(weights) & np.isfinite(columns).all(-2)
+    weight_fits = (weights >= np.finfo(w.dtype).tiny) & np.isfinite(weights)
+    fits = weight_fits & np.isfinite(columns).all(-2)
     np.copyto(w[..., :count], weights, where=fits)
     np.copyto(B[..., :count], columns, where=fits[..., None, :])
     pivots = range(count)
