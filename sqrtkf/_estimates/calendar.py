@@ -10,101 +10,143 @@ import numpy as np
 from .._base.errors import optional_module
 from .._base.numbers import Array
 
+_FLOAT_TOLERANCE = 1e-6
+"""Floats are evenly spaced if their differences agree to this share."""
+_DATES_AS_NUMBERS = (("%Y%m", 100), ("%Y%m%d", 10_000))
+"""The ways to write a date as a number, such as 202412, and what a year counts for in each."""
+_FIRST_YEAR = 1800
+_LAST_YEAR = 2200
+"""A number that would be a date outside these years is only a number."""
+
 
 def following(index: Any, count: int) -> Any:
     """The next `count` labels, or None if they cannot be told."""
     pandas = optional_module("pandas")
     if not len(index) or isinstance(index, pandas.MultiIndex) or index.hasnans:
         return None
-    ahead = np.arange(1, count + 1)
     with suppress(OverflowError, pandas.errors.OutOfBoundsDatetime):
         if isinstance(index, pandas.PeriodIndex):
-            if (stride := _stride(index.asi8, index.freq.n)) is not None:
-                ordinals = index.asi8[-1] + stride * ahead
-                return pandas.PeriodIndex.from_ordinals(ordinals, freq=index.freq)
-        elif isinstance(index, pandas.DatetimeIndex):
-            return _dates(pandas, index, ahead)
-        elif isinstance(index, pandas.TimedeltaIndex):
-            if step := index.freq or (_stride(index.asi8) and index[1] - index[0]):
-                return pandas.timedelta_range(index[-1], periods=count + 1, freq=step)[1:]
-        elif index.dtype.kind in "iuf":
-            return _numbers(pandas, index, ahead)
+            return _next_periods(pandas, index, count)
+        if isinstance(index, pandas.DatetimeIndex):
+            return _next_dates(pandas, index, count)
+        if isinstance(index, pandas.TimedeltaIndex):
+            return _next_durations(pandas, index, count)
+        if index.dtype.kind in "iuf":
+            return _next_numbers(pandas, index, count)
     return None
 
 
-def _stride(values: Array, lone: Any = None) -> Any:
-    """The one difference between neighbours, if it is not zero."""
+def _stride(values: Array, if_alone: Any = None) -> Any:
+    """The difference between neighbours, if it is always the same and not zero. Otherwise None."""
     if len(values) == 1:
-        return lone
+        return if_alone
     strides = np.diff(values)
-    tolerance = 1e-6 * abs(strides[0]) if values.dtype.kind == "f" else 0
-    return strides[-1] if strides[0] and (abs(strides - strides[0]) <= tolerance).all() else None
-
-
-def _numbers(pandas: Any, index: Any, ahead: Array) -> Any:
-    values = index.to_numpy(float if index.dtype.kind == "f" else np.int64)
-    if (stride := _stride(values, getattr(index, "step", 1))) is None:
+    tolerance = _FLOAT_TOLERANCE * abs(strides[0]) if values.dtype.kind == "f" else 0
+    if strides[0] == 0 or not (abs(strides - strides[0]) <= tolerance).all():
         return None
-    more = pandas.Index(values[-1] + stride * ahead)
+    return strides[-1]
 
-    def spell_dates(numbers: Any, pattern: str) -> bool:
+
+def _continued(last: Any, stride: Any, count: int) -> Any:
+    return last + stride * np.arange(1, count + 1)
+
+
+def _next_periods(pandas: Any, index: Any, count: int) -> Any:
+    stride = _stride(index.asi8, if_alone=index.freq.n)
+    if stride is None:
+        return None
+    ordinals = _continued(index.asi8[-1], stride, count)
+    return pandas.PeriodIndex.from_ordinals(ordinals, freq=index.freq)
+
+
+def _next_durations(pandas: Any, index: Any, count: int) -> Any:
+    step = index.freq
+    if step is None:
+        if _stride(index.asi8) is None:
+            return None
+        step = index[1] - index[0]
+    return pandas.timedelta_range(index[-1], periods=count + 1, freq=step)[1:]
+
+
+def _next_numbers(pandas: Any, index: Any, count: int) -> Any:
+    values = index.to_numpy(float if index.dtype.kind == "f" else np.int64)
+    stride = _stride(values, if_alone=getattr(index, "step", 1))
+    if stride is None:
+        return None
+    more = pandas.Index(_continued(values[-1], stride, count))
+
+    def are_dates(numbers: Any, pattern: str) -> bool:
         return not pandas.to_datetime(numbers.astype(str), format=pattern, errors="coerce").hasnans
 
     # 202413 does not follow 202412.
-    for pattern, year in (("%Y%m", 100), ("%Y%m%d", 10_000)):
-        has_years = 1800 * year < values.min() <= values.max() < 2200 * year
-        if has_years and spell_dates(index, pattern) and not spell_dates(more, pattern):
+    for pattern, year in _DATES_AS_NUMBERS:
+        has_years = values.min() > _FIRST_YEAR * year and values.max() < _LAST_YEAR * year
+        if has_years and are_dates(index, pattern) and not are_dates(more, pattern):
             return None
     return more
 
 
-def _dates(pandas: Any, index: Any, ahead: Array) -> Any:
+def _next_dates(pandas: Any, index: Any, count: int) -> Any:
     """Days and longer steps go by the clock on the wall, and shorter ones by elapsed time."""
-    wall, step, count = index.tz_localize(None), index.freq, len(ahead)
+    wall_times = index.tz_localize(None)
+    step = index.freq
     if step is None and len(index) > 1:
-        if (dates := _months(pandas, wall, ahead)) is not None:
-            return _in_zone(dates, index.tz)
-        step = _step(pandas, index, wall)
+        monthly = _next_by_months(pandas, wall_times, count)
+        if monthly is not None:
+            return _in_zone(monthly, index.tz)
+        step = _inferred_step(pandas, index, wall_times)
     if step is None:
         return None
-    if isinstance(step, pandas.offsets.Day) or not isinstance(step, pandas.offsets.Tick):
-        dates = pandas.date_range(wall[0], periods=len(index) + count, freq=step, unit=index.unit)
-        if dates[len(index) - 1].date() == wall[-1].date():
-            return _in_zone(dates[len(index) :], index.tz)
-        return None
-    return pandas.date_range(index[-1], periods=count + 1, freq=step, unit=index.unit)[1:]
+
+    # Before pandas 3, a day is a `Tick` too.
+    is_elapsed = isinstance(step, pandas.offsets.Tick) and not isinstance(step, pandas.offsets.Day)
+    if is_elapsed:
+        return pandas.date_range(index[-1], periods=count + 1, freq=step, unit=index.unit)[1:]
+    known = len(index)
+    dates = pandas.date_range(wall_times[0], periods=known + count, freq=step, unit=index.unit)
+    if dates[known - 1].date() != wall_times[-1].date():
+        return None  # the step does not even lead to the end of the index
+    return _in_zone(dates[known:], index.tz)
 
 
-def _months(pandas: Any, wall: Any, ahead: Array) -> Any:
+def _next_by_months(pandas: Any, wall_times: Any, count: int) -> Any:
     """For dates a fixed number of months apart, on one day of the month or the last it has."""
-    months, times = wall.to_numpy().astype("M8[M]"), wall - wall.normalize()
-    stride, day = (
-        _stride(months.astype(np.int64)),
-        31 if wall.is_month_end.all() else wall.day.max(),
-    )
-    is_that_day = wall.day == np.minimum(day, wall.days_in_month)
-    if stride is None or not is_that_day.all() or (times != times[0]).any():
+    months = wall_times.to_numpy().astype("M8[M]")
+    stride = _stride(months.astype(np.int64))
+    day = 31 if wall_times.is_month_end.all() else wall_times.day.max()
+    is_on_that_day = wall_times.day == np.minimum(day, wall_times.days_in_month)
+    times_of_day = wall_times - wall_times.normalize()
+    if stride is None or not is_on_that_day.all() or (times_of_day != times_of_day[0]).any():
         return None
-    starts = pandas.DatetimeIndex((months[-1] + stride * ahead).astype("M8[s]"))
-    days = pandas.to_timedelta(np.minimum(day, starts.days_in_month) - 1, unit="D")
-    return (starts + days + times[0]).as_unit(wall.unit)
+    month_starts = pandas.DatetimeIndex(_continued(months[-1], stride, count).astype("M8[s]"))
+    days_in = pandas.to_timedelta(np.minimum(day, month_starts.days_in_month) - 1, unit="D")
+    return (month_starts + days_in + times_of_day[0]).as_unit(wall_times.unit)
 
 
-def _step(pandas: Any, index: Any, wall: Any) -> Any:
-    day, gap = pandas.Timedelta(days=1), wall[1] - wall[0]
+def _inferred_step(pandas: Any, index: Any, wall_times: Any) -> Any:
+    """The pandas offset that leads from each date to the next, or None."""
+    day = pandas.Timedelta(days=1)
+    gap = wall_times[1] - wall_times[0]
     if len(index) == 2 and abs(gap) >= day and abs(gap) not in (day, 7 * day):
         return None  # a weekend, or a month, is as likely as that many days
-    inferred = pandas.DatetimeIndex(wall, freq="infer").freq
-    is_business = inferred is not None and inferred.rule_code.lower().startswith("b")
-    if _stride(wall.asi8) and not gap % day and not is_business:
-        return pandas.offsets.Day(gap.days)
-    if _stride(index.asi8) and not is_business:
-        return pandas.tseries.frequencies.to_offset(index[1] - index[0])
-    fits = inferred and pandas.date_range(wall[0], periods=len(wall), freq=inferred).equals(wall)
-    return inferred if fits else None
+
+    rule = pandas.DatetimeIndex(wall_times, freq="infer").freq
+    # Business days and hours may be evenly spaced so far, and yet skip what comes next.
+    is_business = rule is not None and rule.rule_code.lower().startswith("b")
+    if not is_business:
+        if _stride(wall_times.asi8) is not None and gap % day == pandas.Timedelta(0):
+            return pandas.offsets.Day(gap.days)
+        if _stride(index.asi8) is not None:
+            return pandas.tseries.frequencies.to_offset(index[1] - index[0])
+    if rule is None:
+        return None
+    by_rule = pandas.date_range(wall_times[0], periods=len(wall_times), freq=rule)
+    return rule if by_rule.equals(wall_times) else None
 
 
-def _in_zone(dates: Any, zone: Any) -> Any:
+def _in_zone(wall_times: Any, zone: Any) -> Any:
+    """A time that comes twice is taken in summer time, and one that never comes is put off."""
     if zone is None:
-        return dates
-    return dates.tz_localize(zone, np.ones(len(dates), bool), nonexistent="shift_forward")
+        return wall_times
+    is_summer_time = np.ones(len(wall_times), bool)
+    return wall_times.tz_localize(zone, ambiguous=is_summer_time, nonexistent="shift_forward")

@@ -22,6 +22,7 @@ class FactoredCovariance(NamedTuple):
     root: Array
     weights: Array | None = None
     flat: Array | None = None
+    """The directions of infinite variance, as columns."""
     loose: Array | None = None
     """The deviations of independent noises, whose factor may be too large to write out."""
 
@@ -31,62 +32,87 @@ class FactoredCovariance(NamedTuple):
         if loose is None:
             return root, weights, flat
         require_memory(3 * loose.nbytes * loose.shape[-1], "the factor", INDEX_FIRST)
-        root = root if weights is None else root * np.sqrt(weights)[..., None, :]
-        return (
-            side_by_side(root, loose[..., None] * np.eye(loose.shape[-1], dtype=root.dtype)),
-            None,
-            flat,
-        )
+        root = with_weights_folded_in(root, weights)
+        loose_root = loose[..., None] * np.eye(loose.shape[-1], dtype=root.dtype)
+        return side_by_side(root, loose_root), None, flat
 
     def select(self, key: tuple[Any, ...], lead: tuple[int, ...]) -> FactoredCovariance:
         """Index along the leading axes, whose full lengths are `lead`."""
 
-        def part(values: Array | None) -> Any:
+        def selected(values: Array | None) -> Any:
             if values is None:
                 return None
-            whole = (slice(None),) * (values.ndim - len(lead))
-            return for_each_series(values, lead)[(*key, *whole)]
+            other_axes = (slice(None),) * (values.ndim - len(lead))
+            return for_each_series(values, lead)[(*key, *other_axes)]
 
-        return FactoredCovariance(*map(part, self))
+        return FactoredCovariance(*map(selected, self))
+
+
+def with_weights_folded_in(root: Array, weights: Array | None) -> Array:
+    """A plain factor of root · diag(weights) · root'."""
+    return root if weights is None else root * np.sqrt(weights)[..., None, :]
 
 
 @dataclass(frozen=True)
 class Deferred:
-    """Part of the spread of a run that did not keep it. Only the steps in that part are fetched."""
+    """Some of the covariances of a run that did not keep them. A call computes just their steps."""
 
     fetch: Callable[[range], FactoredCovariance]
+    """Gives those of all series, for consecutive steps."""
     lead: tuple[int, ...]
+    """The lengths of the run's leading axes, the last of which is for the steps."""
     chosen: tuple[range | int, ...]
-    """Of the run's leading axes, the last of which is for the steps."""
+    """What indexing has left of each of those axes."""
 
     def __call__(self) -> FactoredCovariance:
         *series, steps = self.chosen
-        ends = (steps,) if isinstance(steps, int) else (*steps[:1], *steps[-1:])
-        window = range(min(ends, default=0), max(ends, default=-1) + 1)
-        spread = self.fetch(window)
-        if self.chosen == tuple(map(range, self.lead)):
-            return spread
-        key = *(_index(part, 0) for part in series), _index(steps, window.start)
-        return spread.select(key, (*self.lead[:-1], len(window)))
+        window = _window_around(steps)
+        covariance = self.fetch(window)
+        is_everything = self.chosen == tuple(map(range, self.lead))
+        if is_everything:
+            return covariance
+        key = (*(_as_index(part, origin=0) for part in series), _as_index(steps, window.start))
+        return covariance.select(key, lead=(*self.lead[:-1], len(window)))
 
 
 Source: TypeAlias = FactoredCovariance | Callable[[], FactoredCovariance]
+"""A covariance, or a function that computes it."""
 
 
-def _index(part: range | int, origin: int) -> slice | int:
-    if isinstance(part, int):
-        return part - origin
-    start, stop = part.start - origin, part.stop - origin
-    return slice(start, stop if stop >= 0 else None, part.step) if part else slice(0)
+def _window_around(steps: range | int) -> range:
+    """The fewest consecutive steps that include these."""
+    if isinstance(steps, int):
+        return range(steps, steps + 1)
+    if not steps:
+        return range(0)
+    ends = steps[0], steps[-1]
+    return range(min(ends), max(ends) + 1)
+
+
+def _as_index(positions: range | int, origin: int) -> slice | int:
+    """The index of these positions, on an axis that begins with position `origin`."""
+    if isinstance(positions, int):
+        return positions - origin
+    if not positions:
+        return slice(0)
+    start = positions.start - origin
+    stop = positions.stop - origin
+    # A falling range may stop below zero, which a slice would count from the end.
+    return slice(start, stop if stop >= 0 else None, positions.step)
 
 
 def plain_key(key: tuple[Any, ...], axes: int) -> tuple[Any, ...] | None:
     """An index with an integer or a slice for each axis, if that is what it comes to."""
     ellipses = [place for place, part in enumerate(key) if part is Ellipsis]
-    at = ellipses[0] if ellipses else len(key)
-    key = key[:at] + (slice(None),) * (axes - len(key) + len(ellipses)) + key[at + 1 :]
-    is_plain = all(isinstance(p, slice | int | np.integer) and type(p) is not bool for p in key)
-    return key if is_plain else None
+    whole_axes = (slice(None),) * (axes - len(key) + len(ellipses))
+    # The axes that the key leaves out are at its ellipsis, or else at its end.
+    place = ellipses[0] if ellipses else len(key)
+    key = key[:place] + whole_axes + key[place + 1 :]
+    return key if all(map(_is_integer_or_slice, key)) else None
+
+
+def _is_integer_or_slice(part: Any) -> bool:
+    return isinstance(part, slice | int | np.integer) and type(part) is not bool
 
 
 def narrowed(source: Source, key: tuple[Any, ...], lead: tuple[int, ...]) -> Source:
@@ -94,9 +120,11 @@ def narrowed(source: Source, key: tuple[Any, ...], lead: tuple[int, ...]) -> Sou
     if isinstance(source, FactoredCovariance):
         return source.select(key, lead)
     if isinstance(source, Deferred) and (plain := plain_key(key, len(lead))) is not None:
+        # An axis that an integer has already removed takes no part of the key.
         parts = iter(plain)
         chosen = (axis if isinstance(axis, int) else axis[next(parts)] for axis in source.chosen)
         return replace(source, chosen=tuple(chosen))
+    # The key is copied, as its owner may change it before it is used.
     key = tuple(np.array(part) if isinstance(part, list | np.ndarray) else part for part in key)
     return lambda: source().select(key, lead)
 
@@ -114,5 +142,6 @@ def bytes_held(values: Iterable[Any]) -> int:
         if isinstance(value, tuple):
             size += bytes_held(value)
         elif isinstance(value, np.ndarray):
-            size += (value[:1] if value.strides[:1] == (0,) else value).nbytes
+            is_shared_by_series = value.ndim > 0 and value.strides[0] == 0
+            size += value[:1].nbytes if is_shared_by_series else value.nbytes
     return size

@@ -16,7 +16,7 @@ from .labels import Labels
 def frame(
     fields: dict[str, Array], labels: Labels | None, names: Mapping[str, Any] | None = None
 ) -> Any:
-    """From arrays (..., k), with a row for each series and step.
+    """A DataFrame from arrays (..., k), with a row for each series and step.
 
     The columns are field_0, field_1, ..., or (field, name) given the `names` for each field.
     """
@@ -24,32 +24,53 @@ def frame(
     lead = next(iter(fields.values())).shape[:-1]
     if len(lead) > 2:
         raise ModelError(f"a frame has rows for series and steps only; got leading axes {lead}")
-    require_memory(2 * sum(a.nbytes for a in fields.values()), "the frame", INDEX_FIRST)
-    has_steps = labels is None or not isinstance(labels.positions, int)
-    index = pandas.RangeIndex(lead[-1] if lead else 1)
-    if labels is not None and (has_steps or not lead):
-        index = labels.values()
-        index = index if isinstance(index, pandas.Index) else pandas.Index(index)
-    if len(lead) == 2:
-        rows = index[np.tile(np.arange(lead[1]), lead[0])]
-        levels = [rows.get_level_values(level) for level in range(rows.nlevels)]
-        index = pandas.MultiIndex.from_arrays(
-            [np.arange(lead[0]).repeat(lead[1]), *levels], names=["series", *rows.names]
-        )
+    require_memory(2 * sum(values.nbytes for values in fields.values()), "the frame", INDEX_FIRST)
+    index = _row_index(pandas, labels, lead)
     columns = [
         values[..., k].reshape(-1) for values in fields.values() for k in range(values.shape[-1])
     ]
-    keys = [
-        (field, name)
-        for field, values in fields.items()
-        for name in (names and names[field]) or range(values.shape[-1])
-    ]
     table = pandas.DataFrame(dict(enumerate(columns)), index=index)
     if names is None:
-        return table.set_axis([f"{field}_{k}" for field, k in keys], axis=1)
-    levels = [
-        pandas.Index(level, tupleize_cols=False) for level in map(list, zip(*keys, strict=True))
-    ]
+        return table.set_axis(_numbered_columns(fields), axis=1)
+    return table.set_axis(_named_columns(pandas, fields, names), axis=1)
+
+
+def _row_index(pandas: Any, labels: Labels | None, lead: tuple[int, ...]) -> Any:
+    """The labels of the steps, under a level for the series if there are two leading axes."""
+    # With one step chosen, an axis that is left is for the series, which have no labels.
+    if labels is None or (isinstance(labels.positions, int) and lead):
+        index = pandas.RangeIndex(lead[-1] if lead else 1)
+    else:
+        index = labels.values()
+        if not isinstance(index, pandas.Index):
+            index = pandas.Index(index)
+    if len(lead) < 2:
+        return index
+
+    series_count, step_count = lead
+    series = np.arange(series_count).repeat(step_count)
+    steps = index[np.tile(np.arange(step_count), series_count)]
+    step_levels = [steps.get_level_values(level) for level in range(steps.nlevels)]
+    return pandas.MultiIndex.from_arrays([series, *step_levels], names=["series", *steps.names])
+
+
+def _numbered_columns(fields: dict[str, Array]) -> list[str]:
+    return [f"{field}_{k}" for field, values in fields.items() for k in range(values.shape[-1])]
+
+
+def _named_columns(pandas: Any, fields: dict[str, Array], names: Mapping[str, Any]) -> Any:
+    """The two levels (field, name). Components without names go by their numbers."""
+    field_level = []
+    name_level = []
+    for field, values in fields.items():
+        for name in names[field] or range(values.shape[-1]):
+            field_level.append(field)
+            name_level.append(name)
     # Codes in order of appearance let pandas select a field without sorting the columns.
-    codes, uniques = zip(*map(pandas.factorize, levels), strict=True)
-    return table.set_axis(pandas.MultiIndex(uniques, codes, names=["field", "name"]), axis=1)
+    field_codes, unique_fields = pandas.factorize(pandas.Index(field_level))
+    name_codes, unique_names = pandas.factorize(pandas.Index(name_level, tupleize_cols=False))
+    return pandas.MultiIndex(
+        levels=[unique_fields, unique_names],
+        codes=[field_codes, name_codes],
+        names=["field", "name"],
+    )

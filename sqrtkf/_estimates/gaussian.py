@@ -27,12 +27,20 @@ from .._base.triangularize import lower_factor, unit_lower_factor
 from .._model.covariances import Factor, side_by_side, unit_rows
 from .._model.flat import with_infinite_part
 from .._model.prior import Directions, prior_arguments
-from .factored import FactoredCovariance, Source, bytes_held, for_each_series, narrowed
+from .factored import (
+    FactoredCovariance,
+    Source,
+    bytes_held,
+    for_each_series,
+    narrowed,
+    with_weights_folded_in,
+)
 from .frames import frame
 from .labels import Labels
 from .plots import Curve, draw
 
 _new = object.__new__
+"""Makes a `Gaussian` without the checks of its `__init__`."""
 
 
 class Gaussian:
@@ -48,86 +56,88 @@ class Gaussian:
     """Of the components, if they have any."""
     _labels: Labels | None = None
     _sized: bool = False
+    """Whether `cov` is worth a kernel that is compiled for its very shape."""
     _threads: int | None = 1
+    """How many may compute `cov`."""
 
     def __init__(self, mean: Any, factor: Any) -> None:
         """From a mean (..., n) and any factor (..., n, k) of the covariance."""
-        centre, root = read_finite("mean", mean), read_finite("factor", factor)
-        if centre.values.shape[-1:] in ((), (0,)) or root.values.shape[:-1] != centre.values.shape:
+        centre = read_finite("mean", mean)
+        root = read_finite("factor", factor)
+        shape = centre.values.shape
+        has_components = len(shape) > 0 and shape[-1] > 0
+        if not has_components or root.values.shape[:-1] != shape:
             raise ModelError(
                 "mean and factor must have shapes (..., n) and (..., n, k); "
-                f"got {centre.values.shape} and {root.values.shape}"
+                f"got {shape} and {root.values.shape}"
             )
         dtype = working_type(number_type_of(centre), number_type_of(root))
         self.mean = converted("mean", centre.values, dtype).copy()
         self._source = FactoredCovariance(lower_factor(converted("factor", root.values, dtype)))
 
     @property
-    def _spread(self) -> FactoredCovariance:
+    def _covariance(self) -> FactoredCovariance:
         if not isinstance(self._source, FactoredCovariance):
             self._source = self._source()
         return self._source
 
-    def _for_all(self, values: Array) -> Array:
+    def _for_each_series(self, values: Array) -> Array:
         return for_each_series(values, self.mean.shape[:-1])
 
     def _undetermined(self) -> Any:
-        """A mask of the states with infinite variance, if there are any."""
-        flat = self._spread.flat
+        """A mask of the states with infinite variance, or None if there are none."""
+        flat = self._covariance.flat
         return flat.any(-1) if flat is not None and flat.any() else None
 
-    def _with_infinity(self, values: Array) -> Array:
-        if (mask := self._undetermined()) is not None:
-            values[mask] = np.inf
-        return values
+    def _mark_undetermined(self, values: Array) -> None:
+        """In an array (..., n), put infinity for the states with infinite variance."""
+        is_undetermined = self._undetermined()
+        if is_undetermined is not None:
+            values[is_undetermined] = np.inf
 
     @lazy
     def factor(self) -> Array:
         """The lower factor L of the covariance L L', with a real diagonal that is not negative."""
-        root, weights, _ = self._spread.whole()
+        root, weights, _ = self._covariance.whole()
         require_memory(3 * root.nbytes, "factor", INDEX_FIRST)
         factor = lower_factor(root, weights)
-        self._with_infinity(np.einsum("...ii->...i", factor))
-        return self._for_all(factor)
+        diagonal = np.einsum("...ii->...i", factor)  # a view that can be written to
+        self._mark_undetermined(diagonal)
+        return self._for_each_series(factor)
 
     @lazy
     def cov(self) -> Array:
-        root, weights, flat = self._spread.whole()
+        root, weights, flat = self._covariance.whole()
         require_memory(2 * root.nbytes, "cov", INDEX_FIRST)
         mapper = partial(in_threads, threads=self._threads)
         cov, is_finite = gram_stack(root, weights, self._sized, mapper)
         if not is_finite:
-            *_, series, step = None, None, *map(int, np.argwhere(~np.isfinite(cov))[0][:-2])
-            message = f"cov overflows {cov.dtype}{place(step, series)}; read factor or std instead"
-            raise NumericalError(message, step, series)
-        if flat is not None and (mask := self._undetermined()) is not None:
-            some = mask.any(-1)
-            cov[some] = with_infinite_part(cov[some], flat[some], flat[some])
-        return self._for_all(cov)
+            raise _overflow_in(cov)
+        if flat is not None and (is_undetermined := self._undetermined()) is not None:
+            has_flat = is_undetermined.any(-1)
+            cov[has_flat] = with_infinite_part(cov[has_flat], flat[has_flat], flat[has_flat])
+        return self._for_each_series(cov)
 
     @lazy
     def std(self) -> Array:
         """The standard deviation of each component."""
-        root, weights, _, loose = self._spread
-        require_memory(2 * root.nbytes, "std", INDEX_FIRST)
-        with np.errstate(all="ignore"):
-            scaled = root if weights is None else root * weights[..., None, :]
-            variances = np.einsum("...ij,...ij->...i", scaled, root.conj()).real
-        std = np.sqrt(variances)
-        if not all_finite(std) or (variances < np.finfo(std.dtype).tiny ** 0.5).any():
-            scaled, sizes = unit_rows(
-                root if weights is None else root * weights[..., None, :] ** 0.5
-            )
-            std = np.linalg.norm(scaled, axis=-1) * sizes[..., 0]
-        return self._for_all(self._with_infinity(std if loose is None else np.hypot(std, loose)))
+        covariance = self._covariance
+        require_memory(2 * covariance.root.nbytes, "std", INDEX_FIRST)
+        std = _row_norms(covariance.root, covariance.weights)
+        if covariance.loose is not None:
+            std = np.hypot(std, covariance.loose)
+        self._mark_undetermined(std)
+        return self._for_each_series(std)
 
     @lazy
     def _unit_form(self) -> tuple[Array, Array]:
-        require_memory(6 * self._spread.root.nbytes, "unit_factor", INDEX_FIRST)
-        unit, weights = unit_lower_factor(*self._spread.whole()[:2])
+        require_memory(6 * self._covariance.root.nbytes, "unit_factor", INDEX_FIRST)
+        root, root_weights, _ = self._covariance.whole()
+        unit, weights = unit_lower_factor(root, root_weights)
         if not all_finite(weights):
             raise NumericalError(f"weights overflows {weights.dtype}; read factor instead")
-        return self._for_all(unit), self._for_all(self._with_infinity(weights))
+        self._mark_undetermined(weights)
+        return self._for_each_series(unit), self._for_each_series(weights)
 
     @property
     def unit_factor(self) -> Array:
@@ -149,16 +159,20 @@ class Gaussian:
 
         if not (isinstance(level, Real) and 0 < float(level) < 1):
             raise ModelError(f"level must lie between 0 and 1; got {level!r}")
-        reach = -NormalDist().inv_cdf((1 - float(level)) / 2) * self.std
+        tail = (1 - float(level)) / 2
+        half_width = -NormalDist().inv_cdf(tail) * self.std
         if self.mean.dtype.kind == "c":
-            reach = np.repeat(reach * 0.5**0.5, 2, -1).view(self.mean.dtype)
-        return self.mean - reach, self.mean + reach
+            # Each part has half the variance. Pairs of reals are read as complex numbers, since a
+            # product with 1 + 1j would turn an infinite width into NaN.
+            half_width = np.repeat(half_width * 0.5**0.5, 2, -1).view(self.mean.dtype)
+        return self.mean - half_width, self.mean + half_width
 
     @within_memory
     def __getitem__(self, index: Any) -> Gaussian:
-        key, lead = index if isinstance(index, tuple) else (index,), self.mean.shape[:-1]
+        key = index if isinstance(index, tuple) else (index,)
+        lead = self.mean.shape[:-1]
         mean = self.mean[(*key, slice(None))]
-        labels = self._labels and self._labels.select(key, lead)
+        labels = None if self._labels is None else self._labels.select(key, lead)
         return estimate(mean, narrowed(self._source, key, lead), labels, self.names)
 
     def __len__(self) -> int:
@@ -182,17 +196,17 @@ class Gaussian:
         return draw({"mean": curve_of(self, level)}, level, components, ax)
 
     def __getstate__(self) -> dict[str, Any]:
-        labels = self._labels and tuple(self._labels)
         return {
             "mean": self.mean,
-            "spread": tuple(self._spread),
-            "labels": labels,
+            "spread": tuple(self._covariance),  # the key that stored pickles have
+            "labels": None if self._labels is None else tuple(self._labels),
             "names": self.names,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.mean, self._source = state["mean"], FactoredCovariance(*state["spread"])
-        self._labels = state["labels"] and Labels(*state["labels"])
+        self.mean = state["mean"]
+        self._source = FactoredCovariance(*state["spread"])
+        self._labels = None if state["labels"] is None else Labels(*state["labels"])
         self.names = state.get("names")
 
     def __sizeof__(self) -> int:
@@ -205,30 +219,58 @@ class Gaussian:
         return f"Gaussian(mean={mean}, std={std})"
 
 
+def _row_norms(root: Array, weights: Array | None) -> Array:
+    """The square roots of the diagonal of root · diag(weights) · root'."""
+    with np.errstate(all="ignore"):
+        weighted = root if weights is None else root * weights[..., None, :]
+        variances = np.einsum("...ij,...ij->...i", weighted, root.conj()).real
+    norms: Array = np.sqrt(variances)
+    if not all_finite(norms) or (variances < np.finfo(norms.dtype).tiny ** 0.5).any():
+        # Squares overflowed, or may have underflowed, so each row is scaled before it is squared.
+        rows, sizes = unit_rows(with_weights_folded_in(root, weights))
+        norms = np.linalg.norm(rows, axis=-1) * sizes[..., 0]
+    return norms
+
+
+def _overflow_in(cov: Array) -> NumericalError:
+    """The error that names the first of a stack of covariances that is not finite."""
+    position = np.argwhere(~np.isfinite(cov))[0][:-2].tolist()
+    step = position[-1] if len(position) >= 1 else None
+    series = position[-2] if len(position) >= 2 else None
+    message = f"cov overflows {cov.dtype}{place(step, series)}; read factor or std instead"
+    return NumericalError(message, step, series)
+
+
 def estimate(
     mean: Array,
-    spread: Source,
+    covariance: Source,
     labels: Labels | None = None,
     names: tuple[Any, ...] | None = None,
     sized: bool = False,
     threads: int | None = 1,
 ) -> Gaussian:
     """A `Gaussian` of numbers that need no checking. The last two say how `cov` is computed."""
-    self = _new(Gaussian)
-    self.mean, self._source, self._labels = mean, spread, labels
-    self.names, self._sized, self._threads = names, sized, threads
-    return self
+    gaussian = _new(Gaussian)
+    gaussian.mean = mean
+    gaussian._source = covariance
+    gaussian._labels = labels
+    gaussian.names = names
+    gaussian._sized = sized
+    gaussian._threads = threads
+    return gaussian
 
 
-def snapshot(mean: Array, spread: Source, names: tuple[Any, ...] | None) -> Gaussian:
+def snapshot(mean: Array, covariance: Source, names: tuple[Any, ...] | None) -> Gaussian:
     """`estimate` for a live loop, where each assignment counts."""
-    self = _new(Gaussian)
-    self.mean, self._source, self.names = mean, spread, names
-    return self
+    gaussian = _new(Gaussian)
+    gaussian.mean = mean
+    gaussian._source = covariance
+    gaussian.names = names
+    return gaussian
 
 
 def covariance_of(gaussian: Gaussian) -> FactoredCovariance:
-    return gaussian._spread
+    return gaussian._covariance
 
 
 def labels_of(gaussian: Gaussian) -> Labels | None:
@@ -236,49 +278,55 @@ def labels_of(gaussian: Gaussian) -> Labels | None:
 
 
 def unknown_for(gaussian: Gaussian, series: Array) -> Gaussian:
-    """With NaN for the mean, and infinite variances, in a mask of the series of a batch."""
+    """The estimate of a batch, with NaN means and infinite variances for a mask of its series."""
     is_unknown = np.broadcast_to(series[:, None, None], gaussian.mean.shape)
     mean = np.where(is_unknown, np.nan, gaussian.mean)
 
-    def spread() -> FactoredCovariance:
-        own, endless = gaussian._spread, is_unknown[..., None].astype(mean.dtype)
+    def covariance() -> FactoredCovariance:
+        own = gaussian._covariance
         root = np.broadcast_to(own.root, (*mean.shape, own.root.shape[-1]))
-        flat = endless if own.flat is None else side_by_side(own.flat, endless)
+        # One more flat direction, along all the states of an unknown series.
+        direction = is_unknown[..., None].astype(mean.dtype)
+        flat = direction if own.flat is None else side_by_side(own.flat, direction)
         return own._replace(root=root, flat=flat)
 
-    return estimate(mean, spread, gaussian._labels, gaussian.names)
+    return estimate(mean, covariance, gaussian._labels, gaussian.names)
 
 
 def curve_of(gaussian: Gaussian, level: float) -> Curve:
-    return Curve(gaussian.mean, *gaussian.interval(level), gaussian._labels, gaussian.names)
+    lower, upper = gaussian.interval(level)
+    return Curve(gaussian.mean, lower, upper, labels=gaussian._labels, names=gaussian.names)
 
 
 def frame_of(
     estimates: dict[str, Gaussian], named: bool, others: dict[str, tuple[Array, Any]] | None = None
 ) -> Any:
-    """The means and deviations of estimates by prefix, and `others` with their names."""
-    fields: dict[str, Any] = {
-        prefix + part: (getattr(gaussian, part), gaussian.names)
-        for prefix, gaussian in estimates.items()
-        for part in ("mean", "std")
-    } | (others or {})
-    arrays, names = ({field: pair[k] for field, pair in fields.items()} for k in (0, 1))
-    return frame(arrays, next(iter(estimates.values()))._labels, names if named else None)
+    """A DataFrame with the fields "mean" and "std" of each estimate, after its key as a prefix.
+
+    `others` has further fields, each as its values and the names of their components.
+    """
+    fields = {}
+    for prefix, gaussian in estimates.items():
+        fields[f"{prefix}mean"] = gaussian.mean, gaussian.names
+        fields[f"{prefix}std"] = gaussian.std, gaussian.names
+    fields.update(others or {})
+    arrays = {field: values for field, (values, _) in fields.items()}
+    names = {field: components for field, (_, components) in fields.items()}
+    first = next(iter(estimates.values()))
+    return frame(arrays, first._labels, names if named else None)
 
 
 @prior_arguments.register
-def _as_prior(prior: Gaussian) -> tuple[Any, Any, Any]:
-    (root, weights, flat), lead = prior._spread.whole(), prior.mean.shape[:-1]
+def _as_prior(prior: Gaussian) -> tuple[Numbers, Factor, Directions | bool]:
+    root, weights, flat = prior._covariance.whole()
+    lead = prior.mean.shape[:-1]
     if len(lead) > 1:
         raise ModelError(f"prior must be one estimate, or one for each series; got {prior!r}")
     single = prior.mean.dtype.char in "fF"
-    root = root if weights is None else root * np.sqrt(weights)[..., None, :]
-    diffuse: Any = False
-    if flat is not None and flat.any():
-        used = flat.reshape(-1, flat.shape[-1]).any(0)
-        diffuse = Directions(for_each_series(flat, lead)[..., used])
-    return (
-        Numbers(prior.mean, single),
-        Factor(Numbers(for_each_series(root, lead), single)),
-        diffuse,
-    )
+    x0 = Numbers(prior.mean, single)
+    root = with_weights_folded_in(root, weights)
+    P0 = Factor(Numbers(for_each_series(root, lead), single))
+    if flat is None or not flat.any():
+        return x0, P0, False
+    is_column_used = flat.reshape(-1, flat.shape[-1]).any(0)
+    return x0, P0, Directions(for_each_series(flat, lead)[..., is_column_used])

@@ -18,47 +18,46 @@ class Labels(NamedTuple):
     index: Any
     """The pandas index of y, or None."""
     positions: range | int | Array
+    """The numbers of the steps. It is an integer once indexing has removed their axis."""
     columns: list[Any] | None = None
     """Those of y, for a state that may be forecast."""
 
     def select(self, key: tuple[Any, ...], lead: tuple[int, ...]) -> Labels | None:
-        """The labels after indexing an estimate with these leading axes."""
+        """The labels after indexing an estimate with these leading axes, if they can be told."""
         if isinstance(self.positions, int):
             return self
-        if (plain := plain_key(key, len(lead))) is not None:
-            chosen = self.positions[plain[-1]] if plain else self.positions
-            return self._replace(
-                positions=int(chosen) if isinstance(chosen, np.integer) else chosen
-            )
-        if key and key[0] is Ellipsis:
-            key = (slice(None),) * (len(lead) - len(key) + 1) + key[1:]
-        if any(part is None or part is Ellipsis or np.ndim(part) > 1 for part in key):
-            return None
-        steps = key[-1] if len(key) == len(lead) else slice(None)
-        if isinstance(self.positions, range) and not isinstance(steps, slice):
-            steps = np.asarray(steps)
-            places = np.flatnonzero(steps) if steps.dtype == bool else steps.astype(int) % lead[-1]
-            chosen = self.positions.start + self.positions.step * places
+        plain = plain_key(key, len(lead))
+        if plain is None:
+            step_key = _key_for_steps(key, axes=len(lead))
+            if step_key is None:
+                return None
+            chosen = _picked(self.positions, step_key, lead)
         else:
-            chosen = self.positions[steps]
+            chosen = self.positions[plain[-1]] if plain else self.positions
         return self._replace(positions=int(chosen) if isinstance(chosen, np.integer) else chosen)
 
     def values(self) -> Any:
         """The labels, or step numbers if they lie beyond an index that has no continuation."""
-        positions, index = self._array(), self.index
+        index = self.index
+        positions = self._position_array()
         if index is None:
             return positions
         if isinstance(self.positions, range) and self.positions == range(len(index)):
             return index
-        if (beyond := positions.max(initial=-1) + 1 - len(index)) <= 0:
+        steps_beyond = positions.max(initial=-1) + 1 - len(index)
+        if steps_beyond <= 0:
             return index[positions]
-        if (more := following(index, beyond)) is None:
-            return optional_module("pandas").RangeIndex(len(index) + beyond, name="step")[positions]
-        if positions.min() >= len(index):
-            return more.rename(index.name)[positions - len(index)]
-        return index.append(more.rename(index.name))[positions]
 
-    def _array(self) -> Array:
+        more = following(index, steps_beyond)
+        if more is None:
+            pandas = optional_module("pandas")
+            return pandas.RangeIndex(len(index) + steps_beyond, name="step")[positions]
+        more = more.rename(index.name)
+        if positions.min() >= len(index):
+            return more[positions - len(index)]
+        return index.append(more)[positions]
+
+    def _position_array(self) -> Array:
         positions = self.positions
         if isinstance(positions, range):
             return np.arange(positions.start, positions.stop, positions.step)
@@ -70,25 +69,50 @@ class Labels(NamedTuple):
         Step numbers have no place `beside_data` that was drawn at its dates, so the index's mean
         spacing is carried on.
         """
-        values, index = self.values(), _drawable(self.index)
-        if index is None:
+        values = self.values()
+        axis = _drawable(self.index)
+        if axis is None:
+            positions = self._position_array()
             is_text = self.index is not None and self.index.inferred_type == "string"
-            is_inside = is_text and self._array().max(initial=0) < len(self.index)
-            return values if is_inside else self._array(), False
-        if values.name != "step" or self.index.name == "step":
+            has_text_for_all = is_text and positions.max(initial=0) < len(self.index)
+            return (values if has_text_for_all else positions), False
+        are_step_numbers = values.name == "step" and self.index.name != "step"
+        if not are_step_numbers:
             return _drawable(values), False
-        if not beside_data or len(index := index.dropna()) < 2:
+        axis = axis.dropna()
+        if not beside_data or len(axis) < 2:
             return values, False
-        spacing = (index[-1] - index[0]) / (len(index) - 1)
-        return [index[-1] + spacing * int(k + 1 - len(self.index)) for k in self._array()], True
+        spacing = (axis[-1] - axis[0]) / (len(axis) - 1)
+        steps_beyond = self._position_array() + 1 - len(self.index)
+        return [axis[-1] + spacing * count for count in steps_beyond.tolist()], True
+
+
+def _key_for_steps(key: tuple[Any, ...], axes: int) -> Any:
+    """What a key with arrays takes of the last of so many axes, or None if it mixes the axes."""
+    if key and key[0] is Ellipsis:
+        key = (slice(None),) * (axes - len(key) + 1) + key[1:]
+    if any(part is None or part is Ellipsis or np.ndim(part) > 1 for part in key):
+        return None
+    return key[-1] if len(key) == axes else slice(None)
+
+
+def _picked(positions: range | Array, key: Any, lead: tuple[int, ...]) -> Any:
+    """positions[key], where even a range takes a mask or integers, and is not written out."""
+    if not isinstance(positions, range) or isinstance(key, slice):
+        return positions[key]
+    key = np.asarray(key)
+    places = np.flatnonzero(key) if key.dtype == bool else key.astype(int) % lead[-1]
+    return positions.start + positions.step * places
 
 
 def _drawable(index: Any) -> Any:
     """The index as numbers or dates, if it is either."""
-    if hasattr(index, "to_timestamp"):
+    if index is None:
+        return None
+    if hasattr(index, "to_timestamp"):  # periods
         return index.to_timestamp()
-    if hasattr(index, "total_seconds"):
+    if hasattr(index, "total_seconds"):  # durations
         return index.total_seconds()
-    if index is not None and index.inferred_type == "date":
+    if index.inferred_type == "date":
         return optional_module("pandas").DatetimeIndex(index)
-    return index if index is not None and index.dtype.kind in "iufM" else None
+    return index if index.dtype.kind in "iufM" else None

@@ -14,7 +14,15 @@ from .._base.numbers import Array
 
 _DAY = 86_400e6
 """In microseconds, as all times are here."""
-_CALENDAR_CYCLES = np.array([1, 7, 14, 28, 365.25 / 12, 365.25 / 4, 365.25]) * _DAY
+_WEEK = 7 * _DAY
+_SHORTEST_MONTH = 28 * _DAY
+_MONTH = 365.25 / 12 * _DAY
+_QUARTER = 365.25 / 4 * _DAY
+_COMMON_YEAR = 365 * _DAY
+_YEAR = 365.25 * _DAY
+_CALENDAR_CYCLES = np.array([_DAY, _WEEK, 2 * _WEEK, 4 * _WEEK, _MONTH, _QUARTER, _YEAR])
+_CYCLE_TOLERANCE = 0.02
+"""As a share of the cycle, so that 52 weeks, or 12 months of 31 days, are a year."""
 _GAP = 1.5
 """In steps. Less is the unevenness of months, or of a clock."""
 _MOST_ABSENT = 20
@@ -53,18 +61,21 @@ def _microseconds(durations: Any) -> Array:
 
 
 class Spacing(NamedTuple):
-    """Of dates that rise."""
+    """How far apart the rows are, for dates that rise."""
 
     dates: Any
     intervals: Array
+    """From each row to the next."""
     step: float
     """The usual interval."""
 
     @classmethod
     def of(cls, dates: Any) -> Spacing:
         intervals = intervals_of(dates)
-        short = np.quantile(intervals, 0.25, method="lower")
-        return cls(dates, intervals, float(np.median(intervals[intervals <= _GAP * short])))
+        # The lower quartile is a single step even if most intervals are gaps.
+        lower_quartile = np.quantile(intervals, 0.25, method="lower")
+        single_steps = intervals[intervals <= _GAP * lower_quartile]
+        return cls(dates, intervals, step=float(np.median(single_steps)))
 
     @property
     def absent_counts(self) -> Array:
@@ -76,33 +87,39 @@ class Spacing(NamedTuple):
         """The absent dates, and for each the row that it follows."""
         counts = self.absent_counts
         rows = np.repeat(np.arange(len(counts)), counts)
-        places = np.arange(len(rows)) - (counts.cumsum() - counts)[rows] + 1
+        absent_before = counts.cumsum() - counts
+        steps_after_row = np.arange(len(rows)) - absent_before[rows] + 1
         # Days go by the clock on the wall, and shorter steps by elapsed time.
         dates = self.dates.tz_localize(None) if self.step >= _DAY else self.dates
-        return dates[rows] + (places * self.step).astype("m8[us]"), rows
+        return dates[rows] + (steps_after_row * self.step).astype("m8[us]"), rows
 
     def are_closed(self, absent: Any) -> Array:
         """Whether each falls on a day of the week, or at a time of day, that never has a row."""
         is_closed = np.zeros(len(absent), bool)
         span = self.intervals.sum()
-        if self.step <= _DAY and span >= 7 * _DAY:
+        if self.step <= _DAY and span >= _WEEK:
             is_closed |= ~np.isin(absent.day_of_week, self.dates.day_of_week)
-        if self.step < _DAY <= span:
-            is_closed |= ~np.isin(self._slots(absent), self._slots(self.dates))
+        if self.step < _DAY and span >= _DAY:
+            is_closed |= ~np.isin(self._steps_into_day(absent), self._steps_into_day(self.dates))
         return is_closed
 
-    def _slots(self, dates: Any) -> Array:
-        wall = dates.tz_localize(None)
-        return np.round(_microseconds(wall - wall.normalize()) / self.step)
+    def _steps_into_day(self, dates: Any) -> Array:
+        wall_times = dates.tz_localize(None)
+        return np.round(_microseconds(wall_times - wall_times.normalize()) / self.step)
 
     def keeps_time(self, period: float) -> bool:
         """Whether rows one period apart are always the same time apart."""
-        times, lag = np.append(0, self.intervals.cumsum()), round(period)
-        return lag < len(times) and bool(np.ptp(times[lag:] - times[:-lag]) < self.step / 2)
+        times = np.append(0, self.intervals.cumsum())
+        lag = round(period)
+        if lag >= len(times):
+            return False
+        durations = times[lag:] - times[:-lag]
+        return bool(np.ptp(durations) < self.step / 2)
 
     def is_calendar_cycle(self, period: float) -> bool:
         """Whether the period is a day, a week, a year or the like if no row is absent."""
-        return bool((abs(period * self.step / _CALENDAR_CYCLES - 1) < 0.02).any())
+        ratios = period * self.step / _CALENDAR_CYCLES
+        return bool((abs(ratios - 1) < _CYCLE_TOLERANCE).any())
 
 
 def irregularity(index: Any, periods: Sequence[float]) -> str | None:
@@ -115,80 +132,131 @@ def irregularity(index: Any, periods: Sequence[float]) -> str | None:
         return None
     if dates.hasnans:
         return f"row {dates.isna().argmax()} of y has no date; drop it, or give it one"
-    for row in np.flatnonzero(dates[1:] <= dates[:-1])[:1] + 1:
-        if dates[row] in dates[:row]:
-            return (
-                f"y has the date {written(index[row])} twice, and each row is taken as a new step; "
-                "keep one, as by y[~y.index.duplicated()]"
-            )
-        return (
-            f"the dates of y are out of order: {written(index[row])} comes after "
-            f"{written(index[row - 1])}; sort them, as by y.sort_index()"
-        )
+    fails_to_rise = dates[1:] <= dates[:-1]
+    if fails_to_rise.any():
+        return _describe_disorder(index, dates, row=fails_to_rise.argmax() + 1)
+
     spacing = Spacing.of(dates)
-    for row in np.flatnonzero(spacing.intervals < spacing.step / 2)[: bool(periods)]:
+    is_too_short = spacing.intervals < spacing.step / 2
+    if periods and is_too_short.any():
+        row = is_too_short.argmax()
         return (
             f"y has a row for {written(index[row + 1])} too soon after {written(index[row])}, "
             "which shifts the seasons; make the rows even, as by y.resample(...).mean()"
         )
-    if (gap := _first_harmful_gap(spacing, periods)) is None:
+    gap = _first_harmful_gap(spacing, periods)
+    if gap is None:
         return None
-    row, date = gap
     harm = "shifts the seasons" if periods else "makes one step of several"
     return (
-        f"y has no row for {written(_like(index, date))}, between {written(index[row])} and "
-        f"{written(index[row + 1])}, which {harm}; insert the absent rows as NaN, as by "
-        "y.asfreq(...) or y.reindex(...), or give y.to_numpy() if the rows are meant as they are"
+        f"y has no row for {written(_as_label(gap.date, index))}, between "
+        f"{written(index[gap.row])} and {written(index[gap.row + 1])}, which {harm}; "
+        "insert the absent rows as NaN, as by y.asfreq(...) or y.reindex(...), "
+        "or give y.to_numpy() if the rows are meant as they are"
     )
 
 
-def _first_harmful_gap(spacing: Spacing, periods: Sequence[float]) -> tuple[int, Any] | None:
-    """The row that it follows, and the first date that is missed."""
+def _describe_disorder(index: Any, dates: Any, row: int) -> str:
+    """For the first row whose date is no later than that of the row before."""
+    if dates[row] in dates[:row]:
+        return (
+            f"y has the date {written(index[row])} twice, and each row is taken as a new step; "
+            "keep one, as by y[~y.index.duplicated()]"
+        )
+    return (
+        f"the dates of y are out of order: {written(index[row])} comes after "
+        f"{written(index[row - 1])}; sort them, as by y.sort_index()"
+    )
+
+
+class _Gap(NamedTuple):
+    row: int
+    """The last row before it."""
+    date: Any
+    """The first date that is missed."""
+
+
+def _first_harmful_gap(spacing: Spacing, periods: Sequence[float]) -> _Gap | None:
     counts = spacing.absent_counts
     if not counts.any():
         return None
     if counts.sum() > _MOST_ABSENT * len(counts):
-        row = int(counts.nonzero()[0][0])
-        return (row, _after(spacing, row)) if periods else None
+        if not periods:
+            return None
+        row = int(np.flatnonzero(counts)[0])
+        return _Gap(row, _date_after(spacing, row))
+
     absent, rows = spacing.absent()
-    is_closed = spacing.are_closed(absent)
-    is_leap_day = (absent.month == 2) & (absent.day == 29) & (spacing.step <= _DAY)
-    is_harmful = np.zeros(len(absent), bool)
-    if not periods and not is_closed.any() and len(absent) <= _FEW_ABSENT * len(counts):
-        is_harmful = ~is_leap_day
-    skipped = np.round(intervals_of(spacing.dates.tz_localize(None)) / spacing.step) - 1
-    for period in periods:
-        if not spacing.is_calendar_cycle(period):
-            is_harmful |= ~is_closed & (not spacing.keeps_time(period))
-            continue
-        skips_whole_periods = skipped[rows] % period == 0
-        is_common_year = period * spacing.step == 365 * _DAY
-        is_harmful |= ~(is_closed & skips_whole_periods) & ~(is_leap_day & is_common_year)
+    if periods:
+        is_harmful = _shifts_seasons(spacing, absent, rows, periods)
+    else:
+        is_harmful = _looks_like_oversight(spacing, absent)
     if not is_harmful.any():
         return None
     first = is_harmful.argmax()
     row = int(rows[first])
-    return row, absent[first] if spacing.step < 28 * _DAY else _after(spacing, row)
+    # Months differ in length, so whole steps from a row would miss the date.
+    date = absent[first] if spacing.step < _SHORTEST_MONTH else _date_after(spacing, row)
+    return _Gap(row, date)
 
 
-def _after(spacing: Spacing, row: int) -> Any:
+def _looks_like_oversight(spacing: Spacing, absent: Any) -> Array:
+    """For each absent date, without seasons. Closed days, or many gaps, are taken to be meant."""
+    are_few = len(absent) <= _FEW_ABSENT * len(spacing.intervals)
+    if spacing.are_closed(absent).any() or not are_few:
+        return np.zeros(len(absent), bool)
+    return ~_is_leap_day(spacing, absent)
+
+
+def _shifts_seasons(spacing: Spacing, absent: Any, rows: Array, periods: Sequence[float]) -> Array:
+    """For each absent date, given the row that it follows."""
+    is_closed = spacing.are_closed(absent)
+    is_leap_day = _is_leap_day(spacing, absent)
+    wall_intervals = intervals_of(spacing.dates.tz_localize(None))
+    skipped_steps = np.round(wall_intervals / spacing.step) - 1
+    shifts = np.zeros(len(absent), bool)
+    for period in periods:
+        if spacing.is_calendar_cycle(period):
+            # The season counts every step, so only whole periods may be closed.
+            is_harmless = is_closed & (skipped_steps[rows] % period == 0)
+            if period * spacing.step == _COMMON_YEAR:
+                is_harmless |= is_leap_day
+            shifts |= ~is_harmless
+        elif not spacing.keeps_time(period):
+            # The season counts only the open steps, as a week of five trading days does.
+            shifts |= ~is_closed
+    return shifts
+
+
+def _is_leap_day(spacing: Spacing, absent: Any) -> Array:
+    """Whether each is absent as 29 February, which rows for each day or hour often leave out."""
+    if spacing.step > _DAY:
+        return np.zeros(len(absent), bool)
+    return np.asarray((absent.month == 2) & (absent.day == 29))
+
+
+def _date_after(spacing: Spacing, row: int) -> Any:
     """The date that should follow a row."""
-    pandas, date = optional_module("pandas"), spacing.dates[row]
-    if spacing.step <= 28 * _DAY:
+    pandas = optional_module("pandas")
+    date = spacing.dates[row]
+    if spacing.step <= _SHORTEST_MONTH:
         return date + np.timedelta64(round(spacing.step), "us")
-    months = round(spacing.step / (365.25 / 12 * _DAY))
+    months = round(spacing.step / _MONTH)
     if spacing.dates.is_month_end.all():
         return date + pandas.offsets.MonthEnd(months)
     return date + pandas.DateOffset(months=months)
 
 
-def _like(index: Any, date: Any) -> Any:
-    """A date as a label of this index."""
+def _as_label(date: Any, index: Any) -> Any:
+    """A date in the form of this index's labels, which undoes `dates_of`."""
     pandas = optional_module("pandas")
     if isinstance(index, pandas.PeriodIndex):
         return date.to_period(index.freq)
-    return date - pandas.Timestamp(0) if isinstance(index, pandas.TimedeltaIndex) else date
+    if isinstance(index, pandas.TimedeltaIndex):
+        return date - pandas.Timestamp(0)
+    return date
 
 
 def written(label: Any) -> str:
+    """A label as a message shows it, without a time of midnight."""
     return str(label).removesuffix(" 00:00:00")
