@@ -123,10 +123,10 @@ def _as_stacks(given: Arguments, layout: Layout, extended: bool) -> dict[str, Ar
         if name == "R" and std is not None:
             continue  # as a matrix, it may not even fit in memory
         shape = layout.shapes[name]
-        # Reshaping is what `shaped` would do, and saves a fit its call for each argument.
-        stacks[name] = (
-            shaped(name, values, shape) if layout.needs_filling else values.reshape(shape)
-        )
+        if layout.needs_filling:
+            stacks[name] = shaped(name, values, shape)
+        else:  # the same, and a fit is spared a call for each argument
+            stacks[name] = values.reshape(shape)
     if std is not None:
         stacks["std"] = std
     if extended:
