@@ -52,8 +52,7 @@ def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the line that called the library."""
     level = 1
     frame = sys._getframe()  # noqa: SLF001
-    own = "sqrtkf.", "functools"  # which dispatches some of the library's calls
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(own):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("sqrtkf."):
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)

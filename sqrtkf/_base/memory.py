@@ -17,7 +17,7 @@ Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
 # Advice, for the errors.
-LESS = 'ask for less with keep="means" or loglik(), or pass fewer series or steps at a time'
+ASK_FOR_LESS = 'ask for less with keep="means" or loglik(), or pass fewer series or steps at a time'
 INDEX_FIRST = "index the estimate first, as in out.filtered[-1]"
 
 _ALWAYS_FITS = 1 << 24
@@ -55,7 +55,7 @@ def ran_out(what: str, error: MemoryError) -> MemoryError:
     if isinstance(error, TooLargeError):
         return error
     detail = f" ({error})" if str(error) else ""
-    return TooLargeError(f"memory ran out in {what}{detail}; {INDEX_FIRST}, or {LESS}")
+    return TooLargeError(f"memory ran out in {what}{detail}; {INDEX_FIRST}, or {ASK_FOR_LESS}")
 
 
 def within_memory(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:

@@ -50,7 +50,7 @@ class LinearKind:
 
     def forecast_type(self, model: Model, state_type: np.dtype, precision: str) -> np.dtype:
         of_state = number_type_of(no_data((), state_type))
-        return type_for(precision, parts_of(model).form.kind, of_state)
+        return type_for(precision, parts_of(model).form.number_type, of_state)
 
     def forecast_runner(
         self, model: Model, state: Gaussian, steps: int, options: Mapping[str, Any]

@@ -46,8 +46,8 @@ def outputs_of(
     d = with_result_axes(runner, runner.system.inputs["d"])
     x = states.mean if unrounded is None else unrounded.mean
     mean = rounded((H @ x[..., None])[..., 0] + d)
-    for unknown in parts_of(runner.model).unknown.values():
-        mean = np.where(with_result_axes(runner, unknown), np.nan, mean)
+    for gaps in parts_of(runner.model).gaps.values():
+        mean = np.where(with_result_axes(runner, gaps), np.nan, mean)
     covariance = partial(_covariance, runner, states, unrounded, with_noise, mean.nbytes)
     return estimate(mean, covariance, labels_of(states), names)
 
@@ -58,7 +58,7 @@ def _covariance(
     """H P H' has the factor H Ph, and H P H' + R has [H Ph, Rh]."""
     p = runner.model.p
     H = with_result_axes(runner, runner.system.inputs["H"])
-    Ph, weights, flat = covariance_of(states).whole()
+    Ph, weights, flat = covariance_of(states).with_dense_root()
     noise_std = runner.system.output_std  # of many independent noises, whose Rh is not written out
     writes_Rh = with_noise and noise_std is None
     width = Ph.shape[-1] + p if writes_Rh else Ph.shape[-1]
@@ -72,21 +72,24 @@ def _covariance(
         root = side_by_side(root, Rh)
     if flat is not None:
         flat = seen_by(H, flat)
-    loose = None
     if with_noise and noise_std is not None:
-        loose = with_result_axes(runner, noise_std)
-    return _with_common_lead(root, flat, loose)
+        return _with_common_lead(root, flat, with_result_axes(runner, noise_std))
+    return _with_common_lead(root, flat, noise_std=None)
 
 
-def _with_common_lead(root: Array, flat: Array | None, loose: Array | None) -> FactoredCovariance:
+def _with_common_lead(
+    root: Array, flat: Array | None, noise_std: Array | None
+) -> FactoredCovariance:
     """The covariance of these parts, whose leading axes are broadcast against one another."""
     lead = root.shape[:-2]
     if flat is not None:
         lead = np.broadcast_shapes(lead, flat.shape[:-2])
-    if loose is not None:
-        lead = np.broadcast_shapes(lead, loose.shape[:-1])
+    if noise_std is not None:
+        lead = np.broadcast_shapes(lead, noise_std.shape[:-1])
     return FactoredCovariance(
         root=np.broadcast_to(root, lead + root.shape[-2:]),
         flat=None if flat is None else np.broadcast_to(flat, lead + flat.shape[-2:]),
-        loose=None if loose is None else np.broadcast_to(loose, lead + loose.shape[-1:]),
+        noise_std=None
+        if noise_std is None
+        else np.broadcast_to(noise_std, lead + noise_std.shape[-1:]),
     )

@@ -73,7 +73,7 @@ class SmoothResult(FilterResult):
             assert noise_std is not None
             return FactoredCovariance(
                 root=covariance_of(signal).root * ~missing[..., None],
-                loose=with_result_axes(self._runner, noise_std) * missing,
+                noise_std=with_result_axes(self._runner, noise_std) * missing,
             )
 
         mean = np.where(missing, 0, self._y - signal.mean)

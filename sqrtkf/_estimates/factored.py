@@ -23,18 +23,18 @@ class FactoredCovariance(NamedTuple):
     weights: Array | None = None
     flat: Array | None = None
     """The directions of infinite variance, as columns."""
-    loose: Array | None = None
+    noise_std: Array | None = None
     """The deviations of independent noises, whose factor may be too large to write out."""
 
-    def whole(self) -> tuple[Array, Array | None, Array | None]:
-        """The root, its weights and the flat directions, with the loose part in the root."""
-        root, weights, flat, loose = self
-        if loose is None:
+    def with_dense_root(self) -> tuple[Array, Array | None, Array | None]:
+        """The root, its weights and the flat directions, with `noise_std` in the root."""
+        root, weights, flat, noise_std = self
+        if noise_std is None:
             return root, weights, flat
-        require_memory(3 * loose.nbytes * loose.shape[-1], "the factor", INDEX_FIRST)
+        require_memory(3 * noise_std.nbytes * noise_std.shape[-1], "the factor", INDEX_FIRST)
         root = with_weights_folded_in(root, weights)
-        loose_root = loose[..., None] * np.eye(loose.shape[-1], dtype=root.dtype)
-        return side_by_side(root, loose_root), None, flat
+        noise_root = noise_std[..., None] * np.eye(noise_std.shape[-1], dtype=root.dtype)
+        return side_by_side(root, noise_root), None, flat
 
     def select(self, key: tuple[Any, ...], lead: tuple[int, ...]) -> FactoredCovariance:
         """Index along the leading axes, whose full lengths are `lead`."""

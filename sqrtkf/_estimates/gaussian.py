@@ -98,7 +98,7 @@ class Gaussian:
     @lazy
     def factor(self) -> Array:
         """The lower factor L of the covariance L L', with a real diagonal that is not negative."""
-        root, weights, _ = self._covariance.whole()
+        root, weights, _ = self._covariance.with_dense_root()
         require_memory(3 * root.nbytes, "factor", INDEX_FIRST)
         factor = lower_factor(root, weights)
         diagonal = np.einsum("...ii->...i", factor)  # a view that can be written to
@@ -107,7 +107,7 @@ class Gaussian:
 
     @lazy
     def cov(self) -> Array:
-        root, weights, flat = self._covariance.whole()
+        root, weights, flat = self._covariance.with_dense_root()
         require_memory(2 * root.nbytes, "cov", INDEX_FIRST)
         mapper = partial(in_threads, threads=self._threads)
         cov, is_finite = gram_stack(root, weights, self._sized, mapper)
@@ -124,15 +124,15 @@ class Gaussian:
         covariance = self._covariance
         require_memory(2 * covariance.root.nbytes, "std", INDEX_FIRST)
         std = _row_norms(covariance.root, covariance.weights)
-        if covariance.loose is not None:
-            std = np.hypot(std, covariance.loose)
+        if covariance.noise_std is not None:
+            std = np.hypot(std, covariance.noise_std)
         self._mark_undetermined(std)
         return self._for_each_series(std)
 
     @lazy
     def _unit_form(self) -> tuple[Array, Array]:
         require_memory(6 * self._covariance.root.nbytes, "unit_factor", INDEX_FIRST)
-        root, root_weights, _ = self._covariance.whole()
+        root, root_weights, _ = self._covariance.with_dense_root()
         unit, weights = unit_lower_factor(root, root_weights)
         if not all_finite(weights):
             raise NumericalError(f"weights overflows {weights.dtype}; read factor instead")
@@ -318,7 +318,7 @@ def frame_of(
 
 @prior_arguments.register
 def _as_prior(prior: Gaussian) -> tuple[Numbers, Factor, Directions | bool]:
-    root, weights, flat = prior._covariance.whole()
+    root, weights, flat = prior._covariance.with_dense_root()
     lead = prior.mean.shape[:-1]
     if len(lead) > 1:
         raise ModelError(f"prior must be one estimate, or one for each series; got {prior!r}")

@@ -32,6 +32,8 @@ class Labels(NamedTuple):
             if step_key is None:
                 return None
             chosen = _picked(self.positions, step_key, lead)
+            if np.ndim(step_key) == 1:  # it may be broadcast against an array of series
+                chosen = np.broadcast_to(chosen, np.broadcast_to(0, lead)[key].shape[-1])
         else:
             chosen = self.positions[plain[-1]] if plain else self.positions
         return self._replace(positions=int(chosen) if isinstance(chosen, np.integer) else chosen)
@@ -92,6 +94,8 @@ def _key_for_steps(key: tuple[Any, ...], axes: int) -> Any:
     if key and key[0] is Ellipsis:
         key = (slice(None),) * (axes - len(key) + 1) + key[1:]
     if any(part is None or part is Ellipsis or np.ndim(part) > 1 for part in key):
+        return None
+    if any(isinstance(part, bool | np.bool_) for part in key):  # like None, it adds an axis
         return None
     return key[-1] if len(key) == axes else slice(None)
 

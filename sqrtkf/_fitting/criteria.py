@@ -101,7 +101,7 @@ def _determined_count(model: Model, known: Gaussian) -> Array:
 
 def _half_log_det(known: Gaussian, states: Array) -> Array:
     """Of the finite part of these states' covariance, for each series."""
-    root, weights, _ = covariance_of(known).whole()
+    root, weights, _ = covariance_of(known).with_dense_root()
     diagonal = lower_factor(root[..., states, :], weights).diagonal(0, -1, -2).real
     with np.errstate(divide="ignore"):
         return np.log(diagonal).sum(-1) * (2 if np.iscomplexobj(root) else 1)

@@ -31,7 +31,7 @@ def gradients_of(
     """For the arguments in `names`. F and H may be right only in their `columns`."""
     form = parts_of(model).form
     data = Numbers(read_numbers("y", y).values, single=False)
-    if form.kind.is_complex or data.values.dtype.kind == "c":
+    if form.number_type.is_complex or data.values.dtype.kind == "c":
         raise ModelError("the gradient is for real models and data; got complex numbers")
     # Collapsed outputs have no gradient by S.
     wants_S = form.is_wide and given_as(model, "S") is not None

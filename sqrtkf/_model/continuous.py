@@ -20,7 +20,7 @@ import numpy as np
 from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, all_finite, read_finite
 from .._base.triangularize import lower_factor
-from .covariances import Factor, lower_form, numbers_of, side_by_side
+from .covariances import Factor, lower_factors, numbers_of, side_by_side
 from .shapes import Extent, Shape, inputs_of, shaped, stack_shape
 
 _SPARE_TERMS = 17
@@ -93,7 +93,8 @@ def _summed(series: _TaylorSeries, h: Array) -> tuple[Array, Array]:
     n = series.n
     powers = (h / series.unit) ** np.arange(len(series.noise))
     F = (powers @ series.transition).reshape(-1, n, n)
-    wide_factor = ((powers * np.sqrt(h)) @ series.noise).reshape(len(h), n, -1)
+    width = series.noise.shape[1] // n
+    wide_factor = ((powers * np.sqrt(h)) @ series.noise).reshape(len(h), n, width)
     return F, lower_factor(wide_factor)
 
 
@@ -166,7 +167,7 @@ def _noise_input(Qc: _Hashable, G: _Hashable | None, n: int, is_factor: bool) ->
     """B, with B B' = G Qc G'."""
     sizes = {"n": n, "m": n if G is None else inputs_of(G.shape, n)}
     stack = _stack_of_one("Q", Qc.values, sizes, any_width=is_factor)
-    roots, _ = lower_form("Qc", stack, is_factor, Qc.single)
+    roots, _ = lower_factors("Qc", stack, is_factor, Qc.single)
     root: Array = roots[0, 0]
     if G is None:
         return root

@@ -59,13 +59,15 @@ def numbers_of(factor: Factor) -> Numbers:
     return factor._numbers
 
 
-def lower_form(name: str, stack: Array, is_factor: bool, single: bool | None) -> tuple[Array, bool]:
+def lower_factors(
+    name: str, stack: Array, is_factor: bool, single: bool | None
+) -> tuple[Array, bool]:
     """The lower factors of a stack of covariances or of factors, and if all are surely regular."""
     if is_factor:
         return lower_factor(stack), False
     if isinstance(stack, DoubleDouble):
         extended = extended_cholesky(stack)
-        plain, _ = lower_form(name, stack.high, is_factor=False, single=single)
+        plain, _ = lower_factors(name, stack.high, is_factor=False, single=single)
         return _with_fallback(extended, plain), False
     if stack.shape[-1] <= _MOST_ROWS_WITHOUT_LAPACK:
         factors, verdict = cholesky_stack(np.ascontiguousarray(stack), single)

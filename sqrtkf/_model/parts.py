@@ -18,7 +18,7 @@ from .covariances import (
     is_regular,
     joint_of_covariances,
     joint_of_factors,
-    lower_form,
+    lower_factors,
 )
 from .faint import without_faint_entries
 from .prior import Directions, diffuse_mask, factor_known_states, flat_stack
@@ -50,7 +50,7 @@ class Form(NamedTuple):
     p: int
     m: int
     extent: Extent
-    kind: NumberType
+    number_type: NumberType
     correlated: bool
     """S is not zero."""
     is_least_squares: bool
@@ -72,9 +72,9 @@ class Parts(NamedTuple):
     """
     has_definite_noise: bool
     """R is known to be far from singular."""
-    unknown: dict[str, Array]
+    gaps: dict[str, Array]
     """For H and d, if they have NaN: the (series, steps, p) outputs that y must lack."""
-    packed: dict[Any, Any]
+    cache: dict[Any, Any]
     """The same numbers as kernels have wanted them, kept for the next call."""
     given: Arguments
     """What `checked_parts` made these from."""
@@ -86,9 +86,9 @@ def checked_parts(given: Arguments, extended: bool = False) -> tuple[Parts, Arra
     shapes = tuple([(name, value.values.shape) for name, value in numbers.items()])
     layout = layout_of(shapes, given.factors)
     stacks = _as_stacks(given, layout, extended)
-    unknown = {}
+    gaps = {}
     for name in given.with_gaps:
-        unknown[name] = _fill_gaps(name, stacks, numbers, layout.extent)
+        gaps[name] = _fill_gaps(name, stacks, numbers, layout.extent)
 
     mask = diffuse_mask(given.diffuse, layout.sizes["n"])
     is_diffuse = given.diffuse is not False and bool(np.count_nonzero(mask))
@@ -99,18 +99,19 @@ def checked_parts(given: Arguments, extended: bool = False) -> tuple[Parts, Arra
         _factor_prior(stacks, given, mask, layout.extent, all_states=True)
 
     has_directions = is_diffuse and isinstance(given.diffuse, Directions)
+    types = frozenset([(single, values.dtype) for values, single in numbers.values()])
     form = Form(
         n=layout.sizes["n"],
         p=layout.sizes["p"],
         m=layout.sizes["m"],
         extent=layout.extent,
-        kind=_kind(frozenset([(single, values.dtype) for values, single in numbers.values()])),
+        number_type=_number_type(types),
         correlated="joint" in stacks,
         is_least_squares=is_diffuse and not has_directions and _is_least_squares(stacks, mask),
         has_directions=has_directions,
         is_wide="std" in stacks,
     )
-    return Parts(form, stacks, has_definite_noise, unknown, packed={}, given=given), mask
+    return Parts(form, stacks, has_definite_noise, gaps, cache={}, given=given), mask
 
 
 def _as_stacks(given: Arguments, layout: Layout, extended: bool) -> dict[str, Array]:
@@ -164,11 +165,11 @@ def _factor_noises(stacks: dict[str, Array], given: Arguments, extent: Extent) -
     """Replace Q and R by their factors, add "joint", and give `Parts.has_definite_noise`."""
     numbers, factors = given.numbers, given.factors
     Q = stacks["Q"]
-    stacks["Q"], _ = lower_form("Q", Q, "Q" in factors, numbers["Q"].single)
+    stacks["Q"], _ = lower_factors("Q", Q, "Q" in factors, numbers["Q"].single)
     if "std" in stacks:
         return bool(stacks["std"].all())
     R = stacks["R"]
-    stacks["R"], is_definite = lower_form("R", R, "R" in factors, numbers["R"].single)
+    stacks["R"], is_definite = lower_factors("R", R, "R" in factors, numbers["R"].single)
     if "S" not in stacks or not stacks["S"].any():
         return is_definite
 
@@ -203,7 +204,7 @@ def _factor_prior(
     P0 = given.numbers.get("P0")
     is_factor = "P0" in given.factors
     if P0 is not None and all_states:
-        stacks["P0"], _ = lower_form("P0", stacks["P0"], is_factor, P0.single)
+        stacks["P0"], _ = lower_factors("P0", stacks["P0"], is_factor, P0.single)
     else:
         factor_known_states(
             stacks,
@@ -225,7 +226,7 @@ def _start_diffuse(stacks: dict[str, Array], given: Arguments, mask: Array, exte
 
 
 @lru_cache(64)
-def _kind(types: frozenset[tuple[bool | None, np.dtype]]) -> NumberType:
+def _number_type(types: frozenset[tuple[bool | None, np.dtype]]) -> NumberType:
     """The arguments' joint number type, from the `single` and the dtype of each."""
     return joined(NumberType(single, dtype.kind == "c") for single, dtype in types)
 
@@ -242,13 +243,13 @@ def _is_least_squares(stacks: dict[str, Array], diffuse: Array) -> bool:
 
 def extended_parts(parts: Parts) -> Parts:
     """The parts with all that is derived from the arguments in double-double, and R as a matrix."""
-    if "extended" not in parts.packed:
+    if "extended" not in parts.cache:
         _require_room_for_noise(parts)
         extended, _ = checked_parts(parts.given, extended=True)
-        parts.packed["extended"] = parts._replace(
-            stacks=extended.stacks, has_definite_noise=False, packed={}
+        parts.cache["extended"] = parts._replace(
+            stacks=extended.stacks, has_definite_noise=False, cache={}
         )
-    return parts.packed["extended"]  # type: ignore[no-any-return]
+    return parts.cache["extended"]  # type: ignore[no-any-return]
 
 
 def with_dense_noise(parts: Parts) -> Parts:
@@ -269,10 +270,10 @@ def _require_room_for_noise(parts: Parts) -> None:
 
 def check_gaps(parts: Parts, y: Array, batched: bool, first_step: int = 0) -> None:
     """Refuse NaN in H or d, except where y is missing. y is (series, steps, p)."""
-    for name, unknown in parts.unknown.items():
+    for name, gaps in parts.gaps.items():
         if name in parts.form.extent.steps:
-            unknown = unknown[:, first_step : first_step + y.shape[1]]
-        needed = np.argwhere(unknown & ~np.isnan(y))
+            gaps = gaps[:, first_step : first_step + y.shape[1]]
+        needed = np.argwhere(gaps & ~np.isnan(y))
         if len(needed):
             series, step, output = needed[0].tolist()
             if not batched:

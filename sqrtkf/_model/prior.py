@@ -11,7 +11,7 @@ from sqrtkf_kernels.double_double import in_precision_of
 
 from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, identity
-from .covariances import lower_form
+from .covariances import lower_factors
 from .shapes import Extent
 from .stationary import stationary_factor, stationary_mean
 
@@ -81,7 +81,7 @@ def factor_known_states(
     if P0 is not None:
         rows = stacks["P0"][..., known, :]
         block = rows if is_factor else rows[..., known]
-        root, _ = lower_form("P0", block, is_factor, P0.single)
+        root, _ = lower_factors("P0", block, is_factor, P0.single)
     elif stationary:
         root = _start_stationary(stacks, known, diffuse, extent)
     else:

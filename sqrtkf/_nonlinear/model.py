@@ -76,7 +76,7 @@ class NonlinearModel:
                 "not a diffuse or stationary start"
             )
         linear = self.linear_part(0)
-        if parts_of(linear).form.kind.is_complex or np.iscomplexobj(numbers_of(given["R"])):
+        if parts_of(linear).form.number_type.is_complex or np.iscomplexobj(numbers_of(given["R"])):
             raise ModelError("a nonlinear model must be real; got complex numbers")
         if linear.diffuse.any():
             raise ModelError(

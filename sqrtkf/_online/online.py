@@ -74,7 +74,7 @@ class OnlineFilter:
         self._names = model.state_names
 
         chosen = read_options(options)
-        dtype = type_for(chosen.precision, form.kind)
+        dtype = type_for(chosen.precision, form.number_type)
         if chosen.precision == "extended":
             parts = extended_parts(parts)
         builder = chosen.algorithm or SRCF

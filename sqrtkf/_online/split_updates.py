@@ -15,7 +15,7 @@ from sqrtkf_kernels.double_double import DoubleDouble, in_precision_of, split_lo
 from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, converted, read_finite, read_numbers
 from .._base.triangularize import lower_factor
-from .._model.covariances import Factor, is_regular, lower_form, numbers_of, pseudo_inverse
+from .._model.covariances import Factor, is_regular, lower_factors, numbers_of, pseudo_inverse
 from .._model.parts import Parts, check_gaps
 from .._model.shapes import AXES, COVARIANCES, Extent, inputs_of, outputs_of, shaped, stack_shape
 from .._run.system import System
@@ -74,8 +74,8 @@ class SplitUpdates:
 
         given = {"H": H, "R": R, "d": d}
         stacks = self._stacks(given, time, sizes={"n": n, "p": p})
-        gaps = {name: mask for name, mask in self._parts.unknown.items() if given[name] is None}
-        parts_in_use = self._parts._replace(unknown=gaps)
+        gaps = {name: mask for name, mask in self._parts.gaps.items() if given[name] is None}
+        parts_in_use = self._parts._replace(gaps=gaps)
         check_gaps(parts_in_use, y[None, None], batched=False, first_step=time)
         return Update(self._system(stacks), y)
 
@@ -189,7 +189,7 @@ class SplitUpdates:
             return stack
         if self._extended:
             stack = DoubleDouble(stack)
-        factor, _ = lower_form(name, stack, is_factor, single)
+        factor, _ = lower_factors(name, stack, is_factor, single)
         return factor
 
     def _system(self, stacks: dict[str, Array]) -> System:

@@ -36,10 +36,7 @@ def smoothed(
     is_whole = len(window) == plan.steps
     # A tape of every step would dwarf these outputs.
     checkpoints = [*names] == ["smoothed_mean"] or not is_whole
-    taped = [] if checkpoints else with_low_names(TAPE, plan.extended)
-    check_room(plan, [*names, *taped], len(window), runner.d)
-    shapes = output_shapes(plan, runner.d)
-    outputs = {name: shapes.allocate(name, plan.count, len(window)) for name in names}
+    outputs = _allocate(runner, names, len(window), beside_tape=not checkpoints)
     written = {name: output for name, output in outputs.items() if name != "smoothed_flat"}
     room = _room_for_predictions(outputs) if is_whole else {}
 
@@ -63,6 +60,16 @@ def smoothed_moments(runner: Runner) -> tuple[Array, Array, Array | None]:
         names.append("smoothed_weights")
     _, outputs = smoothed(runner, names)
     return outputs["smoothed_mean"], outputs["smoothed_root"], outputs.get("smoothed_weights")
+
+
+def _allocate(
+    runner: Runner, names: Collection[str], steps: int, beside_tape: bool
+) -> dict[str, Array]:
+    plan = runner.plan
+    taped = with_low_names(TAPE, plan.extended) if beside_tape else []
+    check_room(plan, [*names, *taped], steps, runner.d)
+    shapes = output_shapes(plan, runner.d)
+    return {name: shapes.allocate(name, plan.count, steps) for name in names}
 
 
 def _room_for_predictions(outputs: Arrays) -> Arrays:

@@ -12,7 +12,7 @@ import numpy as np
 from sqrtkf_kernels import pages
 from sqrtkf_kernels.double_double import LOW
 
-from .._base.memory import LESS, require_memory
+from .._base.memory import ASK_FOR_LESS, require_memory
 from .._base.numbers import Array, real_type
 from .._loop.arguments import OUTPUTS
 from .plan import Plan
@@ -75,4 +75,6 @@ def check_room(
     own_bytes = shapes.step_bytes({*names} - {*shared})
     shared_bytes = shapes.step_bytes({*names} & {*shared})
     y_bytes = plan.count * plan.steps * plan.form.p * plan.dtype.itemsize
-    require_memory(steps * (plan.count * own_bytes + shared_bytes) + y_bytes, "the outputs", LESS)
+    require_memory(
+        steps * (plan.count * own_bytes + shared_bytes) + y_bytes, "the outputs", ASK_FOR_LESS
+    )

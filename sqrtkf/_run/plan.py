@@ -89,7 +89,7 @@ def plan_for(
 ) -> Plan:
     """The plain plan, for a y of this shape and type."""
     data = data_shape(form, shape)
-    dtype = type_for(options.precision, form.kind, number_type)
+    dtype = type_for(options.precision, form.number_type, number_type)
     return _plan(form, data, dtype, options, purpose, Adaptation())
 
 

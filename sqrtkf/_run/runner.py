@@ -52,7 +52,7 @@ class Runner:
         self.prior: Prior = prior or system.prior
         self.y = setup.y
         """(series or 1, steps, p)"""
-        if parts.unknown:
+        if parts.gaps:
             check_gaps(parts, self.y, plan.batched)
         self.engine = plan.exact_engine if system.exact else plan.engine
         self.launcher = Launcher(plan, setup.wrappers)

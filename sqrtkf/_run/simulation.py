@@ -29,14 +29,14 @@ def simulate_linear(model: Model, steps: int, rng: Any) -> tuple[Array, Array]:
     parts.form.extent.check_steps(steps, "the simulation")
     series = parts.form.extent.batch_size(None, "")
     count = 1 if series is None else series
-    dtype = working_type(parts.form.kind)
+    dtype = working_type(parts.form.number_type)
     size = count * steps * (model.n + model.p) * dtype.itemsize
     require_memory(COPIES_OF_DRAWS * size, "the draws", "ask for fewer steps")
 
     x, y = _draw(parts, rng, count, steps, dtype)
     require_finite(np.concatenate([x, y], -1), batched=series is not None)
-    for unknown in parts.unknown.values():
-        y = np.where(unknown, np.nan, y)
+    for gaps in parts.gaps.values():
+        y = np.where(gaps, np.nan, y)
     return (x[0], y[0]) if series is None else (x, y)
 
 

@@ -53,9 +53,9 @@ def prior_of(estimate: Any, dtype: np.dtype) -> Prior:
 def system_of(parts: Parts, dtype: np.dtype, reduced: bool, steps: int) -> System:
     """`pack` with R as a matrix. The model keeps the result for the next call."""
     key = dtype, reduced, steps if parts.form.extent.steps else None
-    system = parts.packed.get(key)
+    system = parts.cache.get(key)
     if system is None:
-        system = parts.packed[key] = pack(with_dense_noise(parts), dtype, reduced, steps)
+        system = parts.cache[key] = pack(with_dense_noise(parts), dtype, reduced, steps)
     return system
 
 

@@ -97,7 +97,7 @@ class Fitted(Family):
     def components(self, out: Smoothed) -> dict[str, Gaussian]:
         """What each part adds to y: H x over its own states, or the noise if it has none."""
         states = out.smoothed
-        covariance = FactoredCovariance(*covariance_of(states).whole())
+        covariance = FactoredCovariance(*covariance_of(states).with_dense_root())
         H = parts_of(out.model).stacks["H"]
         is_batch = states.mean.ndim == 3
         if not is_batch:

@@ -28,12 +28,12 @@ def offer_sparse(setup: Setup) -> None:
     form = setup.plan.form
     if form.n + form.p < _FEWEST_ROWS or (plan := _sparse_plan(setup.plan)) is None:
         return
-    packed, key = setup.parts.packed, (Pattern, id(setup.system))
-    if key not in packed:
-        packed[key] = find_pattern(setup.system.inputs)
-    if packed[key] is not None:
+    cache, key = setup.parts.cache, (Pattern, id(setup.system))
+    if key not in cache:
+        cache[key] = find_pattern(setup.system.inputs)
+    if cache[key] is not None:
         setup.plan = plan
-        setup.wrappers.append(_Sparse(packed[key]))
+        setup.wrappers.append(_Sparse(cache[key]))
 
 
 @lru_cache(256)

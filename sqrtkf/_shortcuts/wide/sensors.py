@@ -42,12 +42,12 @@ class Sensors(NamedTuple):
 def sensors_of(parts: Parts, dtype: np.dtype) -> Sensors:
     """Of a wide model, which keeps them for the next call."""
     key = Sensors, dtype
-    if key not in parts.packed:
+    if key not in parts.cache:
         sensors = _keeping_exact(parts.stacks["std"], dtype)
         if "flat" in parts.stacks:
             sensors = sensors.keeping(_dominant_outputs(parts.stacks["H"], parts.stacks["std"]))
-        parts.packed[key] = sensors
-    return parts.packed[key]  # type: ignore[no-any-return]
+        parts.cache[key] = sensors
+    return parts.cache[key]  # type: ignore[no-any-return]
 
 
 def _keeping_exact(std: Array, dtype: np.dtype) -> Sensors:
@@ -79,11 +79,11 @@ def _dominant_outputs(H: Array, std: Array) -> Array:
 def collapsed_system(parts: Parts, dtype: np.dtype, reduced: bool, steps: int) -> System:
     """As `system_of`, with the R of the collapsed outputs. H and d are collapsed with the data."""
     key = System, dtype, reduced, steps if parts.form.extent.steps else None
-    if key not in parts.packed:
+    if key not in parts.cache:
         sensors = sensors_of(parts, dtype)
         stacks = {**parts.stacks, "R": sensors.collapsed_noise(parts.form.n, dtype)}
         system = pack(parts._replace(stacks=stacks), dtype, reduced, steps)
         # Among the inputs, these are cut into blocks of steps with the others.
         system.inputs.update(scales=sensors.scales, logs=sensors.logs)
-        parts.packed[key] = system._replace(output_std=sensors.std)
-    return parts.packed[key]  # type: ignore[no-any-return]
+        parts.cache[key] = system._replace(output_std=sensors.std)
+    return parts.cache[key]  # type: ignore[no-any-return]

@@ -133,3 +133,10 @@ def test_xarray_and_polars_keep_their_labels():
         table = out.fitted.to_frame(names=True)["mean"]
         assert (list(table.index), list(table.columns)) == (list(days), ["a", "b"])
         assert out.loglik == sqrtkf.loglik(model, values)
+
+
+def test_a_step_that_is_picked_for_several_series_labels_each():
+    model = sqrtkf.Model(F=1, H=1, Q=1, R=1, P0=1)
+    filtered = sqrtkf.filter(model, np.ones((2, 5, 1))).filtered
+    assert filtered[[0, 1], [3]].to_frame().index.tolist() == [3, 3]
+    assert len(filtered[0][True].to_frame()) == 5

@@ -52,3 +52,9 @@ def test_a_fifth_order_walk_entry_by_entry():
 def test_bad_arguments(arguments, message):
     with pytest.raises(sqrtkf.ModelError, match=message):
         sqrtkf.discretize(*arguments)
+
+
+@pytest.mark.parametrize("A", [[[0, 1], [0, 0]], [[0, 1], [-1, -1]]])
+def test_no_steps_give_empty_stacks(A):
+    F, Q = sqrtkf.discretize(A, np.eye(2), [])
+    assert F.shape == Q.L.shape == (0, 2, 2)
