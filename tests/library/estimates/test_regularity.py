@@ -1,5 +1,6 @@
 """Whether dates are evenly spaced."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
