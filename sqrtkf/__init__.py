@@ -60,3 +60,4 @@ _restore = _pickles.restore
 _pickles.pickle_by_public_names(_sys.modules[__name__])
 _pickles.pickle_by_public_names(arrays)
 _pickles.pickle_by_public_names(models)
+_pickles.keep_former_module("sqrtkf._model.nonlinear", NonlinearModel, Unscented)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copyreg
+import sys
 from functools import partial
 from pkgutil import resolve_name
 from types import ModuleType
@@ -34,3 +35,9 @@ def pickle_by_public_names(package: ModuleType) -> None:
         member = getattr(package, name)
         if isinstance(member, type):
             copyreg.pickle(member, partial(_reduced, f"{package.__name__}:{name}"))
+
+
+def keep_former_module(name: str, *members: type) -> None:
+    """A pickle of a class itself, as in `partial(NonlinearModel)`, names the module that had it."""
+    module = sys.modules[name] = ModuleType(name)
+    vars(module).update({member.__name__: member for member in members})

@@ -28,7 +28,7 @@ def advance(step: Step, inputs: Inputs, prior: State) -> tuple[State, Innovation
     terms = Terms(step, inputs, prior)
     recorder = Recorder(step)
     stages = step.variant.builder.stages
-    measured = Update(terms.for_stage(stages[0].kind, prior), stages[0], recorder)
+    measured = StageUpdate(terms.for_stage(stages[0].kind, prior), stages[0], recorder)
     if step.variant.role is Role.SMOOTH:
         store_latent(measured.array, measured.means)
     elif step.variant.role is Role.GAINS:
@@ -37,11 +37,11 @@ def advance(step: Step, inputs: Inputs, prior: State) -> tuple[State, Innovation
         measured.store_outputs()
     if stages[0].kind == "step":
         return measured.result, measured.innovation
-    moved = Update(terms.for_stage("time", measured.result), stages[1], recorder)
+    moved = StageUpdate(terms.for_stage("time", measured.result), stages[1], recorder)
     return moved.result, measured.innovation
 
 
-class Update:
+class StageUpdate:
     """Runs one stage, from the estimate in its terms to `result`."""
 
     innovation: Innovation

@@ -17,12 +17,12 @@ from .._run.launcher import Launch, LaunchWrapper
 from .._run.segment import Arrays
 from .controls import Controls
 from .function_pair import FunctionPair
-from .staged.python_call import ASKS, MEAN, RAISED, SERVED, STD, Request, most_points
+from .staged.python_call import ASKS, MEAN, RAISED, SERVED, STD, CallWords, most_points
 from .user_function import UserFunction
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.POINTER(ctypes.c_int64))
 """Like a generated function, it takes a block of words and gives a status."""
-_REQUEST_WORDS = slice(REPORT_WORDS, REPORT_WORDS + len(Request._fields))
+_REQUEST_WORDS = slice(REPORT_WORDS, REPORT_WORDS + len(CallWords._fields))
 
 
 class CallsFunctions(LaunchWrapper):
@@ -71,7 +71,7 @@ class Callback:
         }
 
     def _serve(self, words: Any) -> int:
-        request = Request._make(words[_REQUEST_WORDS])
+        request = CallWords._make(words[_REQUEST_WORDS])
         g = self.functions.h if request.is_h else self.functions.f
         try:
             assert g is not None

@@ -2,6 +2,7 @@
 
 import pickle
 from functools import cache
+from pkgutil import resolve_name
 
 import numpy as np
 import pytest
@@ -91,3 +92,8 @@ def test_the_other_results_keep_their_numbers():
     assert_close(held["em"][0].model.Q, held["em"][1], 0)
     assert_close(held["forecast"][0].observations.cov, held["forecast"][1])
     assert_close(held["step"][0].post.matrix, held["step"][1], 0)
+
+
+def test_pickled_classes_and_functions_open_wherever_they_have_moved():
+    for name, member in stored("names_2").items():
+        assert member is resolve_name(name)

@@ -29,7 +29,7 @@ from .balancing import scale_across_components, scale_by_entries, scale_within_c
 from .conditioning import recondition
 from .flat import column_size, product_without_residue, weighted_size
 from .gls import WELL_DETERMINED_POWER, GlsEstimate, solve_gls
-from .layout import Header, Parts, part_shapes
+from .layout import Header, RecordParts, part_shapes
 from .rank import triangle_error
 from .rounding import RoundingBound
 from .updated_qr import UpdatedQR
@@ -123,7 +123,7 @@ class AugmentedState:
 
     def _stored_entries(self) -> Iterator[tuple[Matrix, tuple[Size, Size], Size]]:
         """For each number of the record: its part, its index there, and its place in the record."""
-        parts = Parts(
+        parts = RecordParts(
             header=self._header,
             term_sizes=self._term_sizes,
             first_sizes=self.first_sizes,

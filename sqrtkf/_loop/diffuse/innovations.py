@@ -30,7 +30,7 @@ from .flat import product_without_residue
 from .gls import GlsEstimate
 
 
-class Innovations:
+class DiffuseInnovations:
     """Each output's innovation is taken given the earlier outputs, with δ estimated from those.
 
     One that sees a new direction has an infinite variance. Its standardised value is then zero, and

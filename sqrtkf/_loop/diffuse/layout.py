@@ -37,7 +37,7 @@ class Header(IntEnum):
     """The estimate's `min_squared_pivot` at that time."""
 
 
-class Parts(NamedTuple, Generic[T]):
+class RecordParts(NamedTuple, Generic[T]):
     """One thing for each part of the record, in order. `AugmentedState` says what they mean."""
 
     header: T
@@ -60,9 +60,9 @@ class Shape(NamedTuple):
     columns: Size = 1
 
 
-def part_shapes(n: Size, d: Size) -> Parts[Shape]:
+def part_shapes(n: Size, d: Size) -> RecordParts[Shape]:
     """For n states and d diffuse directions."""
-    return Parts(
+    return RecordParts(
         header=Shape(len(Header)),
         term_sizes=Shape(d),
         first_sizes=Shape(d),

@@ -30,7 +30,7 @@ from ..variant import Feature, Role
 from .array import DiffuseArray, whole_H
 from .augmented import AugmentedState
 from .collapse_rule import should_collapse
-from .innovations import Innovations
+from .innovations import DiffuseInnovations
 from .layout import part_shapes, total_length
 
 _PREDICTED = ("predicted_mean", "predicted_root", "predicted_weights", "predicted_flat")
@@ -104,7 +104,7 @@ class DiffusePhase:
 
     def _measure(self, array: DiffuseArray, inputs: Inputs, exact: ExactMeasurements) -> Number:
         """Take the observed outputs one at a time. Gives the deviance that is not deferred."""
-        innovations = Innovations(array, self._augmented)
+        innovations = DiffuseInnovations(array, self._augmented)
         deviance = Cell(as_real(0.0).to_double())
         for k in span(0, array.step.run.p):
             with when(inputs.is_observed(k)):

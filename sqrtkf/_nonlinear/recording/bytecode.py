@@ -13,7 +13,7 @@ _OPAQUE_METHODS = ("format", "format_map")
 """A format string can name attributes."""
 
 
-class Names(NamedTuple):
+class NamesRead(NamedTuple):
     globals: frozenset[str]
     attributes: frozenset[str]
     is_opaque: bool
@@ -21,7 +21,7 @@ class Names(NamedTuple):
 
 
 @lru_cache(256)
-def names_in(code: CodeType) -> Names:
+def names_in(code: CodeType) -> NamesRead:
     """Those of this code and of the code nested in it."""
     global_names: set[str] = set()
     attributes: set[str] = set()
@@ -42,4 +42,4 @@ def names_in(code: CodeType) -> Names:
             global_names |= nested.globals
             attributes |= nested.attributes
             is_opaque |= nested.is_opaque
-    return Names(frozenset(global_names), frozenset(attributes), is_opaque)
+    return NamesRead(frozenset(global_names), frozenset(attributes), is_opaque)

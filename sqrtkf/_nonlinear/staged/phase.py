@@ -20,7 +20,7 @@ from sqrtkf_kernels.weights import UNIT, Weights
 from ..._loop.context import Run, Step
 from ..._loop.inputs import Inputs
 from ..._loop.proper import ProperPhase
-from ..._loop.recursion import Update
+from ..._loop.recursion import StageUpdate
 from ..._loop.state import Innovation, State
 from ..._loop.terms import Terms
 from ..._loop.triangles import zero_if_finite
@@ -81,7 +81,9 @@ def _nothing_measured(step: Step) -> Innovation:
     return Innovation(root, UNIT, whitened)
 
 
-def _measurement_update(how: Linearisation, terms: Terms, inputs: Inputs, about: State) -> Update:
+def _measurement_update(
+    how: Linearisation, terms: Terms, inputs: Inputs, about: State
+) -> StageUpdate:
     """If it is iterated, each round updates the prior with h linearised at the last result."""
     step = terms.step
     prior = terms.state
@@ -99,7 +101,7 @@ def _measurement_update(how: Linearisation, terms: Terms, inputs: Inputs, about:
         linear = linearised(h, prior, about, how)
         _compare_with_y(linear, inputs, h)
         _require_finite(linear, h)
-        update = Update(
+        update = StageUpdate(
             _measurement_terms(terms, linear), step.variant.builder.stages[0], lower=needs_lower
         )
         if iterates:
@@ -139,7 +141,7 @@ def _measurement_terms(terms: Terms, linear: Linearised) -> Terms:
     return own
 
 
-def _time_update(how: Linearisation, terms: Terms, filtered: State, about: State) -> Update:
+def _time_update(how: Linearisation, terms: Terms, filtered: State, about: State) -> StageUpdate:
     step = terms.step
     assert how.f is not None
     f = StagedFunction(step, "f", how.f, step.run.n)
@@ -150,7 +152,7 @@ def _time_update(how: Linearisation, terms: Terms, filtered: State, about: State
     own.F = _known_by_product(step.term(linear.A))
     own.offset = step.term(linear.value)
     own.Qh, own.Q_weights = _with_more_noise(step, own.Qh, own.Q_weights, linear.B)
-    return Update(own, step.variant.builder.stages[1])
+    return StageUpdate(own, step.variant.builder.stages[1])
 
 
 @dataclass(frozen=True)
@@ -195,7 +197,7 @@ def _with_more_noise(
     return step.term(both[:, :size]), w[:size]
 
 
-def _store_latent(measurement: Update, transition: Update) -> None:
+def _store_latent(measurement: StageUpdate, transition: StageUpdate) -> None:
     """Store how the smoother's whitened state η depends on the next one, η+.
 
     The measurement update gives η = a + B1 ηf, and the time update ηf = B2 η+ + C2 ν. So

@@ -1,7 +1,7 @@
 """A kernel's call to Python for f or h, and all that the two sides agree on.
 
 The kernel fills the rows of the argument "points", and calls the address in "python" with a
-`Request`. Python, in ../callback.py, answers in the rows of "values".
+`CallWords`. Python, in ../callback.py, answers in the rows of "values".
 
     method      "points"            "values"
     unscented   the sigma points    the value at each
@@ -34,7 +34,7 @@ RAISED = 1
 """Its status when the function has raised an exception."""
 
 
-class Request(NamedTuple):
+class CallWords(NamedTuple):
     """The words of a call: staged integers in the kernel, and plain ones in Python."""
 
     is_h: Any
@@ -63,7 +63,7 @@ class PythonCall:
         step = self._step
         self._write("points", points)
         address = step.run.stream("python").at(0, 0, 1)[0]
-        request = Request(
+        request = CallWords(
             is_h=int(self._is_h),
             series=first_lane(True, step.series),
             step=step.index,
