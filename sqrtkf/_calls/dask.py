@@ -187,7 +187,7 @@ class LazyResult:
         }
         """The shape for one series, and the type."""
         if is_smoothed:
-            transitions = T if plan.data.leads_on else T - 1
+            transitions = T if plan.y_shape.leads_on else T - 1
             self._estimates |= {
                 "smoothed": (T, n),
                 "signal": (T, p),
@@ -201,7 +201,7 @@ class LazyResult:
             raise AttributeError(f"a lazy result has no field {name!r}")
         if name in self._arrays:
             value = self._chunks.map(_field, name).array(*self._arrays[name])
-        elif name == "next_state" and not self._plan.data.leads_on:
+        elif name == "next_state" and not self._plan.y_shape.leads_on:
             value = None
         else:
             chunks = self._chunks.map(attrgetter(name))
@@ -266,7 +266,7 @@ def _on_chunks_of_y(
     call: Callable[..., Any], model: Any, y: Any, plan: Plan, options: Mapping[str, Any]
 ) -> _Chunks:
     """A task needs whole series, so y stays cut along the series alone."""
-    has_series = plan.data.has_series
+    has_series = plan.y_shape.has_series
     uncut_axes = range(1, y.ndim) if has_series else range(y.ndim)
     y = y.rechunk(dict.fromkeys(uncut_axes, -1))
     chunks = _Chunks(list(y.to_delayed().flat), counts=y.chunks[0] if has_series else None)

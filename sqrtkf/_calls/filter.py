@@ -97,7 +97,7 @@ class FilterResult(Summarised):
     @lazy
     def next_state(self) -> Gaussian | None:
         """x[T] given all of y, or None when the model's stacks end before it."""
-        if not self._plan.data.leads_on:
+        if not self._plan.y_shape.leads_on:
             return None
         labels = Labels(self._tags.index, self._plan.steps, self._tags.columns)
         states = gaussian_of(self._state, labels, self._runner.model.state_names)
@@ -346,8 +346,9 @@ def loglik(model: Model | NonlinearModel, y: Any, **options: Unpack[OptionArgume
 def innovation_terms(
     model: Any, y: Numbers, options: OptionArguments
 ) -> tuple[float, Array, Array]:
-    """The total `loglik`, `standardized` and `logliks`, of outputs that are not collapsed."""
+    """The total `loglik`, `standardized` and `logliks`. The model must not be wide."""
     runner = runner_for(model, y, options)
+    assert not runner.plan.collapsed
     is_weighted = runner.plan.rotator.weighted
     names = ["logliks", "whitened"]
     if is_weighted:

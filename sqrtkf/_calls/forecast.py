@@ -60,7 +60,8 @@ def forecast(
     """Carry `state` forward. The first entry is `state` itself, so pass a result's `next_state`.
 
     Per-step matrices of the model are those of the forecast's steps. `state` may be a batch.
-    `index` labels the steps, which otherwise continue the labels of the data.
+    `index` labels the steps, which otherwise continue the labels of the data. With nothing to
+    measure, it runs on `srcf` whatever the `algorithm`.
     """
     kind = kind_of(model)
     steps = check_count("steps", steps)

@@ -1,4 +1,4 @@
-"""The kinds of model. The public calls ask a model's kind, and never test its type."""
+"""The kinds of model. The public calls ask a model's kind, and do not test its type."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from .linear import LinearKind
 
 
 class ModelKind(Protocol):
-    """All that differs between the kinds. `options` are as the user wrote them."""
+    """What the public calls need of a model. `options` are as the user wrote them."""
 
     is_linear: bool
     """Only then are there a signal, smoothed noises and a gradient."""

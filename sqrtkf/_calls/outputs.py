@@ -46,7 +46,7 @@ def outputs_of(
     d = with_result_axes(runner, runner.system.inputs["d"])
     x = states.mean if unrounded is None else unrounded.mean
     mean = rounded((H @ x[..., None])[..., 0] + d)
-    for gaps in parts_of(runner.model).gaps.values():
+    for gaps in parts_of(runner.model).undefined_outputs.values():
         mean = np.where(with_result_axes(runner, gaps), np.nan, mean)
     covariance = partial(_covariance, runner, states, unrounded, with_noise, mean.nbytes)
     return estimate(mean, covariance, labels_of(states), names)

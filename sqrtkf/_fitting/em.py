@@ -21,12 +21,12 @@ from .._calls.filter import loglik
 from .._calls.noises import smoothed_noise
 from .._model.covariances import Factor, is_regular
 from .._model.model import Model, given_as, parts_of
+from .._model.shapes import COVARIANCES
 from .._run.options import OptionArguments, read_options
 from .._run.runner import Runner
 from .._shortcuts import linear_runner
 
 _LEARNABLE = ("F", "H", "Q", "R", "c", "d", "x0", "P0")
-_COVARIANCES = ("Q", "R", "P0")
 _MUST_BE_CONSTANT = {"F": ("G", "Q"), "c": ("G", "Q"), "H": ("R",), "d": ("R",)}
 """Beside the argument itself. If these varied, its regression would need weights."""
 
@@ -97,7 +97,7 @@ def _check(model: Model, learn: list[str], diagonal: list[str]) -> None:
     if form.correlated:
         raise ModelError("em needs uncorrelated noises; use fit for a model with S")
     for name in diagonal:
-        check_choice("diagonal", name, _COVARIANCES)
+        check_choice("diagonal", name, COVARIANCES)
     for name in learn:
         check_choice("learn", name, _LEARNABLE)
         obstacles = varying & {name, *_MUST_BE_CONSTANT.get(name, ())}
@@ -109,7 +109,7 @@ def _check(model: Model, learn: list[str], diagonal: list[str]) -> None:
 
 def _with_covariances(model: Model, learn: list[str]) -> Model:
     """Factors carry the digits from one iteration to the next, but people read covariances."""
-    for name in _COVARIANCES:
+    for name in COVARIANCES:
         if name in learn:
             L = given_as(model, name).L
             model = model.replace(**{name: L * L if L.ndim == 1 else L @ adjoint(L)})

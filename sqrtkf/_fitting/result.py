@@ -14,7 +14,7 @@ from .._base.numbers import Array, Numbers
 from .._base.tables import MOST_ROWS, Summarised, Table
 from .._calls.filter import FilterResult
 from .._calls.forecast import Forecast, forecast
-from .._calls.kinds import runner_for
+from .._calls.kinds import kind_of, runner_for
 from .._calls.smooth import SmoothResult
 from .._estimates.gaussian import Gaussian, curve_of, unknown_for
 from .._estimates.plots import draw, new_panels
@@ -128,10 +128,10 @@ class FitResult(Summarised):
         """The steps after the data. X has their regressors (a list for several) or inputs."""
         model = self.model
         given = self._given
-        if not isinstance(model, Model):
-            method = given.options.get("method", "ukf")
-            state = self._filtered.next_state
-            return forecast(model, state, steps, index=index, method=method, inputs=X)
+        if not kind_of(model).is_linear:
+            method = {name: v for name, v in given.options.items() if name == "method"}
+            state: Any = self._filtered.next_state
+            return forecast(model, state, steps, index=index, inputs=X, **method)
         if self._family is not None:
             X, dates = self._family.regressors_ahead(steps, X, past=given.index)
             model = self._family.future(steps, X)

@@ -17,7 +17,7 @@ from .._run.plan import Purpose
 from .._run.runner import Runner
 from .._shortcuts import linear_runner
 from .chain import Gradients, gradients_by_adjoint, zero_stacks
-from .many_outputs import gradients_of_many_outputs
+from .wide import gradients_of_wide
 
 
 def gradients_of(
@@ -41,7 +41,7 @@ def gradients_of(
     if not (runner.plan.count and runner.plan.steps):
         return _without_data(runner, names)
     if runner.plan.collapsed:
-        return gradients_of_many_outputs(runner, names)
+        return gradients_of_wide(runner, names)
     return gradients_by_adjoint(runner, names, columns)
 
 

@@ -44,7 +44,8 @@ BACKWARD_STATE = {"mu": WORKING, "M": WORKING, "M_weights": REAL, "later": WORKI
 BACKWARD_LOOP = Signature(
     members=INTEGERS,
     rotator=SCALAR,
-    latent_width=WORKING,  # if it is given, as long as C has columns that are not zero
+    # If it is given, its length is how many columns of C are not zero. A launch binds only arrays.
+    latent_width=WORKING,
     **BACKWARD_STATE,
     **{name: OUTPUTS[name].argument for name in (*TAPE, *SMOOTHED)},
 )

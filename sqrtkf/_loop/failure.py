@@ -6,7 +6,7 @@ from enum import IntEnum, auto
 
 
 class Failure(IntEnum):
-    """The status that the kernel returns. A phase may add statuses from `FIRST_FREE_STATUS` on."""
+    """The status that the kernel returns."""
 
     INFINITE_Y = auto()
     SINGULAR_INNOVATION = auto()
@@ -18,3 +18,4 @@ class Failure(IntEnum):
 
 
 FIRST_FREE_STATUS = len(Failure) + 1
+"""A phase may add statuses from here on. Its launch wrapper must turn those into errors."""

@@ -70,7 +70,10 @@ class ArrayKind(Protocol):
 
     @property
     def is_dense(self) -> bool:
-        """Whether it goes by whole strips of rows, which threads can share, zeros and all."""
+        """Whether it works on whole blocks, zeros and all.
+
+        Only then can threads share its rows, and has its next root zeros above the diagonal.
+        """
 
     def addresses(self, rotator: Rotator, layout: Target) -> dict[str, int]:
         """The values of those of its arguments that are addresses of code."""

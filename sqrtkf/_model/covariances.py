@@ -180,7 +180,7 @@ def _require(name: str, holds: Array, *, inner_axes: int, needs: str, got: str) 
 
 def joint_of_covariances(R: Array, S: Array, Q: Array, tolerance: float) -> Array:
     """The lower factor of [[R, S'], [S, Q]]."""
-    joint = _block_matrix([R, adjoint(S)], [S, Q])
+    joint = _from_block_rows([R, adjoint(S)], [S, Q])
     plain = _checked_factors(_JOINT, rounded(joint), tolerance)
     if isinstance(joint, DoubleDouble):
         return _with_fallback(extended_cholesky(joint), plain)
@@ -219,7 +219,7 @@ def _noise_correlation(Rh: Array, S: Array, Qh: Array, tolerance: float) -> Arra
 
 def _joint_from_correlation(Rh: Array, Qh: Array, W: Array, V: Array) -> Array:
     m, p = W.shape[-2:]
-    return _block_matrix([Rh, np.zeros((p, m))], [Qh @ W, Qh @ V])
+    return _from_block_rows([Rh, np.zeros((p, m))], [Qh @ W, Qh @ V])
 
 
 def pseudo_inverse(L: Array) -> Array:
@@ -241,7 +241,7 @@ def side_by_side(*blocks: Array) -> Array:
     return np.concatenate([np.broadcast_to(b, lead + b.shape[-2:]) for b in blocks], -1)
 
 
-def _block_matrix(*block_rows: list[Array]) -> Array:
+def _from_block_rows(*block_rows: list[Array]) -> Array:
     """As `np.block`, for stacks whose leading axes broadcast."""
     transposed_rows = [side_by_side(*blocks).swapaxes(-1, -2) for blocks in block_rows]
     return side_by_side(*transposed_rows).swapaxes(-1, -2)

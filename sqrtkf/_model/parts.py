@@ -1,4 +1,4 @@
-"""A model's arguments, checked and factored: all that the layers above may know of it."""
+"""A model's arguments, checked and factored, as the layers above read them."""
 
 from __future__ import annotations
 
@@ -72,7 +72,7 @@ class Parts(NamedTuple):
     """
     has_definite_noise: bool
     """R is known to be far from singular."""
-    gaps: dict[str, Array]
+    undefined_outputs: dict[str, Array]
     """For H and d, if they have NaN: the (series, steps, p) outputs that y must lack."""
     cache: dict[Any, Any]
     """The same numbers as kernels have wanted them, kept for the next call."""
@@ -270,7 +270,7 @@ def _require_room_for_noise(parts: Parts) -> None:
 
 def check_gaps(parts: Parts, y: Array, batched: bool, first_step: int = 0) -> None:
     """Refuse NaN in H or d, except where y is missing. y is (series, steps, p)."""
-    for name, gaps in parts.gaps.items():
+    for name, gaps in parts.undefined_outputs.items():
         if name in parts.form.extent.steps:
             gaps = gaps[:, first_step : first_step + y.shape[1]]
         needed = np.argwhere(gaps & ~np.isnan(y))

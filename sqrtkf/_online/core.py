@@ -117,7 +117,7 @@ class LiveCore:
     def _move_to(self, state: StateArrays, noise: ConditionalNoise | None) -> None:
         self.state.assign(state)
         self._noise = noise
-        model_has_gaps = bool(self.stepper.parts.gaps)
+        model_has_gaps = bool(self.stepper.parts.undefined_outputs)
         needs_plain_path = (
             self.state.is_diffuse
             or noise is not None

@@ -209,6 +209,7 @@ class OnlineFilter:
                 return check_status(status, self._calls.step_error)
 
         # Only an update that changes nothing but the estimate and the likelihood can be undone.
+        # One of an empty y changes nothing at all.
         is_simple_update = self._calls.are_usable and not self._form.correlated
         if is_simple_update or size_of(y) == 0:
             with self._undone_on_error():

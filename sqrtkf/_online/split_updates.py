@@ -74,8 +74,12 @@ class SplitUpdates:
 
         given = {"H": H, "R": R, "d": d}
         stacks = self._stacks(given, time, sizes={"n": n, "p": p})
-        gaps = {name: mask for name, mask in self._parts.gaps.items() if given[name] is None}
-        parts_in_use = self._parts._replace(gaps=gaps)
+        gaps = {
+            name: mask
+            for name, mask in self._parts.undefined_outputs.items()
+            if given[name] is None
+        }
+        parts_in_use = self._parts._replace(undefined_outputs=gaps)
         check_gaps(parts_in_use, y[None, None], batched=False, first_step=time)
         return Update(self._system(stacks), y)
 

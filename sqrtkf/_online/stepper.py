@@ -85,7 +85,9 @@ class Stepper:
     ) -> Call:
         """A call that makes the update in place. `arrays` has the state, and any outputs."""
         diffuse = "flat" in arrays
-        is_general = diffuse or "whitened" in arrays
+        # Both are rare, and not worth specialised code.
+        wants_innovation = "whitened" in arrays
+        is_general = diffuse or wants_innovation
         engine = self._engine(update.system, SRCF if diffuse else self.builder, phase)
         code = engine.forward(
             Role.FILTER,

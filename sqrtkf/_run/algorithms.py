@@ -24,7 +24,7 @@ SRCF = ALGORITHMS["srcf"]
 _FEWEST_STATES_TO_SPLIT = 64
 """From here on, two updates are quicker than one step that carries the filtered factor too."""
 _MOST_ROWS_WITHOUT_ROOTS = 4
-"""The smallest arrays wait on their square roots."""
+"""In so small an array, the latency of the square roots is most of a step's time."""
 
 
 class Traits(NamedTuple):

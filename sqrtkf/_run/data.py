@@ -64,3 +64,12 @@ def in_working_type(y: Array, dtype: np.dtype) -> Array:
         return y
     with np.errstate(over="ignore"):  # the kernel reports an infinite y, with its step
         return y.astype(dtype, order="C")
+
+
+def may_have_gaps(y: Array) -> bool:
+    """A NaN shows in any sum, and BLAS's is the quickest way through y."""
+    without_repeats = y[tuple(slice(None) if stride else slice(1) for stride in y.strides)]
+    with np.errstate(all="ignore"):
+        if without_repeats.flags.c_contiguous:
+            return bool(np.isnan(np.vdot(without_repeats, without_repeats)))
+        return bool(np.isnan(without_repeats.sum()))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
 from types import MethodType
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -104,21 +104,16 @@ class Engine:
         self._backward: dict[tuple[bool, bool], LoopCode] = {}
         self._seconds_seen: dict[tuple[Role, bool], float] = {}
 
-    def specializes(
-        self, choice: bool | Literal["auto"], role: Role, records: bool, steps: int
-    ) -> bool:
-        """Under "auto": once general code has run for as long as compiling would take."""
-        if choice != "auto":
-            return choice
+    def note_work(self, role: Role, records: bool, steps: int) -> bool:
+        """Count these steps, and say whether all so far have taken as long as compiling would."""
         if self._rows > _MOST_ROWS_WORTH_SPECIALISING:
             return False
         seconds = self._seconds_seen.get((role, records))
         if seconds is None:
             is_stored = self.recipe(Choices(role, records, sized=True, diffuse=False)).is_ready()
             seconds = _SECONDS_THAT_REPAY_COMPILING if is_stored else 0.0
-        elif seconds >= _SECONDS_THAT_REPAY_COMPILING:
-            return True
-        seconds += steps * self.step_seconds / (_GAIN_OF_LANES if self._in_lanes else 1)
+        if seconds < _SECONDS_THAT_REPAY_COMPILING:
+            seconds += steps * self.step_seconds / (_GAIN_OF_LANES if self._in_lanes else 1)
         self._seconds_seen[role, records] = seconds
         return seconds >= _SECONDS_THAT_REPAY_COMPILING
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import TypeAlias
 
 from sqrtkf_kernels.staging import Call, helpers
@@ -22,10 +21,12 @@ class LaunchWrapper:
     """Stands between a run and its kernels.
 
     It may change the arrays or the code, call `proceed` any number of times, and mend the results.
+    The arrays that it hands on must be the code's arguments, of the right types and shapes, since
+    the kernel trusts them. Threads may be in it at once, each with "members" of its own.
     """
 
     shortcut: str | None = None
-    """Its name among a result's `shortcuts`, once it has been taken."""
+    """Its name among a result's `shortcuts`. One that decides at each launch sets it then."""
 
     def forward(self, code: LoopCode, arrays: Arrays, start: int, proceed: Launch) -> None:
         proceed(code, arrays, start)
@@ -54,7 +55,7 @@ class Launcher:
     def forward(self, code: LoopCode, arrays: Arrays, start: int = 0) -> None:
         launch: Launch = self._launch
         for wrapper in self.wrappers:
-            launch = partial(wrapper.forward, proceed=launch)
+            launch = _around(wrapper.forward, launch)
         try:
             launch(code, arrays, start)
         except KernelStop as stop:
@@ -63,7 +64,7 @@ class Launcher:
     def backward(self, code: LoopCode, arrays: Arrays, start: int) -> None:
         launch: Launch = self._launch
         for wrapper in self.wrappers:
-            launch = partial(wrapper.backward, proceed=launch)
+            launch = _around(wrapper.backward, launch)
         launch(code, arrays, start)
 
     def _launch(self, code: LoopCode, arrays: Arrays, start: int) -> None:
@@ -80,3 +81,7 @@ class Launcher:
         threads = min(plan.team, plan.options.threads or plan.team, all_cores())
         with helpers(threads - 1):
             return call()
+
+
+def _around(wrap: Callable[[LoopCode, Arrays, int, Launch], None], inner: Launch) -> Launch:
+    return lambda code, arrays, start: wrap(code, arrays, start, inner)

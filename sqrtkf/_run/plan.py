@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import StrEnum, auto
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,8 +38,8 @@ class Purpose(StrEnum):
 class Adaptation(NamedTuple):
     """What a shortcut changes in a plan."""
 
-    outputs: int | None = None
-    """The kernels see so many in the place of y's."""
+    p: int | None = None
+    """The kernels see so many outputs in the place of y's."""
     H_varies: bool = False
     """The kernels' H changes from step to step, even if the model's does not."""
     longest_block: int | None = None
@@ -55,7 +55,8 @@ class Plan:
     form: Form
     options: Options
     purpose: Purpose
-    data: DataShape
+    adaptation: Adaptation
+    y_shape: DataShape
     steps: int
     count: int
     batched: bool
@@ -79,8 +80,10 @@ class Plan:
     team: int
     """The most threads that can share a dense step."""
 
-    def adapted(self, adaptation: Adaptation) -> Plan:
-        return _plan(self.form, self.data, self.dtype, self.options, self.purpose, adaptation)
+    def adapted(self, **changes: Any) -> Plan:
+        """With these fields of its `Adaptation` changed. It takes time, so cache the result."""
+        adaptation = self.adaptation._replace(**changes)
+        return _plan(self.form, self.y_shape, self.dtype, self.options, self.purpose, adaptation)
 
 
 @lru_cache(256)
@@ -101,7 +104,7 @@ def _plan(
     purpose: Purpose,
     adaptation: Adaptation,
 ) -> Plan:
-    n, p = form.n, adaptation.outputs or form.p
+    n, p = form.n, adaptation.p or form.p
     may_split = adaptation.may_split and purpose is Purpose.FILTER and not data.batched
     builder = options.algorithm or best_builder(form, may_split)
     rotator = options.rotator or adaptation.rotator or best_rotator(builder, n + p)
@@ -132,13 +135,14 @@ def _plan(
         form=form,
         options=options,
         purpose=purpose,
-        data=data,
+        adaptation=adaptation,
+        y_shape=data,
         steps=data.steps,
         count=data.series,
         batched=data.batched,
         dtype=dtype,
         extended=problem.extended,
-        collapsed=adaptation.outputs is not None,
+        collapsed=adaptation.p is not None,
         builder=builder,
         traits=traits_of(builder),
         rotator=rotator,

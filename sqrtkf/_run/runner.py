@@ -17,11 +17,12 @@ from .._model.model import Model, parts_of
 from .._model.parts import check_gaps
 from .algorithms import SRCF
 from .data import in_working_type
-from .diffuse import DIFFUSE_STATE, DiffuseSchedule, is_diffuse, warn_of_doubts
+from .diffuse import DiffuseSchedule, is_diffuse, warn_of_doubts
 from .engine import LoopCode
 from .information import add_information_form
 from .launcher import Launcher
 from .options import Options
+from .outputs import with_low_names
 from .plan import Purpose
 from .segment import ONE_SERIES, Arrays, Segment
 from .setup import Setup, Shortcut
@@ -52,7 +53,7 @@ class Runner:
         self.prior: Prior = prior or system.prior
         self.y = setup.y
         """(series or 1, steps, p)"""
-        if parts.gaps:
+        if parts.undefined_outputs:
             check_gaps(parts, self.y, plan.batched)
         self.engine = plan.exact_engine if system.exact else plan.engine
         self.launcher = Launcher(plan, setup.wrappers)
@@ -98,7 +99,7 @@ class Runner:
         return Runner(model, y, options, prior=prior, shortcuts=self._shortcuts)
 
     def with_srcf(self) -> Runner:
-        """The same run by the algorithm that carries the smoother and the diffuse start."""
+        """The run that carries the smoother and the diffuse start: the same, by `srcf`."""
         if self.plan.builder == SRCF:
             return self
         options = self.plan.options._replace(algorithm=SRCF, rotator=self.plan.rotator)
@@ -130,8 +131,11 @@ class Runner:
         sized = self._sized.get((role, records))
         if sized is None:
             plan = self.plan
-            work = plan.count * plan.steps
-            sized = self.engine.specializes(plan.options.specialize, role, records, work)
+            choice = plan.options.specialize
+            if choice == "auto":
+                sized = self.engine.note_work(role, records, plan.count * plan.steps)
+            else:
+                sized = choice
             self._sized[role, records] = sized
         return sized
 
@@ -169,20 +173,29 @@ class Runner:
         return whole.blocks(self.plan.block_length, self.plan.steps)
 
     def _enter_information_form(self, state: StateArrays, past: Segment, workers: Workers) -> None:
+        """For the series that leave the diffuse phase after these steps, if there were any."""
+        plan = self.plan
+        can_start_flat = not plan.traits.has_root and not plan.form.has_directions
+        if past.steps and can_start_flat:
+            self._repeat_in_information_form(state, past, workers)
+        else:
+            add_information_form(state, past.members, plan.builder, past.stop, batched=plan.batched)
+
+    def _repeat_in_information_form(
+        self, state: StateArrays, past: Segment, workers: Workers
+    ) -> None:
+        """A pure information filter starts flat by itself, more accurately than by inverting P."""
         plan, members = self.plan, past.members
-        if plan.traits.has_root or plan.form.has_directions or not past.stop:
-            add_information_form(state, members, plan.builder, past.stop, batched=plan.batched)
-            return
-        # A pure information filter starts flat by itself, and more accurately.
         own = self.new_state()
         flat = self.model.diffuse
         add_information_form(own, members, plan.builder, 0, batched=plan.batched, flat=flat)
         code = self.engine.warming()
         for block in self.blocks(past):
             self.launch(code, block, own, workers)
-        for name in own:
-            if not name.startswith(("loglik", *DIFFUSE_STATE)):
-                state[name][members] = own[name][members]
+        # The likelihood stays that of the diffuse phase.
+        estimate = ("mean", "root", "weights", "inverse_root", "data")
+        for name in with_low_names(estimate, plan.extended):
+            state[name][members] = own[name][members]
 
     def advance(
         self,

@@ -32,7 +32,7 @@ class Setup:
     ) -> None:
         self.plan = plan = plan_for(parts.form, y.values.shape, number_type_of(y), options, purpose)
         self.parts = extended_parts(parts) if plan.extended else parts
-        self.y = y.values[plan.data.new_axes]
+        self.y = y.values[plan.y_shape.new_axes]
         self.wrappers: list[LaunchWrapper] = []
         self._prior = prior
         self._system: System | None = None

@@ -35,7 +35,7 @@ def simulate_linear(model: Model, steps: int, rng: Any) -> tuple[Array, Array]:
 
     x, y = _draw(parts, rng, count, steps, dtype)
     require_finite(np.concatenate([x, y], -1), batched=series is not None)
-    for gaps in parts.gaps.values():
+    for gaps in parts.undefined_outputs.values():
         y = np.where(gaps, np.nan, y)
     return (x[0], y[0]) if series is None else (x, y)
 

@@ -12,9 +12,9 @@ from .._run.setup import Shortcut
 from .._run.system import Prior
 from .pieces.wrapper import offer_pieces
 from .sparse.wrapper import offer_sparse
-from .wide.wrapper import offer_collapse
+from .wide.wrapper import offer_wide
 
-SHORTCUTS: tuple[Shortcut, ...] = (offer_collapse, offer_sparse, offer_pieces)
+SHORTCUTS: tuple[Shortcut, ...] = (offer_wide, offer_sparse, offer_pieces)
 """Each sees the plan as those before it have left it, and its wrapper goes around theirs."""
 
 

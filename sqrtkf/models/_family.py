@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -88,8 +87,8 @@ class Part(Family):
         return type(self).__name__.lower()
 
     @property
-    @abstractmethod
-    def parameters(self) -> list[str]: ...
+    def parameters(self) -> list[str]:
+        raise NotImplementedError
 
     @property
     def periods(self) -> list[float]:
@@ -106,9 +105,9 @@ class Part(Family):
         """How many degrees of freedom its fit takes from the test of Ljung and Box."""
         return 0
 
-    @abstractmethod
     def blocks(self, params: Array) -> dict[str, Array]:
         """Any of F, G, H and the variances Q and R. H has an axis for the steps, if only of 1."""
+        raise NotImplementedError
 
     def constrained(self, free: Array, scale: Array) -> Array:
         """The parameters for these free numbers. By default all are variances.

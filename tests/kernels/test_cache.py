@@ -69,7 +69,7 @@ def test_all_staged_code_has_a_fingerprint():
         for name, module in list(sys.modules.items())
         if name.startswith("sqrtkf.") and {"span", "when", "Matrix"} & vars(module).keys()
     ]
-    assert "sqrtkf._gradient.staged" in staged
+    assert any(name.startswith("sqrtkf._gradient.") for name in staged)
     assert [name for name in staged if not sources.is_watched(name)] == []
 
 

@@ -40,8 +40,8 @@ def refusals_of(family: Family, y: Array, shared: bool) -> Array:
     diffuse_count = len(_diffuse_states(family))
     # Each series spends a value on each diffuse state.
     spare_values = (~np.isnan(y)).sum((1, 2)) - diffuse_count
-    if shared:
-        spare_values = spare_values.sum(keepdims=True)
+    if shared:  # one that is too short adds nothing, but takes nothing from the others
+        spare_values = np.maximum(spare_values, 0).sum(keepdims=True)
         y = y.reshape(1, -1, y.shape[2])
     varies = np.fmax.reduce(y, 1) > np.fmin.reduce(y, 1)
     is_constant = ~varies.all(1)

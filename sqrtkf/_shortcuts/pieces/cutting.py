@@ -15,7 +15,7 @@ from .stretch import Stretch
 
 _FIRST_LOOK = 64
 """The fewest steps between two comparisons of states."""
-_MOST_SHARE_MEASURED = 64
+_STEPS_PER_STEP_MEASURED = 64
 """The search for a burn-in, which may be in vain, takes one in so many of the series' steps."""
 _MOST_PIECES = 32
 _BURN_INS_PER_PIECE = 3
@@ -44,7 +44,7 @@ def measure_burn_in(
     root *= 2
     # The burn-in must leave room for a piece in each lane.
     longest = stretch.steps // ((_BURN_INS_PER_PIECE + 1) * max(lanes, 2))
-    longest = min(longest, series_steps // _MOST_SHARE_MEASURED)
+    longest = min(longest, series_steps // _STEPS_PER_STEP_MEASURED)
     done = 0
     while (length := max(done // 2, _FIRST_LOOK)) + done <= longest:
         try:

@@ -18,7 +18,7 @@ _TIME_OF_ROTATION = 4.0
 _TIME_OF_ROTATED_ENTRY = 0.3
 _TIME_OF_COEFFICIENT = 2.5
 _MOST_SHARE_OF_DENSE_TIME = 0.9
-"""A smaller gain than this leaves is within the error of those figures."""
+"""Those figures are too rough to trust a gain of less than a tenth."""
 
 
 class Pattern:

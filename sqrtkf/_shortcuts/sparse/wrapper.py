@@ -12,7 +12,7 @@ from ..._base.rotators import ROTATORS
 from ..._run.algorithms import SRCF
 from ..._run.engine import LoopCode
 from ..._run.launcher import Launch, LaunchWrapper
-from ..._run.plan import Adaptation, Plan
+from ..._run.plan import Plan
 from ..._run.runner import Runner
 from ..._run.segment import Arrays
 from ..._run.setup import Setup
@@ -20,20 +20,27 @@ from .pattern import Pattern, find_pattern
 from .staged import SparseArray
 
 _FEWEST_ROWS = 11
-"""A smaller array is written out in full, which no schedule beats."""
-_SPARSE = Adaptation(array=SparseArray, rotator=ROTATORS["sqrt_free"], may_split=False)
+"""Specialised code writes a smaller array out in full, which no schedule beats."""
 
 
 def offer_sparse(setup: Setup) -> None:
     form = setup.plan.form
-    if form.n + form.p < _FEWEST_ROWS or (plan := _sparse_plan(setup.plan)) is None:
+    if form.n + form.p < _FEWEST_ROWS:
         return
-    cache, key = setup.parts.cache, (Pattern, id(setup.system))
-    if key not in cache:
-        cache[key] = find_pattern(setup.system.inputs)
-    if cache[key] is not None:
+    plan = _sparse_plan(setup.plan)
+    pattern = None if plan is None else _pattern_in(setup)
+    if plan is not None and pattern is not None:
         setup.plan = plan
-        setup.wrappers.append(_Sparse(cache[key]))
+        setup.wrappers.append(_Sparse(pattern))
+
+
+def _pattern_in(setup: Setup) -> Pattern | None:
+    """The model keeps it for the next call, with the system, so that no other gets that id."""
+    system, cache = setup.system, setup.parts.cache
+    key = Pattern, id(system)
+    if key not in cache:
+        cache[key] = system, find_pattern(system.inputs)
+    return cache[key][1]  # type: ignore[no-any-return]
 
 
 @lru_cache(256)
@@ -41,7 +48,7 @@ def _sparse_plan(plain: Plan) -> Plan | None:
     """None if no pattern could serve: the schedule is for plane rotations on `srcf`'s array."""
     if plain.collapsed or plain.form.correlated:
         return None
-    plan = plain.adapted(_SPARSE)
+    plan = plain.adapted(array=SparseArray, rotator=ROTATORS["sqrt_free"], may_split=False)
     return plan if plan.builder == SRCF and isinstance(plan.rotator, PlaneRotator) else None
 
 

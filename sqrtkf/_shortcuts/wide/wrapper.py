@@ -9,9 +9,10 @@ import numpy as np
 from sqrtkf_kernels.rotator import Rotator
 
 from ..._base.numbers import Array
+from ..._run.data import may_have_gaps
 from ..._run.engine import LoopCode
 from ..._run.launcher import Launch, LaunchWrapper
-from ..._run.plan import Adaptation, Plan
+from ..._run.plan import Plan
 from ..._run.segment import Arrays
 from ..._run.setup import Setup
 from .collapse import collapse
@@ -21,12 +22,12 @@ _MOST_ENTRIES_PER_BLOCK = 1 << 25
 """Of H over a block's steps, which keeps a call short enough for Ctrl-C."""
 
 
-def offer_collapse(setup: Setup) -> None:
+def offer_wide(setup: Setup) -> None:
     plan, form = setup.plan, setup.plan.form
     if not form.is_wide or plan.extended:
         return
     kept = sensors_of(setup.parts, plan.dtype).kept
-    is_constant = form.extent.steps.keys().isdisjoint("HR") and not _may_have_gaps(setup.y)
+    is_constant = form.extent.steps.keys().isdisjoint("HR") and not may_have_gaps(setup.y)
     setup.plan = plan = _collapsed_plan(plan, form.n + len(kept), is_constant)
     setup.system = collapsed_system(setup.parts, plan.dtype, plan.reduced, plan.steps)
     diffuse = setup.prior.flat is not None
@@ -36,16 +37,7 @@ def offer_collapse(setup: Setup) -> None:
 @lru_cache(64)
 def _collapsed_plan(plan: Plan, outputs: int, is_constant: bool) -> Plan:
     longest = _MOST_ENTRIES_PER_BLOCK // (plan.form.n * plan.form.p) + 1
-    return plan.adapted(Adaptation(outputs, H_varies=not is_constant, longest_block=longest))
-
-
-def _may_have_gaps(y: Array) -> bool:
-    """A NaN shows in any sum, and BLAS's is the quickest way through y."""
-    without_repeats = y[tuple(slice(None) if stride else slice(1) for stride in y.strides)]
-    with np.errstate(all="ignore"):
-        if without_repeats.flags.c_contiguous:
-            return bool(np.isnan(np.vdot(without_repeats, without_repeats)))
-        return bool(np.isnan(without_repeats.sum()))
+    return plan.adapted(p=outputs, H_varies=not is_constant, longest_block=longest)
 
 
 class _Collapse(LaunchWrapper):

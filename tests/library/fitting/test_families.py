@@ -208,3 +208,11 @@ def test_a_series_that_the_model_fits_exactly_has_no_maximum():
 def test_a_search_that_is_cut_short_says_so():
     with pytest.warns(sqrtkf.ConvergenceWarning, match="max_evaluations = 1 ran out"):
         assert not sqrtkf.fit(m.Trend() + m.Noise(), AIR, max_evaluations=1).converged
+
+
+def test_empty_series_take_nothing_from_a_shared_fit():
+    family = m.Level() + m.Seasonal(12) + m.Noise()
+    rng = np.random.default_rng(0)
+    y = np.full((6, 60, 1), np.nan)
+    y[0, :, 0] = rng.normal(size=60).cumsum() + rng.normal(size=60)
+    assert sqrtkf.fit(family, y).loglik == pytest.approx(sqrtkf.fit(family, y[0]).loglik, abs=1e-5)

@@ -9,6 +9,10 @@ import scipy.linalg
 import scipy.sparse
 
 import sqrtkf
+from sqrtkf._run.forward import forward
+from sqrtkf._run.options import Options
+from sqrtkf._run.runner import Runner
+from sqrtkf._shortcuts import SHORTCUTS
 from support import (
     BOTH_KINDS,
     assert_as_plain,
@@ -98,3 +102,15 @@ def test_bad_data_among_many_outputs_is_placed(value, error, message):
     y[6, 9] = value
     with pytest.raises(error, match=f"{message} at step 6"):
         sqrtkf.loglik(sqrtkf.Model(**a), y)
+
+
+def test_a_later_shortcut_keeps_what_the_collapse_has_changed_in_the_plan():
+    def offer_short_blocks(setup):
+        setup.plan = setup.plan.adapted(longest_block=2)
+
+    a, y = wide()
+    model = sqrtkf.Model(**a)
+    runner = Runner(model, y, Options(), shortcuts=(*SHORTCUTS, offer_short_blocks))
+    state, _ = forward(runner, (), records=False)
+    assert runner.plan.block_length == 2
+    assert state["loglik"].item() == pytest.approx(sqrtkf.loglik(model, y, shortcuts=False))

@@ -39,7 +39,7 @@ class _CollapsedRun(NamedTuple):
     """(series, steps): what each step adds to that model's log-likelihood."""
 
 
-def gradients_of_many_outputs(runner: Runner, names: Collection[str]) -> Gradients:
+def gradients_of_wide(runner: Runner, names: Collection[str]) -> Gradients:
     plan = runner.plan
     y = in_working_type(runner.y, plan.dtype)
     of_outputs = [name for name in names if name in _OF_OUTPUTS]
