@@ -81,7 +81,7 @@ TIME_LOOP = Signature(
     features=SCALAR,
     rotator=SCALAR,  # its address
     arrays=WORKING,  # for `inspect_step`, room for the pre-arrays and post-arrays
+    **{name: output.argument for name, output in FILTER_OUTPUTS.items()},
     **dict.fromkeys(INPUTS, WORKING),
     **STATE,
-    **{name: output.argument for name, output in FILTER_OUTPUTS.items()},
 )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,8 +69,8 @@ def in_working_type(y: Array, dtype: np.dtype) -> Array:
 
 def may_have_gaps(y: Array) -> bool:
     """A NaN shows in any sum, and BLAS's is the quickest way through y."""
-    without_repeats = y[tuple(slice(None) if stride else slice(1) for stride in y.strides)]
     with np.errstate(all="ignore"):
-        if without_repeats.flags.c_contiguous:
-            return bool(np.isnan(np.vdot(without_repeats, without_repeats)))
-        return bool(np.isnan(without_repeats.sum()))
+        if y.flags.c_contiguous:
+            return cmath.isnan(np.vdot(y, y))
+        without_repeats = y[tuple(slice(None) if stride else slice(1) for stride in y.strides)]
+        return cmath.isnan(without_repeats.sum())

@@ -84,7 +84,8 @@ def _agree(one: _Estimate, other: _Estimate) -> Any:
     deviations = size.factor.sum(-1)
 
     # The rounding of the largest mean, in units of its deviation, reaches all the others.
-    largest_mean = np.nan_to_num(size.mean / deviations, posinf=0).max(-1, keepdims=True) + 1
+    ratios = size.mean / deviations
+    largest_mean = np.where(np.isfinite(ratios), ratios, 0).max(-1, keepdims=True) + 1
     same = gap.mean <= level * np.maximum(deviations * largest_mean, size.mean)
     same &= (gap.factor <= level * deviations[..., None]).all(-1)
 

@@ -27,6 +27,7 @@ _FEWEST_ROWS_OF_A_DEAR_STEP = 5
 """For each row fewer, it takes twice as many steps."""
 _STEPS_BETWEEN_GAPS = 400
 """With rarer gaps a constant model spends its time in the steady state, which is quicker still."""
+_STEPS_SCANNED_FIRST = 4096
 _SECONDS_THAT_REPAY_A_THREAD = 0.003
 _MOST_GAIN_OF_LANES = 4
 _MOST_SHARE_RERUN = 0.1
@@ -127,7 +128,13 @@ def _advance_by(code: LoopCode, start: int, proceed: Launch) -> Advance:
 def _is_mostly_steady(engine: Engine, y: Array) -> bool:
     if not engine.problem.features & Feature.STEADY.value:
         return False
-    return bool(np.count_nonzero(np.isnan(y)) * _STEPS_BETWEEN_GAPS < y.shape[1])
+    most_gaps = y.shape[1] / _STEPS_BETWEEN_GAPS
+    # The first steps often have that many by themselves, which spares a scan of the rest.
+    return _count_gaps(y[:, :_STEPS_SCANNED_FIRST]) < most_gaps and _count_gaps(y) < most_gaps
+
+
+def _count_gaps(y: Array) -> int:
+    return int(np.count_nonzero(np.isnan(y)))
 
 
 def _among(arrays: Arrays, names: Collection[str]) -> dict[str, Array]:

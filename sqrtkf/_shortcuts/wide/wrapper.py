@@ -59,7 +59,8 @@ class _Collapse(LaunchWrapper):
         few = {**arrays, "y": y, "H": H, "d": np.zeros((1, 1, y.shape[2]), y.dtype)}
         del few["scales"], few["logs"]
         proceed(code, few, start)
-        members = arrays["members"][:, 0]
+        # For one series, a slice takes a fraction of the time that an array of indices does.
+        members = slice(1) if len(arrays["loglik"]) == 1 else arrays["members"][:, 0]
         arrays["loglik"][members, 0] += rest.sum(1)
         if "logliks" in arrays:
             arrays["logliks"][members] += rest
