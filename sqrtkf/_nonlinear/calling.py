@@ -82,6 +82,9 @@ def takes_input(function: Any, u: Any) -> bool:
 
 def _second_parameter(function: Any) -> inspect.Parameter | None:
     """The one that u would go to. NumPy's own options, such as `out` and `ord`, do not count."""
+    if isinstance(function, np.ufunc):  # older NumPy gives these no signature
+        second = inspect.Parameter("x2", inspect.Parameter.POSITIONAL_ONLY)
+        return second if function.nin > 1 else None
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
@@ -89,7 +92,7 @@ def _second_parameter(function: Any) -> inspect.Parameter | None:
     positional = [x for x in parameters if x.kind not in (x.KEYWORD_ONLY, x.VAR_KEYWORD)]
     for place, parameter in enumerate(positional):
         if place == 1 or parameter.kind is parameter.VAR_POSITIONAL:
-            is_numpys = isinstance(function, np.ufunc | type(np.dot))
+            is_numpys = isinstance(function, type(np.dot))
             has_default = parameter.default is not parameter.empty
             return None if is_numpys and has_default else parameter
     return None
