@@ -11,7 +11,7 @@ from sqrtkf_kernels.double_double import rounded
 
 from .._base.memory import INDEX_FIRST, require_memory
 from .._base.numbers import Array
-from .._estimates.factored import FactoredCovariance
+from .._estimates.factored import FactoredCovariance, with_weights_folded_in
 from .._estimates.gaussian import Gaussian, covariance_of, estimate, labels_of
 from .._model.covariances import side_by_side
 from .._model.flat import seen_by
@@ -65,8 +65,7 @@ def _covariance(
     require_memory(2 * mean_bytes * width, "the outputs' factors", INDEX_FIRST)
 
     root = rounded(H @ (Ph if unrounded is None else unrounded.root))
-    if weights is not None:
-        root = root * np.sqrt(weights)[..., None, :]
+    root = with_weights_folded_in(root, weights)
     if writes_Rh:
         Rh = with_result_axes(runner, runner.system.inputs["R"])[..., :p, :p]
         root = side_by_side(root, Rh)

@@ -12,6 +12,7 @@ from sqrtkf_kernels.stacks import run_recurrence
 from .._base.errors import NumericalError, check_count, place
 from .._base.memory import require_memory, within_memory
 from .._base.numbers import Array
+from .._estimates.factored import with_weights_folded_in
 from .._loop.backward import TAPE
 from .._model.model import Model
 from .._nonlinear.model import NonlinearModel
@@ -116,7 +117,7 @@ def _draw_backwards(plan: Plan, taped: _Taped, eta_after: Array, rng: np.random.
     B = np.ascontiguousarray(taped.latent_carry)
     C = taped.latent_root
     if plan.rotator.weighted:
-        C = C * np.sqrt(taped.latent_weights)[..., None, :]
+        C = with_weights_folded_in(C, taped.latent_weights)
     draws = eta_after.shape[-1]
     nu = standard_normal(rng, (*a.shape, draws), plan.dtype)
     etas = np.ascontiguousarray(a[..., None] + C @ nu)

@@ -19,6 +19,7 @@ from .._base.numbers import Array, adjoint, read_numbers
 from .._base.triangularize import lower_factor, rotated
 from .._calls.filter import loglik
 from .._calls.noises import smoothed_noise
+from .._estimates.factored import with_weights_folded_in
 from .._model.covariances import Factor, is_regular
 from .._model.model import Model, given_as, parts_of
 from .._model.shapes import COVARIANCES
@@ -211,9 +212,7 @@ class _Iteration:
 def _moments(runner: Runner, of_outputs: bool) -> tuple[Array, Array]:
     """The smoothed mean and factor of x and a noise together: that of the outputs or the states."""
     mean, covariance = smoothed_noise(runner, of_outputs, with_states=True)
-    if covariance.weights is None:
-        return mean, covariance.root
-    return mean, covariance.root * np.sqrt(covariance.weights)[..., None, :]
+    return mean, with_weights_folded_in(covariance.root, covariance.weights)
 
 
 def _with_output_noise(runner: Runner, y: Array, mean: Array, root: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.numbers import Array
+from .._estimates.factored import with_weights_folded_in
 from .._model.covariances import Factor
 from .._model.model import parts_of
 from .._run.backward import smoothed_moments
@@ -149,6 +150,4 @@ class _SmoothedNoises:
 def _smoothed_states(runner: Runner) -> tuple[Array, Array]:
     """The means, and factors without weights."""
     mean, root, weights = smoothed_moments(runner)
-    if weights is not None:
-        root = root * np.sqrt(weights)[..., None, :]
-    return mean, root
+    return mean, with_weights_folded_in(root, weights)

@@ -13,6 +13,7 @@ from .._base.errors import ModelError
 from .._base.lazy import lazy
 from .._base.numbers import Array, Numbers, no_data, read_numbers
 from .._base.triangularize import lower_factor
+from .._estimates.factored import with_weights_folded_in
 from .._loop.variant import Role
 from .._run.backward import smoothed_moments
 from .._run.engine import LoopCode, engine_for
@@ -142,7 +143,7 @@ class NonlinearRunner(Runner):
         arrays.update(innovations=innovations, innovation_root=factor, innovation_weights=weights)
         self.launcher.forward(self._measurement_code(), arrays)
 
-        unweighted = factor * np.sqrt(weights)[..., None, :]
+        unweighted = with_weights_folded_in(factor, weights)
         return -innovations.reshape(*lead, p), unweighted.reshape(*lead, p, p)
 
     def _measurement_code(self) -> LoopCode:

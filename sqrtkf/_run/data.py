@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ class DataShape(NamedTuple):
     """The model has a transition after the last step."""
 
 
+@lru_cache(256)
 def data_shape(form: Form, shape: tuple[int, ...]) -> DataShape:
     new_axes = _new_axes(shape, form.p)
     has_series = new_axes[:1] != (None,)

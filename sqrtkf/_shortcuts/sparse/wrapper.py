@@ -28,8 +28,10 @@ def offer_sparse(setup: Setup) -> None:
     if form.n + form.p < _FEWEST_ROWS:
         return
     plan = _sparse_plan(setup.plan)
-    pattern = None if plan is None else _pattern_in(setup)
-    if plan is not None and pattern is not None:
+    if plan is None:
+        return
+    pattern = _pattern_in(setup)
+    if pattern is not None:
         setup.plan = plan
         setup.wrappers.append(_Sparse(pattern))
 
