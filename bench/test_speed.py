@@ -6,6 +6,7 @@ import pytest
 import sqrtkf
 from sqrtkf_bench import kernels, ours, races, radar, workloads
 from sqrtkf_bench.fits import FITS
+from sqrtkf_kernels.staging.compiler import optimise_all
 
 
 @pytest.mark.parametrize("race", races.TARGETS, ids="-".join)
@@ -19,6 +20,7 @@ def test_race(benchmark, race):
             workloads.named(race.workload), race.job, **races.OPTIONS[race.options]
         )
     runner.run()
+    optimise_all()
     benchmark.group = race.job
     assert all(
         np.isfinite(values).all() for values in runner.answer(benchmark(runner.run)).values()
@@ -30,5 +32,6 @@ def test_race(benchmark, race):
 def test_kernel(benchmark, shape, rotator):
     A = kernels.stack_of(shape, "float64")
     sqrtkf.triangularize(A, rotator=rotator)
+    optimise_all()
     benchmark.group = f"triangularize {shape}"
     assert not np.triu(benchmark(sqrtkf.triangularize, A, rotator=rotator), 1).any()

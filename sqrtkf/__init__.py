@@ -1,11 +1,17 @@
 """Square-root Kalman filters and smoothers on compiled rotation kernels."""
 
 import sys as _sys
+import typing as _typing
+from functools import partial as _partial
+from importlib import import_module as _import_module
 
+from sqrtkf_kernels import programs as _programs  # noqa: F401  (so that it is watched below)
 from sqrtkf_kernels.rotator import Rotator
+from sqrtkf_kernels.staging import cache as _cache
 from sqrtkf_kernels.staging import sources as _sources
 
-from . import arrays, models
+from . import arrays
+from ._base import errors as _errors
 from ._base import pickles as _pickles
 from ._base.errors import (
     AccuracyWarning,
@@ -21,22 +27,25 @@ from ._base.triangularize import triangularize, triangularize_weighted
 from ._calls.diagnostics import Diagnostics
 from ._calls.filter import FilterResult, filter, loglik
 from ._calls.forecast import Forecast, forecast
-from ._calls.gradient import Gradient, gradient
-from ._calls.inspect import Blocks, StageArrays, StepArrays, inspect_step
 from ._calls.simulate import sample, simulate
 from ._calls.smooth import SmoothResult, smooth
 from ._estimates.gaussian import Gaussian
-from ._fitting.em import EMResult, em
-from ._fitting.fit import fit
-from ._fitting.result import FitResult
 from ._model.continuous import discretize
 from ._model.covariances import Factor
 from ._model.model import Model
-from ._nonlinear.method import Unscented
-from ._nonlinear.model import NonlinearModel
-from ._online.nonlinear import NonlinearFilter
-from ._online.online import OnlineFilter
 from ._run.algorithms import ALGORITHMS
+
+if _typing.TYPE_CHECKING:
+    from . import models
+    from ._calls.gradient import Gradient, gradient
+    from ._calls.inspect import Blocks, StageArrays, StepArrays, inspect_step
+    from ._fitting.em import EMResult, em
+    from ._fitting.fit import fit
+    from ._fitting.result import FitResult
+    from ._nonlinear.method import Unscented
+    from ._nonlinear.model import NonlinearModel
+    from ._online.nonlinear import NonlinearFilter
+    from ._online.online import OnlineFilter
 
 __version__ = "0.2.0"
 __all__ = [
@@ -49,15 +58,45 @@ __all__ = [
     "smooth", "triangularize", "triangularize_weighted",
 ]  # fmt: skip
 
-# The disk cache stores only kernels from these. A capability keeps its own under the name `staged`.
+_ON_FIRST_USE = {
+    "._calls.gradient": ("Gradient", "gradient"),
+    "._calls.inspect": ("Blocks", "StageArrays", "StepArrays", "inspect_step"),
+    "._fitting.em": ("EMResult", "em"),
+    "._fitting.fit": ("fit",),
+    "._fitting.result": ("FitResult",),
+    "._nonlinear.method": ("Unscented",),
+    "._nonlinear.model": ("NonlinearModel",),
+    "._online.nonlinear": ("NonlinearFilter",),
+    "._online.online": ("OnlineFilter",),
+}
+"""These and `models` are imported when they are asked for, which spares short programs the wait."""
+
+if not _typing.TYPE_CHECKING:  # a type checker would then accept any name
+
+    def __getattr__(name: str) -> _typing.Any:
+        if name == "models":
+            return _import_module(".models", __name__)
+        for module, names in _ON_FIRST_USE.items():
+            if name in names:
+                globals()[name] = member = getattr(_import_module(module, __name__), name)
+                return member
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+# The disk cache stores only kernels from these. A capability keeps its own under the name `staged`,
+# and watches that itself if it is imported on first use.
 _sources.watch(
     "sqrtkf_kernels",
     "sqrtkf.arrays",
     "sqrtkf._loop",
     *(name for name in list(_sys.modules) if name.startswith("sqrtkf.") and ".staged" in name),
 )
+_cache.warn = _partial(_errors.warn, category=SpeedWarning)
 _restore = _pickles.restore
 _pickles.pickle_by_public_names(_sys.modules[__name__])
 _pickles.pickle_by_public_names(arrays)
-_pickles.pickle_by_public_names(models)
-_pickles.keep_former_module("sqrtkf._model.nonlinear", NonlinearModel, Unscented)
+_pickles.keep_former_module("sqrtkf._model.nonlinear")

@@ -62,6 +62,13 @@ def batch(count, own=("F", "Q", "x0"), gaps=0.2, **choices):
     return sqrtkf.Model(**singles[0] | stacked), y, [sqrtkf.Model(**a) for a in singles]
 
 
+COMPILED = """
+from sqrtkf_kernels.staging import backend as _backend
+print(any(made.cache_info().currsize for made in (_backend._machine, _backend._generator)))
+"""
+"""The end of a script, which prints whether it has compiled anything."""
+
+
 def run_python(code, check=True, **environment):
     """Run a script in a new process. A variable set to None is removed."""
     env = {name: str(v) for name, v in {**os.environ, **environment}.items() if v is not None}

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import codecs
+import io
 import json
 import os
 import platform
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from importlib import metadata
@@ -31,6 +34,8 @@ class Report(NamedTuple):
     draw: Callable[[Any], None]
 
     def show(self) -> None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors=_SPELT_OUT)
         console = Console(markup=False, highlight=False)
         if not console.is_terminal:
             console.width = 200
@@ -59,6 +64,16 @@ class Report(NamedTuple):
         if tuple(figure.get_size_inches()) == default:
             figure.set_size_inches(10, 3.8 * len(figure.axes))
         figure.savefig(path, dpi=90)
+
+
+def _spelt_out(error: Any) -> tuple[str, int]:
+    """For a character that the output's code page lacks, as that of Windows lacks ε."""
+    missing = error.object[error.start : error.end]
+    return "".join("eps" if each == "ε" else "?" for each in missing), error.end
+
+
+_SPELT_OUT = "sqrtkf_spelt_out"
+codecs.register_error(_SPELT_OUT, _spelt_out)
 
 
 def _cell(value: Any) -> str:

@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+from sqrtkf_kernels.staging.compiler import optimise_all
+
 _SHORTEST_TURN = 0.005
 
 Name = TypeVar("Name")
@@ -21,11 +23,13 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
 def best_times(runners: Mapping[Name, Callable[[], Any]], rounds: int) -> dict[Name, float]:
     """The least time of each warm runner. A quick one runs several times in its turn.
 
-    The order changes in every round, since whichever runner follows one of JAX's is slowed.
+    The order changes in every round, since whichever runner follows one of JAX's is slowed. Our
+    kernels are timed in the optimised code that long work reaches, and not in their drafts.
     """
     best = dict.fromkeys(runners, float("inf"))
     chance = random.Random(0)
     for _ in range(rounds):
+        optimise_all()
         for name, run in chance.sample(list(runners.items()), len(runners)):
             spent = 0.0
             while spent < _SHORTEST_TURN:

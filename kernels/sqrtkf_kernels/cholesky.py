@@ -140,8 +140,9 @@ def _cholesky_each() -> None:
 @cache
 def _factoriser(dtype: np.dtype, single: bool) -> tuple[Call, Callable[..., int]]:
     """A function of (covariances, factors), after the call that must be kept alive for it."""
-    call = recipe(_cholesky_each, Target(dtype.name)).kernel.bind(None, None, int(single))
-    return call, built_in(call)
+    blank = np.empty((0, 0, 0, 0), dtype)
+    call = recipe(_cholesky_each, Target(dtype.name)).kernel.bind(blank, blank, int(single))
+    return call, built_in(call, optimised=False)
 
 
 def cholesky_stack(covariances: Array, single: bool | None) -> tuple[Array, int]:
@@ -150,7 +151,8 @@ def cholesky_stack(covariances: Array, single: bool | None) -> tuple[Array, int]
     `single` says that the numbers were once rounded to single precision.
     """
     factors = np.empty(covariances.shape, covariances.dtype)
-    _, factorise = _factoriser(covariances.dtype, bool(single))
+    call, factorise = _factoriser(covariances.dtype, bool(single))
+    call.expecting(covariances.size * covariances.shape[-1])
     verdict = factorise(covariances, factors)
     return factors, verdict
 

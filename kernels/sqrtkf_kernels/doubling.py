@@ -11,7 +11,7 @@ import numpy as np
 
 from .double_double import DoubleDouble, bind_with_lows, contiguous, in_precision_of
 from .linalg import multiply
-from .linkage import Link, Rotate, address_of
+from .linkage import Link, Rotate, rotator_argument
 from .rotators.householder import Householder
 from .stacks import Array
 from .staging import (
@@ -41,6 +41,8 @@ _MOST_GROWTH = 100.0
 """A term of A^k L may exceed its row's size by this factor; more would cancel too many digits."""
 _MOST_FINAL_NORM = 0.5
 """A power of A with a norm safely below 1 proves that the states without noise are stable too."""
+_USUAL_PRODUCTS = 40
+"""Of n × n matrices: about ten rounds of four, for an estimate of the work."""
 
 
 def _largest_in_row(A: Matrix, i: Size) -> Number:
@@ -128,12 +130,12 @@ def _double_each(link: Link) -> None:
 
 
 @cache
-def _kernel(dtype: np.dtype, extended: bool) -> tuple[Kernel, int]:
-    """The kernel, and the address of its rotator."""
+def _kernel(dtype: np.dtype, extended: bool) -> tuple[Kernel, Kernel | int]:
+    """The kernel and its rotator."""
     layout = Target.general(dtype.name, extended=extended)
     rotator = Householder()
     kernel = recipe(_double_each, layout, Link.to(rotator, layout)).kernel
-    return kernel, address_of(rotator, layout)
+    return kernel, rotator_argument(rotator, layout)
 
 
 def doubled(A: Array, N: Array, rounds: int, wary: bool) -> tuple[Array, Array]:
@@ -144,11 +146,12 @@ def doubled(A: Array, N: Array, rounds: int, wary: bool) -> tuple[Array, Array]:
     """
     dtype = A.dtype if A.dtype == N.dtype else np.dtype(complex)
     count = len(N) if len(A) == 1 else len(A)
-    kernel, rotator_address = _kernel(dtype, isinstance(N, DoubleDouble))
+    kernel, rotator = _kernel(dtype, isinstance(N, DoubleDouble))
     factors = in_precision_of(N, np.empty((count, *A.shape[1:]), dtype))
     verdicts = np.empty((count, 1))
     transitions = in_precision_of(N, contiguous(A, dtype))
     noises = contiguous(N, dtype)
-    arguments = transitions, noises, factors, verdicts, rounds, int(wary), rotator_address
-    bind_with_lows(kernel, *arguments)()
+    arguments = transitions, noises, factors, verdicts, rounds, int(wary), rotator
+    work = _USUAL_PRODUCTS * factors.size * A.shape[-1]
+    bind_with_lows(kernel, *arguments).expecting(work)()
     return factors, verdicts[:, 0] > 0

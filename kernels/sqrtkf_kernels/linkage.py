@@ -12,9 +12,20 @@ from enum import IntEnum
 
 from .rotator import PlaneRotator, Rotator
 from .sparse import Lists, SparseSweep
-from .staging import Int, Matrix, Recipe, Size, Target, integer_argument, larger, recipe, target
+from .staging import (
+    Int,
+    Kernel,
+    Matrix,
+    Recipe,
+    Size,
+    Target,
+    integer_argument,
+    larger,
+    recipe,
+    target,
+)
 from .staging.arguments import argument
-from .staging.functions import borrow_workspace, call
+from .staging.functions import borrow_workspace, call, code_of
 from .staging.matrix import element_bytes, reserve_shared
 from .staging.trace import POINTER
 from .sweep import Sweep
@@ -53,9 +64,9 @@ class Link:
         return cls(rotator.weighted, rotator if layout.sized else None)
 
 
-def address_of(rotator: Rotator, layout: Target, sparse: bool = False) -> int:
-    """The argument that a calling kernel hands to `Rotate`."""
-    return 0 if layout.sized else rotator_recipe(rotator, layout, sparse).kernel.address
+def rotator_argument(rotator: Rotator, layout: Target, sparse: bool = False) -> Kernel | int:
+    """What a calling kernel is bound to, and hands to `Rotate` as an address."""
+    return 0 if layout.sized else rotator_recipe(rotator, layout, sparse).kernel
 
 
 def rotator_recipe(rotator: Rotator, layout: Target, sparse: bool = False) -> Recipe:
@@ -99,7 +110,7 @@ class Rotate:
             _Word.WORKSPACE: reserve_shared(workspace_bytes),
             _Word.WORKSPACE_BYTES: workspace_bytes,
         }
-        call(self.address, [words[place] for place in _Word])
+        call(code_of(self.address), [words[place] for place in _Word])
 
 
 def _workspace_bytes(A: Matrix) -> Size:

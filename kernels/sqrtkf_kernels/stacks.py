@@ -12,7 +12,7 @@ import numpy as np
 from . import pages
 from .double_double import Array, DoubleDouble, bind_with_lows
 from .linalg import find_band, multiply, new_band
-from .linkage import Link, Rotate, address_of
+from .linkage import Link, Rotate, rotator_argument
 from .rotator import Rotator
 from .staging import (
     Cell,
@@ -112,22 +112,22 @@ def triangularize_stack(
     A: Array, w: Array, rows: int, rotator: Rotator, keep_weights: bool = False
 ) -> None:
     """Rotate each (A, w) in place. The weights come back as ones unless they are to be kept."""
-    kernel, address = _triangulariser(A.dtype, rotator, keep_weights, isinstance(A, DoubleDouble))
+    kernel, linked = _triangulariser(A.dtype, rotator, keep_weights, isinstance(A, DoubleDouble))
     if A.size * rows < _LEAST_WORK_TO_CUT:
-        bind_with_lows(kernel, A, w, rows, address)()
+        bind_with_lows(kernel, A, w, rows, linked)()
         return
     for some_A, some_w in _pieces([A, w], work=rows * A.shape[2] * A.shape[3]):
-        bind_with_lows(kernel, some_A, some_w, rows, address)()
+        bind_with_lows(kernel, some_A, some_w, rows, linked).expecting(some_A.size * rows)()
 
 
 @cache
 def _triangulariser(
     dtype: np.dtype, rotator: Rotator, keep_weights: bool, extended: bool
-) -> tuple[Kernel, int]:
-    """The kernel, and the address of its rotator."""
+) -> tuple[Kernel, Kernel | int]:
+    """The kernel and its rotator."""
     layout = Target.general(dtype.name, extended=extended)
     kernel = recipe(_triangularize_each, layout, Link.to(rotator, layout), keep_weights).kernel
-    return kernel, address_of(rotator, layout)
+    return kernel, rotator_argument(rotator, layout)
 
 
 def _gram_each(shape: tuple[int, int] | None, weighted: bool) -> None:

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+_OUR_MODULES = ("sqrtkf.", "sqrtkf_kernels.")
+
 
 class ModelError(ValueError):
     """An argument is malformed, or the model breaks an assumption of the chosen algorithm."""
@@ -45,14 +47,14 @@ class InputWarning(UserWarning):
 
 
 class SpeedWarning(UserWarning):
-    """A function cannot be compiled, and is called through Python."""
+    """A function cannot be compiled and is called through Python, or code cannot be kept."""
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the line that called the library."""
     level = 1
     frame = sys._getframe()  # noqa: SLF001
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("sqrtkf."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_OUR_MODULES):
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import math
-import os
-import sys
 from collections.abc import Callable
-from contextlib import suppress
 from functools import wraps
-from pathlib import Path
 from typing import ParamSpec, TypeVar
+
+from sqrtkf_kernels.host import memory_limit
 
 from .errors import TooLargeError
 
@@ -22,21 +19,6 @@ INDEX_FIRST = "index the estimate first, as in out.filtered[-1]"
 
 _ALWAYS_FITS = 1 << 24
 """In bytes. A smaller request is not worth reading the limits for."""
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-def memory_limit() -> float:
-    """The least of the machine's memory, its container's limit and the process's limit."""
-    limits = [math.inf]
-    if sys.platform != "win32":
-        import resource
-
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limit for limit in limits if limit > 0)
 
 
 def require_memory(size: int, what: str, advice: str) -> None:

@@ -7,7 +7,9 @@ import sys
 from functools import partial
 from pkgutil import resolve_name
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
+
+Class = TypeVar("Class", bound=type)
 
 
 def restore(name: str, *arguments: Any) -> Any:
@@ -31,13 +33,26 @@ def _reduced(name: str, instance: Any) -> tuple[Any, ...]:
 
 
 def pickle_by_public_names(package: ModuleType) -> None:
-    for name in package.__all__:
-        member = getattr(package, name)
-        if isinstance(member, type):
+    """For those of its public classes that it has imported."""
+    for name, member in vars(package).items():
+        if name in package.__all__ and isinstance(member, type):
             copyreg.pickle(member, partial(_reduced, f"{package.__name__}:{name}"))
 
 
-def keep_former_module(name: str, *members: type) -> None:
+def public_class(kind: Class) -> Class:
+    """The same for a class that `sqrtkf` imports on first use, which a pickle may bring first."""
+    copyreg.pickle(kind, partial(_reduced, f"sqrtkf:{kind.__name__}"))
+    return kind
+
+
+def keep_former_module(name: str) -> None:
     """A pickle of a class itself, as in `partial(NonlinearModel)`, names the module that had it."""
     module = sys.modules[name] = ModuleType(name)
-    vars(module).update({member.__name__: member for member in members})
+
+    def public_member(member: str) -> Any:
+        package = sys.modules["sqrtkf"]
+        if member not in package.__all__:
+            raise AttributeError(member)
+        return getattr(package, member)
+
+    vars(module)["__getattr__"] = public_member

@@ -5,14 +5,15 @@ The cuts depend on the sizes alone, so neither results nor errors depend on the 
 
 from __future__ import annotations
 
-import os
 import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
 from functools import cache
-from threading import Lock, Thread
+from threading import Lock
 from typing import Any
+
+from sqrtkf_kernels.host import cores, threads_doing
 
 from .numbers import Array
 
@@ -46,12 +47,6 @@ def block_length(n: int, p: int, batched: bool) -> int:
     return min(steps_by_time, steps_by_room)
 
 
-def all_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def in_threads(work: Callable[[Any], Any], pieces: Iterable[Any], threads: int | None) -> list[Any]:
     """Map `work` over the pieces. If some fail, the error of the first of them is raised."""
     queue = deque(enumerate(pieces))
@@ -74,16 +69,9 @@ def in_threads(work: Callable[[Any], Any], pieces: Iterable[Any], threads: int |
                 queue.clear()
 
     # The caller works too, so nobody is woken to collect results, and no pool outlives a fork.
-    thread_count = min(threads or all_cores(), len(queue))
-    helpers = [Thread(target=drain) for _ in range(thread_count - 1)]
-    try:
-        for helper in helpers:
-            helper.start()
+    thread_count = min(threads or cores(), len(queue))
+    with threads_doing(drain, thread_count - 1, stop=queue.clear):
         drain()
-    finally:
-        queue.clear()
-        for helper in filter(Thread.is_alive, helpers):
-            helper.join()
     if errors:
         raise errors[min(errors)]
     return results

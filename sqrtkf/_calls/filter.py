@@ -18,8 +18,6 @@ from .._estimates.factored import Deferred, FactoredCovariance, Source, bytes_he
 from .._estimates.gaussian import Gaussian, curve_of, estimate, frame_of
 from .._estimates.labels import Labels
 from .._estimates.plots import draw
-from .._model.model import Model
-from .._nonlinear.model import NonlinearModel
 from .._run.forward import forward
 from .._run.options import OptionArguments, written_options
 from .._run.plan import Purpose
@@ -29,7 +27,7 @@ from .dask import lazy_loglik, lazy_result
 from .diagnostics import Diagnostics, without_diffuse_phase
 from .digits import digits_against
 from .fields import FILTER_FIELDS, Fields, Store, kept_outputs
-from .kinds import kind_of, runner_for
+from .kinds import AnyModel, kind_of, runner_for
 
 
 class FilterResult(Summarised):
@@ -316,7 +314,7 @@ def _loglik(runner: Runner, state: StateArrays) -> Any:
 
 @within_memory
 def filter(
-    model: Model | NonlinearModel,
+    model: AnyModel,
     y: Any,
     *,
     keep: str | Iterable[str] | None = None,
@@ -334,7 +332,7 @@ def filter(
     return FilterResult(runner_for(model, y, options, Purpose.FILTER), keep, tags_of(y))
 
 
-def loglik(model: Model | NonlinearModel, y: Any, **options: Unpack[OptionArguments]) -> Any:
+def loglik(model: AnyModel, y: Any, **options: Unpack[OptionArguments]) -> Any:
     """log p(y): a float, or an array with one for each series. Memory does not grow with T."""
     if type(y) is not np.ndarray and is_dask(y):  # a plain array is spared the call
         return lazy_loglik(loglik, model, y, options)

@@ -10,6 +10,7 @@ import numpy as np
 from .._base.errors import AccuracyWarning, ModelError, warn
 from .._base.memory import within_memory
 from .._base.numbers import read_numbers
+from .._base.pickles import public_class
 from .._gradient.as_given import gradients_as_given
 from .._model.model import Model, parts_of
 from .._model.shapes import AXES
@@ -20,6 +21,7 @@ _MOST_QUIET_ERROR = 1e-3
 """A gradient that may have fewer than three correct digits comes with a warning."""
 
 
+@public_class
 @dataclass(frozen=True, eq=False, repr=False)
 class Gradient:
     """What `gradient` gives. Each field is shaped as the model's argument was given.

@@ -11,6 +11,7 @@ from sqrtkf_kernels.rotator import Rotator
 
 from .._base.errors import ModelError, check_count
 from .._base.numbers import Array, adjoint
+from .._base.pickles import public_class
 from .._base.triangularize import triangularize
 from .._loop.block_array import COLUMNS
 from .._loop.inspection import shown_rows
@@ -38,6 +39,7 @@ _CLEARED: dict[Row, set[str]] = {
 """The block columns in which a pivot row ends as zero."""
 
 
+@public_class
 @dataclass(frozen=True, eq=False, repr=False)
 class Blocks:
     """An array in blocks: `a["C1"]` is a block row, and `a["C1", "n"]` or `a["C1", 1]` a block.
@@ -69,6 +71,7 @@ class Blocks:
         return "\n".join(lines)
 
 
+@public_class
 @dataclass(frozen=True, eq=False)
 class StageArrays:
     """One rotation. `pre` and `post` are as in the paper, whatever the rotator.
@@ -83,6 +86,7 @@ class StageArrays:
     raw_post: Blocks
 
 
+@public_class
 @dataclass(frozen=True, eq=False, repr=False)
 class StepArrays:
     """What `inspect_step` gives: one stage, or a measurement and a time stage.

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, Protocol
+from functools import cache
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
 from .._base.numbers import Array, Numbers
 from .._estimates.gaussian import Gaussian
 from .._model.model import Model
-from .._nonlinear.kind import NonlinearKind
-from .._nonlinear.model import NonlinearModel
 from .._run.options import Options
 from .._run.plan import Plan, Purpose
 from .._run.runner import Runner
 from .linear import LinearKind
+
+if TYPE_CHECKING:
+    from .._nonlinear.model import NonlinearModel
+
+    AnyModel: TypeAlias = Model | NonlinearModel
+else:
+    AnyModel = Any  # a program with linear models imports no other kind
 
 
 class ModelKind(Protocol):
@@ -23,6 +29,8 @@ class ModelKind(Protocol):
 
     is_linear: bool
     """Only then are there a signal, smoothed noises and a gradient."""
+    live_filter: str
+    """The public name of the class that `OnlineFilter(model)` makes."""
 
     def linear_part(self, model: Any) -> Model:
         """A model with the same states, noises and prior, and so the same steps and series."""
@@ -64,12 +72,23 @@ class ModelKind(Protocol):
 
 
 _LINEAR: ModelKind = LinearKind()
-_NONLINEAR: ModelKind = NonlinearKind()
+
+
+@cache
+def _other_kinds() -> dict[type, ModelKind]:
+    from .._nonlinear.kind import NonlinearKind
+    from .._nonlinear.model import NonlinearModel
+
+    return {NonlinearModel: NonlinearKind()}
 
 
 def kind_of(model: Any) -> ModelKind:
     """What is no model at all counts as linear, and is refused when it is read."""
-    return _NONLINEAR if isinstance(model, NonlinearModel) else _LINEAR
+    if not isinstance(model, Model):
+        for model_class, kind in _other_kinds().items():
+            if isinstance(model, model_class):
+                return kind
+    return _LINEAR
 
 
 def runner_for(

@@ -23,6 +23,7 @@ from .outputs import outputs_of
 
 class LinearKind:
     is_linear = True
+    live_filter = "OnlineFilter"
 
     def linear_part(self, model: Model) -> Model:
         return model

@@ -15,7 +15,6 @@ from .._base.numbers import Array
 from .._estimates.factored import with_weights_folded_in
 from .._loop.backward import TAPE
 from .._model.model import Model
-from .._nonlinear.model import NonlinearModel
 from .._run.backward import taped_forward, undetermined
 from .._run.options import OptionArguments
 from .._run.outputs import check_room
@@ -23,12 +22,12 @@ from .._run.plan import Plan
 from .._run.runner import Runner
 from .._run.simulation import COPIES_OF_DRAWS, read_generator, require_finite, standard_normal
 from .._run.state import StateArrays
-from .kinds import kind_of, runner_for
+from .kinds import AnyModel, kind_of, runner_for
 
 
 @within_memory
 def simulate(
-    model: Model | NonlinearModel, steps: int, rng: Any = None, *, inputs: Any = None
+    model: AnyModel, steps: int, rng: Any = None, *, inputs: Any = None
 ) -> tuple[Array, Array]:
     """Draw states x (T, n) and data y (T, p); a per-series model adds a leading axis.
 

@@ -14,13 +14,12 @@ from .._base.memory import within_memory
 from .._base.numbers import Array
 from .._estimates.factored import FactoredCovariance
 from .._estimates.gaussian import Gaussian, covariance_of, estimate
-from .._model.model import Model, parts_of
-from .._nonlinear.model import NonlinearModel
+from .._model.model import parts_of
 from .._run.options import OptionArguments
 from .dask import lazy_result
 from .fields import SMOOTH_FIELDS, kept_outputs
 from .filter import FilterResult
-from .kinds import kind_of, runner_for
+from .kinds import AnyModel, kind_of, runner_for
 from .noises import smoothed_noise
 from .outputs import with_result_axes
 
@@ -98,7 +97,7 @@ class SmoothResult(FilterResult):
 
 @within_memory
 def smooth(
-    model: Model | NonlinearModel,
+    model: AnyModel,
     y: Any,
     *,
     keep: str | Iterable[str] | None = None,

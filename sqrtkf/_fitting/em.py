@@ -16,6 +16,7 @@ import numpy as np
 from .._base.errors import ModelError, check_choice, check_count
 from .._base.memory import within_memory
 from .._base.numbers import Array, adjoint, read_numbers
+from .._base.pickles import public_class
 from .._base.triangularize import lower_factor, rotated
 from .._calls.filter import loglik
 from .._calls.noises import smoothed_noise
@@ -44,6 +45,7 @@ _TRANSITION = _Equation(matrix="F", covariance="Q", offset="c")
 _MEASUREMENT = _Equation(matrix="H", covariance="R", offset="d")
 
 
+@public_class
 @dataclass(frozen=True, eq=False, repr=False)
 class EMResult:
     """What `em` gives: the last `model`, and `logliks` at the start and after each iteration."""

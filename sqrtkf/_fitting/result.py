@@ -11,6 +11,7 @@ from .._base.containers import Tags
 from .._base.errors import ModelError
 from .._base.lazy import lazy
 from .._base.numbers import Array, Numbers
+from .._base.pickles import public_class
 from .._base.tables import MOST_ROWS, Summarised, Table
 from .._calls.filter import FilterResult
 from .._calls.forecast import Forecast, forecast
@@ -36,6 +37,7 @@ class FitData(NamedTuple):
     options: dict[str, Any]
 
 
+@public_class
 @dataclass(frozen=True, eq=False, repr=False)
 class FitResult(Summarised):
     """What `fit` gives. Print it for a summary. With `each`, fields have an axis for the series.

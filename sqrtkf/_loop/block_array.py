@@ -12,7 +12,7 @@ from typing import Any
 
 from sqrtkf_kernels.linalg import find_band, multiply, new_band
 from sqrtkf_kernels.rotator import Rotator
-from sqrtkf_kernels.staging import Matrix, Size, Target, round_up, smaller, span, target
+from sqrtkf_kernels.staging import Kernel, Matrix, Size, Target, round_up, smaller, span, target
 from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import UNIT, Weights
 
@@ -47,7 +47,7 @@ class BlockArray:
     is_dense = True
 
     @staticmethod
-    def addresses(rotator: Rotator, layout: Target) -> dict[str, int]:
+    def callees(rotator: Rotator, layout: Target) -> dict[str, Kernel | int]:
         return {}
 
     def __init__(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 from sqrtkf_kernels.linkage import Link
 from sqrtkf_kernels.rotator import Rotator
-from sqrtkf_kernels.staging import Target
+from sqrtkf_kernels.staging import Kernel, Target
 
 from ..arrays import Builder
 from .arguments import TIME_LOOP
@@ -75,8 +75,8 @@ class ArrayKind(Protocol):
         Only then can threads share its rows, and has its next root zeros above the diagonal.
         """
 
-    def addresses(self, rotator: Rotator, layout: Target) -> dict[str, int]:
-        """The values of those of its arguments that are addresses of code."""
+    def callees(self, rotator: Rotator, layout: Target) -> dict[str, Kernel | int]:
+        """The values of those of its arguments that are other kernels."""
 
     def __call__(self, terms: Any, stage: Any, extra: Any) -> Any: ...
 

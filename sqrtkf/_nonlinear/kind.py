@@ -24,6 +24,7 @@ from .simulation import simulate_nonlinear
 
 class NonlinearKind:
     is_linear = False
+    live_filter = "NonlinearFilter"
 
     def linear_part(self, model: NonlinearModel) -> Model:
         return model.linear_part(0)

@@ -12,10 +12,12 @@ import numpy as np
 
 from .._base.errors import ModelError, check_choice, check_count
 from .._base.numbers import Array
+from .._base.pickles import public_class
 from .staged.description import Setting
 from .staged.unscented import MOST_ATTEMPTS
 
 
+@public_class
 @dataclass(frozen=True)
 class Unscented:
     """The scaled unscented transform. It needs beta · n + alpha² · kappa ≥ 0, and no downdate."""

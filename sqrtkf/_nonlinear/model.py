@@ -11,6 +11,7 @@ import numpy as np
 from .._base.errors import ModelError
 from .._base.lazy import lazy
 from .._base.numbers import Array, read_finite
+from .._base.pickles import public_class
 from .._model.covariances import Factor
 from .._model.model import Model, parts_of
 from .arguments import checked_angles, count_states, numbers_of, rows_of, x0_is_column
@@ -24,6 +25,7 @@ _AXES_IN_A_BATCH = {"Q": 4, "R": 4, "G": 4, "P0": 3, "x0": 2}
 """The arguments that are arrays, and how many axes each has when the first is for the series."""
 
 
+@public_class
 class NonlinearModel:
     """A model with additive Gaussian noise. It is immutable.
 

@@ -1,6 +1,7 @@
 """One call of a live filter as machine code, bound once to the filter's state and its own buffers.
 
-The kernel in `staged.py` fills the buffers, and then runs a time loop that is bound to them.
+The kernel in `staged.py` fills the buffers, and then runs a time loop that is bound to them. All of
+it is optimised at once, so that a live loop does not stop for that later.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sqrtkf_kernels.linkage import address_of
+from sqrtkf_kernels.linkage import rotator_argument
 from sqrtkf_kernels.rotators.householder import Householder
 from sqrtkf_kernels.staging import Call, Target, recipe
 from sqrtkf_kernels.staging.python import built_in, known_objects
@@ -64,7 +65,7 @@ class CompiledCall:
         squares = np.zeros((1, 1))
         system = _system_of_buffers(form.kind, stepper, buffers, defaults)
         update = Update(system, buffers["y"][0, 0])
-        self._loop = bind_loop(update, state.arrays | {"squares": squares})
+        self._loop = bind_loop(update, state.arrays | {"squares": squares}).optimised()
 
         estimate = state.buffer[None, None]
         arguments: dict[str, Any] = {
@@ -81,12 +82,12 @@ class CompiledCall:
         }
         arguments["loop_code"], arguments["loop_words"] = self._loop.addresses
         if reduced and form.has_G:
-            self._reducer = _bind_reducer(buffers, stepper.dtype)
+            self._reducer = _bind_reducer(buffers, stepper.dtype).optimised()
             arguments["reducer_code"], arguments["reducer_words"] = self._reducer.addresses
 
-        kernel = recipe(live_call, Target(stepper.dtype.name), form.kind, reduced).kernel
+        kernel = recipe(live_call, Target(stepper.dtype.name), form.kind, reduced).optimised_kernel
         self._call = LIVE_CALL.bind(kernel, arguments)
-        self.run = built_in(self._call)
+        self.run = built_in(self._call, optimised=True)
 
 
 def check_status(status: int, error_for: Callable[[int], BaseException]) -> bool:
@@ -176,4 +177,6 @@ def _system_of_buffers(
 def _bind_reducer(buffers: dict[str, Array], dtype: np.dtype) -> Call:
     layout = Target.general(dtype.name)
     kernel = recipe(reduce_noise, layout).kernel
-    return kernel.bind(buffers["G"], buffers["Q"], buffers["GQ"], address_of(Householder(), layout))
+    return kernel.bind(
+        buffers["G"], buffers["Q"], buffers["GQ"], rotator_argument(Householder(), layout)
+    )

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._base.errors import ModelError
 from .._base.numbers import Array
+from .._base.pickles import public_class
 from .._estimates.gaussian import Gaussian
 from .._model.model import parts_of
 from .._model.parts import with_dense_noise
@@ -32,7 +33,7 @@ from .arguments import checked_gate, size_of
 from .compiled_call import UNREAD, check_status
 from .filterpy import AbsentAttribute
 from .nonlinear_call import NonlinearCall
-from .online import OnlineFilter, filter_class_for
+from .online import OnlineFilter
 
 FunctionRole = Literal["f", "h"]
 
@@ -64,6 +65,7 @@ def _read_u(u: Any) -> tuple[Any, ControlForm]:
     return read_input("u", u)
 
 
+@public_class
 class NonlinearFilter(OnlineFilter):
     """What `OnlineFilter` gives for a `NonlinearModel`. It also takes `method` and `iterations`."""
 
@@ -253,8 +255,3 @@ class NonlinearFilter(OnlineFilter):
             raise ModelError(f"the saved filter has another number of states than {saved['model']}")
         NonlinearFilter.__init__(self, saved["model"], **(method | saved["options"]))
         self._resume(saved)
-
-
-@filter_class_for.register
-def _filter_class(model: NonlinearModel) -> type[OnlineFilter]:
-    return NonlinearFilter

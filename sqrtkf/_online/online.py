@@ -9,7 +9,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import singledispatch
+from pkgutil import resolve_name
 from types import MethodType
 from typing import Any, Unpack
 
@@ -17,7 +17,9 @@ import numpy as np
 
 from .._base.errors import ModelError
 from .._base.numbers import Array, type_for
+from .._base.pickles import public_class
 from .._calls.filter import gaussian_of
+from .._calls.kinds import kind_of
 from .._estimates.gaussian import Gaussian, estimate, snapshot
 from .._model.model import Model, parts_of
 from .._model.parts import extended_parts, with_dense_noise
@@ -33,12 +35,7 @@ from .linear_calls import read_nothing
 from .stepper import Stepper
 
 
-@singledispatch
-def filter_class_for(model: Any) -> type[OnlineFilter]:
-    """What `OnlineFilter(model)` makes. The filter of another kind of model registers itself."""
-    return OnlineFilter
-
-
+@public_class
 class OnlineFilter:
     """A filter that takes its data as it comes.
 
@@ -60,7 +57,9 @@ class OnlineFilter:
     R = AbsentAttribute("write online.update(y, R=R) in each step, or give R to the model")
 
     def __new__(cls, model: Any = None, **options: Any) -> Any:
-        return object.__new__(filter_class_for(model) if cls is OnlineFilter else cls)
+        if cls is not OnlineFilter:
+            return object.__new__(cls)
+        return object.__new__(resolve_name(f"sqrtkf:{kind_of(model).live_filter}"))
 
     def __init__(
         self, model: Any, *, lag: int | None = None, **options: Unpack[OptionArguments]

@@ -22,6 +22,7 @@ from sqrtkf_kernels.staging import (
     negate,
     rarely,
     select,
+    sources,
     span,
     stop,
     target,
@@ -254,3 +255,6 @@ def reduce_noise() -> None:
     pivot_rows = select(m < n, m, n)
     rotate(Sweep(A, UNIT, row=0, count=pivot_rows, pivot=0, first=0, last=m))
     out.at(0, 0, n, n).assign(A[:, :n])
+
+
+sources.watch(__name__)

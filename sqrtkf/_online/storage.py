@@ -23,7 +23,6 @@ from .._base.numbers import Array
 from .._base.rotators import ROTATORS
 from .._calls.kinds import kind_of
 from .._model.model import Model
-from .._nonlinear.model import NonlinearModel
 from .._run.algorithms import ALGORITHMS
 from .._run.options import written_options
 from ..arrays import Builder
@@ -145,7 +144,7 @@ def _damaged(path: str | os.PathLike[str], reason: str) -> ModelError:
 def _unpacked(arrays: dict[str, Array], given: Mapping[str, Any], model: Any) -> dict[str, Any]:
     header = json.loads(str(arrays["header"]))
     needs_model = bool(header.get("nonlinear"))
-    if needs_model != isinstance(model, NonlinearModel) or isinstance(model, Model):
+    if needs_model == kind_of(model).is_linear or isinstance(model, Model):
         raise ModelError(
             "load takes a model for a nonlinear filter, which stores no code, and for no other"
         )

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqrtkf_kernels.linkage import Link, address_of
+from sqrtkf_kernels.linkage import Link, rotator_argument
 from sqrtkf_kernels.rotator import Rotator
-from sqrtkf_kernels.staging import Call, Recipe, Target, recipe
+from sqrtkf_kernels.staging import Call, Kernel, Recipe, Target, recipe
 from sqrtkf_kernels.staging.calls import places_of
 
 from .._base.numbers import Array
@@ -69,24 +69,31 @@ class Choices(NamedTuple):
 class Code:
     """A kernel whose `scalars` are settled. Its arrays go by name, and are absent unless given."""
 
-    def __init__(self, source: Recipe, signature: Signature, **scalars: int) -> None:
+    def __init__(self, source: Recipe, signature: Signature, **scalars: Kernel | int) -> None:
         layout = source.target
         self.lanes, self.height, self.teamed = layout.lanes, layout.height, layout.teamed
-        blank = signature.bind(source.kernel, scalars, layout.extended)
+        self.blank = signature.bind(source.kernel, scalars, layout.extended)
         places = places_of(signature.names(layout.extended))
         # A bound method is quicker to call than a partial, which short series notice.
-        self.bind: Callable[[Mapping[str, Array]], Call] = MethodType(blank.replacing, places)
+        self.bind: Callable[[Mapping[str, Array]], Call] = MethodType(self.blank.replacing, places)
 
 
 class LoopCode(Code):
     """A forward or backward time loop, which knows where its relatives are to be had."""
 
     def __init__(
-        self, engine: Engine, choices: Choices, source: Recipe, signature: Signature, **scalars: int
+        self,
+        engine: Engine,
+        choices: Choices,
+        source: Recipe,
+        signature: Signature,
+        **scalars: Kernel | int,
     ) -> None:
-        rotator = address_of(engine.problem.rotator, source.target)
+        rotator = rotator_argument(engine.problem.rotator, source.target)
         super().__init__(source, signature, rotator=rotator, **scalars)
         self.engine, self.choices = engine, choices
+        n, p, _ = engine.problem.sizes
+        self.blank.expecting((n + p) ** 3)  # of one step
 
 
 class Engine:
@@ -177,9 +184,9 @@ class Engine:
 
     def _load(self, choices: Choices, features: int) -> LoopCode:
         layout, variant = self._compiled_for(choices)
-        addresses = variant.array.addresses(self.problem.rotator, layout)
+        callees = variant.array.callees(self.problem.rotator, layout)
         source = recipe(time_loop, layout, variant)
-        return LoopCode(self, choices, source, variant.signature, features=features, **addresses)
+        return LoopCode(self, choices, source, variant.signature, features=features, **callees)
 
 
 # mypy cannot tell that a phase's class is hashable.

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
+from sqrtkf_kernels.host import cores
 from sqrtkf_kernels.staging import Call, helpers
 
-from .._base.schedule import all_cores
 from .engine import LoopCode
 from .failures import KernelStop, error_for
 from .plan import Plan
@@ -78,7 +78,7 @@ class Launcher:
         """Make a call whose code lets threads share its steps."""
         plan = self._plan
         self._was_shared = True
-        threads = min(plan.team, plan.options.threads or plan.team, all_cores())
+        threads = min(plan.team, plan.options.threads or plan.team, cores())
         with helpers(threads - 1):
             return call()
 

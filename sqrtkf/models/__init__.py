@@ -1,5 +1,8 @@
 """Ready-made models: parts that add up to a family, which `sqrtkf.fit` takes without a start."""
 
+import sys as _sys
+
+from .._base import pickles as _pickles
 from ._arima import ARIMA
 from ._cycle import Cycle
 from ._factors import Factors
@@ -15,3 +18,5 @@ __all__ = [
     "ARIMA", "Cycle", "Factors", "Family", "Fitted", "Level", "Noise", "Regression", "Seasonal",
     "Trend", "kinematic",
 ]  # fmt: skip
+
+_pickles.pickle_by_public_names(_sys.modules[__name__])

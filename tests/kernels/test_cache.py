@@ -2,18 +2,22 @@
 
 import compileall
 import os
+import platform
+import re
 import shutil
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from importlib.machinery import ModuleSpec
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 
 import sqrtkf
 import sqrtkf_kernels
 from sqrtkf_kernels.staging import cache, sources
-from support import posix, run_python
+from support import COMPILED, posix, run_python
 
 pytestmark = pytest.mark.slow
 
@@ -23,7 +27,6 @@ model = sqrtkf.Model(F=1, H=1, Q=1, R=1, P0=1)
 print(round(sqrtkf.loglik(model, [2, 4], rotator="givens"), 9))
 """
 ANSWER = "-5.442596023"
-COMPILED = "import sys; print('numba' in sys.modules)"
 
 
 @pytest.fixture
@@ -38,7 +41,17 @@ def files_in(folder):
 
 
 def test_importing_compiles_nothing():
-    assert run_python(f"import sqrtkf; {COMPILED}").stdout.split() == ["False"]
+    assert run_python(f"import sqrtkf{COMPILED}").stdout.split() == ["False"]
+
+
+def test_importing_watches_all_of_the_kernels():
+    """A module that was imported later would have no fingerprint."""
+    script = """
+import pkgutil, sqrtkf, sqrtkf_kernels as kernels
+modules = pkgutil.walk_packages(kernels.__path__, "sqrtkf_kernels.")
+print([m.name for m in modules if not kernels.staging.sources.is_watched(m.name)])
+"""
+    assert run_python(script).stdout.strip() == "[]"
 
 
 EVERY_CAPABILITY = """
@@ -64,6 +77,8 @@ def test_the_kernels_of_every_capability_are_stored():
 
 def test_all_staged_code_has_a_fingerprint():
     """Else a change to it would leave stale kernels in use."""
+    for name in sqrtkf.__all__:
+        getattr(sqrtkf, name)
     staged = [
         name
         for name, module in list(sys.modules.items())
@@ -71,6 +86,12 @@ def test_all_staged_code_has_a_fingerprint():
     ]
     assert any(name.startswith("sqrtkf._gradient.") for name in staged)
     assert [name for name in staged if not sources.is_watched(name)] == []
+
+
+def test_the_key_is_the_same_whatever_else_is_imported():
+    run_python(EVERY_CAPABILITY)
+    everything = "from sqrtkf import *; import numba"
+    assert run_python(everything + EVERY_CAPABILITY + COMPILED).stdout.split() == ["False"]
 
 
 def test_a_truncated_cache_file_is_replaced(tmp_path):
@@ -99,7 +120,37 @@ def test_a_read_only_install_without_a_home(install):
     }
     done = run_python(FILTER + "print(sqrtkf.__file__)", HOME=install / "nobody", **environment)
     assert done.stdout.split() == [ANSWER, str(install / "sqrtkf" / "__init__.py")]
+    assert done.stderr.count("SpeedWarning: compiled code is not kept") == 1
     assert files_in(install) == before  # the superuser could have written there
+
+
+def test_a_folder_that_cannot_be_written_is_named_once_with_the_cause(tmp_path):
+    (tmp_path / "file").touch()
+    folder = tmp_path / "file" / "cache"
+    done = run_python(FILTER, SQRTKF_CACHE_DIR=folder, PYTHONWARNINGS="always")
+    (warning,) = [line for line in done.stderr.splitlines() if "Warning" in line]
+    assert warning.startswith("<string>:3: SpeedWarning")
+    assert f"{folder} cannot be written" in warning
+    assert re.search(r"\(\w+Error: ", warning)
+    assert done.stdout.strip() == ANSWER
+
+
+def test_a_source_that_cannot_be_read_is_named_with_the_cause(monkeypatch):
+    class Loader:
+        def get_code(self, name):
+            raise ValueError("no code to be had")
+
+    module = ModuleType("unreadable")
+    module.__spec__ = ModuleSpec("unreadable", Loader())
+    said = []
+    monkeypatch.setitem(sys.modules, "unreadable", module)
+    monkeypatch.setattr(sources, "_fingerprints", {})
+    monkeypatch.setattr(cache, "_has_warned", False)
+    monkeypatch.setattr(cache, "warn", said.append)
+    sources.watch("unreadable")
+    assert [sources.fingerprint(["unreadable"]) for _ in range(2)] == [None, None]
+    (warning,) = said
+    assert warning.endswith("(ValueError: no code to be had)")
 
 
 def test_eight_processes_start_cold_together(tmp_path):
@@ -146,7 +197,7 @@ print(cholesky_stack(np.full((1, 1, 1, 1), 4.0), False)[0].item(), end=" ")
 
 def run_small(site, folder, before="", **environment):
     settings = {"PYTHONPATH": site, "PYTHONSAFEPATH": 1, "PYTHONDONTWRITEBYTECODE": 1}
-    script = before + SMALL + "print('sqrtkf_kernels.staging.backend' in sys.modules)"
+    script = before + SMALL + COMPILED
     answer, compiled = run_python(
         script, SQRTKF_CACHE_DIR=folder, **settings, **environment
     ).stdout.split()
@@ -194,8 +245,7 @@ def test_only_the_sources_that_shape_code_are_in_its_key(install):
     for name, more in [
         ("sqrtkf/_fitting/fit.py", "more = 1"),
         ("sqrtkf/_run/runner.py", "more = 1"),
-        ("sqrtkf_kernels/rotators/ud.py", "more = 1"),
-        ("sqrtkf/_loop/driver.py", "# A comment."),
+        ("sqrtkf/_gradient/staged/means.py", "more = 1"),
     ]:
         (install / name).write_text(f"{(install / name).read_text()}{more}\n")
     assert not compiles()
@@ -219,15 +269,73 @@ def test_settings_of_numba_are_in_the_key(before, environment, tmp_path, monkeyp
     assert runs == [(2, True), (2, False)]
 
 
-def test_a_numba_without_its_internals_runs_and_stores_nothing(tmp_path):
-    before = """
-from numba.core.codegen import JITCodeLibrary
-for kind in JITCodeLibrary.__mro__:
-    if "_get_compiled_object" in vars(kind):
-        del kind._get_compiled_object
-"""
+def on_processor(name):
+    return f"import llvmlite.binding as llvm; llvm.get_host_cpu_name = lambda: {name!r}\n"
+
+
+x86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs x86-64")
+
+
+@x86
+def test_generic_code_serves_any_processor(tmp_path):
+    runs = [
+        run_small(None, tmp_path, on_processor(name), NUMBA_CPU_NAME="generic")
+        for name in ("znver3", "icelake-server")
+    ]
+    assert runs == [(2, True), (2, False)]
+
+
+@x86
+def test_importing_numba_keeps_the_key_where_it_leaves_avx_unused(tmp_path):
+    before = on_processor("nocona")
     assert run_small(None, tmp_path, before) == (2, True)
-    assert not files_in(tmp_path)
+    with_numba = before + "import numba; assert not numba.config.ENABLE_AVX"
+    assert run_small(None, tmp_path, with_numba) == (2, False)
+
+
+def test_a_numba_without_its_internals_leaves_the_work_to_llvm(tmp_path):
+    before = "from numba.core.codegen import CPUCodegen; del CPUCodegen._module_pass_manager"
+    runs = [run_small(None, tmp_path, before, SQRTKF_OPTIMIZE=1) for _ in range(2)]
+    assert runs == [(2, True), (2, False)]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs prctl")
+def test_without_executable_memory_stored_code_is_an_error():
+    run_python(FILTER)
+    deny = """
+import ctypes, sys
+if ctypes.CDLL(None).prctl(65, 1, 0, 0, 0):  # PR_SET_MDWE
+    sys.exit(77)
+"""
+    done = run_python(deny + FILTER, check=False)
+    if done.returncode == 77:
+        pytest.skip("this system cannot deny executable memory")
+    assert done.returncode == 1
+    assert "cannot allocate executable memory" in done.stderr
+
+
+@posix
+@pytest.mark.parametrize("lock", ["global_compiler_lock", "llvm.ffi.lib._lock"])
+def test_a_child_compiles_though_another_thread_was_in_numba(lock, tmp_path):
+    script = f"""
+import faulthandler, os, threading, llvmlite.binding as llvm, sqrtkf
+from numba.core.compiler_lock import global_compiler_lock
+began, forked = threading.Event(), threading.Event()
+def compile_slowly():
+    with {lock}:
+        began.set(), forked.wait(1)
+threading.Thread(target=compile_slowly).start()
+began.wait()
+if not os.fork():
+    faulthandler.dump_traceback_later(300, exit=True)
+    exec({SMALL!r})
+    print(flush=True)
+    os._exit(0)
+forked.set()
+os.wait()
+"""
+    done = run_python(script, SQRTKF_CACHE_DIR=tmp_path, SQRTKF_OPTIMIZE=1)
+    assert done.stdout.split() == ["2.0"]
 
 
 OWN_ROTATOR = """
@@ -259,6 +367,6 @@ def test_idle_entries_and_those_that_do_not_fit_are_dropped(tmp_path, monkeypatc
     for name, age in days.items():
         (tmp_path / name).write_bytes(bytes(100 if age < 40 else 1))
         os.utime(tmp_path / name, (time.time() - age * 86_400,) * 2)
-    cache.write(new := cache.entry_name(b"new"), cache.Entry(b"code", ()))
+    cache.write(new := cache.entry_name(b"new"), cache.Entry(b"code", (), {}, False, b""))
     assert {days.get(path.name) for path in tmp_path.iterdir()} == {None, 1, 2, 99}
     assert cache.read(new).code == b"code"

@@ -71,3 +71,15 @@ for name, got in series_of(sqrtkf.filter(model, [y] * 3), 2).items():
     assert_close(got, want[name])
 """
     run_python(script, PYTHONPATH=ROOT / "tests")
+
+
+def test_apple_silicon_is_known_by_its_triple():
+    script = """
+import llvmlite.binding as llvm
+def no_features():
+    raise RuntimeError("failed to get host cpu features.")
+llvm.get_process_triple, llvm.get_host_cpu_features = lambda: "arm64-apple-darwin24", no_features
+from sqrtkf_kernels.staging import targets
+print(*targets._vector_registers(), targets.has_fused_multiply_add())
+"""
+    assert run_python(script).stdout.split() == ["16", "32", "True"]

@@ -1,6 +1,5 @@
 """Large outputs take over the pages of dropped ones, and never those of live ones."""
 
-import mmap
 import os
 import pickle
 import weakref
@@ -10,28 +9,30 @@ import numpy as np
 import pytest
 
 from sqrtkf_kernels import pages
+from support import posix
 
-pytestmark = pytest.mark.skipif(not hasattr(mmap, "MADV_FREE"), reason="no pages are kept")
 FLOAT = np.dtype(float)
 LENGTHS = [20_000, 500_000]
-"""On small pages and on huge ones."""
 
 
 @pytest.fixture(autouse=True)
 def no_spares(monkeypatch):
-    monkeypatch.setattr(pages, "_spares", [])
+    monkeypatch.setattr(pages, "_spares", {})
+    monkeypatch.setattr(pages, "memory_limit", lambda: 2**34)
 
 
 @pytest.fixture
 def mapped(monkeypatch):
     """The blocks that the test has asked of the system, and has not given back."""
-    blocks = weakref.WeakSet()
+    blocks = weakref.WeakValueDictionary()
+    fresh = pages._fresh
 
-    class Block(mmap.mmap):
-        def __init__(self, *arguments):
-            blocks.add(self)
+    def noted(shape, dtype):
+        block = fresh(shape, dtype)
+        blocks[id(block)] = block
+        return block
 
-    monkeypatch.setattr(mmap, "mmap", Block)
+    monkeypatch.setattr(pages, "_fresh", noted)
     return blocks
 
 
@@ -44,7 +45,7 @@ def filled(length, value):
 @pytest.mark.parametrize("length", LENGTHS)
 def test_dropped_pages_serve_again(length, mapped):
     address = filled(length, 1).ctypes.data
-    (kept,) = mapped
+    (kept,) = mapped.keys()
     again = filled(length, 2)
     assert again.ctypes.data == address
     assert set(mapped) == {kept}
@@ -79,6 +80,7 @@ def test_threads_never_share_a_block():
         assert all(pool.map(work, range(4)))
 
 
+@posix
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_child_process_writes_to_its_own_copy():
     array = filled(LENGTHS[0], 1)
@@ -90,21 +92,20 @@ def test_a_child_process_writes_to_its_own_copy():
     assert (array == 1).all()
 
 
-@pytest.mark.parametrize(("count", "length"), [(100, 20_000), (5, 4 * 10**7), (1, 2 * 10**8)])
-def test_little_is_held_back(count, length, mapped):
+@pytest.mark.parametrize(("limit", "most"), [(2**40, 2**28), (2**30, 2**25)])
+@pytest.mark.parametrize(("count", "length"), [(100, 20_000), (9, 4 * 10**6), (1, 4 * 10**7)])
+def test_little_is_held_back(count, length, limit, most, mapped, monkeypatch):
+    monkeypatch.setattr(pages, "memory_limit", lambda: limit)
     arrays = [pages.empty((length,), FLOAT) for _ in range(count)]
     arrays.clear()
     assert len(mapped) <= pages._MOST_SPARES
-    assert sum(map(len, mapped)) <= 2**30
-    earlier = weakref.WeakSet(mapped)
-    other = pages.empty((70_000,), FLOAT)
-    assert sum(map(len, earlier)) <= 2**27
-    assert other.flags.writeable
+    assert sum(block.nbytes for block in mapped.values()) <= most
+    assert bool(len(mapped)) == (8 * length < most)
 
 
 def test_a_refused_request_gives_up_the_spares(mapped):
     filled(LENGTHS[0], 1)
-    assert mapped
+    assert len(mapped)
     with pytest.raises(MemoryError):
         pages.empty((2**57,), FLOAT)
-    assert not mapped
+    assert not len(mapped)

@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from llvmlite import ir
-
+from . import ir
 from .cpython import WORD_BYTES
 from .integers import Int, Size, vector_of, widen, width_of, word
-from .trace import I8, I32, I64, POINTER, Counted, current
+from .ir import I8, I32, I64
+from .trace import Counted, current
 
 REPORT_WORDS = 2
 """The argument block starts with this many words in which a kernel can report details."""
 
 
-def _word_at(builder: ir.IRBuilder, pointer: ir.Value, index: int) -> ir.Value:
-    return builder.gep(pointer, [I64(index)], source_etype=I64)
+def _word_at(builder: ir.Builder, pointer: ir.Value, index: int) -> ir.Value:
+    return builder.gep(pointer, I64(index), I64)
 
 
 def fixed_word(pointer: ir.Value, index: int, kind: ir.Type = I64) -> ir.Value:
     """pointer[index], read once at the top of the function."""
     setup = current().setup
-    return setup.load(_word_at(setup, pointer, index), typ=kind)
+    return setup.load(_word_at(setup, pointer, index), kind)
 
 
 def fixed_field(pointer: ir.Value, offset: int, kind: ir.Type = I64) -> ir.Value:
@@ -46,15 +46,15 @@ def take_count(operation: Counted) -> Int:
     """How often the operation has run since the last call, on a counting target."""
     builder = current().builder
     counter = current().counter(operation)
-    count = builder.load(counter)
+    count = builder.load(counter, I64)
     builder.store(I64(0), counter)
     return Int(count)
 
 
 def _pointer_to(base: Size, offset: Size) -> ir.Value:
     builder = current().builder
-    start = builder.inttoptr(word(base), POINTER)
-    return builder.gep(start, [word(offset)], source_etype=I8)
+    start = builder.inttoptr(word(base))
+    return builder.gep(start, word(offset), I8)
 
 
 def load_at(base: Size, offset: Size, kind: ir.Type) -> ir.Value:
@@ -62,9 +62,9 @@ def load_at(base: Size, offset: Size, kind: ir.Type) -> ir.Value:
     builder = current().builder
     lanes = width_of(word(base))
     if lanes == 1:
-        return builder.load(_pointer_to(base, offset), typ=kind, align=1)
+        return builder.load(_pointer_to(base, offset), kind, align=1)
     # Gather and scatter instructions are no faster, and most processors lack them.
-    result = vector_of(kind, lanes)(ir.Undefined)
+    result = vector_of(kind, lanes).undefined
     for lane in map(I32, range(lanes)):
         own_base = Int(builder.extract_element(word(base), lane))
         result = builder.insert_element(result, load_at(own_base, offset, kind), lane)
@@ -77,8 +77,7 @@ def store_at(base: Size, offset: Size, kind: ir.Type, value: ir.Value) -> None:
     lanes = width_of(word(base))
     if lanes == 1:
         pointer = _pointer_to(base, offset)
-        width = width_of(kind(ir.Undefined))
-        builder.store(widen(value, width), pointer, align=1)
+        builder.store(widen(value, kind.width), pointer, align=1)
         return
     for lane in map(I32, range(lanes)):
         own_base = Int(builder.extract_element(word(base), lane))

@@ -1,4 +1,7 @@
-"""All that is asked of numba. Only a process that compiles imports this module."""
+"""From LLVM IR to object code.
+
+numba optimises, under its own settings. A draft needs only LLVM, and is spared numba's import.
+"""
 
 from __future__ import annotations
 
@@ -7,56 +10,58 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
-import numba
-from llvmlite import ir
-from numba.extending import intrinsic
 
-from .settings import all_settings
-from .trace import POINTER
-
-Write = Callable[[ir.Module], ir.Function]
+from .cache import Entry
+from .loader import native_target
+from .meter import with_meter
+from .settings import all_settings, cpu_name, setting
+from .targets import cpu_features
 
 
-class Compiled(NamedTuple):
-    address: int
-    code: bytes | None
-    """An object file, if numba gave one."""
-    library: Any
-    """It owns the code at `address`."""
+class _Generator(NamedTuple):
+    machine: llvm.TargetMachine
+    all_passes: Callable[[], tuple[llvm.ModulePassManager, llvm.PassBuilder]]
 
 
-def compile_function(name: str, write: Write, thorough: Callable[[], bool]) -> Compiled:
-    """Compile the function that `write` adds to a module.
-
-    `thorough` is asked afterwards whether it is worth all of LLVM's passes.
-
-    An object file can be had only from numba's internals. Should a release of numba change them,
-    its public interface still gives code for this process.
-    """
-    try:
-        return _through_internals(name, write, thorough)
-    except (AttributeError, ImportError, TypeError):
-        return _through_cfunc(write)
+def drafted(name: str, written: Entry) -> Entry:
+    """LLVM's quickest way to code: it runs no passes, and hardly allocates registers."""
+    machine = _machine(0, repr(all_settings()))
+    module = _parsed(with_meter(written.source, name), machine)
+    module.get_function(f"{name}.code").name = written.symbol(name)
+    return written._replace(code=machine.emit_object(module))
 
 
-def _through_internals(name: str, write: Write, thorough: Callable[[], bool]) -> Compiled:
-    from numba.core.compiler_lock import global_compiler_lock
+def optimised(written: Entry) -> Entry:
+    module, machine = _after_passes(written)
+    return written._replace(code=machine.emit_object(module), packed_source=b"")
 
-    codegen = _codegen(repr(all_settings()))
-    library = codegen.create_library(name)
-    module = library.create_ir_module(name)
-    write(module)
-    with global_compiler_lock:
-        # numba would run most passes twice, for the sake of reference counts that we do not have.
-        library._final_module.link_in(llvm.parse_assembly(str(module)))
-        library._final_module.verify()
-        all_passes, pass_builder = codegen._module_pass_manager()
-        passes = all_passes if thorough() else _essential_passes()
-        passes.run(library._final_module, pass_builder)
-        library.enable_object_caching()
-        library._finalize_final_module()
-        address = library.get_pointer_to_function(name)
-        return Compiled(address, library._get_compiled_object(), library)
+
+def optimised_ir(written: Entry) -> str:
+    module, _ = _after_passes(written)
+    return str(module)
+
+
+def assembly(written: Entry) -> str:
+    module, machine = _after_passes(written)
+    return str(machine.emit_assembly(module))
+
+
+def _parsed(source: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
+    triple = f'target triple = "{llvm.get_process_triple()}"'
+    layout = f'target datalayout = "{machine.target_data}"'
+    module = llvm.parse_assembly(f"{triple}\n{layout}\n{source}")
+    module.verify()
+    return module
+
+
+def _after_passes(written: Entry) -> tuple[llvm.ModuleRef, llvm.TargetMachine]:
+    generator = _generator(repr(all_settings()))
+    module = _parsed(written.source, generator.machine)
+    passes, pass_builder = generator.all_passes()
+    if written.delegates:
+        passes = _essential_passes()
+    passes.run(module, pass_builder)
+    return module, generator.machine
 
 
 def _essential_passes() -> llvm.ModulePassManager:
@@ -68,21 +73,37 @@ def _essential_passes() -> llvm.ModulePassManager:
 
 
 @cache
-def _codegen(settings: str) -> Any:
-    """numba's code generator. It keeps the settings that it was made under, so they are its key."""
-    from numba.core.codegen import JITCPUCodegen
+def _generator(settings: str) -> _Generator:
+    """numba's code generator. It keeps the settings that it was made under, so they are its key.
 
-    return JITCPUCodegen("sqrtkf")
+    It is among numba's internals. Should a release change them, LLVM's own pipeline serves.
+    """
+    try:
+        from numba.core.codegen import JITCPUCodegen
+
+        codegen: Any = JITCPUCodegen("sqrtkf")
+        return _Generator(codegen._tm, codegen._module_pass_manager)
+    except (AttributeError, ImportError, TypeError):
+        return _plain_generator(settings)
 
 
-def _through_cfunc(write: Write) -> Compiled:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        callee = write(builder.module)
-        pointers = [builder.inttoptr(word, POINTER) for word in arguments[: len(callee.args)]]
-        return builder.call(callee, pointers)
+def _plain_generator(settings: str) -> _Generator:
+    level = min(setting("OPT"), 3)
+    machine = _machine(level, settings)
 
-    # No function has more parameters, and a C caller may leave out those that go unused.
-    signature = numba.int64(numba.int64, numba.int64, numba.int64)
-    staged = intrinsic(lambda context, a, b, c: (signature, generate))
-    function = numba.cfunc(signature)(lambda a, b, c: staged(a, b, c))
-    return Compiled(function.address, code=None, library=function)
+    def all_passes() -> tuple[llvm.ModulePassManager, llvm.PassBuilder]:
+        options = llvm.create_pipeline_tuning_options(speed_level=level)
+        pass_builder = llvm.create_pass_builder(machine, options)
+        return pass_builder.getModulePassManager(), pass_builder
+
+    return _Generator(machine, all_passes)
+
+
+@cache
+def _machine(level: int, settings: str) -> llvm.TargetMachine:
+    """Set up for code that is loaded at run time, as numba's is."""
+    target = native_target()
+    relocation = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")
+    return target.create_target_machine(
+        cpu=cpu_name(), features=",".join(cpu_features()), opt=level, reloc=relocation, jit=True
+    )

@@ -3,14 +3,40 @@
 from __future__ import annotations
 
 import ctypes
+from abc import ABC, abstractmethod
 from array import array
 from collections.abc import Mapping
+from enum import IntEnum
 from typing import Any
+
+import llvmlite.binding as llvm
+import numpy as np
 
 from .arguments import REPORT_WORDS
 from .functions import OUT_OF_MEMORY
 
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)  # calls release the GIL
+
+_WORK_THAT_REPAYS_OPTIMISING = 3e8
+"""In multiplications. A draft takes a good part of a second for them."""
+
+
+class Field(IntEnum):
+    """The words at a kernel's `address`."""
+
+    CODE = 0
+    """Where its machine code now lies. Every call reads this, so the code can be replaced."""
+    WORK = 1
+    """The instructions that its draft has run."""
+    IS_DUE = 2
+    """Its draft has run enough of them to be optimised."""
+
+
+ANY_DUE = "sqrtkf_any_due"
+"""The symbol of a word that a draft sets when it becomes due, so that a call has one to test."""
+_any_due = array("q", [0])
+llvm.add_symbol(ANY_DUE, _any_due.buffer_info()[0])
+_drafts: dict[str, Kernel] = {}
 
 
 def code_address(function: Any) -> int:
@@ -23,19 +49,90 @@ def places_of(names: tuple[str, ...]) -> dict[str, int]:
     return {name: place for place, name in enumerate(names, REPORT_WORDS)}
 
 
+class Kernel(ABC):
+    """Machine code. Its arguments are Python ints, NumPy arrays and kernels that it is to call."""
+
+    def __init__(self, name: str, array_types: Mapping[int, str]) -> None:
+        """`array_types` has the dtype of each argument that the code reads as an array."""
+        self.name = name
+        self.types = {REPORT_WORDS + index: np.dtype(kind) for index, kind in array_types.items()}
+        self._fields = array("q", [0] * len(Field))
+        self.address, _ = self._fields.buffer_info()
+
+    def point_to(self, code: int, is_draft: bool) -> None:
+        self.function = _PROTOTYPE(code)
+        self._fields[Field.CODE] = code
+        if is_draft:
+            _drafts[self.name] = self
+        else:
+            _drafts.pop(self.name, None)
+
+    @property
+    def is_draft(self) -> bool:
+        return self.name in _drafts
+
+    @property
+    def is_due(self) -> bool:
+        return bool(self._fields[Field.IS_DUE])
+
+    @abstractmethod
+    def optimise(self, with_callees: bool = True) -> None:
+        """Replace a draft. Its callees are the kernels that it calls by name."""
+
+    def bind(self, *arguments: Any) -> Call:
+        words = [0] * REPORT_WORDS + [_word_for(argument) for argument in arguments]
+        for place, dtype in self.types.items():
+            _check_type(arguments[place - REPORT_WORDS], dtype, place - REPORT_WORDS)
+        return Call(self, array("q", words), arguments)
+
+
+def _word_for(argument: Any) -> int:
+    kind = type(argument)
+    if kind is np.ndarray:
+        return id(argument)  # the kernel reads the array's fields from its address
+    if kind is int:
+        return int(argument)
+    if isinstance(argument, np.ndarray):
+        return id(argument)
+    if isinstance(argument, Kernel):
+        return argument.address
+    raise TypeError(f"a kernel takes arrays and Python ints, and was given a {kind.__name__}")
+
+
+def _check_type(values: Any, dtype: np.dtype, name: str | int) -> None:
+    """A kernel would misread another type, and might write past its end."""
+    if not isinstance(values, np.ndarray):
+        raise TypeError(f"a kernel's argument {name!r} must be an array; got {values!r}")
+    if values.dtype != dtype and values.size:
+        raise TypeError(f"a kernel's argument {name!r} must hold {dtype}; got {values.dtype}")
+
+
+def _optimise_due() -> None:
+    _any_due[0] = 0
+    for kernel in list(_drafts.values()):
+        if kernel.is_due:
+            kernel.optimise(with_callees=False)  # they keep counts of their own
+
+
 class Call:
     """A kernel bound to its arguments. Running it again costs only the foreign call."""
 
-    __slots__ = ("_address", "_arguments", "_function", "_words")
+    __slots__ = ("_address", "_arguments", "_kernel", "_replacements", "_words")
 
-    def __init__(self, function: Any, words: array[int], arguments: object) -> None:
-        self._function = function
+    def __init__(
+        self, kernel: Kernel, words: array[int], arguments: tuple[Any, ...], replacements: Any = ()
+    ) -> None:
+        self._kernel = kernel
         self._words = words
         self._address, _ = words.buffer_info()
-        self._arguments = arguments  # the code reads these arrays, so they must stay alive
+        # The code reads these arrays, so they must stay alive.
+        self._arguments = arguments
+        self._replacements = replacements
 
     def __call__(self) -> int:
-        status: int = self._function(self._address)
+        if _any_due[0]:
+            _optimise_due()
+        status: int = self._kernel.function(self._address)
         if status == OUT_OF_MEMORY:
             raise MemoryError("not enough memory for the kernel's working arrays")
         return status
@@ -43,30 +140,31 @@ class Call:
     def replacing(self, places: Mapping[str, int], arrays: Mapping[str, Any]) -> Call:
         """The same call with some other arrays, whose names `places_of` has placed."""
         words = self._words[:]
+        types = self._kernel.types
         for name, values in arrays.items():
-            words[places[name]] = id(values)
-        return Call(self._function, words, (self._arguments, arrays))
+            place = places[name]
+            words[place] = id(values)
+            # Equal types are nearly always one object, which is quick to see.
+            if place in types and values.dtype is not types[place]:
+                _check_type(values, types[place], name)
+        return Call(self._kernel, words, self._arguments, (self._replacements, arrays))
+
+    def optimised(self) -> Call:
+        """This call, once no code that it runs is a draft."""
+        for kernel in (self._kernel, *self._arguments):
+            if isinstance(kernel, Kernel):
+                kernel.optimise()
+        return self
+
+    def expecting(self, multiplications: float) -> Call:
+        """This call, optimised first if it alone repays that. Nothing replaces code that runs."""
+        return self.optimised() if multiplications > _WORK_THAT_REPAYS_OPTIMISING else self
 
     @property
     def addresses(self) -> tuple[int, int]:
-        """The addresses of the code and its arguments, by which a kernel can make this call."""
-        return code_address(self._function), self._address
+        """The addresses of the kernel and its arguments, by which another can make this call."""
+        return self._kernel.address, self._address
 
     @property
     def report(self) -> tuple[int, ...]:
         return tuple(self._words[:REPORT_WORDS])
-
-
-class Kernel:
-    """Machine code at an address. Its arguments are Python ints and NumPy arrays."""
-
-    def __init__(self, name: str, address: int, owner: object = None) -> None:
-        self.name = name
-        self.address = address
-        self._function = _PROTOTYPE(address)
-        self._owner = owner  # the code lives as long as this does
-
-    def bind(self, *arguments: Any) -> Call:
-        # An object goes as its address, and the kernel reads its fields from there.
-        words = [0] * REPORT_WORDS + [x if type(x) is int else id(x) for x in arguments]
-        return Call(self._function, array("q", words), arguments)

@@ -1,4 +1,9 @@
-"""The one JIT policy: numba compiles a staged kernel once, and later processes load its code."""
+"""The one JIT policy: start quick, then get fast, and keep the code for later processes.
+
+Specialised code is optimised at once, since it was asked for its speed. General code starts as a
+draft, which compiles in a fraction of the time and gives the same bits. A draft counts its own
+work, and is optimised once that repays it.
+"""
 
 from __future__ import annotations
 
@@ -11,34 +16,45 @@ from contextlib import contextmanager
 from functools import cache as memoize
 from functools import partial
 from itertools import count
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
-from llvmlite import ir
 
-from . import cache, sources
+from . import backend, cache, ir, sources
+from .cache import Entry
 from .calls import Kernel
 from .functions import define
-from .settings import all_settings
+from .loader import load_code
+from .settings import all_settings, wants_drafts
 from .targets import Target, processor
 from .trace import Trace
 
-if TYPE_CHECKING:
-    from .backend import Compiled
-
 _lock = threading.RLock()
+_kernels: dict[str, _Tiered] = {}
+"""All the code in this process. Kernels call one another by these names."""
+_serial_numbers = count()
+_PRIVATE = "sqrtkf_private_"
+"""Begins the name of a kernel that is valid in this process alone."""
+_UNKNOWN = "?"
+"""In the place of a module. It has no fingerprint, so the kernel is not stored."""
+
+
+def _hold_compiler() -> None:
+    _lock.acquire()
+    llvm.ffi.lib._lock.__enter__()  # noqa: SLF001  (the program's own numba code takes it too)
+
+
+def _release_compiler() -> None:
+    llvm.ffi.lib._lock.__exit__()  # noqa: SLF001
+    _lock.release()
+
+
 if hasattr(os, "register_at_fork"):
     # A child must not inherit the compiler in mid-flight.
     os.register_at_fork(
-        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+        before=_hold_compiler, after_in_parent=_release_compiler, after_in_child=_release_compiler
     )
-
-_kernels: dict[str, Kernel] = {}
-"""All the code in this process. Kernels call one another by these names."""
-_serial_numbers = count()
-_UNKNOWN = "?"
-"""In the place of a module. It has no fingerprint, so the kernel is not stored."""
 
 
 def _modules(choice: Any) -> Iterator[str]:
@@ -74,11 +90,11 @@ class Recipe:
         self._source, self.target, self._choices = source, target, choices
         self._kernel: Kernel | None = None
 
-    def _stored_name(self) -> str | None:
+    def _name(self) -> str:
         source = self._source
         fingerprint = sources.fingerprint({__name__, source.__module__, *_modules(self._choices)})
         if fingerprint is None:
-            return None
+            return f"{_PRIVATE}{next(_serial_numbers)}"
         what = source.__module__, source.__qualname__, self.target, self._choices
         how = llvmlite.__version__, object.__basicsize__, processor(), all_settings()
         return cache.entry_name(repr((what, how)).encode() + fingerprint)
@@ -86,48 +102,52 @@ class Recipe:
     def is_ready(self) -> bool:
         """Whether `kernel` can be had without compiling."""
         with _lock:
-            self._kernel = self._kernel or _load(self._stored_name())
+            self._kernel = self._kernel or _find(self._name())
         return self._kernel is not None
 
     @property
     def kernel(self) -> Kernel:
-        if self._kernel is None:
-            with _lock:
-                name = self._stored_name()
-                self._kernel = self._kernel or _load(name) or self._add(name)
-        return self._kernel
+        """The best code that is at hand, or else new code."""
+        return self._kernel or self._provide(at_once=self.target.sized)
 
-    def _add(self, stored_name: str | None) -> Kernel:
-        name = stored_name or _private_name()
-        compiled, trace = self._compile(name)
-        if stored_name and compiled.code and not trace.holds_address:
-            cache.write(name, cache.Entry(compiled.code, tuple(sorted(trace.callees))))
-        return _registered(Kernel(name, compiled.address, compiled.library))
+    @property
+    def optimised_kernel(self) -> Kernel:
+        """For code that must be fast from its first call. It spares the draft."""
+        kernel = self._kernel or self._provide(at_once=True)
+        kernel.optimise()
+        return kernel
 
-    def _compile(self, name: str) -> tuple[Compiled, Trace]:
-        from .backend import compile_function
+    def _provide(self, at_once: bool) -> Kernel:
+        at_once = at_once or not wants_drafts()
+        with _lock:
+            if self._kernel is None:
+                name = self._name()
+                self._kernel = _find(name) or self._compile(name, at_once)
+            if at_once:
+                self._kernel.optimise()
+            return self._kernel
 
-        traces = []
+    def _compile(self, name: str, at_once: bool) -> Kernel:
+        trace = self._trace(name)
+        written = Entry.of_trace(trace)
+        entry = backend.optimised(written) if at_once else backend.drafted(name, written)
+        is_private = trace.holds_address or name.startswith(_PRIVATE)
+        kernel = _Tiered(name, entry, is_stored=not is_private)
+        kernel.store()
+        return kernel
 
-        def write(module: ir.Module) -> ir.Function:
-            body = partial(self._source, *self._choices)
-            parameters = getattr(self._source, "parameters", 1)
-            traces.append(define(module, name, self.target, body, parameters))
-            return traces[-1].function
-
-        # General-size code that leaves its inner loops to others gains nothing by being optimised.
-        def thorough() -> bool:
-            return self.target.sized or not traces[-1].callees
-
+    def _trace(self, name: str) -> Trace:
+        body = partial(self._source, *self._choices)
+        parameters = getattr(self._source, "parameters", 1)
         with _lock, _without_collection():
-            return compile_function(name, write, thorough), traces[-1]
+            return define(ir.Module(), f"{name}.code", self.target, body, parameters)
 
     def llvm_code(self) -> str:
         """The optimised LLVM IR, for inspection."""
-        return str(self._compile(_private_name())[0].library.get_llvm_str())
+        return backend.optimised_ir(Entry.of_trace(self._trace(_PRIVATE)))
 
     def assembly(self) -> str:
-        return str(self._compile(_private_name())[0].library.get_asm_str())
+        return backend.assembly(Entry.of_trace(self._trace(_PRIVATE)))
 
 
 @memoize
@@ -135,8 +155,57 @@ def recipe(source: Callable[..., None], target: Target, *choices: Hashable) -> R
     return Recipe(source, target, *choices)
 
 
-def _private_name() -> str:
-    return f"sqrtkf_private_{next(_serial_numbers)}"
+class _Tiered(Kernel):
+    """A kernel whose draft can give way to optimised code, while its callers stay as they are."""
+
+    def __init__(self, name: str, entry: Entry, is_stored: bool) -> None:
+        super().__init__(name, entry.array_types)
+        self._is_stored = is_stored
+        llvm.add_symbol(name, self.address)
+        self._use(entry)
+        _kernels[name] = self
+
+    def _use(self, entry: Entry) -> None:
+        self.point_to(load_code(entry.code, entry.symbol(self.name)), entry.is_draft)
+        self._entry = entry
+
+    def store(self) -> None:
+        if self._is_stored:
+            cache.write(self.name, self._entry)
+
+    def optimise(self, with_callees: bool = True) -> None:
+        if with_callees:
+            for callee in self._entry.callees:
+                _kernels[callee].optimise()
+        if self.is_draft:
+            with _lock:
+                self._replace_draft()
+
+    def _replace_draft(self) -> None:
+        if not self.is_draft:  # another thread was first
+            return
+        stored = cache.read(self.name) if self._is_stored else None
+        if stored and not stored.is_draft:  # another process was
+            self._use(stored)
+            return
+        self._use(backend.optimised(self._entry))
+        self.store()
+
+
+def _find(name: str) -> Kernel | None:
+    """In this process or on disk."""
+    if name in _kernels:
+        return _kernels[name]
+    entry = None if name.startswith(_PRIVATE) else cache.read(name)
+    if entry is None or not all(map(_find, entry.callees)):
+        return None
+    return _Tiered(name, entry, is_stored=True)
+
+
+def optimise_all() -> None:
+    """Give every kernel that has been used the code which long work would reach."""
+    for kernel in list(_kernels.values()):
+        kernel.optimise()
 
 
 @contextmanager
@@ -149,29 +218,3 @@ def _without_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
-
-
-def _registered(kernel: Kernel) -> Kernel:
-    llvm.add_symbol(kernel.name, kernel.address)
-    _kernels[kernel.name] = kernel
-    return kernel
-
-
-def _load(name: str | None) -> Kernel | None:
-    if name is None or name in _kernels:
-        return _kernels[name] if name else None
-    entry = cache.read(name)
-    if entry is None or not all(map(_load, entry.callees)):
-        return None
-    engine = _engine()
-    engine.add_object_file(llvm.ObjectFileRef.from_data(entry.code))
-    engine.finalize_object()
-    return _registered(Kernel(name, engine.get_function_address(name)))
-
-
-@memoize
-def _engine() -> llvm.ExecutionEngine:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(jit=True)
-    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)

@@ -6,12 +6,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
 
+from . import ir
 from .integers import element_of, vector_of, widen, width_of
+from .ir import I32
 from .numbers import as_real, maximum, minimum, real_of, select
 from .reals import DOUBLE, Number, Real
-from .trace import I32, current, target
+from .trace import current, target
 
 _HIGHEST_POWER_IN_SERIES = 41
 """In the series for a logarithm |z| < 0.172, so later terms are below extended precision."""
@@ -38,17 +39,19 @@ class _Bits:
         self.bias = int(limits.maxexp) - 1
         self.kind = number.ref.type
         self.width = width_of(number.ref)
-        self._integer = ir.IntType(limits.bits)
-        self.pattern = current().builder.bitcast(number.ref, vector_of(self._integer, self.width))
+        self._integer = ir.int_type(limits.bits)
+        self.pattern = current().builder.convert(
+            "bitcast", number.ref, vector_of(self._integer, self.width)
+        )
         self.biased_exponent = self.apply("lshr", self.pattern, self.fraction_bits)
 
     def apply(self, instruction: str, *operands: ir.Value | int) -> ir.Value:
         """One of LLVM's integer instructions, at the width of the pattern."""
         refs = (widen(self._integer(x), self.width) if isinstance(x, int) else x for x in operands)
-        return getattr(current().builder, instruction)(*refs)
+        return current().builder.integer(instruction, *refs)
 
     def number(self, pattern: ir.Value) -> Real:
-        return real_of(current().builder.bitcast(pattern, self.kind))
+        return real_of(current().builder.convert("bitcast", pattern, self.kind))
 
     def power(self, biased_exponent: ir.Value) -> PowerOfTwo:
         opposite = self.apply("sub", 2 * self.bias, biased_exponent)  # -e + bias
@@ -77,14 +80,14 @@ def split_exponent(number: Real) -> tuple[Real, Real]:
     """(m, e) with number = m · 2^e and 1 <= m < 2, for a positive normal number."""
     builder = current().builder
     bits = _Bits(number)
-    fraction = bits.apply("and_", bits.pattern, (1 << bits.fraction_bits) - 1)
+    fraction = bits.apply("and", bits.pattern, (1 << bits.fraction_bits) - 1)
     exponent = bits.apply("sub", bits.biased_exponent, bits.bias)
-    exponent = builder.trunc(exponent, vector_of(I32, bits.width))
+    exponent = builder.convert("trunc", exponent, vector_of(I32, bits.width))
     pattern_of_one = bits.bias << bits.fraction_bits
-    mantissa = bits.number(bits.apply("or_", fraction, pattern_of_one))
+    mantissa = bits.number(bits.apply("or", fraction, pattern_of_one))
     if target().extended:  # the low part must be scaled too
         mantissa = number * bits.power(bits.biased_exponent).reciprocal
-    return mantissa, real_of(builder.sitofp(exponent, bits.kind))
+    return mantissa, real_of(builder.convert("sitofp", exponent, bits.kind))
 
 
 def logarithm(number: Real) -> Real:

@@ -9,12 +9,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import wraps
 
-from llvmlite import ir
-
+from . import ir
 from .integers import Mask, flag, matched, vector_of, widen, width_of, zero_like
-from .reals import DOUBLE, Number, Polar, Real, type_suffix
+from .ir import I64
+from .reals import DOUBLE, Number, Polar, Real
 from .targets import has_fused_multiply_add
-from .trace import I64, Trace, current, target, tracing
+from .trace import Trace, current, target, tracing
 
 Pair = tuple[Real, Real]
 """(high, low), which stand for their exact sum."""
@@ -31,28 +31,26 @@ def _written_once(body: Callable[..., Pair]) -> Callable[..., list[ir.Value]]:
         builder = current().builder
         refs = matched(*operands)
         kind = refs[0].type
-        name = f"extended{body.__name__}.{type_suffix(kind)}"
-        if name not in builder.module.globals:
+        name = f"extended{body.__name__}.{kind.suffix}"
+        if name not in builder.module.functions:
             _define(name, body, kind, parameters=len(refs))
-        result = builder.call(builder.module.globals[name], refs)
-        return [builder.extract_value(result, place) for place in (0, 1)]
+        result = builder.call_function(builder.module.functions[name], refs)
+        return [builder.extract_value(result, place, kind) for place in (0, 1)]
 
     return call
 
 
 def _define(name: str, body: Callable[..., Pair], kind: ir.Type, parameters: int) -> None:
-    pair = ir.LiteralStructType([kind, kind])
-    signature = ir.FunctionType(pair, [kind] * parameters)
-    function = ir.Function(current().builder.module, signature, name)
-    function.linkage = "internal"
-    function.attributes.add("alwaysinline")
-    function.attributes.add("nounwind")
+    pair = ir.struct_type(kind, kind)
+    module = current().function.module
+    traits = "alwaysinline nounwind"
+    function = ir.Function(module, name, pair, [kind] * parameters, traits, is_internal=True)
     with tracing(Trace(function, target())) as trace:
-        result = pair(ir.Undefined)
+        result = pair.undefined
         for place, part in enumerate(body(*map(Real, function.args))):
             result = trace.builder.insert_value(result, part.ref, place)
         trace.builder.ret(result)
-        trace.setup.branch(trace.body)
+        trace.enter()
         function.blocks.remove(trace.exit.block)  # it returns a pair, and no status
 
 
@@ -66,9 +64,9 @@ def _halves(a: Real) -> Pair:
     """Cut by a mask, which unlike Dekker's product cannot overflow."""
     builder = current().builder
     width = width_of(a.ref)
-    bits = builder.bitcast(a.ref, vector_of(I64, width))
+    bits = builder.convert("bitcast", a.ref, vector_of(I64, width))
     mask = widen(I64(-1 << _BOTTOM_HALF_BITS), width)
-    top = Real(builder.bitcast(builder.and_(bits, mask), a.ref.type))
+    top = Real(builder.convert("bitcast", builder.integer("and", bits, mask), a.ref.type))
     return top, a - top
 
 
@@ -178,11 +176,11 @@ class Extended(Real):
     def _compare(self, relation: str, other: Number) -> Mask:
         builder = current().builder
         high, low, other_high, other_low = matched(*self.refs, *_extended(other).refs)
-        by_high = builder.fcmp_ordered(relation, high, other_high)
-        by_low = builder.fcmp_ordered(relation, low, other_low)
+        by_high = builder.fcmp(relation, high, other_high)
+        by_low = builder.fcmp(relation, low, other_low)
         if not isinstance(other, Real) and other == 0:
             return Mask(by_high)
-        is_tie = builder.fcmp_ordered("==", high, other_high)
+        is_tie = builder.fcmp("==", high, other_high)
         return Mask(builder.select(is_tie, by_low, by_high))
 
     def abs1(self) -> Real:

@@ -8,26 +8,28 @@ from dataclasses import dataclass
 from itertools import cycle
 from typing import Any
 
-from llvmlite import ir
-
+from . import ir
 from .integers import (
     Condition,
     Int,
     Mask,
     Size,
     anywhere,
+    element_of,
     flag,
     is_constant,
     larger,
     negate,
     round_up,
+    vector_of,
     widen,
     width_of,
     word,
 )
+from .ir import I1, I64
 from .numbers import Complex, Strip, as_complex, as_real, real_of
 from .reals import Number, Real
-from .trace import I1, I32, I64, current, target
+from .trace import current, target
 
 _MOST_WORK_WITHOUT_LOOP = 40
 """Loads, stores and products. With more, a step outgrows the cache of decoded instructions."""
@@ -56,7 +58,8 @@ class Cell:
         refs = self._refs(initial)
         least_width = target().lanes if self._kind in (Real, Complex) else 1
         self._width = max(least_width, *map(width_of, refs))
-        self._slots = [current().setup.alloca(widen(ref, self._width).type) for ref in refs]
+        self._types = [vector_of(element_of(ref), self._width) for ref in refs]
+        self._slots = [current().setup.alloca(kind) for kind in self._types]
         self.value = initial
 
     def _refs(self, value: Any) -> list[ir.Value]:
@@ -72,7 +75,7 @@ class Cell:
 
     @property
     def value(self) -> Any:
-        refs = [current().builder.load(slot) for slot in self._slots]
+        refs = list(map(current().builder.load, self._slots, self._types))
         parts: list[Any]
         if self._kind in (Real, Complex):
             pieces = target().pieces
@@ -90,23 +93,13 @@ class Cell:
             current().builder.store(widen(ref, self._width), slot)
 
 
-class _LoopHints(ir.values.MDValue):
-    """Tells LLVM to leave a loop's shape alone. Such a node has to name itself first."""
-
-    def __init__(self, module: ir.Module, together: int) -> None:
-        if together > 1:
-            unrolling = ["llvm.loop.unroll.count", I32(together)]
-        else:
-            unrolling = ["llvm.loop.unroll.disable"]
-        hints = [
-            module.add_metadata(unrolling),
-            module.add_metadata(["llvm.loop.isvectorized", I32(1)]),
-        ]
-        super().__init__(module, hints, str(len(module.metadata)))
-        self.operands = (self, *hints)
-
-    def __hash__(self) -> int:
-        return id(self)
+def _loop_hints(together: int) -> str:
+    """Tells LLVM to leave a loop's shape alone."""
+    unrolling = '!"llvm.loop.unroll.disable"'
+    if together > 1:
+        unrolling = f'!"llvm.loop.unroll.count", i32 {together}'
+    hints = current().function.module.loop_hints(unrolling, '!"llvm.loop.isvectorized", i32 1')
+    return f", !llvm.loop {hints}"
 
 
 def span(start: Size, stop: Size, step: int = 1, together: int = 1) -> Iterator[Size]:
@@ -125,25 +118,24 @@ def span(start: Size, stop: Size, step: int = 1, together: int = 1) -> Iterator[
     builder = current().builder
 
     def is_in_range(index: ir.Value) -> ir.Value:
-        return builder.icmp_signed("<" if step > 0 else ">", index, word(stop))
+        return builder.icmp("<" if step > 0 else ">", index, word(stop))
 
     before = builder.block
-    body = builder.append_basic_block()
-    after = builder.append_basic_block()
+    body = builder.function.append_block()
+    after = builder.function.append_block()
     builder.cbranch(is_in_range(word(start)), body, after)
 
-    builder.position_at_end(body)
+    builder.block = body
     index = builder.phi(I64)
     index.add_incoming(word(start), before)
     yield Int(index)  # the caller writes the body now
     if passes is not None and _is_better_without_loop(body, passes):
         together = passes
 
-    following = builder.add(index, I64(step), flags=("nsw",))
+    following = builder.integer("add nsw", index, I64(step))
     index.add_incoming(following, builder.block)
-    again = builder.cbranch(is_in_range(following), body, after)
-    again.set_metadata("llvm.loop", _LoopHints(builder.module, together))
-    builder.position_at_end(after)
+    builder.cbranch(is_in_range(following), body, after, _loop_hints(together))
+    builder.block = after
 
 
 def _is_better_without_loop(body: ir.Block, passes: int) -> bool:
@@ -152,7 +144,7 @@ def _is_better_without_loop(body: ir.Block, passes: int) -> bool:
     has_branches = trace.builder.block is not body
     if has_branches or trace.is_cold:
         return False
-    work = sum(each.opname in ("load", "store", "fmul", "call") for each in body.instructions)
+    work = body.count("load", "store", "fmul", "call")
     return passes * work <= _MOST_WORK_WITHOUT_LOOP
 
 
@@ -182,7 +174,7 @@ def rolled() -> Iterator[None]:
 @contextmanager
 def rarely(condition: Condition) -> Iterator[None]:
     """`when`, for a block that should stay out of the fast path."""
-    with current().builder.if_then(flag(anywhere(condition)), likely=False), rolled():
+    with current().builder.if_then(flag(anywhere(condition)), is_rare=True), rolled():
         yield
 
 
@@ -196,7 +188,7 @@ def first_lane(condition: Condition, values: Size) -> Size:
     if isinstance(values, int) or width_of(values.ref) == 1:
         return values
     bits = Mask(widen(flag(condition), width_of(values.ref))).bits()
-    lane = current().builder.cttz(bits, I1(0))  # counts the trailing zeros
+    lane = current().call(f"llvm.cttz.{bits.type.suffix}", bits.type, bits, I1(0))  # trailing zeros
     return Int(current().builder.extract_element(values.ref, lane))
 
 
@@ -204,7 +196,7 @@ def check_bounds(inside: Callable[[], Condition]) -> None:
     """With NUMBA_BOUNDSCHECK=1, abort the process unless the condition holds."""
     if current().checks_bounds:
         with when(negate(inside())):
-            current().call("llvm.trap", ir.VoidType())
+            current().call("llvm.trap", ir.VOID)
 
 
 def total(

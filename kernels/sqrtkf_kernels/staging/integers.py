@@ -7,25 +7,25 @@ from __future__ import annotations
 
 from typing import Any, TypeAlias
 
-from llvmlite import ir
-
-from .trace import I1, I32, I64, current
+from . import ir
+from .ir import I1, I32, I64
+from .trace import current
 
 
 def width_of(ref: ir.Value) -> int:
-    return int(ref.type.count) if isinstance(ref.type, ir.VectorType) else 1
+    return ref.type.width
 
 
 def element_of(ref: ir.Value) -> ir.Type:
-    return ref.type.element if isinstance(ref.type, ir.VectorType) else ref.type
+    return ref.type.element
 
 
 def vector_of(element: ir.Type, width: int) -> ir.Type:
-    return element if width == 1 else ir.VectorType(element, width)
+    return element if width == 1 else ir.vector_type(element, width)
 
 
 def zero_like(ref: ir.Value) -> ir.Value:
-    return ref.type(None)
+    return ref.type.zero
 
 
 def widen(ref: ir.Value, width: int) -> ir.Value:
@@ -35,11 +35,10 @@ def widen(ref: ir.Value, width: int) -> ir.Value:
         return ref
     builder = current().builder
     if have == 1:
-        ref = builder.insert_element(ir.VectorType(ref.type, 1)(ir.Undefined), ref, I32(0))
-        pattern = None  # LLVM's constant of all zeros
-    else:
-        pattern = [i % have for i in range(width)]
-    return builder.shuffle_vector(ref, ref, ir.VectorType(I32, width)(pattern))
+        if ref.is_constant:
+            return ref.type.vector([ref] * width)
+        ref = builder.insert_element(ir.vector_type(ref.type, 1).undefined, ref, I32(0))
+    return builder.shuffle_vector(ref, ref, [i % have for i in range(width)])
 
 
 def matched(*refs: ir.Value) -> list[ir.Value]:
@@ -60,19 +59,19 @@ class Mask:
     def __and__(self, other: Condition) -> Condition:
         if isinstance(other, bool):
             return self if other else False
-        return Mask(current().builder.and_(*matched(self.ref, other.ref)))
+        return Mask(current().builder.integer("and", *matched(self.ref, other.ref)))
 
     def __or__(self, other: Condition) -> Condition:
         if isinstance(other, bool):
             return True if other else self
-        return Mask(current().builder.or_(*matched(self.ref, other.ref)))
+        return Mask(current().builder.integer("or", *matched(self.ref, other.ref)))
 
     __rand__ = __and__
     __ror__ = __or__
 
     def bits(self) -> ir.Value:
         """An integer with one bit for each flag."""
-        return current().builder.bitcast(self.ref, ir.IntType(width_of(self.ref)))
+        return current().builder.convert("bitcast", self.ref, ir.int_type(width_of(self.ref)))
 
 
 Condition: TypeAlias = Mask | bool
@@ -87,7 +86,9 @@ def flag(condition: Condition) -> ir.Value:
 def negate(condition: Condition) -> Condition:
     if isinstance(condition, bool):
         return not condition
-    return Mask(current().builder.xor(condition.ref, widen(I1(1), width_of(condition.ref))))
+    return Mask(
+        current().builder.integer("xor", condition.ref, widen(I1(1), width_of(condition.ref)))
+    )
 
 
 def anywhere(condition: Condition) -> Condition:
@@ -95,7 +96,7 @@ def anywhere(condition: Condition) -> Condition:
     if isinstance(condition, bool) or width_of(condition.ref) == 1:
         return condition
     bits = condition.bits()
-    return Mask(current().builder.icmp_unsigned("!=", bits, bits.type(0)))
+    return Mask(current().builder.icmp("!=", bits, bits.type(0)))
 
 
 class Int:
@@ -138,10 +139,10 @@ class Int:
         return 0 if divisor == 1 else _arithmetic("urem", self, divisor)
 
     def __and__(self, other: Size) -> Size:
-        return _arithmetic("and_", self, other)
+        return _arithmetic("and", self, other)
 
     def _compare(self, relation: str, other: Size) -> Mask:
-        return Mask(current().builder.icmp_signed(relation, *matched(self.ref, word(other))))
+        return Mask(current().builder.icmp(relation, *matched(self.ref, word(other))))
 
     def __lt__(self, other: Size) -> Mask:
         return self._compare("<", other)
@@ -178,7 +179,7 @@ def word(size: Size) -> ir.Value:
     return I64(size) if isinstance(size, int) else size.ref
 
 
-def _builder_for(*sizes: Size) -> tuple[ir.IRBuilder, bool]:
+def _builder_for(*sizes: Size) -> tuple[ir.Builder, bool]:
     """Where to write arithmetic on these sizes, and whether its result is fixed."""
     fixed = all(map(is_fixed, sizes))
     builder = current().setup if fixed else current().builder
@@ -187,7 +188,7 @@ def _builder_for(*sizes: Size) -> tuple[ir.IRBuilder, bool]:
 
 def _arithmetic(operation: str, left: Size, right: Size) -> Int:
     builder, fixed = _builder_for(left, right)
-    return Int(getattr(builder, operation)(*matched(word(left), word(right))), fixed)
+    return Int(builder.integer(operation, *matched(word(left), word(right))), fixed)
 
 
 def if_less(left: Size, right: Size, then: Size, otherwise: Size) -> Size:
@@ -196,7 +197,7 @@ def if_less(left: Size, right: Size, then: Size, otherwise: Size) -> Size:
         return then if left < right else otherwise
     builder, fixed = _builder_for(left, right, then, otherwise)
     a, b, c, d = matched(*map(word, (left, right, then, otherwise)))
-    return Int(builder.select(builder.icmp_signed("<", a, b), c, d), fixed)
+    return Int(builder.select(builder.icmp("<", a, b), c, d), fixed)
 
 
 def smaller(left: Size, right: Size) -> Size:
@@ -218,15 +219,12 @@ def opaque(size: Size) -> Size:
     """
     if isinstance(size, int):
         return size
-    identity = ir.FunctionType(I64, [I64])
-    # Empty assembly code, whose result is the register of its argument.
-    same = current().setup.asm(identity, "", "=r,0", [size.ref], side_effect=False)
-    return Int(same, fixed=True)
+    return Int(current().setup.opaque(size.ref), fixed=True)
 
 
 def counting_from(start: Size, width: int) -> Size:
     """The vector start, start + 1, ... of `width` entries."""
     if width == 1:
         return start
-    from_zero = ir.VectorType(I64, width)(list(range(width)))
+    from_zero = I64.vector([I64(k) for k in range(width)])
     return Int(from_zero) + start

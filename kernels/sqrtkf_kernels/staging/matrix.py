@@ -5,8 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-from llvmlite import ir
-
+from . import ir
 from .flow import Rows, check_bounds, span, strips
 from .integers import (
     Int,
@@ -21,9 +20,10 @@ from .integers import (
     widen,
     word,
 )
+from .ir import I8, I64, POINTER
 from .numbers import Complex, Strip, as_complex, as_real, real_of
 from .reals import Number, Real, real_type
-from .trace import I8, I32, I64, POINTER, current, target
+from .trace import current, target
 
 ALIGNMENT = 64
 """Bytes in a line of the cache, and in the widest vector."""
@@ -40,18 +40,16 @@ def reserve(size: Size) -> ir.Value:
     offset = trace.workspace_bytes
     trace.workspace_bytes = opaque(offset + round_up(size, ALIGNMENT))
     # Written at the top of the function, so that the pointer is valid in every branch.
-    here = trace.builder.block
-    trace.builder.position_after(trace.workspace)
-    pointer = trace.builder.gep(trace.workspace, [word(offset)], inbounds=True, source_etype=I8)
-    trace.builder.position_at_end(here)
-    return pointer
+    return trace.pointers.gep(trace.workspace, word(offset), I8, inbounds=True)
 
 
 def reserve_shared(size: Size) -> Int:
     """The address of `size` bytes past the workspace, for a callee to use until it returns."""
     trace = current()
     trace.shared_bytes = larger(trace.shared_bytes, size)
-    return Int(trace.builder.ptrtoint(trace.builder.load(trace.shared_slot), I64))
+    return Int(
+        trace.builder.convert("ptrtoint", trace.builder.load(trace.shared_slot, POINTER), I64)
+    )
 
 
 def element_bytes() -> int:
@@ -81,17 +79,12 @@ def _element() -> ir.Type:
     return vector_of(real_type(), target().lanes * target().pieces)
 
 
-def _shuffled(first: ir.Value, second: ir.Value, places: list[int]) -> ir.Value:
-    """The entries at these places of the two vectors, laid end to end."""
-    return current().builder.shuffle_vector(first, second, ir.VectorType(I32, len(places))(places))
-
-
 def _pieces_at(pointer: ir.Value, width: int) -> list[ir.Value]:
     """Pointers to the vectors that hold `width` numbers: two if they are extended, or else one."""
     kind = vector_of(real_type(), width)
     if not target().extended:
         return [pointer]
-    return [pointer, current().builder.gep(pointer, [I64(1)], source_etype=kind)]
+    return [pointer, current().builder.gep(pointer, I64(1), kind)]
 
 
 def _is_interleaved(width: int) -> bool:
@@ -102,11 +95,12 @@ def _is_interleaved(width: int) -> bool:
 def _load(pointer: ir.Value, width: int) -> Real:
     kind = vector_of(real_type(), width)
     align = target().real_bytes
-    refs = [current().builder.load(p, typ=kind, align=align) for p in _pieces_at(pointer, width)]
+    refs = [current().builder.load(p, kind, align=align) for p in _pieces_at(pointer, width)]
     if _is_interleaved(width):
+        shuffled = current().builder.shuffle_vector
         first, second = refs
-        high = _shuffled(first, second, list(range(0, 2 * width, 2)))
-        low = _shuffled(first, second, list(range(1, 2 * width, 2)))
+        high = shuffled(first, second, list(range(0, 2 * width, 2)))
+        low = shuffled(first, second, list(range(1, 2 * width, 2)))
         refs = [high, low]
     return real_of(*refs)
 
@@ -114,9 +108,10 @@ def _load(pointer: ir.Value, width: int) -> Real:
 def _store(value: Real, pointer: ir.Value, width: int) -> None:
     refs = [widen(ref, width) for ref in value.refs]
     if _is_interleaved(width):
+        shuffled = current().builder.shuffle_vector
         high, low = refs
         places = [place for k in range(width) for place in (k, width + k)]
-        refs = [_shuffled(high, low, places[:width]), _shuffled(high, low, places[width:])]
+        refs = [shuffled(high, low, places[:width]), shuffled(high, low, places[width:])]
     for ref, place in zip(refs, _pieces_at(pointer, width), strict=True):
         current().builder.store(ref, place, align=target().real_bytes)
 
@@ -153,8 +148,7 @@ class Matrix:
         parts = 2 if is_complex else 1
         entries = step * columns
         if target().in_registers and not cold and isinstance(entries, int):
-            pointer = current().setup.alloca(ir.ArrayType(_element(), entries * parts))
-            pointer.type = POINTER
+            pointer = current().setup.alloca(ir.array_type(_element(), entries * parts))
         else:
             pointer = reserve(entries * (parts * element_bytes()) + ALIGNMENT)
         return cls(pointer, rows, columns, step, plane=entries if is_complex else None)
@@ -203,11 +197,11 @@ class Matrix:
         return replace(self, **properties)
 
     def address(self) -> Int:
-        return Int(current().builder.ptrtoint(self._pointer_to(self.offset), I64))
+        return Int(current().builder.convert("ptrtoint", self._pointer_to(self.offset), I64))
 
     def _pointer_to(self, entry: Size) -> ir.Value:
         builder = current().builder
-        return builder.gep(self.pointer, [word(entry)], inbounds=True, source_etype=_element())
+        return builder.gep(self.pointer, word(entry), _element(), inbounds=True)
 
     def _view(self, rows: slice, columns: slice) -> Matrix:
         top, bottom = _bounds(rows, self.rows)

@@ -11,8 +11,7 @@ from collections.abc import Callable, Iterable
 from itertools import repeat
 from typing import Any
 
-from llvmlite import ir
-
+from . import ir
 from .extended import Extended
 from .integers import Condition, Int, Size, flag, matched, word
 from .reals import Number, Polar, Real, real_type
@@ -138,7 +137,7 @@ def real_of(*refs: ir.Value) -> Real:
 
 def as_real(value: Real | float | Size) -> Real:
     if isinstance(value, Int):
-        return real_of(current().builder.sitofp(value.ref, real_type()))
+        return real_of(current().builder.convert("sitofp", value.ref, real_type()))
     return value if isinstance(value, Real) else real_of(real_type()(float(value)))
 
 

@@ -11,7 +11,6 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
 
 from . import cpython
 from .arguments import REPORT_WORDS, integer_argument, load_at, load_word, store_at
@@ -19,11 +18,13 @@ from .calls import Call, code_address
 from .compiler import recipe
 from .cpython import WORD_BYTES
 from .flow import Cell, span, stop, when
+from .functions import call_at, code_of
 from .integers import Condition, Int, Size, negate, word
+from .ir import I32, I64
 from .numbers import select
 from .streams import NumberFormat, Record, Stream, number_at
 from .targets import Target
-from .trace import I32, I64, POINTER, SIGNATURE, current, target
+from .trace import current, target
 
 _METH_FASTCALL = 0x80
 """CPython's flag for a C function of (self, an array of arguments, their count)."""
@@ -51,7 +52,7 @@ def known_objects(dtype: np.dtype) -> Any:
         numpy_float=id(np.float64),
         python_list=id(list),
     )
-    return np.array([[known]])
+    return np.array([[known]], np.int64)
 
 
 class _Source:
@@ -130,7 +131,9 @@ class Given:
         return source.fits.value
 
     def _inspect_array(self, source: _Source, out: Record, diagonal: bool) -> None:
-        ndim = Int(current().builder.sext(load_at(self._address, cpython.ARRAY_NDIM, I32), I64))
+        ndim = Int(
+            current().builder.convert("sext", load_at(self._address, cpython.ARRAY_NDIM, I32), I64)
+        )
         shape = self._field(cpython.ARRAY_SHAPE)
         strides = self._field(cpython.ARRAY_STRIDES)
         source.start.value = self._field(cpython.ARRAY_DATA)
@@ -167,26 +170,26 @@ def _item(address: Size, index: Size) -> Int:
     return load_word(address, index * WORD_BYTES)
 
 
-def run_bound(function: Size, words: Size) -> Int:
+def run_bound(kernel: Size, words: Size) -> Int:
     """Inside a kernel, make the `Call` that has these `addresses`. Gives its status."""
-    builder = current().builder
-    callee = builder.inttoptr(word(function), SIGNATURE.as_pointer())
-    return Int(builder.call(callee, [builder.inttoptr(word(words), POINTER)]))
+    current().delegates = True
+    return call_at(code_of(kernel), current().builder.inttoptr(word(words)))
 
 
 def _enter() -> None:
     """The C function of every built-in. Its `self` is the array of addresses from `built_in`."""
     builder = current().builder
-    addresses, items, count = (Int(builder.ptrtoint(x, I64)) for x in current().function.args)
-    function, words, to_python_int = (
+    addresses, items, count = (
+        Int(builder.convert("ptrtoint", x, I64)) for x in current().function.args
+    )
+    kernel, words, to_python_int = (
         _item(load_word(addresses, cpython.ARRAY_DATA), k) for k in range(3)
     )
     for k in span(0, count):
         store_at(words, (k + REPORT_WORDS) * WORD_BYTES, I64, _item(items, k).ref)
-    status = run_bound(function, words)
-    callee = builder.inttoptr(to_python_int.ref, ir.FunctionType(I64, [I64]).as_pointer())
+    status = run_bound(kernel, words)
     with when(True):  # `stop` needs a block to end
-        stop(Int(builder.call(callee, [status.ref])))
+        stop(call_at(to_python_int, status.ref))
 
 
 _enter.parameters = 3  # type: ignore[attr-defined]
@@ -204,8 +207,7 @@ class _MethodDef(ctypes.Structure):
 
 
 @cache
-def _built_in_maker() -> Callable[[Call], Callable[..., int]]:
-    entry_point = recipe(_enter, Target("float64")).kernel.address
+def _built_in_maker(entry_point: int) -> Callable[[Call], Callable[..., int]]:
     method = _MethodDef(name=b"kernel", function=entry_point, flags=_METH_FASTCALL)
     ctypes.pythonapi["Py_IncRef"](ctypes.py_object(method))  # it must outlive every built-in
     # The function takes a method, its `self` and its module.
@@ -216,15 +218,18 @@ def _built_in_maker() -> Callable[[Call], Callable[..., int]]:
     to_python_int = code_address(ctypes.pythonapi["PyLong_FromLongLong"])
 
     def make(call: Call) -> Any:
-        addresses = np.array([*call.addresses, to_python_int])
+        addresses = np.array([*call.addresses, to_python_int], np.int64)
         return new_function(ctypes.addressof(method), addresses, None)
 
     return make
 
 
-def built_in(call: Call) -> Callable[..., int]:
+def built_in(call: Call, *, optimised: bool) -> Callable[..., int]:
     """A function that makes the call with other objects for its first arguments.
 
-    It holds the GIL, and does not keep `call` alive.
+    It holds the GIL, checks no types, and does not keep `call` alive. Unless its code is
+    `optimised` now, that waits until it is due and some `Call` is made.
     """
-    return _built_in_maker()(call)
+    entry = recipe(_enter, Target("float64"))
+    kernel = entry.optimised_kernel if optimised else entry.kernel
+    return _built_in_maker(code_address(kernel.function))(call.optimised() if optimised else call)

@@ -10,27 +10,18 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple, TypeAlias
 
-from llvmlite import ir
-
+from . import ir
 from .integers import Condition, Int, Mask, element_of, matched, vector_of, width_of
+from .ir import DOUBLE, I32, I64
 from .targets import has_fused_multiply_add
-from .trace import I32, I64, current, target
+from .trace import current, target
 
 Number: TypeAlias = Any
 """A `Real`, a `Complex`, a `Strip` of either or a Python float; which one depends on the target."""
 
-DOUBLE = ir.DoubleType()
-
 
 def real_type() -> ir.Type:
-    return DOUBLE if target().real_bytes == 8 else ir.FloatType()
-
-
-def type_suffix(kind: ir.Type) -> str:
-    """The type as LLVM spells it in the names of intrinsics, such as "v4f64"."""
-    if isinstance(kind, ir.VectorType):
-        return f"v{kind.count}{kind.element.intrinsic_name}"
-    return str(kind.intrinsic_name)
+    return DOUBLE if target().real_bytes == 8 else ir.FLOAT
 
 
 class Polar(NamedTuple):
@@ -63,7 +54,7 @@ class Real:
         left, right = self._with(other)
         if reflected:
             left, right = right, left
-        return Real(getattr(current().builder, operation)(left, right))
+        return Real(current().builder.floating(operation, left, right))
 
     def __add__(self, other: Number) -> Number:
         if isinstance(other, _RealProduct):
@@ -84,7 +75,8 @@ class Real:
         if not isinstance(other, Real) and other == 1:
             return self
         if has_fused_multiply_add():
-            return _RealProduct(*self._with(other))
+            a, b = self._with(other)
+            return _RealProduct(a, b)
         return self._arithmetic("fmul", other)
 
     def __truediv__(self, other: Number) -> Number:
@@ -101,7 +93,7 @@ class Real:
 
     def _compare(self, relation: str, other: Number) -> Mask:
         """False where either side is NaN."""
-        return Mask(current().builder.fcmp_ordered(relation, *self._with(other)))
+        return Mask(current().builder.fcmp(relation, *self._with(other)))
 
     def __lt__(self, other: Number) -> Mask:
         return self._compare("<", other)
@@ -120,7 +112,7 @@ class Real:
 
     def _intrinsic(self, name: str, *others: ir.Value) -> Real:
         kind = self.ref.type
-        return Real(current().call(f"llvm.{name}.{type_suffix(kind)}", kind, self.ref, *others))
+        return Real(current().call(f"llvm.{name}.{kind.suffix}", kind, self.ref, *others))
 
     @property
     def real(self) -> Real:
@@ -142,7 +134,7 @@ class Real:
         return Polar(magnitude, phase=Real(one)._intrinsic("copysign", self.ref))
 
     def is_nan(self) -> Condition:
-        return Mask(current().builder.fcmp_unordered("uno", self.ref, self.ref))
+        return Mask(current().builder.is_nan(self.ref))
 
     def is_finite(self) -> Condition:
         return self.abs1() < math.inf
@@ -167,6 +159,8 @@ class Real:
         kind = element_of(self.ref)
         symbol = name if kind == DOUBLE else f"{name}f"
         refs = matched(self.ref, *(x.ref for x in others))
+        # Else the optimiser might put another function in its place, which rounds otherwise.
+        builder.module.declare(symbol, kind, [kind] * len(refs), "nobuiltin")
         if width_of(refs[0]) == 1:
             return Real(current().call(symbol, kind, *refs))
         result = refs[0]  # every entry is replaced
@@ -178,14 +172,15 @@ class Real:
     def _converted(self, element: ir.Type) -> Real:
         if element_of(self.ref) == element:
             return self
-        convert = current().builder.fpext if element == DOUBLE else current().builder.fptrunc
-        return Real(convert(self.ref, vector_of(element, width_of(self.ref))))
+        operation = "fpext" if element == DOUBLE else "fptrunc"
+        kind = vector_of(element, width_of(self.ref))
+        return Real(current().builder.convert(operation, self.ref, kind))
 
     def to_double(self) -> Real:
         return self._converted(DOUBLE)
 
     def to_int(self) -> Int:
-        return Int(current().builder.fptosi(self.ref, I64))
+        return Int(current().builder.convert("fptosi", self.ref, I64))
 
     def to_working(self) -> Real:
         return self._converted(real_type())
@@ -197,7 +192,7 @@ class _RealProduct(Real):
     def __init__(self, a: ir.Value, b: ir.Value, negated: bool = False) -> None:
         self._a, self._b = a, b
         self._negated = negated
-        self._rounded: ir.Value = None
+        self._rounded = a  # until it is written
         self._rounded_in: ir.Block | None = None
 
     @property
@@ -205,7 +200,7 @@ class _RealProduct(Real):
         """The rounded product. Most are only ever fused, so it is written when it is wanted."""
         builder = current().builder
         if self._rounded_in is not builder.block:  # another block may not have run
-            product = builder.fmul(self._a, self._b)
+            product = builder.floating("fmul", self._a, self._b)
             self._rounded = builder.fneg(product) if self._negated else product
             self._rounded_in = builder.block
         return self._rounded

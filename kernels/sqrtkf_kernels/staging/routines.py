@@ -16,10 +16,11 @@ from typing import Any, ParamSpec, TypeAlias
 from .arguments import argument, integer_argument
 from .compiler import recipe
 from .flow import rarely, stop
-from .functions import call
-from .integers import Size
+from .functions import call, code_of
+from .integers import Int, Size
+from .ir import I64, POINTER
 from .matrix import Matrix
-from .trace import I64, POINTER, current, target
+from .trace import current, target
 
 Parameters = ParamSpec("Parameters")
 
@@ -126,6 +127,8 @@ def _call_standalone(source: Callable[..., None], arguments: tuple[_Argument, ..
     name = recipe(source, target(), *forms).kernel.name
     trace = current()
     trace.callees.add(name)
-    status = call(trace.declare(name, I64, POINTER), words)
+    trace.delegates = True
+    kernel = Int(trace.builder.convert("ptrtoint", trace.function.module.external(name), I64))
+    status = call(code_of(kernel), words)
     with rarely(status != 0):  # it found no working memory
         stop(status)

@@ -1,10 +1,12 @@
-"""numba's settings, by whichever route they came, read without the cost of importing numba."""
+"""The compiler's settings. Those of numba are read without the cost of importing it."""
 
 from __future__ import annotations
 
 import os
 import sys
 from typing import Any
+
+import llvmlite.binding as llvm
 
 _FILE = ".numba_config.yaml"
 """numba reads settings from this file in the working directory."""
@@ -20,6 +22,17 @@ _DEFAULTS = {
 """The settings that are known to shape our code. A program may assign them in `numba.config`."""
 _WITHOUT_EFFECT = ("NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS")
 """Any other of numba's environment variables is taken to shape our code."""
+_BETTER_WITHOUT_AVX = ("corei7-avx", "core-avx-i", "sandybridge", "ivybridge", "nocona")
+"""The processors on which numba leaves AVX unused, unless it is told otherwise."""
+
+
+def wants_drafts() -> bool:
+    return os.environ.get("SQRTKF_OPTIMIZE", "0").lower() in ("", "0", "false", "no")
+
+
+def cpu_name() -> str:
+    """The processor that numba compiles for."""
+    return str(setting("CPU_NAME") or llvm.get_host_cpu_name())
 
 
 def setting(name: str) -> Any:
@@ -32,6 +45,8 @@ def setting(name: str) -> Any:
     if value is None:
         if name == "CPU_FEATURES" and str(setting("CPU_NAME")).lower() == "generic":
             return ""
+        if name == "ENABLE_AVX" and cpu_name() in _BETTER_WITHOUT_AVX:
+            return 0
         return default
     if not isinstance(default, int):
         return value
@@ -50,5 +65,6 @@ def all_settings() -> tuple[Any, ...]:
     except OSError:
         written = b""
     environment = [(name, os.environ[name]) for name in names]
-    values = [setting(name) for name in _DEFAULTS]
+    # AVX counts through the processor's features. On one that has none, the setting means nothing.
+    values = [setting(name) for name in _DEFAULTS if name != "ENABLE_AVX"]
     return environment, written, values

@@ -6,16 +6,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
-from llvmlite import ir
-
+from . import ir
 from .arguments import argument, fixed_field, fixed_word, load_at, store_at
 from .cpython import ARRAY_DATA, ARRAY_SHAPE, ARRAY_STRIDES
 from .flow import Rows, check_bounds, span
 from .integers import Condition, Int, Size, flag, if_less, is_constant, larger, vector_of, zero_like
+from .ir import I64, POINTER
 from .matrix import Matrix, reserve, row_and_column
 from .numbers import Complex, as_complex, as_real, real_of, select
 from .reals import DOUBLE, Number, Real, real_type
-from .trace import I64, POINTER, current, target
+from .trace import current, target
 
 FIRST_LOW = 64
 """In extended code, each array's low part comes this many arguments after it, or is absent."""
@@ -33,9 +33,11 @@ class NumberFormat:
         if kind in ("working", "real"):
             self.part_type = real_type()
             self.part_bytes = target().real_bytes
+            self.dtype = target().dtype if kind == "working" else target().limits.dtype.name
         else:
             self.part_type = I64 if self.is_integer else DOUBLE
             self.part_bytes = 8
+            self.dtype = "int64" if self.is_integer else "float64"
         self.bytes = 2 * self.part_bytes if self.is_complex else self.part_bytes
 
 
@@ -61,6 +63,7 @@ class Stream:
         self._strides = fixed_field(array, ARRAY_STRIDES, POINTER)
         self.data = Int(fixed_field(array, ARRAY_DATA), fixed=True)
         self._format = NumberFormat(kind)
+        current().array_types[index] = self._format.dtype
         self._strided = strided
         self._by_columns = by_columns
         is_low_part = index >= FIRST_LOW
@@ -208,6 +211,6 @@ def number_at(address: Size, number_format: NumberFormat) -> Number:
 def numpy_matrix(rows: Size, columns: Size, capacity: Size) -> Record:
     """Workspace for up to `capacity` entries, laid out as a C-ordered NumPy array."""
     working = NumberFormat("working")
-    address = Int(current().builder.ptrtoint(reserve(capacity * working.bytes), I64))
+    address = Int(current().builder.convert("ptrtoint", reserve(capacity * working.bytes), I64))
     row_bytes = columns * working.bytes
     return Record(working, address, rows, columns, row_bytes, column_bytes=working.bytes)

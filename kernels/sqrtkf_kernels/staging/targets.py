@@ -8,7 +8,7 @@ from functools import cache
 import llvmlite.binding as llvm
 import numpy as np
 
-from .settings import setting
+from .settings import cpu_name, setting
 
 EXTENDED_EPS = 2.0**-102
 """The ε of double-double arithmetic, with room for the errors of its operations."""
@@ -23,8 +23,8 @@ _MOST_UNROLLED_ROWS_IN_LANES = 8
 
 
 @cache
-def cpu_features() -> frozenset[str]:
-    """The instruction sets that numba compiles for."""
+def cpu_features() -> tuple[str, ...]:
+    """The instruction sets that numba compiles for, with +, and those that it avoids, with -."""
     features = setting("CPU_FEATURES")
     if features is None:
         try:
@@ -32,19 +32,25 @@ def cpu_features() -> frozenset[str]:
         except RuntimeError:
             features = ""
     barred = () if setting("ENABLE_AVX") else ("+avx", "+fma")
-    return frozenset(name for name in features.split(",") if not name.startswith(barred))
+    names = filter(None, features.split(","))
+    return tuple(f"-{name[1:]}" if name.startswith(barred) else name for name in names)
+
+
+def _is_arm64() -> bool:
+    """All have NEON with fused multiply-add, though LLVM reports no features on Apple's."""
+    return bool(llvm.get_process_triple().startswith(("aarch64", "arm64")))
 
 
 @cache
 def has_fused_multiply_add() -> bool:
-    return "+fma" in cpu_features() or llvm.get_process_triple().startswith(("aarch64", "arm64"))
+    return "+fma" in cpu_features() or _is_arm64()
 
 
 def processor() -> tuple[object, ...]:
     """All that generated code assumes of the machine."""
     return (
         llvm.get_process_triple(),
-        llvm.get_host_cpu_name(),
+        cpu_name(),
         sorted(cpu_features()),
         _vector_registers(),
         has_fused_multiply_add(),
@@ -59,7 +65,7 @@ def _vector_registers() -> tuple[int, int]:
         return 64, 32
     if "+avx" in features:
         return 32, 16
-    if "+neon" in features:
+    if _is_arm64():
         return 16, 32
     return 16, 16
 

@@ -12,23 +12,25 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import IntEnum
-from threading import Thread
 from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
-from llvmlite import ir
 
+from ..host import threads_doing
+from . import ir
 from .calls import code_address
 from .compiler import recipe
 from .flow import Cell, Rows, strips, when
+from .functions import call_at
 from .integers import Condition, Int, Mask, Size, flag, larger, negate, smaller, word
+from .ir import I64
 from .matrix import line_length
 from .numbers import select
-from .outlining import OUTLINE, Outline
+from .outlining import Outline
 from .streams import Stream
 from .targets import Target
-from .trace import I64, POINTER, current, target
+from .trace import current, target
 
 _WORK_THAT_REPAYS_SHARING = 150_000
 """In multiplications."""
@@ -53,54 +55,46 @@ class _Field(IntEnum):
 
 _BOARD = np.zeros(len(_Field), np.int64)
 _SYMBOL = "sqrtkf_board"
-"""Code finds the board by name and not by address, so that it can be stored."""
 llvm.add_symbol(_SYMBOL, _BOARD.ctypes.data)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _BOARD.fill(0))
 
 
 def _place(field: _Field) -> ir.Value:
-    module = current().function.module
-    board = module.globals.get(_SYMBOL) or ir.GlobalVariable(module, I64, _SYMBOL)
-    return current().builder.gep(board, [I64(field.value)])
+    return current().builder.gep(current().function.module.external(_SYMBOL), I64(field), I64)
 
 
 def _read(field: _Field) -> Int:
-    return Int(current().builder.load_atomic(_place(field), "acquire", 8, typ=I64))
+    return Int(current().builder.load_atomic(_place(field), I64))
 
 
 def _change(operation: str, field: _Field, value: Size) -> Int:
     """Apply "add", "sub" or "xchg" (exchange) atomically, and give the value before."""
-    return Int(current().builder.atomic_rmw(operation, _place(field), word(value), "acq_rel"))
+    return Int(current().builder.atomic_rmw(operation, _place(field), word(value)))
 
 
 @contextmanager
 def _repeated() -> Iterator[Callable[[Condition], None]]:
     """Run the block again and again. It gives a function that leaves it on a condition."""
     builder = current().builder
-    top = builder.append_basic_block()
-    after = builder.append_basic_block()
+    top = builder.function.append_block()
+    after = builder.function.append_block()
 
     def leave_if(condition: Condition) -> None:
-        rest = builder.append_basic_block()
+        rest = builder.function.append_block()
         builder.cbranch(flag(condition), after, rest)
-        builder.position_at_end(rest)
+        builder.block = rest
 
     builder.branch(top)
-    builder.position_at_end(top)
+    builder.block = top
     yield leave_if
     builder.branch(top)
-    builder.position_at_end(after)
-
-
-def _call(address: Int, kind: ir.FunctionType, *arguments: ir.Value) -> None:
-    builder = current().builder
-    builder.call(builder.inttoptr(address.ref, kind.as_pointer()), arguments)
+    builder.block = after
 
 
 def _give_way() -> None:
     """On a crowded machine, the thread that is waited for may need this core."""
-    _call(_read(_Field.GIVE_WAY), ir.FunctionType(ir.VoidType(), []))
+    call_at(_read(_Field.GIVE_WAY))
 
 
 def _take_parts() -> None:
@@ -111,13 +105,12 @@ def _take_parts() -> None:
         leave_if(left == 0)
         # The count goes down only if no other thread has changed it since it was read.
         place = _place(_Field.PARTS_LEFT)
-        claim = builder.cmpxchg(place, left.ref, word(left - 1), "acq_rel", "acquire")
-        has_succeeded = Mask(builder.extract_value(claim, 1))
+        has_succeeded = Mask(builder.cmpxchg(place, left.ref, word(left - 1)))
         with when(has_succeeded):
-            context = builder.inttoptr(_read(_Field.CONTEXT).ref, POINTER)
+            context = builder.inttoptr(_read(_Field.CONTEXT).ref)
             function = _read(_Field.FUNCTION)
             part = left - 1
-            _call(function, OUTLINE, context, word(part), _read(_Field.PARTS).ref)
+            call_at(function, context, word(part), _read(_Field.PARTS).ref)
             _change("add", _Field.PARTS_DONE, 1)
 
 
@@ -125,13 +118,13 @@ def _share(outline: Outline, repays: Condition) -> None:
     """Run all of the outline: in parts if that repays and the board is free, or else whole."""
     builder = current().builder
     helpers = _read(_Field.HELPERS)
-    function = Int(builder.ptrtoint(outline.function, I64))
-    context = Int(builder.ptrtoint(outline.context, I64))
+    function = Int(builder.convert("ptrtoint", outline.function.pointer, I64))
+    context = Int(builder.convert("ptrtoint", outline.context, I64))
     has_board = Cell(False)
     with when(repays & (helpers > 0)):
         has_board.value = _change("xchg", _Field.IS_TAKEN, 1) == 0
     with when(negate(has_board.value)):
-        builder.call(outline.function, [outline.context, I64(0), I64(1)])  # part 0 of 1
+        builder.call_function(outline.function, [outline.context, I64(0), I64(1)])  # part 0 of 1
     with when(has_board.value):
         parts = helpers + 1
         _change("xchg", _Field.FUNCTION, function)
@@ -171,16 +164,16 @@ def shared_strips(start: Size, stop: Size, most: int, work: Size) -> Iterator[Ro
 
 
 def _quotient(a: Size, b: Size) -> Int:
-    return Int(current().builder.sdiv(word(a), word(b)))
+    return Int(current().builder.integer("sdiv", word(a), word(b)))
 
 
 def _help() -> None:
     """The kernel that a helper runs, until the integer in its one array is set."""
     builder = current().builder
-    is_over = builder.inttoptr(Stream(0, "integer").data.ref, POINTER)
+    is_over = builder.inttoptr(Stream(0, "integer").data.ref)
     _change("add", _Field.HELPERS, 1)
     with _repeated() as leave_if:
-        leave_if(Int(builder.load_atomic(is_over, "acquire", 8, typ=I64)) > 0)
+        leave_if(Int(builder.load_atomic(is_over, I64)) > 0)
         _take_parts()
         _give_way()
     _change("sub", _Field.HELPERS, 1)
@@ -188,18 +181,12 @@ def _help() -> None:
 
 @contextmanager
 def helpers(count: int) -> Iterator[None]:
-    """While this lasts, that many more threads serve the kernels of a `teamed` target."""
+    """While this lasts, up to that many more threads serve the kernels of a `teamed` target."""
     system: Any = ctypes.CDLL("kernel32" if os.name == "nt" else None)
     give_way = system.SwitchToThread if os.name == "nt" else system.sched_yield
     _BOARD[_Field.GIVE_WAY] = code_address(give_way)
     is_over = np.zeros((1, 1), np.int64)
-    kernel = recipe(_help, Target("float64")).kernel
-    threads = [Thread(target=kernel.bind(is_over), daemon=True) for _ in range(count)]
-    try:
-        for thread in threads:
-            thread.start()
+    # How long it spins depends on the timing, so it must not be a draft that counts its work.
+    kernel = recipe(_help, Target("float64")).optimised_kernel
+    with threads_doing(kernel.bind(is_over), count, stop=lambda: is_over.fill(1)):
         yield
-    finally:
-        is_over[0] = 1
-        for thread in filter(Thread.is_alive, threads):
-            thread.join()

@@ -7,15 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Literal, TypeAlias
 
-from llvmlite import ir
-
+from . import ir
+from .ir import I64, POINTER
 from .settings import setting
 from .targets import Target
-
-I1, I8, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
-POINTER = ir.PointerType()
-SIGNATURE = ir.FunctionType(I64, [POINTER])
-"""Every generated function takes a block of 64-bit words and returns a status."""
 
 Counted: TypeAlias = Literal["sqrt", "divide"]
 """The operations that a counting target counts."""
@@ -26,24 +21,25 @@ _local = threading.local()
 class Trace:
     """A function under construction.
 
-    `setup` writes its first block, which holds whatever depends on the arguments alone;
-    `builder` writes the rest.
+    `setup` writes its first block, which holds whatever depends on the arguments alone. `pointers`
+    writes the second, which finds each matrix in the workspace. `builder` writes the rest.
     """
 
     def __init__(self, function: ir.Function, target: Target) -> None:
         self.function = function
         self.target = target
-        self.setup = ir.IRBuilder(function.append_basic_block("setup"))
-        self.body = function.append_basic_block("body")
-        self.builder = ir.IRBuilder(self.body)
-        self.exit = ir.IRBuilder(function.append_basic_block("exit"))
+        self.setup = ir.Builder(function.append_block("setup"))
+        self.pointers = ir.Builder(function.append_block("pointers"))
+        self._body = function.append_block("body")
+        self.builder = ir.Builder(self._body)
+        self.exit = ir.Builder(function.append_block("exit"))
         self.status = self.exit.phi(I64)
         self.unrolling = target.unrolled
         """Whether loops with constant bounds are being written out."""
         self.is_cold = False
         """Whether the code that is being written seldom runs."""
         self.workspace_slot = self.setup.alloca(POINTER)
-        self.workspace = self.builder.load(self.workspace_slot)
+        self.workspace = self.pointers.load(self.workspace_slot, POINTER)
         """Points to the memory of this function's matrices."""
         self.workspace_bytes: Any = 0
         self.shared_slot = self.setup.alloca(POINTER)
@@ -53,6 +49,10 @@ class Trace:
         self.checks_bounds = bool(setting("BOUNDSCHECK"))
         self.callees: set[str] = set()
         """The kernels that it calls by name, which must be loaded before it."""
+        self.delegates = False
+        """Whether it leaves its inner loops to other kernels, and so needs few of LLVM's passes."""
+        self.array_types: dict[int, str] = {}
+        """The dtype of each argument that it reads as an array."""
         self.holds_address = False
         """Whether the code holds an address that is valid in this process alone."""
 
@@ -61,29 +61,25 @@ class Trace:
         self.status.add_incoming(status, self.builder.block)
         self.builder.branch(self.exit.block)
 
-    def declare(self, name: str, result: ir.Type, *parameters: ir.Type) -> ir.Function:
-        module = self.function.module
-        if name not in module.globals:
-            return ir.Function(module, ir.FunctionType(result, parameters), name)
-        return module.globals[name]
+    def enter(self, has_failed: ir.Value | None = None) -> None:
+        """End the first two blocks. If the setup `has_failed`, the body is skipped."""
+        if has_failed is None:
+            self.setup.branch(self.pointers.block)
+        else:
+            self.setup.cbranch(has_failed, self.exit.block, self.pointers.block)
+        self.pointers.branch(self._body)
 
     def call(self, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
-        callee = self.declare(name, result, *(argument.type for argument in arguments))
-        return self.builder.call(callee, arguments)
+        return self.builder.call_external(name, result, arguments)
 
-    def counter(self, operation: Counted) -> ir.GlobalVariable:
-        module = self.function.module
-        name = f"count.{operation}"
-        if name not in module.globals:
-            variable = ir.GlobalVariable(module, I64, name)
-            variable.initializer = I64(0)
-            variable.linkage = "internal"
-        return module.globals[name]
+    def counter(self, operation: Counted) -> ir.Value:
+        return self.function.module.variable(f"count.{operation}")
 
     def count(self, operation: Counted) -> None:
         if self.target.counting:
+            builder = self.builder
             counter = self.counter(operation)
-            self.builder.store(self.builder.add(self.builder.load(counter), I64(1)), counter)
+            builder.store(builder.integer("add", builder.load(counter, I64), I64(1)), counter)
 
 
 def current() -> Trace:

@@ -10,3 +10,9 @@ python_call.py  the call back to Python
 angles.py       differences of angles
 irregular.py    weights for a direction that is not special
 """
+
+from sqrtkf_kernels.staging import sources
+
+from . import phase  # noqa: F401  (it imports all the others, and only those are watched)
+
+sources.watch(__name__)

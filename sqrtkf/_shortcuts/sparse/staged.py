@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from enum import IntEnum
 
-from sqrtkf_kernels.linkage import Rotate, address_of
+from sqrtkf_kernels.linkage import Rotate, rotator_argument
 from sqrtkf_kernels.rotator import Rotator
 from sqrtkf_kernels.sparse import Lists, SparseSweep
 from sqrtkf_kernels.staging import (
+    Kernel,
     Matrix,
     Rows,
     Size,
@@ -48,8 +49,8 @@ class SparseArray(BlockArray):
     is_dense = False
 
     @staticmethod
-    def addresses(rotator: Rotator, layout: Target) -> dict[str, int]:
-        return {"sparse_rotator": address_of(rotator, layout, sparse=True)}
+    def callees(rotator: Rotator, layout: Target) -> dict[str, Kernel | int]:
+        return {"sparse_rotator": rotator_argument(rotator, layout, sparse=True)}
 
     def __init__(self, terms: Terms, stage: Stage, extra: tuple[Row, ...]) -> None:
         run = terms.step.run

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqrtkf_kernels.linkage import Link, address_of
+from sqrtkf_kernels.linkage import Link, rotator_argument
 from sqrtkf_kernels.rotator import Rotator
 from sqrtkf_kernels.staging import Target, recipe
 
@@ -27,7 +27,7 @@ class Collapsed(NamedTuple):
 
 
 def collapse(
-    arrays: Arrays, count: int, rotator: Rotator, kept: Array, *, is_constant: bool, diffuse: bool
+    code: Code, arrays: Arrays, count: int, kept: Array, *, is_constant: bool
 ) -> Collapsed:
     """For the "members" of a batch of `count` series.
 
@@ -40,7 +40,6 @@ def collapse(
     y = np.empty((count, steps, n + len(kept)), dtype)
     H = np.empty((count, 1 if is_constant else steps, n + len(kept), n), dtype)
     rest = np.empty((count, steps))
-    code = _code(dtype, rotator, is_constant, diffuse)
     code.bind({**given, "collapsed_H": H, "collapsed_y": y, "rest": rest})()
 
     def kept_part(name: str) -> Array:
@@ -54,12 +53,17 @@ def collapse(
 
 
 @cache
-def _code(dtype: np.dtype, rotator: Rotator, is_constant: bool, diffuse: bool) -> Code:
+def collapse_code(
+    dtype: np.dtype, rotator: Rotator, is_constant: bool, diffuse: bool, optimised: bool
+) -> Code:
     layout = Target.general(dtype.name)
-    return Code(
+    code = Code(
         recipe(collapse_loop, layout, Link.to(rotator, layout)),
         COLLAPSE_LOOP,
-        rotator=address_of(rotator, layout),
+        rotator=rotator_argument(rotator, layout),
         is_constant=int(is_constant),
         clears_residue=int(diffuse),
     )
+    if optimised:
+        code.blank.optimised()
+    return code

@@ -15,7 +15,7 @@ from ..._run.launcher import Launch, LaunchWrapper
 from ..._run.plan import Plan
 from ..._run.segment import Arrays
 from ..._run.setup import Setup
-from .collapse import collapse
+from .collapse import collapse, collapse_code
 from .sensors import collapsed_system, sensors_of
 
 _MOST_ENTRIES_PER_BLOCK = 1 << 25
@@ -48,14 +48,11 @@ class _Collapse(LaunchWrapper):
         self._is_constant, self._diffuse = is_constant, diffuse
 
     def forward(self, code: LoopCode, arrays: Arrays, start: int, proceed: Launch) -> None:
-        y, H, rest = collapse(
-            arrays,
-            count=len(arrays["loglik"]),
-            rotator=self._rotator,
-            kept=self._kept,
-            is_constant=self._is_constant,
-            diffuse=self._diffuse,
-        )
+        dtype = arrays["y"].dtype
+        optimised = code.choices.sized  # most of the work is here, so it needs the speed as much
+        own = collapse_code(dtype, self._rotator, self._is_constant, self._diffuse, optimised)
+        count = len(arrays["loglik"])
+        y, H, rest = collapse(own, arrays, count, self._kept, is_constant=self._is_constant)
         few = {**arrays, "y": y, "H": H, "d": np.zeros((1, 1, y.shape[2]), y.dtype)}
         del few["scales"], few["logs"]
         proceed(code, few, start)
