@@ -72,8 +72,9 @@ print(any(made.cache_info().currsize for made in (_backend._machine, _backend._g
 def run_python(code, check=True, **environment):
     """Run a script in a new process. A variable set to None is removed."""
     env = {name: str(v) for name, v in {**os.environ, **environment}.items() if v is not None}
+    env["PYTHONIOENCODING"] = "utf-8"
     command = [sys.executable, "-c", code]
-    done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=600)
+    done = subprocess.run(command, env=env, capture_output=True, encoding="utf-8", timeout=600)
     assert not (check and done.returncode), done.stderr
     return done
 

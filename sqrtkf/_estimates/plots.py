@@ -77,7 +77,8 @@ def draw(
         remark = f" of {title}" if are_panels_shared else ""
         if is_rough:
             remark += " (placed roughly)"
-        _draw_component(panel, steps, estimates, k, level=level, data=data, remark=remark)
+        places = _on_axis_of(panel, steps)
+        _draw_component(panel, places, estimates, k, level=level, data=data, remark=remark)
         _bring_into_view(panel)
         panel.set_ylabel(what if are_panels_shared else title)
     if getattr(steps, "name", None) is not None:
@@ -89,6 +90,12 @@ def draw(
 def _title(k: int, names: Any, what: str) -> str:
     has_name = names is not None and not isinstance(names[k], Integral)
     return str(names[k]) if has_name else f"{what} {k}"
+
+
+def _on_axis_of(panel: Any, steps: Any) -> Any:
+    """pandas counts periods on its axes. Before its 3.1, dates drawn there would count days."""
+    counts_periods = getattr(panel.xaxis, "freq", None) is not None
+    return panel.xaxis.convert_units(steps) if counts_periods else steps
 
 
 def _draw_component(

@@ -78,7 +78,7 @@ class Adjoint:
 
     def _blocks(self) -> Iterable[Segment]:
         plan = self._runner.plan
-        return self._runner.blocks(Segment(0, plan.steps, np.arange(plan.count)))
+        return self._runner.blocks(Segment(0, plan.steps, np.arange(plan.count, dtype=np.int64)))
 
     def _forward_proper(self) -> None:
         state = initial_state(self._runner.prior, self._runner.plan.count)

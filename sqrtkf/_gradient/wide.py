@@ -90,7 +90,7 @@ def _collapsed_run(runner: Runner, y: Array, kept: Array) -> _CollapsedRun:
         **runner.system.inputs,
         "scales": sensors.scales,
         "y": y,
-        "members": np.arange(plan.count)[:, None],
+        "members": np.arange(plan.count, dtype=np.int64)[:, None],
     }
     optimised = plan.options.specialize is True
     code = collapse_code(plan.dtype, plan.rotator, False, runner.d > 0, optimised)

@@ -171,7 +171,7 @@ class NonlinearRunner(Runner):
         arrays["weights"] = np.ones((count, 1, self.model.n))
         arrays["y"] = self._zeros_where_defined(arrays["mean"], arrays["u"])
         arrays["loglik"] = np.zeros((count, 1))
-        arrays["members"] = np.arange(count)[:, None]
+        arrays["members"] = np.arange(count, dtype=np.int64)[:, None]
         return arrays
 
     def _zeros_where_defined(self, mean: Array, u: Array) -> Array:

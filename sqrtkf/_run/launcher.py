@@ -21,8 +21,8 @@ class LaunchWrapper:
     """Stands between a run and its kernels.
 
     It may change the arrays or the code, call `proceed` any number of times, and mend the results.
-    The arrays that it hands on must be the code's arguments, of the right types and shapes, since
-    the kernel trusts them. Threads may be in it at once, each with "members" of its own.
+    The arrays that it hands on must be the code's arguments, of the right shapes, since only their
+    types are checked. Threads may be in it at once, each with "members" of its own.
     """
 
     shortcut: str | None = None

@@ -170,10 +170,10 @@ def test_edited_kernels_leave_no_stale_code(install, tmp_path):
 
     answers = [run()]
     for name, old, new in [
-        ("sqrtkf_kernels/rotators/givens.py", "1.0, pivot[1], 1.0", "1.0, 2.0 * pivot[1], 1.0"),
-        ("sqrtkf/_loop/likelihood.py", "2 * math.pi", "3 * math.pi"),
+        ("sqrtkf_kernels/rotators/givens.py", b"1.0, pivot[1], 1.0", b"1.0, 2.0 * pivot[1], 1.0"),
+        ("sqrtkf/_loop/likelihood.py", b"2 * math.pi", b"3 * math.pi"),
     ]:
-        (install / name).write_text((install / name).read_text().replace(old, new))
+        (install / name).write_bytes((install / name).read_bytes().replace(old, new))
         answers.append(run())
     assert answers[0] == ANSWER
     assert len(set(answers)) == 3
@@ -209,7 +209,7 @@ def next_release(site):
     return f"""
 import pathlib
 path = pathlib.Path({str(site / "sqrtkf_kernels" / "cholesky.py")!r})
-path.write_text(path.read_text().replace("L[j, j] = root", "L[j, j] = root + root"))
+path.write_bytes(path.read_bytes().replace(b"L[j, j] = root", b"L[j, j] = root + root"))
 """
 
 
@@ -242,12 +242,9 @@ def test_only_the_sources_that_shape_code_are_in_its_key(install):
         return run_python(FILTER + COMPILED, **environment).stdout.split()[1] == "True"
 
     compiles()
-    for name, more in [
-        ("sqrtkf/_fitting/fit.py", "more = 1"),
-        ("sqrtkf/_run/runner.py", "more = 1"),
-        ("sqrtkf/_gradient/staged/means.py", "more = 1"),
-    ]:
-        (install / name).write_text(f"{(install / name).read_text()}{more}\n")
+    for name in ["_fitting/fit.py", "_run/runner.py", "_gradient/staged/means.py"]:
+        with (install / "sqrtkf" / name).open("ab") as file:
+            file.write(b"more = 1\n")
     assert not compiles()
 
 

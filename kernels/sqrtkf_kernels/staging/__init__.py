@@ -1,7 +1,7 @@
 """All vector and compiler plumbing.
 
 A kernel is an ordinary Python function over staged values. It runs once, and each operation writes
-the instructions for the `Target` at hand, which numba compiles. One source thus serves real and
+the instructions for the `Target` at hand, which LLVM compiles. One source thus serves real and
 complex numbers, three precisions, constant and run-time sizes, vectors down a column and one
 problem in each lane.
 """

@@ -56,6 +56,7 @@ def test_a_forecast_is_in_view_beside_data_that_pandas_drew(freq):
     panel = ahead.plot(ax=y.plot(ax=Figure().subplots()))
     data, forecast = (line.get_xdata(orig=False) for line in panel.lines)
     assert panel.get_xlim()[0] <= data[0] < data[-1] < forecast[-1] <= panel.get_xlim()[1]
+    assert list(forecast - data[-1]) == [1, 2, 3, 4, 5]
 
 
 def test_a_multiindex_is_kept():

@@ -233,7 +233,7 @@ def test_numpy_scalars_as_options_can_be_saved(tmp_path):
 
 
 def test_saving_into_a_missing_folder_names_the_file(tmp_path):
-    with pytest.raises(FileNotFoundError, match=r"missing.state\.npz"):
+    with pytest.raises(FileNotFoundError, match=r"missing[/\\]+state\.npz"):
         sqrtkf.OnlineFilter(solved()[0]).save(tmp_path / "missing" / "state.npz")
 
 
