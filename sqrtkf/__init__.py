@@ -3,7 +3,6 @@
 import sys as _sys
 import typing as _typing
 from functools import partial as _partial
-from importlib import import_module as _import_module
 
 from sqrtkf_kernels import programs as _programs  # noqa: F401  (so that it is watched below)
 from sqrtkf_kernels.rotator import Rotator
@@ -22,6 +21,7 @@ from ._base.errors import (
     SpeedWarning,
     TooLargeError,
 )
+from ._base.lazy import late_import as _late_import
 from ._base.rotators import ROTATORS, register_rotator
 from ._base.triangularize import triangularize, triangularize_weighted
 from ._calls.diagnostics import Diagnostics
@@ -59,15 +59,15 @@ __all__ = [
 ]  # fmt: skip
 
 _ON_FIRST_USE = {
-    "._calls.gradient": ("Gradient", "gradient"),
-    "._calls.inspect": ("Blocks", "StageArrays", "StepArrays", "inspect_step"),
-    "._fitting.em": ("EMResult", "em"),
-    "._fitting.fit": ("fit",),
-    "._fitting.result": ("FitResult",),
-    "._nonlinear.method": ("Unscented",),
-    "._nonlinear.model": ("NonlinearModel",),
-    "._online.nonlinear": ("NonlinearFilter",),
-    "._online.online": ("OnlineFilter",),
+    "_calls.gradient": ("Gradient", "gradient"),
+    "_calls.inspect": ("Blocks", "StageArrays", "StepArrays", "inspect_step"),
+    "_fitting.em": ("EMResult", "em"),
+    "_fitting.fit": ("fit",),
+    "_fitting.result": ("FitResult",),
+    "_nonlinear.method": ("Unscented",),
+    "_nonlinear.model": ("NonlinearModel",),
+    "_online.nonlinear": ("NonlinearFilter",),
+    "_online.online": ("OnlineFilter",),
 }
 """These and `models` are imported when they are asked for, which spares short programs the wait."""
 
@@ -75,10 +75,10 @@ if not _typing.TYPE_CHECKING:  # a type checker would then accept any name
 
     def __getattr__(name: str) -> _typing.Any:
         if name == "models":
-            return _import_module(".models", __name__)
+            return _late_import("models")
         for module, names in _ON_FIRST_USE.items():
             if name in names:
-                globals()[name] = member = getattr(_import_module(module, __name__), name)
+                globals()[name] = member = getattr(_late_import(module), name)
                 return member
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -9,8 +9,8 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import lru_cache
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import lru_cache, partial
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
@@ -62,6 +62,15 @@ def threads_doing(work: Callable[[], Any], count: int, stop: Callable[[], Any]) 
         for thread in threads:
             if thread.is_alive():
                 thread.join()
+
+
+def hold_across_fork(*locks: AbstractContextManager[Any]) -> None:
+    """Make each fork wait for these locks, in this order, so that the child finds them free."""
+    if not hasattr(os, "register_at_fork"):
+        return
+    for lock in reversed(locks):  # the last to be registered is the first to be taken
+        release = partial(lock.__exit__, None, None, None)
+        os.register_at_fork(before=lock.__enter__, after_in_parent=release, after_in_child=release)
 
 
 # Linux: Docker, Kubernetes, Slurm and systemd all set their limits through control groups.

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
+from .._base.lazy import late_import
 from .._base.numbers import Array, Numbers
 from .._estimates.gaussian import Gaussian
 from .._model.model import Model
@@ -17,9 +18,11 @@ from .._run.runner import Runner
 from .linear import LinearKind
 
 if TYPE_CHECKING:
+    from .._nonlinear.kind import NonlinearKind
     from .._nonlinear.model import NonlinearModel
 
     AnyModel: TypeAlias = Model | NonlinearModel
+    _NONLINEAR: ModelKind = NonlinearKind()  # so that its methods are checked
 else:
     AnyModel = Any  # a program with linear models imports no other kind
 
@@ -76,10 +79,8 @@ _LINEAR: ModelKind = LinearKind()
 
 @cache
 def _other_kinds() -> dict[type, ModelKind]:
-    from .._nonlinear.kind import NonlinearKind
-    from .._nonlinear.model import NonlinearModel
-
-    return {NonlinearModel: NonlinearKind()}
+    nonlinear = late_import("_nonlinear.kind")
+    return {nonlinear.NonlinearModel: nonlinear.NonlinearKind()}
 
 
 def kind_of(model: Any) -> ModelKind:

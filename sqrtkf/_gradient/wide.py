@@ -93,7 +93,9 @@ def _collapsed_run(runner: Runner, y: Array, kept: Array) -> _CollapsedRun:
         "members": np.arange(plan.count, dtype=np.int64)[:, None],
     }
     optimised = plan.options.specialize is True
-    code = collapse_code(plan.dtype, plan.rotator, False, runner.d > 0, optimised)
+    code = collapse_code(
+        plan.dtype, plan.rotator, is_constant=False, diffuse=runner.d > 0, optimised=optimised
+    )
     few = collapse(code, arrays, plan.count, kept, is_constant=False)
 
     outputs: dict[str, Any] = {"H": few.H, "R": 1, "d": None}

@@ -177,6 +177,5 @@ def _system_of_buffers(
 def _bind_reducer(buffers: dict[str, Array], dtype: np.dtype) -> Call:
     layout = Target.general(dtype.name)
     kernel = recipe(reduce_noise, layout).kernel
-    return kernel.bind(
-        buffers["G"], buffers["Q"], buffers["GQ"], rotator_argument(Householder(), layout)
-    )
+    rotator = rotator_argument(Householder(), layout)
+    return kernel.bind(buffers["G"], buffers["Q"], buffers["GQ"], rotator)

@@ -36,6 +36,22 @@ def test_short_work_stays_a_draft_and_long_work_does_not(tmp_path):
     assert run(long, tmp_path) == ["True", "False"]
 
 
+def test_an_interrupted_optimisation_is_taken_up_again(tmp_path):
+    script = """
+from sqrtkf_kernels.staging import backend
+def interrupt(entry):
+    backend.optimised = optimised
+    raise KeyboardInterrupt
+optimised, backend.optimised = backend.optimised, interrupt
+before = work(1000)
+try:
+    work(3_000_000)
+except KeyboardInterrupt:
+    print(work(1000) == before, any(kernel.is_due for kernel in calls._drafts.values()))
+"""
+    assert run(script, tmp_path) == ["True", "False", "True"]
+
+
 def test_threads_go_on_while_their_code_is_replaced(tmp_path):
     script = """
 y = np.random.default_rng(0).normal(size=(64, 20_000, 1))

@@ -76,14 +76,15 @@ def _essential_passes() -> llvm.ModulePassManager:
 def _generator(settings: str) -> _Generator:
     """numba's code generator. It keeps the settings that it was made under, so they are its key.
 
-    It is among numba's internals. Should a release change them, LLVM's own pipeline serves.
+    It is among numba's internals. Should a release change them, or numba fail to import in the
+    middle of a long job, LLVM's own pipeline serves.
     """
     try:
         from numba.core.codegen import JITCPUCodegen
 
         codegen: Any = JITCPUCodegen("sqrtkf")
         return _Generator(codegen._tm, codegen._module_pass_manager)
-    except (AttributeError, ImportError, TypeError):
+    except Exception:
         return _plain_generator(settings)
 
 

@@ -37,6 +37,8 @@ ANY_DUE = "sqrtkf_any_due"
 _any_due = array("q", [0])
 llvm.add_symbol(ANY_DUE, _any_due.buffer_info()[0])
 _drafts: dict[str, Kernel] = {}
+_all_fields: dict[str, array[int]] = {}
+"""Code that has been loaded may write to them, even if making its kernel was then interrupted."""
 
 
 def code_address(function: Any) -> int:
@@ -56,7 +58,7 @@ class Kernel(ABC):
         """`array_types` has the dtype of each argument that the code reads as an array."""
         self.name = name
         self.types = {REPORT_WORDS + index: np.dtype(kind) for index, kind in array_types.items()}
-        self._fields = array("q", [0] * len(Field))
+        self._fields = _all_fields.setdefault(name, array("q", [0] * len(Field)))
         self.address, _ = self._fields.buffer_info()
 
     def point_to(self, code: int, is_draft: bool) -> None:
@@ -108,10 +110,15 @@ def _check_type(values: Any, dtype: np.dtype, name: str | int) -> None:
 
 
 def _optimise_due() -> None:
+    """Other threads go on with the drafts meanwhile."""
     _any_due[0] = 0
-    for kernel in list(_drafts.values()):
-        if kernel.is_due:
-            kernel.optimise(with_callees=False)  # they keep counts of their own
+    try:
+        for kernel in list(_drafts.values()):
+            if kernel.is_due:
+                kernel.optimise(with_callees=False)  # they keep counts of their own
+    except BaseException:  # such as Ctrl-C, after which the next call tries again
+        _any_due[0] = 1
+        raise
 
 
 class Call:

@@ -8,7 +8,6 @@ work, and is optimised once that repays it.
 from __future__ import annotations
 
 import gc
-import os
 import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -21,6 +20,7 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
+from ..host import hold_across_fork
 from . import backend, cache, ir, sources
 from .cache import Entry
 from .calls import Kernel
@@ -39,22 +39,8 @@ _PRIVATE = "sqrtkf_private_"
 _UNKNOWN = "?"
 """In the place of a module. It has no fingerprint, so the kernel is not stored."""
 
-
-def _hold_compiler() -> None:
-    _lock.acquire()
-    llvm.ffi.lib._lock.__enter__()  # noqa: SLF001  (the program's own numba code takes it too)
-
-
-def _release_compiler() -> None:
-    llvm.ffi.lib._lock.__exit__()  # noqa: SLF001
-    _lock.release()
-
-
-if hasattr(os, "register_at_fork"):
-    # A child must not inherit the compiler in mid-flight.
-    os.register_at_fork(
-        before=_hold_compiler, after_in_parent=_release_compiler, after_in_child=_release_compiler
-    )
+# A child must not inherit a compiler in mid-flight. The program's own numba code uses LLVM too.
+hold_across_fork(_lock, llvm.ffi.lib._lock)  # noqa: SLF001
 
 
 def _modules(choice: Any) -> Iterator[str]:

@@ -41,7 +41,7 @@ def _allocate_workspace(trace: Trace) -> None:
     setup = trace.setup
     size = word(trace.workspace_bytes + trace.shared_bytes + ALIGNMENT)
     memory = setup.call_external("calloc", POINTER, [size, I64(1)])
-    address = setup.convert("ptrtoint", memory, I64)
+    address = setup.ptrtoint(memory)
 
     negated = setup.integer("sub", I64(0), address)
     padding = setup.integer("and", negated, I64(ALIGNMENT - 1))  # -address % ALIGNMENT

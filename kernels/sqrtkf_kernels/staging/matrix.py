@@ -47,9 +47,7 @@ def reserve_shared(size: Size) -> Int:
     """The address of `size` bytes past the workspace, for a callee to use until it returns."""
     trace = current()
     trace.shared_bytes = larger(trace.shared_bytes, size)
-    return Int(
-        trace.builder.convert("ptrtoint", trace.builder.load(trace.shared_slot, POINTER), I64)
-    )
+    return Int(trace.builder.ptrtoint(trace.builder.load(trace.shared_slot, POINTER)))
 
 
 def element_bytes() -> int:
@@ -197,7 +195,7 @@ class Matrix:
         return replace(self, **properties)
 
     def address(self) -> Int:
-        return Int(current().builder.convert("ptrtoint", self._pointer_to(self.offset), I64))
+        return Int(current().builder.ptrtoint(self._pointer_to(self.offset)))
 
     def _pointer_to(self, entry: Size) -> ir.Value:
         builder = current().builder

@@ -1,7 +1,7 @@
 """Makes a draft count the instructions that it runs, and say when it is due to be optimised.
 
-A count, unlike a time, is the same in every run. So a program that has run once does not compile
-again.
+A count, unlike a time, is the same in every run. So the first run of a program optimises all
+that later ones would.
 """
 
 from __future__ import annotations
@@ -44,8 +44,10 @@ define internal void @charge(ptr %work) nounwind {{
   %total = getelementptr i64, ptr @{name}, i64 {work}
   %before = atomicrmw add ptr %total, i64 %done monotonic
   %after = add i64 %before, %done
-  %is_due = icmp sgt i64 %after, {limit}
-  br i1 %is_due, label %due, label %end
+  %was_below = icmp sle i64 %before, {limit}
+  %is_above = icmp sgt i64 %after, {limit}
+  %becomes_due = and i1 %was_below, %is_above
+  br i1 %becomes_due, label %due, label %end
 due:
   %flag = getelementptr i64, ptr @{name}, i64 {is_due}
   store atomic i64 1, ptr %flag release, align 8

@@ -131,9 +131,8 @@ class Given:
         return source.fits.value
 
     def _inspect_array(self, source: _Source, out: Record, diagonal: bool) -> None:
-        ndim = Int(
-            current().builder.convert("sext", load_at(self._address, cpython.ARRAY_NDIM, I32), I64)
-        )
+        short_ndim = load_at(self._address, cpython.ARRAY_NDIM, I32)
+        ndim = Int(current().builder.convert("sext", short_ndim, I64))
         shape = self._field(cpython.ARRAY_SHAPE)
         strides = self._field(cpython.ARRAY_STRIDES)
         source.start.value = self._field(cpython.ARRAY_DATA)
@@ -179,9 +178,7 @@ def run_bound(kernel: Size, words: Size) -> Int:
 def _enter() -> None:
     """The C function of every built-in. Its `self` is the array of addresses from `built_in`."""
     builder = current().builder
-    addresses, items, count = (
-        Int(builder.convert("ptrtoint", x, I64)) for x in current().function.args
-    )
+    addresses, items, count = (Int(builder.ptrtoint(x)) for x in current().function.args)
     kernel, words, to_python_int = (
         _item(load_word(addresses, cpython.ARRAY_DATA), k) for k in range(3)
     )
@@ -232,4 +229,5 @@ def built_in(call: Call, *, optimised: bool) -> Callable[..., int]:
     """
     entry = recipe(_enter, Target("float64"))
     kernel = entry.optimised_kernel if optimised else entry.kernel
-    return _built_in_maker(code_address(kernel.function))(call.optimised() if optimised else call)
+    make = _built_in_maker(code_address(kernel.function))
+    return make(call.optimised() if optimised else call)

@@ -18,7 +18,7 @@ from .compiler import recipe
 from .flow import rarely, stop
 from .functions import call, code_of
 from .integers import Int, Size
-from .ir import I64, POINTER
+from .ir import POINTER
 from .matrix import Matrix
 from .trace import current, target
 
@@ -128,7 +128,7 @@ def _call_standalone(source: Callable[..., None], arguments: tuple[_Argument, ..
     trace = current()
     trace.callees.add(name)
     trace.delegates = True
-    kernel = Int(trace.builder.convert("ptrtoint", trace.function.module.external(name), I64))
+    kernel = Int(trace.builder.ptrtoint(trace.function.module.external(name)))
     status = call(code_of(kernel), words)
     with rarely(status != 0):  # it found no working memory
         stop(status)

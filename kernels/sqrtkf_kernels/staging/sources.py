@@ -45,9 +45,15 @@ def _content(module: ModuleType) -> bytes:
     except (AttributeError, OSError):  # a frozen program has code, and no files
         return marshal.dumps(loader.get_code(module.__name__))
     path = str(getattr(loader, "archive", module.__file__))
-    if os.path.exists(path) and IMPORT_BEGAN <= os.stat(path).st_ctime <= time.time():
+    if os.path.exists(path) and _has_changed(os.stat(path)):
         raise ImportError(f"{path} has changed since sqrtkf was imported")
     return content
+
+
+def _has_changed(status: os.stat_result) -> bool:
+    """On Windows `st_ctime` is the time of creation. A time to come is from another clock."""
+    now = time.time()
+    return any(IMPORT_BEGAN <= moment <= now for moment in (status.st_ctime, status.st_mtime))
 
 
 def fingerprint(modules: Iterable[str]) -> bytes | None:

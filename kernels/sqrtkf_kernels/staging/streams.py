@@ -211,6 +211,6 @@ def number_at(address: Size, number_format: NumberFormat) -> Number:
 def numpy_matrix(rows: Size, columns: Size, capacity: Size) -> Record:
     """Workspace for up to `capacity` entries, laid out as a C-ordered NumPy array."""
     working = NumberFormat("working")
-    address = Int(current().builder.convert("ptrtoint", reserve(capacity * working.bytes), I64))
+    address = Int(current().builder.ptrtoint(reserve(capacity * working.bytes)))
     row_bytes = columns * working.bytes
     return Record(working, address, rows, columns, row_bytes, column_bytes=working.bytes)

@@ -118,8 +118,8 @@ def _share(outline: Outline, repays: Condition) -> None:
     """Run all of the outline: in parts if that repays and the board is free, or else whole."""
     builder = current().builder
     helpers = _read(_Field.HELPERS)
-    function = Int(builder.convert("ptrtoint", outline.function.pointer, I64))
-    context = Int(builder.convert("ptrtoint", outline.context, I64))
+    function = Int(builder.ptrtoint(outline.function.pointer))
+    context = Int(builder.ptrtoint(outline.context))
     has_board = Cell(False)
     with when(repays & (helpers > 0)):
         has_board.value = _change("xchg", _Field.IS_TAKEN, 1) == 0

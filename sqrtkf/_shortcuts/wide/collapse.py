@@ -54,7 +54,7 @@ def collapse(
 
 @cache
 def collapse_code(
-    dtype: np.dtype, rotator: Rotator, is_constant: bool, diffuse: bool, optimised: bool
+    dtype: np.dtype, rotator: Rotator, *, is_constant: bool, diffuse: bool, optimised: bool
 ) -> Code:
     layout = Target.general(dtype.name)
     code = Code(

@@ -48,9 +48,13 @@ class _Collapse(LaunchWrapper):
         self._is_constant, self._diffuse = is_constant, diffuse
 
     def forward(self, code: LoopCode, arrays: Arrays, start: int, proceed: Launch) -> None:
-        dtype = arrays["y"].dtype
-        optimised = code.choices.sized  # most of the work is here, so it needs the speed as much
-        own = collapse_code(dtype, self._rotator, self._is_constant, self._diffuse, optimised)
+        own = collapse_code(
+            arrays["y"].dtype,
+            self._rotator,
+            is_constant=self._is_constant,
+            diffuse=self._diffuse,
+            optimised=code.choices.sized,  # most of the work is here, so it needs the speed as much
+        )
         count = len(arrays["loglik"])
         y, H, rest = collapse(own, arrays, count, self._kept, is_constant=self._is_constant)
         few = {**arrays, "y": y, "H": H, "d": np.zeros((1, 1, y.shape[2]), y.dtype)}

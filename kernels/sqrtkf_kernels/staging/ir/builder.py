@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from .module import Block, Function, Phi
-from .values import I1, I32, POINTER, VOID, Type, Value, struct_type, vector_type
+from .values import I1, I32, I64, POINTER, VOID, Type, Value, struct_type, vector_type
 
 _RELATIONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
 _UNLIKELY = ', !prof !{!"branch_weights", i32 1, i32 99}'
@@ -52,6 +52,9 @@ class Builder:
 
     def inttoptr(self, address: Value) -> Value:
         return self.convert("inttoptr", address, POINTER)
+
+    def ptrtoint(self, pointer: Value) -> Value:
+        return self.convert("ptrtoint", pointer, I64)
 
     def icmp(self, relation: str, a: Value, b: Value) -> Value:
         """Of signed integers."""
