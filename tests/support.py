@@ -70,7 +70,9 @@ print(any(made.cache_info().currsize for made in (_backend._machine, _backend._g
 
 
 def run_python(code, check=True, **environment):
-    """Run a script in a new process. A variable set to None is removed."""
+    """Run a script in a new process. A variable set to None is removed, and a path is prepended."""
+    paths = environment.get("PYTHONPATH"), os.environ.get("PYTHONPATH")
+    environment["PYTHONPATH"] = os.pathsep.join(str(path) for path in paths if path) or None
     env = {name: str(v) for name, v in {**os.environ, **environment}.items() if v is not None}
     env["PYTHONIOENCODING"] = "utf-8"
     command = [sys.executable, "-c", code]

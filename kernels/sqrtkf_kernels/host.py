@@ -1,10 +1,12 @@
-"""What this process may use of its machine: cores, memory and threads."""
+"""What the library may use of its host: cores, memory and threads, beside signals and forks."""
 
 from __future__ import annotations
 
 import ctypes
 import math
+import mmap
 import os
+import signal
 import sys
 import threading
 import time
@@ -38,6 +40,15 @@ def memory_limit() -> float:
     return min(limit for limit in (physical, address_space, _quotas().memory) if limit > 0)
 
 
+def has_room(size: int) -> bool:
+    """Whether the system would now grant this many bytes."""
+    try:
+        mmap.mmap(-1, size).close()
+    except OSError:
+        return False
+    return True
+
+
 @contextmanager
 def threads_doing(work: Callable[[], Any], count: int, stop: Callable[[], Any]) -> Iterator[None]:
     """Up to `count` more threads do `work` while this lasts. At its end `stop` makes them return.
@@ -64,11 +75,34 @@ def threads_doing(work: Callable[[], Any], count: int, stop: Callable[[], Any]) 
                 thread.join()
 
 
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Ctrl-C takes effect after the block, which must be short."""
+    handler = signal.getsignal(signal.SIGINT)
+    heard = []
+    try:
+        if callable(handler):
+            signal.signal(signal.SIGINT, lambda *arguments: heard.append(arguments))
+    except ValueError:  # this is not the main thread, so nothing interrupts it
+        handler = None
+    try:
+        yield
+    finally:
+        if callable(handler):
+            signal.signal(signal.SIGINT, handler)
+            if heard:
+                handler(*heard[0])
+
+
 def hold_across_fork(*locks: AbstractContextManager[Any]) -> None:
     """Make each fork wait for these locks, in this order, so that the child finds them free."""
     if not hasattr(os, "register_at_fork"):
         return
-    for lock in reversed(locks):  # the last to be registered is the first to be taken
+    # The last to be registered is the first to be taken. The lock of `logging` must come after
+    # ours, since a thread that holds ours may need it to import something.
+    import logging  # noqa: F401
+
+    for lock in reversed(locks):
         release = partial(lock.__exit__, None, None, None)
         os.register_at_fork(before=lock.__enter__, after_in_parent=release, after_in_child=release)
 

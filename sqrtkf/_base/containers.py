@@ -23,25 +23,29 @@ _UNTAGGED = Tags()
 
 
 def _is_from(value: Any, module: str, name: str) -> bool:
+    """It imports nothing. Another thread may be importing the module, which then lacks the name."""
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], name, ()))
 
 
 def is_pandas(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(
-        value,
-        pandas.Series | pandas.DataFrame | pandas.Index | pandas.api.extensions.ExtensionArray,
+    return "pandas" in sys.modules and (
+        _is_from(value, "pandas", "Series")
+        or _is_from(value, "pandas", "DataFrame")
+        or _is_from(value, "pandas", "Index")
+        or _is_from(value, "pandas.api.extensions", "ExtensionArray")
     )
 
 
 def is_dask(value: Any) -> bool:
-    module = sys.modules.get("dask.array")
-    return module is not None and isinstance(value, module.Array)
+    return _is_from(value, "dask.array", "Array")
 
 
 def is_sparse(value: Any) -> bool:
-    module = sys.modules.get("scipy.sparse") if hasattr(value, "toarray") else None
-    return module is not None and bool(module.issparse(value))
+    return _is_from(value, "scipy.sparse", "sparray") or _is_from(value, "scipy.sparse", "spmatrix")
+
+
+def is_masked(value: Any) -> bool:
+    return _is_from(value, "numpy.ma", "MaskedArray")
 
 
 def _date_column(value: Any) -> str | None:

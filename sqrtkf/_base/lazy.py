@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from _thread import RLock  # as for the compiler's lock
 from collections.abc import Callable
 from importlib import import_module
-from threading import RLock
 from typing import TYPE_CHECKING, Any
 
 from sqrtkf_kernels.host import hold_across_fork

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from sqrtkf_kernels.double_double import contiguous
 
-from .containers import is_dask, is_pandas, is_sparse, without_dates
+from .containers import is_dask, is_masked, is_pandas, is_sparse, without_dates
 from .errors import ModelError
 
 Array: TypeAlias = NDArray[Any]
@@ -68,7 +68,7 @@ def read_numbers(name: str, value: Any) -> Numbers:
         values = _from_objects(name, values)
     if values.dtype.kind not in _NUMERIC_KINDS:
         raise _not_numbers(name, values.dtype)
-    if _is_masked(array) and np.ma.is_masked(array):
+    if is_masked(array) and np.ma.is_masked(array):
         values = np.where(np.ma.getmask(array), np.nan, values)
     return Numbers(values, single)
 
@@ -77,7 +77,7 @@ def _as_array(name: str, value: Any) -> Any:
     """An array of any dtype. A masked array keeps its mask."""
     try:
         value = value.compute() if is_dask(value) else without_dates(value)
-        return value if _is_masked(value) else np.asarray(_readable_by_numpy(value))
+        return value if is_masked(value) else np.asarray(_readable_by_numpy(value))
     except (ValueError, TypeError) as error:
         raise ModelError(f"{name} must be a rectangular array of numbers: {error}") from None
 
@@ -227,16 +227,11 @@ def _is_single(dtype: np.dtype) -> bool:
     return dtype.char in "fF"
 
 
-def _is_masked(value: Any) -> bool:
-    module = sys.modules.get("numpy.ma")
-    return module is not None and isinstance(value, module.MaskedArray)
-
-
 def _readable_by_numpy(value: Any) -> Any:
     """Write out what NumPy would misread: sparse matrices, masks in lists, None for a whole row."""
     if is_sparse(value):
         return value.toarray()
-    if _is_masked(value):
+    if is_masked(value):
         return np.where(value.mask, None, value.data)
     if isinstance(value, np.ndarray) and value.dtype.kind == "O" and value.ndim == 1:
         value = list(value)

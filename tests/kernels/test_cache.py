@@ -29,10 +29,15 @@ print(round(sqrtkf.loglik(model, [2, 4], rotator="givens"), 9))
 ANSWER = "-5.442596023"
 
 
+def copied(source, target):
+    sources_alone = shutil.ignore_patterns("__pycache__")
+    return shutil.copytree(source, target, ignore=sources_alone, copy_function=shutil.copyfile)
+
+
 @pytest.fixture
 def install(tmp_path):
     for package in (sqrtkf, sqrtkf_kernels):
-        shutil.copytree(Path(package.__file__).parent, tmp_path / "site" / package.__name__)
+        copied(Path(package.__file__).parent, tmp_path / "site" / package.__name__)
     return tmp_path / "site"
 
 
@@ -224,7 +229,7 @@ def test_installs_without_source_files(form, install, tmp_path):
     def packaged(name):
         if form == "zip":
             return shutil.make_archive(tmp_path / name, "zip", install)
-        site = shutil.copytree(install, tmp_path / name)
+        site = copied(install, tmp_path / name)
         compileall.compile_dir(site, legacy=True, quiet=1)
         for path in site.rglob("*.py"):
             path.unlink()
@@ -355,6 +360,11 @@ print(round(sqrtkf.triangularize([[3, 4]], rotator=own)[0, 0], 9))
 def test_code_that_holds_an_address_is_not_stored(disable_jit):
     for _ in range(2):
         assert run_python(OWN_ROTATOR, NUMBA_DISABLE_JIT=disable_jit).stdout.strip() == "5.0"
+
+
+def test_the_folder_may_start_at_home(monkeypatch):
+    monkeypatch.setenv("SQRTKF_CACHE_DIR", "~/kernels")
+    assert cache.folder() == Path.home() / "kernels"
 
 
 def test_idle_entries_and_those_that_do_not_fit_are_dropped(tmp_path, monkeypatch):

@@ -1,8 +1,10 @@
 """General code starts as a draft, gets fast by itself, and gives the same bits throughout."""
 
+import sys
+
 import pytest
 
-from support import COMPILED, ROOT, run_python
+from support import COMPILED, ROOT, posix, run_python
 
 pytestmark = pytest.mark.slow
 
@@ -50,6 +52,65 @@ except KeyboardInterrupt:
     print(work(1000) == before, any(kernel.is_due for kernel in calls._drafts.values()))
 """
     assert run(script, tmp_path) == ["True", "False", "True"]
+
+
+WHILE_NUMBA_IS_IMPORTED = """
+import faulthandler, os, signal, threading, time
+faulthandler.dump_traceback_later(300, exit=True)
+class Watcher:
+    def find_spec(self, name, *rest):
+        if name == "numba.core.types" and self in sys.meta_path:
+            sys.meta_path.remove(self)
+            meanwhile()
+sys.meta_path.insert(0, Watcher())
+"""
+
+
+def test_ctrl_c_leaves_numba_whole_for_the_program(tmp_path):
+    script = """
+def meanwhile():
+    signal.raise_signal(signal.SIGINT)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    work(3_000_000)
+except KeyboardInterrupt:
+    import numba
+    print(numba.njit(lambda x: x + 1)(1), signal.getsignal(2) is signal.default_int_handler)
+"""
+    assert run(WHILE_NUMBA_IS_IMPORTED + script, tmp_path) == ["2", "True", "True"]
+
+
+@posix
+def test_a_fork_while_another_thread_optimises(tmp_path):
+    script = """
+began = threading.Event()
+def meanwhile():
+    import logging
+    began.set(), time.sleep(0.3), logging.getLogger("new")
+threading.Thread(target=work, args=[1_000_000]).start()
+began.wait()
+if not os.fork():
+    print(np.isfinite(work(9)), flush=True)
+    os._exit(0)
+os.wait()
+"""
+    assert run(WHILE_NUMBA_IS_IMPORTED + script, tmp_path) == ["True", "True"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
+def test_without_memory_to_optimise_the_drafts_go_on(tmp_path):
+    script = """
+import resource
+first = work(9_000)
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 10 * 2**20, -1))
+print({work(9_000) for _ in range(99)} == {first})
+try:
+    sqrtkf.smooth(model, [1.0])
+except MemoryError as error:
+    print("compile" in str(error))
+"""
+    assert run(script, tmp_path) == ["True"] * 3
 
 
 def test_threads_go_on_while_their_code_is_replaced(tmp_path):

@@ -2,7 +2,9 @@
 
 import copyreg
 import pickle
+import sys
 import typing
+from types import ModuleType
 
 import pytest
 
@@ -44,6 +46,16 @@ def test_every_public_name_is_there():
     assert "model" in typing.get_type_hints(sqrtkf.filter)
     with pytest.raises(AttributeError, match="no attribute 'fitt'"):
         _ = sqrtkf.fitt
+
+
+@pytest.mark.parametrize("name", ["numpy.ma", "pandas", "dask.array", "scipy.sparse", "polars"])
+def test_a_call_while_another_thread_imports(name, monkeypatch):
+    def call():
+        return sqrtkf.loglik(sqrtkf.Model(F=[[1]], H=1, Q=1, R=1, P0=1), [1.0, None, 2.0])
+
+    before = call()
+    monkeypatch.setitem(sys.modules, name, ModuleType(name))  # as it is when its import begins
+    assert call() == before
 
 
 @posix

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
 
+from ..host import uninterrupted
 from .cache import Entry
 from .loader import native_target
 from .meter import with_meter
@@ -80,7 +81,8 @@ def _generator(settings: str) -> _Generator:
     middle of a long job, LLVM's own pipeline serves.
     """
     try:
-        from numba.core.codegen import JITCPUCodegen
+        with uninterrupted():  # a half-imported numba would be broken for the program too
+            from numba.core.codegen import JITCPUCodegen
 
         codegen: Any = JITCPUCodegen("sqrtkf")
         return _Generator(codegen._tm, codegen._module_pass_manager)

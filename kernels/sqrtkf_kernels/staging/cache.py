@@ -80,10 +80,10 @@ def entry_name(key: bytes) -> str:
 def folder() -> Path | None:
     """Where entries are kept, or None when the user has no such place."""
     if chosen := os.environ.get("SQRTKF_CACHE_DIR"):
-        return Path(chosen)
+        return Path(os.path.expanduser(chosen))
     user_caches = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
     if shared := os.environ.get("NUMBA_CACHE_DIR") or os.environ.get(user_caches):
-        return Path(shared, "sqrtkf")
+        return Path(os.path.expanduser(shared), "sqrtkf")
     with suppress(RuntimeError, OSError):
         if Path.home().is_dir():
             return Path.home() / ".cache" / "sqrtkf"

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import gc
 import sys
-import threading
+from _thread import RLock  # gevent replaces that of `threading` by one that threads cannot share
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import cache as memoize
@@ -20,7 +20,7 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
-from ..host import hold_across_fork
+from ..host import has_room, hold_across_fork
 from . import backend, cache, ir, sources
 from .cache import Entry
 from .calls import Kernel
@@ -30,12 +30,14 @@ from .settings import all_settings, wants_drafts
 from .targets import Target, processor
 from .trace import Trace
 
-_lock = threading.RLock()
+_lock = RLock()
 _kernels: dict[str, _Tiered] = {}
 """All the code in this process. Kernels call one another by these names."""
 _serial_numbers = count()
 _PRIVATE = "sqrtkf_private_"
 """Begins the name of a kernel that is valid in this process alone."""
+_BYTES_TO_COMPILE = 1 << 26
+"""With some to spare. LLVM aborts the process if it runs out of memory."""
 _UNKNOWN = "?"
 """In the place of a module. It has no fingerprint, so the kernel is not stored."""
 
@@ -114,6 +116,8 @@ class Recipe:
             return self._kernel
 
     def _compile(self, name: str, at_once: bool) -> Kernel:
+        if not has_room(_BYTES_TO_COMPILE):
+            raise MemoryError("not enough memory to compile a kernel")
         trace = self._trace(name)
         written = Entry.of_trace(trace)
         entry = backend.optimised(written) if at_once else backend.drafted(name, written)
@@ -173,9 +177,9 @@ class _Tiered(Kernel):
         stored = cache.read(self.name) if self._is_stored else None
         if stored and not stored.is_draft:  # another process was
             self._use(stored)
-            return
-        self._use(backend.optimised(self._entry))
-        self.store()
+        elif has_room(2 * _BYTES_TO_COMPILE):  # for numba's import too; else the draft will do
+            self._use(backend.optimised(self._entry))
+            self.store()
 
 
 def _find(name: str) -> Kernel | None:
