@@ -9,6 +9,8 @@ import tempfile
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
+from itertools import count
 from typing import Any
 
 import sqrtkf
@@ -24,6 +26,50 @@ import sqrtkf
 model = sqrtkf.Model(F=[[1, 1], [0, 1]], H=[1, 0], Q=0.1, R=1, P0=1)
 sqrtkf.filter(model, [1.0, 2.0, 3.0]).filtered.cov
 """
+
+_MONTHS = """
+import numpy as np
+rng = np.random.default_rng(1)
+y = np.tile(rng.normal(0, 4, 12), 20) + rng.normal(0, 1, 240).cumsum() + rng.normal(0, 1, 240)
+"""
+_OUR_FIT = """
+from sqrtkf import fit, models
+found = fit(models.Trend() + models.Seasonal(12) + models.Noise(), y)
+str(found), found.forecast(12).observations.mean
+"""
+_THEIR_FIT = """
+from statsmodels.tsa.statespace.structural import UnobservedComponents
+found = UnobservedComponents(y, "lltrend", seasonal=12, use_exact_diffuse=True).fit(disp=False)
+str(found.summary()), found.forecast(12)
+"""
+_POSITIONS = """
+import numpy as np
+F, H = np.kron([[1.0, 1.0], [0.0, 1.0]], np.eye(2)), np.eye(2, 4)
+y = np.random.default_rng(1).normal(size=(1000, 2)).cumsum(axis=0)
+"""
+_OUR_TRACKER = """
+from sqrtkf import Model, OnlineFilter
+tracker = OnlineFilter(Model(F=F, H=H, Q=1, R=1, P0=1))
+"""
+_THEIR_TRACKER = """
+from filterpy.kalman import KalmanFilter
+tracker = KalmanFilter(dim_x=4, dim_z=2)
+tracker.F, tracker.H = F, H
+"""
+_TRACKING = """
+for position in y:
+    tracker.update(position)
+    tracker.predict()
+"""
+_PROGRAMS = {
+    "statsmodels": ("a fit", _MONTHS + _OUR_FIT, _MONTHS + _THEIR_FIT),
+    "filterpy": (
+        "a live loop",
+        _POSITIONS + _OUR_TRACKER + _TRACKING,
+        _POSITIONS + _THEIR_TRACKER + _TRACKING,
+    ),
+}
+"""For each peer: what a whole program does, ours and the peer's."""
 
 
 def run(arguments: Namespace) -> Report:
@@ -45,17 +91,37 @@ def _row(measure: str, value: float, unit: str, limit: float | None = None) -> R
 
 
 def _processes(rounds: int) -> list[Row]:
-    with tempfile.TemporaryDirectory() as cache:
-        python = partial(subprocess.run, check=True, env={**os.environ, "SQRTKF_CACHE_DIR": cache})
-        first, yardstick = (
-            partial(python, [sys.executable, "-c", c]) for c in (_FIRST_CALL, _YARDSTICK)
-        )
-        cold, _ = timed(first)
-        best = best_times({"later": first, "yardstick": yardstick}, rounds)
-    return [
-        _row("first process", cold / best["yardstick"], "yardsticks", 15),
-        _row("later process", best["later"] / best["yardstick"], "yardsticks", 1.5),
+    first, later = _shares(_FIRST_CALL, _YARDSTICK, rounds)
+    rows = [
+        _row("first process", first, "yardsticks", 1.5),
+        _row("later process", later, "yardsticks", 1),
     ]
+    for peer, (job, our_program, their_program) in _PROGRAMS.items():
+        if find_spec(peer):
+            first, later = _shares(our_program, their_program, rounds)
+            rows.append(_row(f"{job}, first process", first, f"of {peer}", 1.5))
+            rows.append(_row(f"{job}, later process", later, f"of {peer}", 0.35))
+    return rows
+
+
+def _shares(program: str, other: str, rounds: int) -> tuple[float, float]:
+    """The time of a program on an empty cache, and again, as shares of the other's."""
+    with tempfile.TemporaryDirectory() as folder:
+        caches = (os.path.join(folder, str(k)) for k in count())
+        filled = next(caches)
+        _run_python(program, filled)
+        runners: dict[str, Callable[[], Any]] = {
+            "first": lambda: _run_python(program, next(caches)),
+            "later": partial(_run_python, program, filled),
+            "other": partial(_run_python, other, filled),
+        }
+        best = best_times(runners, rounds)
+    return best["first"] / best["other"], best["later"] / best["other"]
+
+
+def _run_python(code: str, cache: str) -> None:
+    environment = {**os.environ, "SQRTKF_CACHE_DIR": cache}
+    subprocess.run([sys.executable, "-W", "ignore", "-c", code], check=True, env=environment)
 
 
 def _overhead(rounds: int) -> list[Row]:

@@ -13,7 +13,6 @@ import numpy as np
 from sqrtkf_kernels.linkage import Link, rotator_argument
 from sqrtkf_kernels.rotator import Rotator
 from sqrtkf_kernels.staging import Call, Kernel, Recipe, Target, recipe
-from sqrtkf_kernels.staging.calls import places_of
 
 from .._base.numbers import Array
 from .._base.schedule import step_seconds
@@ -73,7 +72,7 @@ class Code:
         layout = source.target
         self.lanes, self.height, self.teamed = layout.lanes, layout.height, layout.teamed
         self.blank = signature.bind(source.kernel, scalars, layout.extended)
-        places = places_of(signature.names(layout.extended))
+        places = source.kernel.places_of(signature.names(layout.extended))
         # A bound method is quicker to call than a partial, which short series notice.
         self.bind: Callable[[Mapping[str, Array]], Call] = MethodType(self.blank.replacing, places)
 

@@ -1,11 +1,15 @@
 """The benchmark command works; what it measures is not asserted."""
 
+import io
 import json
+import sys
+from importlib.util import find_spec
 
 import pytest
 
 from sqrtkf_bench import peers
 from sqrtkf_bench.cli import main
+from sqrtkf_bench.report import Report
 from support import run_python
 
 pytestmark = pytest.mark.slow
@@ -43,7 +47,10 @@ main("kernels --sizes 2,3 --rotators givens --rounds 1".split())
 
 def test_startup(bench):
     rows, text = bench("startup --rounds 1")
-    assert [row["limit"] for row in rows] == [15, 1.5, 30, 30, *[3] * 5, 4, 12, 12, None, None]
+    limits = [row["limit"] for row in rows if not row["unit"].startswith("of ")]
+    assert limits == [1.5, 1, 30, 30, *[3] * 5, 4, 12, 12, None, None]
+    beside_peer = [row["limit"] for row in rows if row["unit"] == "of statsmodels"]
+    assert beside_peer == ([1.5, 0.35] if find_spec("statsmodels") else [])
     assert all(row["value"] > 0 for row in rows)
     assert "yardstick" in text
 
@@ -92,3 +99,11 @@ def test_bad_options(arguments, message, capsys):
     with pytest.raises(SystemExit):
         main(arguments.split())
     assert message in capsys.readouterr().err
+
+
+def test_output_in_the_code_page_of_windows(monkeypatch):
+    output = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    monkeypatch.setattr(sys, "stdout", output)
+    Report({"Kernels": [{"error/ε": 1.0}]}, ["In units of ε."], print).show()
+    output.seek(0)
+    assert output.read().count("eps") == 2

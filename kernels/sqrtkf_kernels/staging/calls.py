@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import ctypes
-from abc import ABC, abstractmethod
 from array import array
 from collections.abc import Mapping
 from enum import IntEnum
-from typing import Any
+from typing import Any, TypeAlias
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -19,6 +18,10 @@ _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)  # calls release 
 
 _WORK_THAT_REPAYS_OPTIMISING = 3e8
 """In multiplications. A draft takes a good part of a second for them."""
+
+
+Places: TypeAlias = dict[str, tuple[int, np.dtype | None]]
+"""By an argument's name: its place in the block of words, and its type if it is an array."""
 
 
 class Field(IntEnum):
@@ -46,18 +49,13 @@ def code_address(function: Any) -> int:
     return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
-def places_of(names: tuple[str, ...]) -> dict[str, int]:
-    """Where each of a kernel's arguments lies in its block of words, from their names in order."""
-    return {name: place for place, name in enumerate(names, REPORT_WORDS)}
-
-
-class Kernel(ABC):
+class Kernel:
     """Machine code. Its arguments are Python ints, NumPy arrays and kernels that it is to call."""
 
     def __init__(self, name: str, array_types: Mapping[int, str]) -> None:
         """`array_types` has the dtype of each argument that the code reads as an array."""
         self.name = name
-        self.types = {REPORT_WORDS + index: np.dtype(kind) for index, kind in array_types.items()}
+        self._types = {index: np.dtype(kind) for index, kind in array_types.items()}
         self._fields = _all_fields.setdefault(name, array("q", [0] * len(Field)))
         self.address, _ = self._fields.buffer_info()
 
@@ -77,32 +75,42 @@ class Kernel(ABC):
     def is_due(self) -> bool:
         return bool(self._fields[Field.IS_DUE])
 
-    @abstractmethod
     def optimise(self, with_callees: bool = True) -> None:
         """Replace a draft. Its callees are the kernels that it calls by name."""
+        raise NotImplementedError
 
     def bind(self, *arguments: Any) -> Call:
-        words = [0] * REPORT_WORDS + [_word_for(argument) for argument in arguments]
-        for place, dtype in self.types.items():
-            _check_type(arguments[place - REPORT_WORDS], dtype, place - REPORT_WORDS)
-        return Call(self, array("q", words), arguments)
+        for index, dtype in self._types.items():
+            values = arguments[index]
+            if type(values) is not np.ndarray or values.dtype is not dtype:
+                _check_type(values, dtype, index)
+        # An array goes as its address, and the kernel reads its fields from there.
+        words = [id(each) if type(each) is np.ndarray else _word_for(each) for each in arguments]
+        return Call(self, array("q", [0] * REPORT_WORDS + words), arguments)
+
+    def places_of(self, names: tuple[str, ...]) -> Places:
+        """From the names of its arguments, in order."""
+        return {
+            name: (REPORT_WORDS + index, self._types.get(index)) for index, name in enumerate(names)
+        }
 
 
 def _word_for(argument: Any) -> int:
-    kind = type(argument)
-    if kind is np.ndarray:
-        return id(argument)  # the kernel reads the array's fields from its address
-    if kind is int:
-        return int(argument)
+    if type(argument) is int:
+        return argument
     if isinstance(argument, np.ndarray):
         return id(argument)
     if isinstance(argument, Kernel):
         return argument.address
-    raise TypeError(f"a kernel takes arrays and Python ints, and was given a {kind.__name__}")
+    kind = type(argument).__name__
+    raise TypeError(f"a kernel takes arrays and Python ints, and was given a {kind}")
 
 
 def _check_type(values: Any, dtype: np.dtype, name: str | int) -> None:
-    """A kernel would misread another type, and might write past its end."""
+    """A kernel would misread another type, and might write past its end.
+
+    Equal types are nearly always one object, which callers test first since it is quick.
+    """
     if not isinstance(values, np.ndarray):
         raise TypeError(f"a kernel's argument {name!r} must be an array; got {values!r}")
     if values.dtype != dtype and values.size:
@@ -144,16 +152,14 @@ class Call:
             raise MemoryError("not enough memory for the kernel's working arrays")
         return status
 
-    def replacing(self, places: Mapping[str, int], arrays: Mapping[str, Any]) -> Call:
+    def replacing(self, places: Places, arrays: Mapping[str, Any]) -> Call:
         """The same call with some other arrays, whose names `places_of` has placed."""
         words = self._words[:]
-        types = self._kernel.types
         for name, values in arrays.items():
-            place = places[name]
+            place, dtype = places[name]
             words[place] = id(values)
-            # Equal types are nearly always one object, which is quick to see.
-            if place in types and values.dtype is not types[place]:
-                _check_type(values, types[place], name)
+            if values.dtype is not dtype and dtype is not None:
+                _check_type(values, dtype, name)
         return Call(self._kernel, words, self._arguments, (self._replacements, arrays))
 
     def optimised(self) -> Call:

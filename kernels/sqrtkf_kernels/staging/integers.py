@@ -43,8 +43,8 @@ def widen(ref: ir.Value, width: int) -> ir.Value:
 
 def matched(*refs: ir.Value) -> list[ir.Value]:
     """The values, each widened to the widest."""
-    width = max(map(width_of, refs))
-    return [widen(ref, width) for ref in refs]
+    width = max([ref.type.width for ref in refs])
+    return [widen(ref, width) for ref in refs] if width > 1 else list(refs)
 
 
 class Mask:

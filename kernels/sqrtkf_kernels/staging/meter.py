@@ -10,10 +10,10 @@ import re
 
 from .calls import ANY_DUE, Field
 
-_RUNS_THAT_REPAY = 50_000
+_RUNS_THAT_REPAY = 100_000
 """How often a draft runs each of its instructions, on average, before it is optimised.
 
-Optimising one takes as long as running it some 500,000 times. A tenth of that is enough, since
+Optimising one takes as long as running it some 500,000 times. A fifth of that is enough, since
 every later process gains too.
 """
 _FEWEST_COUNTED = 12
