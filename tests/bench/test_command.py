@@ -7,12 +7,20 @@ from importlib.util import find_spec
 
 import pytest
 
-from sqrtkf_bench import peers
+from sqrtkf_bench import peers, timing
 from sqrtkf_bench.cli import main
 from sqrtkf_bench.report import Report
 from support import run_python
 
 pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def optimised(monkeypatch):
+    """Notes each time that all would be optimised, which here would include other tests' drafts."""
+    times = []
+    monkeypatch.setattr(timing, "optimise_all", lambda: times.append(None))
+    return times
 
 
 @pytest.fixture
@@ -107,3 +115,9 @@ def test_output_in_the_code_page_of_windows(monkeypatch):
     Report({"Kernels": [{"error/ε": 1.0}]}, ["In units of ε."], print).show()
     output.seek(0)
     assert output.read().count("eps") == 2
+
+
+def test_runners_are_timed_in_optimised_code(optimised):
+    seen = []
+    timing.best_times({"ours": lambda: seen.append(len(optimised))}, rounds=2)
+    assert set(seen) == {1, 2}
