@@ -153,7 +153,7 @@ def _text(path: Path) -> str:
 
 
 def _numbers(path: Path) -> list[int]:
-    """None, if the file is absent or says that there is no limit, by "max" or -1."""
+    """Empty if the file is absent or says that there is no limit, by "max" or -1."""
     words = _text(path).split()
     return [int(word) for word in words] if all(map(str.isdecimal, words)) else []
 

@@ -32,16 +32,20 @@ def _reduced(name: str, instance: Any) -> tuple[Any, ...]:
     return restore, (name, *arguments), *state
 
 
+def _pickle_as(kind: type, package: str, name: str) -> None:
+    copyreg.pickle(kind, partial(_reduced, f"{package}:{name}"))
+
+
 def pickle_by_public_names(package: ModuleType) -> None:
     """For those of its public classes that it has imported."""
     for name, member in vars(package).items():
         if name in package.__all__ and isinstance(member, type):
-            copyreg.pickle(member, partial(_reduced, f"{package.__name__}:{name}"))
+            _pickle_as(member, package.__name__, name)
 
 
 def public_class(kind: Class) -> Class:
     """The same for a class that `sqrtkf` imports on first use, which a pickle may bring first."""
-    copyreg.pickle(kind, partial(_reduced, f"sqrtkf:{kind.__name__}"))
+    _pickle_as(kind, "sqrtkf", kind.__name__)
     return kind
 
 

@@ -19,7 +19,7 @@ from .._model.model import parts_of
 from .._run.backward import smoothed_moments
 from .._run.data import in_working_type
 from .._run.runner import Runner
-from .._shortcuts.wide.collapse import collapse, collapse_code
+from .._shortcuts.wide.collapse import collapse
 from .._shortcuts.wide.sensors import Sensors, sensors_of
 from .chain import Gradients, gradients_by_adjoint
 
@@ -92,11 +92,15 @@ def _collapsed_run(runner: Runner, y: Array, kept: Array) -> _CollapsedRun:
         "y": y,
         "members": np.arange(plan.count, dtype=np.int64)[:, None],
     }
-    optimised = plan.options.specialize is True
-    code = collapse_code(
-        plan.dtype, plan.rotator, is_constant=False, diffuse=runner.d > 0, optimised=optimised
+    few = collapse(
+        arrays,
+        plan.count,
+        plan.rotator,
+        kept,
+        is_constant=False,
+        diffuse=runner.d > 0,
+        optimised=plan.options.specialize is True,
     )
-    few = collapse(code, arrays, plan.count, kept, is_constant=False)
 
     outputs: dict[str, Any] = {"H": few.H, "R": 1, "d": None}
     if len(kept):  # R and d for each step, so that their gradients are too

@@ -11,8 +11,8 @@ from functools import wraps
 
 from . import ir
 from .integers import Mask, flag, matched, vector_of, widen, width_of, zero_like
-from .ir import I64
-from .reals import DOUBLE, Number, Polar, Real
+from .ir import DOUBLE, I64
+from .reals import Number, Polar, Real
 from .targets import has_fused_multiply_add
 from .trace import Trace, current, target, tracing
 

@@ -27,7 +27,14 @@ class Collapsed(NamedTuple):
 
 
 def collapse(
-    code: Code, arrays: Arrays, count: int, kept: Array, *, is_constant: bool
+    arrays: Arrays,
+    count: int,
+    rotator: Rotator,
+    kept: Array,
+    *,
+    is_constant: bool,
+    diffuse: bool,
+    optimised: bool,
 ) -> Collapsed:
     """For the "members" of a batch of `count` series.
 
@@ -40,6 +47,7 @@ def collapse(
     y = np.empty((count, steps, n + len(kept)), dtype)
     H = np.empty((count, 1 if is_constant else steps, n + len(kept), n), dtype)
     rest = np.empty((count, steps))
+    code = _code(dtype, rotator, is_constant, diffuse, optimised)
     code.bind({**given, "collapsed_H": H, "collapsed_y": y, "rest": rest})()
 
     def kept_part(name: str) -> Array:
@@ -53,8 +61,8 @@ def collapse(
 
 
 @cache
-def collapse_code(
-    dtype: np.dtype, rotator: Rotator, *, is_constant: bool, diffuse: bool, optimised: bool
+def _code(
+    dtype: np.dtype, rotator: Rotator, is_constant: bool, diffuse: bool, optimised: bool
 ) -> Code:
     layout = Target.general(dtype.name)
     code = Code(

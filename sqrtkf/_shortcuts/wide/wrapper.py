@@ -15,7 +15,7 @@ from ..._run.launcher import Launch, LaunchWrapper
 from ..._run.plan import Plan
 from ..._run.segment import Arrays
 from ..._run.setup import Setup
-from .collapse import collapse, collapse_code
+from .collapse import collapse
 from .sensors import collapsed_system, sensors_of
 
 _MOST_ENTRIES_PER_BLOCK = 1 << 25
@@ -48,20 +48,21 @@ class _Collapse(LaunchWrapper):
         self._is_constant, self._diffuse = is_constant, diffuse
 
     def forward(self, code: LoopCode, arrays: Arrays, start: int, proceed: Launch) -> None:
-        own = collapse_code(
-            arrays["y"].dtype,
+        count = len(arrays["loglik"])
+        y, H, rest = collapse(
+            arrays,
+            count,
             self._rotator,
+            self._kept,
             is_constant=self._is_constant,
             diffuse=self._diffuse,
             optimised=code.choices.sized,  # most of the work is here, so it needs the speed as much
         )
-        count = len(arrays["loglik"])
-        y, H, rest = collapse(own, arrays, count, self._kept, is_constant=self._is_constant)
         few = {**arrays, "y": y, "H": H, "d": np.zeros((1, 1, y.shape[2]), y.dtype)}
         del few["scales"], few["logs"]
         proceed(code, few, start)
         # For one series, a slice takes a fraction of the time that an array of indices does.
-        members = slice(1) if len(arrays["loglik"]) == 1 else arrays["members"][:, 0]
+        members = slice(1) if count == 1 else arrays["members"][:, 0]
         arrays["loglik"][members, 0] += rest.sum(1)
         if "logliks" in arrays:
             arrays["logliks"][members] += rest

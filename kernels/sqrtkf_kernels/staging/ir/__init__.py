@@ -1,6 +1,6 @@
 """Writes LLVM's intermediate representation as text: the few instructions that kernels use.
 
-The names are those of `llvmlite.ir`, which takes several times as long to write a kernel as LLVM
+It stands in for `llvmlite.ir`, which takes about twice as long to write a kernel as LLVM
 takes to draft it. Nothing is checked here, since LLVM checks the whole module when it reads it.
 
     values.py   types and values
