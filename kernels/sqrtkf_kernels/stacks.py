@@ -11,6 +11,7 @@ import numpy as np
 
 from . import pages
 from .double_double import Array, DoubleDouble, bind_with_lows
+from .hyperbolic import subtract
 from .linalg import find_band, multiply, new_band
 from .linkage import Link, Rotate, rotator_argument
 from .rotator import Rotator
@@ -26,6 +27,7 @@ from .staging import (
     integer_argument,
     maximum,
     negate,
+    rarely,
     recipe,
     report,
     select,
@@ -46,6 +48,17 @@ _LEAST_WORK_TO_CUT = 1000
 """Less is run whole at once, since planning its pieces would take longer than the work."""
 _OVERFLOWED = 1
 """The status of `_gram_each` if a result is not finite."""
+_NOT_POSITIVE = 1
+"""The status of `_triangularize_each` if it cannot subtract. It reports the item and the row."""
+
+
+class NotPositive(ArithmeticError):
+    """Subtracting columns leaves this `item` of a stack without a positive pivot in this `row`."""
+
+    def __init__(self, item: int, row: int) -> None:
+        super().__init__(item, row)
+        self.item = item
+        self.row = row
 
 
 def _items(stack: Stream) -> Iterator[tuple[Size, Size]]:
@@ -68,13 +81,14 @@ def _pieces(arrays: list[Array], work: int) -> Iterator[list[Array]]:
             yield [array[i : i + most_outer, j : j + most_items] for array in arrays]
 
 
-def _triangularize_each(link: Link, keep_weights: bool) -> None:
+def _triangularize_each(link: Link, keep_weights: bool, subtracts: bool) -> None:
     entries = Stream(0)
     weights = Stream(1, "real")
     height = entries.length(2)
     width = entries.length(3)
     count = integer_argument(2)
     rotate = Rotate(link, integer_argument(3))
+    negative = integer_argument(4) if subtracts else 0
     for outer, inner in _items(entries):
         A = entries.at(outer, inner, height, width).load()
         w = weights.at(outer, inner, width).load()
@@ -83,7 +97,13 @@ def _triangularize_each(link: Link, keep_weights: bool) -> None:
                 _moderate_weight(A, w, j)
             else:
                 _absorb_weight(A, w, j)
-        rotate(Sweep.dense(A, w if link.weighted else UNIT, count))
+        carried = w if link.weighted else UNIT
+        rotate(Sweep(A, carried, row=0, count=count, pivot=0, first=0, last=width - negative))
+        if subtracts:
+            failed_row = subtract(rotate, A, carried, count, negative)
+            with rarely(failed_row < count):
+                report(inner, failed_row)
+                stop(_NOT_POSITIVE)
         for j in span(count, width):
             A[:count, j : j + 1].fill(0.0)  # the rotator leaves meaningless numbers there
         if link.weighted and not keep_weights:
@@ -109,24 +129,35 @@ def _moderate_weight(A: Matrix, w: Matrix, j: Size) -> None:
 
 
 def triangularize_stack(
-    A: Array, w: Array, rows: int, rotator: Rotator, keep_weights: bool = False
+    A: Array, w: Array, rows: int, rotator: Rotator, keep_weights: bool = False, negative: int = 0
 ) -> None:
-    """Rotate each (A, w) in place. The weights come back as ones unless they are to be kept."""
-    kernel, linked = _triangulariser(A.dtype, rotator, keep_weights, isinstance(A, DoubleDouble))
-    if A.size * rows < _LEAST_WORK_TO_CUT:
-        bind_with_lows(kernel, A, w, rows, linked)()
-        return
-    for some_A, some_w in _pieces([A, w], work=rows * A.shape[2] * A.shape[3]):
-        bind_with_lows(kernel, some_A, some_w, rows, linked).expecting(some_A.size * rows)()
+    """Rotate each (A, w) in place, for stacks of shape (1, items, ...).
+
+    The weights come back as ones unless they are to be kept. The last `negative` columns are
+    subtracted, which may raise `NotPositive`.
+    """
+    extended = isinstance(A, DoubleDouble)
+    kernel, linked = _triangulariser(A.dtype, rotator, keep_weights, negative > 0, extended)
+    pieces: Iterable[list[Array]] = [[A, w]]
+    if A.size * rows >= _LEAST_WORK_TO_CUT:
+        pieces = _pieces([A, w], work=rows * A.shape[2] * A.shape[3])
+    finished = 0
+    for some_A, some_w in pieces:
+        call = bind_with_lows(kernel, some_A, some_w, rows, linked, negative)
+        if call.expecting(some_A.size * rows)():
+            item, row = call.report
+            raise NotPositive(finished + item, row)
+        finished += some_A.shape[1]
 
 
 @cache
 def _triangulariser(
-    dtype: np.dtype, rotator: Rotator, keep_weights: bool, extended: bool
+    dtype: np.dtype, rotator: Rotator, keep_weights: bool, subtracts: bool, extended: bool
 ) -> tuple[Kernel, Kernel | int]:
     """The kernel and its rotator."""
     layout = Target.general(dtype.name, extended=extended)
-    kernel = recipe(_triangularize_each, layout, Link.to(rotator, layout), keep_weights).kernel
+    link = Link.to(rotator, layout)
+    kernel = recipe(_triangularize_each, layout, link, keep_weights, subtracts).kernel
     return kernel, rotator_argument(rotator, layout)
 
 

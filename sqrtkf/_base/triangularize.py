@@ -8,7 +8,7 @@ import numpy as np
 
 from sqrtkf_kernels.double_double import DoubleDouble, in_precision_of, rounded
 from sqrtkf_kernels.rotator import Rotator
-from sqrtkf_kernels.stacks import triangularize_stack
+from sqrtkf_kernels.stacks import NotPositive, triangularize_stack
 
 from .errors import ModelError, NumericalError, check_choice, check_count
 from .numbers import (
@@ -25,14 +25,23 @@ from .rotators import ROTATORS, check_precision, find_rotator
 
 
 def triangularize(
-    A: Any, rows: int | None = None, rotator: str | Rotator = "auto", *, precision: str = "auto"
+    A: Any,
+    rows: int | None = None,
+    rotator: str | Rotator = "auto",
+    *,
+    precision: str = "auto",
+    negative: int = 0,
 ) -> Array:
     """A Θ for a unitary Θ that makes the first `rows` rows lower triangular.
 
     Their diagonal is real and not negative. A may be a stack of matrices, and is left unchanged.
+
+    The last `negative` columns are subtracted, so that B B' = A₊ A₊' - A₋ A₋', and Θ is hyperbolic.
+    A `NumericalError` names the first row at which that is not positive definite. In rows beyond
+    `rows`, the last columns of B are still to be subtracted.
     """
     chosen = find_rotator(rotator) or ROTATORS["householder"]
-    B, _, _ = _check_and_rotate(A, w=None, rows=rows, rotator=chosen, precision=precision)
+    B, _, _ = _check_and_rotate(A, None, rows, chosen, precision, negative)
     return B
 
 
@@ -43,21 +52,23 @@ def triangularize_weighted(
     rotator: str | Rotator = "auto",
     *,
     precision: str = "auto",
+    negative: int = 0,
 ) -> tuple[Array, Array]:
     """(B, w+) with A diag(w) A' = B diag(w+) B', the first `rows` rows of B lower triangular.
 
     A weighted rotator takes no square root. Its diagonal is 1, except for a zero pivot or one
-    whose square is out of range. Other rotators return weights of 1.
+    whose square is out of range. Other rotators return weights of 1. The last `negative` columns
+    are subtracted, as in `triangularize`.
     """
     chosen = find_rotator(rotator) or ROTATORS["sqrt_free"]
-    B, weights, pivot_count = _check_and_rotate(A, w, rows, chosen, precision)
+    B, weights, pivot_count = _check_and_rotate(A, w, rows, chosen, precision, negative)
     if chosen.weighted:
         _make_diagonal_one(B, weights, pivot_count)
     return B, weights
 
 
 def _check_and_rotate(
-    A: Any, w: Any, rows: int | None, rotator: Rotator, precision: str
+    A: Any, w: Any, rows: int | None, rotator: Rotator, precision: str, negative: int
 ) -> tuple[Array, Array, int]:
     """B, its weights, and the number of rows that were made triangular."""
     check_choice("precision", precision, PRECISIONS)
@@ -67,7 +78,8 @@ def _check_and_rotate(
     shape = entries.values.shape
     if len(shape) < 2:
         raise ModelError(f"A must be a matrix or a stack of matrices; got shape {shape}")
-    pivot_count = _checked_rows(rows, shape)
+    negative = _checked_negative(negative, shape)
+    pivot_count = _checked_rows(rows, shape, negative)
     _check_weights(weights.values, shape)
 
     dtype = type_for(precision, number_type_of(entries), number_type_of(weights))
@@ -75,7 +87,14 @@ def _check_and_rotate(
     if precision == "extended":
         array = DoubleDouble(array)
     old_weights = converted("w", weights.values, real_type(dtype))
-    B, new_weights = rotated(array, old_weights, pivot_count, rotator, keep_weights=w is not None)
+    try:
+        B, new_weights = rotated(
+            array, old_weights, pivot_count, rotator, keep_weights=w is not None, negative=negative
+        )
+    except NotPositive as failure:
+        raise _not_positive(shape, failure.item, failure.row) from None
+    if negative and rows is None and B.size and pivot_count < shape[-2]:
+        raise _not_positive(shape, item=0, row=pivot_count)  # no added column is left for it
     B = rounded(B)
     new_weights = rounded(new_weights)
     if not (all_finite(B) and all_finite(new_weights)):
@@ -83,14 +102,34 @@ def _check_and_rotate(
     return B, new_weights, pivot_count
 
 
-def _checked_rows(rows: int | None, shape: tuple[int, ...]) -> int:
-    most = min(shape[-2:])
+def _checked_negative(negative: int, shape: tuple[int, ...]) -> int:
+    count = check_count("negative", negative)
+    if count > shape[-1]:
+        raise ModelError(f"negative must be at most the {shape[-1]} columns of A; got {negative}")
+    return count
+
+
+def _checked_rows(rows: int | None, shape: tuple[int, ...], negative: int) -> int:
+    most = min(shape[-2], shape[-1] - negative)
     if rows is None:
         return most
     count = check_count("rows", rows)
     if count > most:
-        raise ModelError(f"rows must be at most {most} for A of shape {shape}; got {rows}")
+        subtracted = f" with negative={negative}" if negative else ""
+        raise ModelError(
+            f"rows must be at most {most} for A of shape {shape}{subtracted}; got {rows}"
+        )
     return count
+
+
+def _not_positive(shape: tuple[int, ...], item: int, row: int) -> NumericalError:
+    which = ""
+    if len(shape) > 2:
+        index = ", ".join(map(str, np.unravel_index(item, shape[:-2])))
+        which = f" of A[{index}]"
+    return NumericalError(
+        f"the subtracted columns are too large: the result is not positive in row {row}{which}"
+    )
 
 
 def _check_weights(w: Array, shape: tuple[int, ...]) -> None:
@@ -103,7 +142,12 @@ def _check_weights(w: Array, shape: tuple[int, ...]) -> None:
 
 
 def rotated(
-    A: Array, w: Array | None, rows: int, rotator: Rotator, keep_weights: bool = False
+    A: Array,
+    w: Array | None,
+    rows: int,
+    rotator: Rotator,
+    keep_weights: bool = False,
+    negative: int = 0,
 ) -> tuple[Array, Array]:
     """`triangularize_weighted` without checks, for an array of a working type."""
     B = A.copy()
@@ -112,7 +156,7 @@ def rotated(
     if B.size:
         matrices = B.reshape(1, -1, *A.shape[-2:])
         their_weights = weights.reshape(1, -1, A.shape[-1])
-        triangularize_stack(matrices, their_weights, rows, rotator, keep_weights)
+        triangularize_stack(matrices, their_weights, rows, rotator, keep_weights, negative)
     return B, weights
 
 

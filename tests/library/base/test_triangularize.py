@@ -99,3 +99,61 @@ def test_bad_arguments(arguments, message):
 def test_overflow_is_reported():
     with pytest.raises(sqrtkf.NumericalError, match="overflows"):
         sqrtkf.triangularize([[1.5e308, 1.5e308]])
+
+
+def with_subtracted(rng, height, added, negative, dtype):
+    """A₋ = A₊ C for a contraction C, so that the difference is positive."""
+    plus, C = normal(rng, (height, added), dtype), normal(rng, (added, negative), dtype)
+    return np.hstack([plus, plus @ C * (0.9 / np.linalg.norm(C, 2))]).astype(dtype)
+
+
+def signed_gram(A, negative, w=1):
+    signs = np.where(np.arange(A.shape[1]) < A.shape[1] - negative, 1.0, -1.0)
+    return (A * (signs * w)) @ A.conj().T
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize("rotator", ROTATORS)
+def test_subtracted_columns(rotator, dtype):
+    rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
+    for height, added, negative in [(1, 1, 1), (3, 3, 1), (5, 9, 2), (9, 12, 14), (37, 45, 6)]:
+        A = with_subtracted(rng, height, added, negative, dtype)
+        want = signed_gram(A, negative)
+        for rows in (None, height // 2):
+            B = sqrtkf.triangularize(A, rows, rotator, negative=negative)
+            assert (B.shape, B.dtype) == (A.shape, A.dtype)
+            assert not np.triu(B[:rows], 1).any()
+            assert (B.diagonal()[:rows] == abs(B.diagonal()[:rows])).all()
+            assert abs(signed_gram(B, negative) - want).max() < 100 * eps * abs(want).max()
+
+
+@pytest.mark.parametrize("rotator", ROTATORS)
+def test_subtracting_at_any_scale_and_with_weights(rotator):
+    rng = np.random.default_rng(0)
+    A = with_subtracted(rng, 6, 8, 3, "complex128")
+    A[0, -3:] = 0
+    A[1:, -3:] *= 0.3
+    plain = sqrtkf.triangularize(A, rotator=rotator, negative=3)
+    units = 1e200 ** np.array([1, -1, 0, 1, 0.5, -1])[:, None]
+    scaled = sqrtkf.triangularize(A * units, rotator=rotator, negative=3)
+    np.testing.assert_allclose(scaled / units, plain, atol=1e-13)
+    w = 10 ** rng.uniform(-100, 100, 11)
+    B, new_w = sqrtkf.triangularize_weighted(A / np.sqrt(w), w, rotator=rotator, negative=3)
+    np.testing.assert_allclose(B * np.sqrt(new_w), plain, atol=1e-13)
+
+
+@pytest.mark.parametrize("rotator", ROTATORS)
+def test_a_difference_that_is_not_positive_names_its_row(rotator):
+    A = np.tile(np.c_[np.eye(4), np.full(4, 0.1)], (2, 9000, 1, 1))
+    A[1, 7000, 2, -1] = 1
+    with pytest.raises(sqrtkf.NumericalError, match=r"row 2 of A\[1, 7000\]"):
+        sqrtkf.triangularize(A, rotator=rotator, negative=1)
+    for singular, row in [([[1, 1]], 0), ([[1, 0, 0], [0, 0, 0]], 1), ([[1, 0], [1, 0]], 1)]:
+        with pytest.raises(sqrtkf.NumericalError, match=f"not positive in row {row}$"):
+            sqrtkf.triangularize(singular, rotator=rotator, negative=1)
+
+
+@pytest.mark.parametrize("negative", [-1, 0.5, 3])
+def test_bad_counts_of_subtracted_columns(negative):
+    with pytest.raises(sqrtkf.ModelError, match="negative must be"):
+        sqrtkf.triangularize([[2, 1]], negative=negative)
