@@ -10,8 +10,6 @@ from .staging import (
     Rows,
     Size,
     counting_from,
-    negate,
-    rarely,
     select,
     smaller,
     span,
@@ -48,7 +46,14 @@ class Hyperbolic:
         return a - self._push * b, b
 
 
-def subtract(rotate: Rotate, A: Matrix, w: Weights, count: Size, negative: Size) -> Size:
+def subtract(
+    rotate: Rotate,
+    A: Matrix,
+    w: Weights,
+    count: Size,
+    negative: Size,
+    has_unit_diagonal: bool = False,
+) -> Size:
     """Take the last `negative` columns off the triangle in A's first `count` rows and columns.
 
     In each of those rows, the rotator gathers the subtracted entries into one column, and one
@@ -61,9 +66,9 @@ def subtract(rotate: Rotate, A: Matrix, w: Weights, count: Size, negative: Size)
         if has_several is not False:
             with when(has_several):
                 rotate(Sweep(A, w, row=i, count=1, pivot=b, first=b, last=A.columns))
-        rotation = Hyperbolic(rho=A[i, b] / A[i, i].real, wa=w[i], wb=w[b])
-        with rarely(negate(rotation.wa > 0.0)):
-            first_failure.value = smaller(i, first_failure.value)
+        rho = A[i, b] if has_unit_diagonal else A[i, b] / A[i, i].real
+        rotation = Hyperbolic(rho, wa=w[i], wb=w[b])
+        first_failure.value = smaller(select(rotation.wa > 0.0, count, i), first_failure.value)
         _turn_columns(rotation, A, w, i, b)
     return first_failure.value  # type: ignore[no-any-return]
 

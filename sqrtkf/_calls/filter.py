@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import partial
+from functools import cache, partial
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
 from .._base.containers import Tags, is_dask, tags_of
 from .._base.errors import check_count
-from .._base.lazy import lazy
+from .._base.lazy import late_import, lazy
 from .._base.memory import within_memory
 from .._base.numbers import Array, Numbers
 from .._base.tables import MOST_ROWS, Summarised, Table
@@ -333,12 +333,31 @@ def filter(
 
 
 def loglik(model: AnyModel, y: Any, **options: Unpack[OptionArguments]) -> Any:
-    """log p(y): a float, or an array with one for each series. Memory does not grow with T."""
+    """log p(y): a float, or an array with one for each series. Memory does not grow with T.
+
+    `algorithm="fast"` takes the fast array, for a constant model with a stationary prior.
+    """
+    if options and options.get("algorithm") == "fast":
+        return _by_fast_array(model, y, options)
     if type(y) is not np.ndarray and is_dask(y):  # a plain array is spared the call
         return lazy_loglik(loglik, model, y, options)
     runner = runner_for(model, y, options)
     state, _ = forward(runner, (), records=False)
     return _loglik(runner, state)
+
+
+def _by_fast_array(model: AnyModel, y: Any, options: OptionArguments) -> Any:
+    others = options.copy()
+    del others["algorithm"]
+    if type(y) is not np.ndarray and is_dask(y):
+        return lazy_loglik(partial(loglik, algorithm="fast"), model, y, others)
+    found = _fast_loglik()(model, y, others)
+    return loglik(model, y, **others) if found is None else found
+
+
+@cache
+def _fast_loglik() -> Any:
+    return late_import("_fast.loglik").fast_loglik
 
 
 def innovation_terms(

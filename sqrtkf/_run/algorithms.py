@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from sqrtkf_kernels.rotator import Rotator
 
 from .. import arrays
-from .._base.errors import check_choice
+from .._base.errors import ModelError, check_choice
 from .._base.rotators import ROTATORS, Names
 from .._model.parts import Form
 from ..arrays import C2, I1, I2, Builder, D, I2q
@@ -54,6 +54,8 @@ def find_builder(choice: Any) -> Builder | None:
         choice = choice()
     if isinstance(choice, Builder):
         return _validated(choice)
+    if isinstance(choice, str) and choice == "fast":
+        raise ModelError('algorithm="fast" is for loglik alone, since it has no covariances')
     check_choice("algorithm", choice, ("auto", *ALGORITHMS))
     return ALGORITHMS.get(choice)
 

@@ -72,9 +72,13 @@ class Code:
         layout = source.target
         self.lanes, self.height, self.teamed = layout.lanes, layout.height, layout.teamed
         self.blank = signature.bind(source.kernel, scalars, layout.extended)
-        places = source.kernel.places_of(signature.names(layout.extended))
+        self._places = source.kernel.places_of(signature.names(layout.extended))
+        self.bind = self.fixing({})
+
+    def fixing(self, arrays: Mapping[str, Array]) -> Callable[[Mapping[str, Array]], Call]:
+        """A `bind` that has these arrays already."""
         # A bound method is quicker to call than a partial, which short series notice.
-        self.bind: Callable[[Mapping[str, Array]], Call] = MethodType(self.blank.replacing, places)
+        return MethodType(self.blank.replacing(self._places, arrays).replacing, self._places)
 
 
 class LoopCode(Code):

@@ -184,6 +184,10 @@ class Matrix:
             view = replace(view, offset=last, column_step=-view.column_step, lower=0)
         return view
 
+    def shifted(self, rows: Size) -> Matrix:
+        """The view of this size that starts so many rows lower, in a matrix that has room."""
+        return replace(self, offset=self.offset + rows * self.row_step, padded=False, lower=0)
+
     def row(self, i: Size) -> Matrix:
         return replace(self[i : i + 1], rows=1)
 
