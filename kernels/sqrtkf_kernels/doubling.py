@@ -15,6 +15,7 @@ from .linkage import Link, Rotate, rotator_argument
 from .rotators.householder import Householder
 from .stacks import Array
 from .staging import (
+    Call,
     Cell,
     Condition,
     Kernel,
@@ -138,6 +139,14 @@ def _kernel(dtype: np.dtype, extended: bool) -> tuple[Kernel, Kernel | int]:
     return kernel, rotator_argument(rotator, layout)
 
 
+def doubling_call(
+    A: Array, N: Array, factors: Array, verdicts: Array, rounds: int, wary: bool
+) -> Call:
+    """`doubled`, for contiguous stacks of one type. Each verdict is 1 or 0."""
+    kernel, rotator = _kernel(A.dtype, isinstance(N, DoubleDouble))
+    return bind_with_lows(kernel, A, N, factors, verdicts, rounds, int(wary), rotator)
+
+
 def doubled(A: Array, N: Array, rounds: int, wary: bool) -> tuple[Array, Array]:
     """For stacks (B or 1, 1, ...): the lower factors, and whether each sum converged.
 
@@ -146,12 +155,10 @@ def doubled(A: Array, N: Array, rounds: int, wary: bool) -> tuple[Array, Array]:
     """
     dtype = A.dtype if A.dtype == N.dtype else np.dtype(complex)
     count = len(N) if len(A) == 1 else len(A)
-    kernel, rotator = _kernel(dtype, isinstance(N, DoubleDouble))
     factors = in_precision_of(N, np.empty((count, *A.shape[1:]), dtype))
     verdicts = np.empty((count, 1))
     transitions = in_precision_of(N, contiguous(A, dtype))
     noises = contiguous(N, dtype)
-    arguments = transitions, noises, factors, verdicts, rounds, int(wary), rotator
     work = _USUAL_PRODUCTS * factors.size * A.shape[-1]
-    bind_with_lows(kernel, *arguments).expecting(work)()
+    doubling_call(transitions, noises, factors, verdicts, rounds, wary).expecting(work)()
     return factors, verdicts[:, 0] > 0

@@ -36,10 +36,10 @@ class Hyperbolic:
     def __init__(self, rho: Number, wa: Number, wb: Number) -> None:
         pull = wb * rho.conj()
         self.wa = wa - (pull * rho).real
-        reciprocal = 1.0 / self.wa
-        self.wb = (wb * wa) * reciprocal
+        self.reciprocal = 1.0 / self.wa
+        self.wb = (wb * wa) * self.reciprocal
         self.rho = rho
-        self._push = pull * reciprocal
+        self._push = pull * self.reciprocal
 
     def turn(self, a: Number, b: Number) -> tuple[Number, Number]:
         b = b - self.rho * a

@@ -1,12 +1,17 @@
-"""Straight-line arithmetic that was recorded elsewhere, as staged code."""
+"""Straight-line arithmetic that was recorded elsewhere, as staged code.
+
+`run_program` compiles it. An `Interpreter` reads it from a table, and so needs no compiling.
+"""
 
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
-from .staging import Number, as_real, select
+import numpy as np
+
+from .staging import Matrix, Number, Record, Size, Stream, as_real, select, span, when
 
 Operation: TypeAlias = tuple[Any, ...]
 """A name and the places of earlier results; or a source of numbers and a place in that."""
@@ -34,6 +39,20 @@ Any other name is the C library's.
 """
 
 
+_TABLED = {
+    **dict.fromkeys(("mul", "add", "sub", "div"), 2),
+    **dict.fromkeys(("sinh", "sin", "tanh", "cos", "sqrt"), 1),
+}
+"""The operations that a table can hold, with their numbers of operands."""
+
+
+def _applied(name: str, *operands: Number) -> Number:
+    if name in _OPERATIONS:
+        return _OPERATIONS[name](*operands)
+    first, *rest = operands
+    return first.elementary(name, *rest)
+
+
 def run_program(program: Program, sources: Mapping[str, Callable[[int], Number]]) -> list[Number]:
     """The outputs. `sources` give the inputs, and ("whole", k) stands for the whole number k."""
     operations, outputs = program
@@ -43,11 +62,8 @@ def run_program(program: Program, sources: Mapping[str, Callable[[int], Number]]
             results.append(as_real(places[0]))
         elif name in sources:
             results.append(sources[name](*places))
-        elif name in _OPERATIONS:
-            results.append(_OPERATIONS[name](*(results[place] for place in places)))
         else:
-            first, *rest = (results[place] for place in places)
-            results.append(first.elementary(name, *rest))
+            results.append(_applied(name, *(results[place] for place in places)))
     return [results[place] for place in outputs]
 
 
@@ -55,3 +71,61 @@ def zero_outputs(program: Program) -> set[int]:
     """The indices of the outputs that are the constant 0."""
     operations, outputs = program
     return {k for k, place in enumerate(outputs) if operations[place] == ("whole", 0)}
+
+
+class Table(NamedTuple):
+    """A program on registers, which hold its inputs x, its constants, and each result in turn."""
+
+    constants: Any
+    """(1, 1, count)"""
+    operations: Any
+    """(1, count, 3): each one's place in `_TABLED`, and the registers of its operands."""
+    outputs: list[int]
+    """Their registers."""
+
+
+def tabled(program: Program, constants: Sequence[float], inputs: int) -> Table:
+    """For a program whose sources are "x" and "constant"."""
+    operations, outputs = program
+    values = {
+        place: float(k if name == "whole" else constants[k])
+        for place, (name, k, *_) in enumerate(operations)
+        if name in ("whole", "constant")
+    }
+    registers = {place: inputs + k for k, place in enumerate(values)}
+    rows: list[tuple[int, int, int]] = []
+    for place, (name, *operands) in enumerate(operations):
+        if name == "x":
+            registers[place] = operands[0]
+        elif place not in values:
+            registers[place] = inputs + len(values) + len(rows)
+            rows.append(
+                (list(_TABLED).index(name), registers[operands[0]], registers[operands[-1]])
+            )
+    return Table(
+        constants=np.array(list(values.values()), float, ndmin=3),
+        operations=np.array(rows, np.int64).reshape(1, -1, 3),
+        outputs=[registers[place] for place in outputs],
+    )
+
+
+class Interpreter:
+    """Inside a kernel: runs a `Table`, from the streams of its two arrays."""
+
+    def __init__(self, constants: Stream, operations: Stream, inputs: Size) -> None:
+        self._operations = operations
+        self._inputs = inputs
+        count = constants.length(2)
+        self._first_result = inputs + count
+        self.registers = Matrix.new(self._first_result + operations.length(1))
+        self.registers[inputs : self._first_result].assign(constants.at(0, 0, count))
+
+    def run(self, x: Record) -> None:
+        registers = self.registers
+        registers[: self._inputs].assign(x)
+        for k in span(0, self._operations.length(1)):
+            row = self._operations.at(0, k, 3)
+            operands = registers[row[1]], registers[row[2]]
+            for code, (name, count) in enumerate(_TABLED.items()):
+                with when(row[0] == code):
+                    registers[self._first_result + k] = _applied(name, *operands[:count])

@@ -17,15 +17,14 @@ import numpy as np
 
 from .._base.errors import ModelError, check_count
 from .._base.numbers import Array
-from ._arima_starts import Sample, cancelling_starts, whittle_start, yule_walker_start
+from ._arima_starts import Sample, cancelling_starts, root_guesses, yule_walker_start
 from ._family import Part, check_states
 from ._polynomials import Polynomial, Polynomials, product
+from ._reduced import ONE, Arma, ReducedForm, Shock
 from ._transforms import variance
 
 _PREFIXES = ("ar.", "ma.", "ar.S.", "ma.S.")
 """Of the names of each polynomial's coefficients."""
-_WHITTLE_STEPS_PER_STATE = 4
-"""The periodogram of a shorter series is too coarse to show the model's spectrum."""
 
 
 class ARIMA(Part):
@@ -78,6 +77,10 @@ class ARIMA(Part):
         return self._names.copy()
 
     @property
+    def settings(self) -> tuple[int, ...]:
+        return *self.order, *self.seasonal_order
+
+    @property
     def periods(self) -> list[float]:
         P, D, Q, period = self.seasonal_order
         return [period] if P or D or Q else []
@@ -105,6 +108,16 @@ class ARIMA(Part):
             G[..., first:, 0] = product(ma, seasonal_ma, self._period, self._size)[..., :-1]
         return {"F": F, "G": G, "H": self._H, "Q": sigma2}
 
+    def reduced_form(self, params: Array) -> ReducedForm:
+        ar, ma, seasonal_ar, seasonal_ma, sigma2 = (params[group] for group in self._groups)
+        period = self._period
+        whole_ar = product(-ar, -seasonal_ar, period, len(ar) + period * len(seasonal_ar))
+        whole_ma = product(ma, seasonal_ma, period, len(ma) + period * len(seasonal_ma))
+        differences = ONE
+        for lag in self._difference_lags:
+            differences = np.pad(differences, (0, lag)) - np.pad(differences, (lag, 0))
+        return ReducedForm(differences, [Arma([Shock(sigma2[0], whole_ma)], whole_ar)])
+
     def constrained(self, free: Array, scale: Array) -> Array:
         params = np.empty_like(free)
         for polynomial in self._polynomials:
@@ -118,14 +131,10 @@ class ARIMA(Part):
         polynomials = self._polynomials
         sample = Sample.of(self._differenced(y)[..., 0], scale)
         start = yule_walker_start(polynomials, sample)
-        others = cancelling_starts(polynomials, start)
-        if others:
-            return [start, *others]
-        has_moving_average = polynomials.ma.order or polynomials.seasonal_ma.order
-        is_long = sample.w.shape[1] >= _WHITTLE_STEPS_PER_STATE * self._size
-        if has_moving_average and is_long:
-            return [whittle_start(polynomials, sample, start, self.constrained)]
-        return [start]
+        return [start, *cancelling_starts(polynomials, start)]
+
+    def guesses(self, uniform: Array) -> Array:
+        return root_guesses(self._polynomials, uniform)
 
     def simplified(self, y: Array) -> tuple[Part, Array] | None:
         """Without gaps, the differences can be taken from the data, and need no states."""
@@ -135,10 +144,14 @@ class ARIMA(Part):
         P, _, Q, period = self.seasonal_order
         return ARIMA((p, 0, q), (P, 0, Q, period)), self._differenced(y)
 
-    def _differenced(self, y: Array) -> Array:
+    @property
+    def _difference_lags(self) -> list[int]:
         _, d, _ = self.order
         _, D, _, period = self.seasonal_order
-        for lag in [1] * d + [period] * D:
+        return [1] * d + [period] * D
+
+    def _differenced(self, y: Array) -> Array:
+        for lag in self._difference_lags:
             y = y[:, lag:] - y[:, :-lag]
         return y
 

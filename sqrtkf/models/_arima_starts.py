@@ -5,23 +5,19 @@ A start has a row of free numbers for each series: those of the polynomials, the
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.numbers import Array
 from ._polynomials import Polynomial, Polynomials, partial_autocorrelations, unexplained_share
-from ._transforms import COMPLEX_STEP, free_variance
+from ._transforms import free_variance
 
 _LEAST_VARIANCE = 1e-6
 """As a share of the squared scale, for a series that differencing leaves all zero."""
-_SCORING_ROUNDS = 3
-"""Whittle's likelihood is only approximate, so its exact maximum is not worth having."""
-_LONGEST_MOVE = 0.3
-"""Of a free number in one round, since nothing checks that the round gains."""
-_LARGEST_FREE = 1.3
-"""Short of π/2, where sin is flat and the search could not leave the start."""
+_LARGEST_GUESS = 0.95
+"""Of a partial autocorrelation."""
+_SHARE_THAT_CANCEL = 0.6
 
 
 class Sample(NamedTuple):
@@ -90,63 +86,42 @@ def cancelling_starts(polynomials: Polynomials, start: Array) -> list[Array]:
     return [white_noise + common_root, white_noise - common_root, start + 0.5 * common_root]
 
 
-def whittle_start(
-    polynomials: Polynomials,
-    sample: Sample,
-    start: Array,
-    constrained: Callable[[Array, Array], Array],
-) -> Array:
-    """A better start for moving averages, by Fisher's scoring on Whittle's likelihood.
+def root_guesses(polynomials: Polynomials, uniform: Array) -> Array:
+    """`Part.guesses`. Most of those for a mixed model have roots that nearly cancel.
 
-    With the periodogram I and the model's spectrum σ² g, that is -Σ (log σ² g + I / (σ² g)) over
-    the frequencies from 0 to π. `constrained` is the part's map from free numbers to parameters.
+    Such roots make a narrow peak or trough in the spectrum, and a local maximum wherever the
+    periodogram has one.
     """
-    spectrum = _Spectrum(polynomials, sample)
-    free = start.copy()
-    k = free.shape[1] - 1
+    partials = _LARGEST_GUESS * (2 * uniform - 1)
+    kind = uniform[:, -1]  # σ² needs no guess
+    cancels = kind < _SHARE_THAT_CANCEL
+    for ar, ma in (
+        (polynomials.ar, polynomials.ma),
+        (polynomials.seasonal_ar, polynomials.seasonal_ma),
+    ):
+        if not (ar.order and ma.order):
+            continue
+        angle = np.pi * uniform[cancels, ar.places.start]
+        outer = 1 - 0.03 * 0.1 ** uniform[cancels, ma.places.start]
+        inner = 1 - 0.3 * 0.15 ** uniform[cancels, ma.places.stop - 1]
+        is_peak = kind[cancels] < _SHARE_THAT_CANCEL / 2
+        count = min(ar.order, ma.order, 2)
+        for polynomial, is_outer in ((ar, is_peak), (ma, ~is_peak)):
+            own = partials[:, polynomial.places]
+            own[cancels] *= 0.5
+            own[cancels, :count] = _partials_of_roots(
+                np.where(is_outer, outer, inner), angle, count
+            )
 
-    def stepped_params() -> Array:
-        """(B, k, k + 1), with a complex step in each coefficient's free number."""
-        return constrained(free[:, None] + COMPLEX_STEP * np.eye(k, k + 1), sample.scale[:, None])
-
-    for _ in range(_SCORING_ROUNDS):
-        params = stepped_params()
-        ratios, by_coefficients = spectrum.compared(params[:, 0].real)
-        sigma2 = ratios.mean(1, keepdims=True)
-        # J = ∂ log g / ∂ free, by the chain rule. The identity damps the move.
-        J = params[..., :k].imag / COMPLEX_STEP.imag @ by_coefficients.swapaxes(1, 2)
-        information = J @ J.swapaxes(1, 2) + np.eye(k)
-        score = J @ (ratios / sigma2 - 1)
-        move = np.linalg.solve(information, score)[..., 0].clip(-_LONGEST_MOVE, _LONGEST_MOVE)
-        free[:, :k] = (free[:, :k] + move).clip(-_LARGEST_FREE, _LARGEST_FREE)
-
-    ratios, _ = spectrum.compared(stepped_params()[:, 0].real)
-    free[:, k:] = free_variance(np.sqrt(ratios.mean(1)) / sample.scale)
+    free = np.empty_like(uniform)
+    for polynomial in polynomials:
+        free[:, polynomial.places] = polynomial.free(partials[:, polynomial.places])
+    free[:, -1] = free_variance(0.7)
     return free
 
 
-class _Spectrum:
-    """The periodogram I of a sample, and g = |θ Θ|² / |φ Φ|², at the Fourier frequencies ω > 0."""
-
-    def __init__(self, polynomials: Polynomials, sample: Sample) -> None:
-        self._polynomials = [polynomial for polynomial in polynomials if polynomial.order]
-        steps = sample.w.shape[1]
-        # Without a taper, leakage would fill the troughs. This one halves the power.
-        taper = np.sin(np.pi * (np.arange(steps) + 0.5) / steps)
-        transform = np.fft.rfft(sample.w * taper)[:, 1:, None]
-        self._periodogram = abs(transform) ** 2 * (2 / sample.counts[:, None, None])
-        bins = np.arange(1, transform.shape[1] + 1)
-        lags = [lag for polynomial in polynomials for lag in polynomial.lags]
-        self._waves = np.exp(np.outer(bins, lags) * (2j * np.pi / steps))
-        """exp(i ω lag), for each frequency and coefficient."""
-
-    def compared(self, params: Array) -> tuple[Array, Array]:
-        """I / g (B, frequencies, 1), and ∂ log g / ∂ coefficients (B, frequencies, k)."""
-        ratios = self._periodogram
-        derivatives = np.empty((len(ratios), *self._waves.shape))
-        for polynomial in self._polynomials:
-            waves = self._waves[:, polynomial.places]
-            response = 1 + polynomial.sign * waves @ params[:, polynomial.places, None]
-            ratios = ratios / abs(response) ** (2 * polynomial.sign)
-            derivatives[..., polynomial.places] = 2 * (waves / response).real
-        return ratios, derivatives
+def _partials_of_roots(radius: Array, angle: Array, count: int) -> Array:
+    """Of a polynomial with a complex pair of inverse roots, or with the real one that is nearest."""
+    if count == 1:
+        return (radius * np.sign(np.cos(angle)))[:, None]
+    return np.stack([2 * radius * np.cos(angle) / (1 + radius**2), -(radius**2)], -1)

@@ -32,10 +32,24 @@ def matrix(rows: Sequence[Sequence[Any]]) -> Array:
     """From entries that may have leading axes."""
     entries = [entry for row in rows for entry in row]
     lead = np.broadcast(*entries).shape
-    whole = np.empty((*lead, len(entries)), np.result_type(*entries))
+    whole = np.empty((*lead, len(entries)), np.result_type(*map(np.asarray, entries)))
     for k, entry in enumerate(entries):
         whole[..., k] = entry
     return whole.reshape(*lead, len(rows), -1)
+
+
+def summed_blocks(
+    blocks: list[Block], state_count: int, batch_shape: tuple[int, ...], dtype: type = float
+) -> dict[str, Array]:
+    """F, G, H and the variances Q and R. One whose block `has_lead` gets the batch's axes."""
+    batched = {block.name for block in blocks if block.has_lead}
+    whole: dict[str, Any] = {
+        name: np.zeros(batch_shape + shape if name in batched else shape, dtype)
+        for name, shape in _shapes(blocks, state_count).items()
+    }
+    for name, place, values in blocks:
+        whole[name][..., *place] += values
+    return whole
 
 
 def assembled(
@@ -45,19 +59,12 @@ def assembled(
     state_names: Sequence[str] | None = None,
 ) -> Model:
     """The sum of the blocks. The states that are not `diffuse` start from their stationary law."""
-    shapes = _shapes(blocks, state_count=len(diffuse))
-    batched = {block.name for block in blocks if block.has_lead}
-    whole: dict[str, Any] = {
-        name: np.zeros(batch_shape + shape if name in batched else shape)
-        for name, shape in shapes.items()
-    }
-    for name, place, values in blocks:
-        whole[name][..., *place] += values
+    whole = summed_blocks(blocks, len(diffuse), batch_shape)
 
     # A matrix for each series must be written out, with an axis for the steps. H has that already.
-    for name in batched - {"H"}:
+    for name in {block.name for block in blocks if block.has_lead} - {"H"}:
         if name in VARIANCES:
-            whole[name] = whole[name][..., None] * identity(shapes[name][0])
+            whole[name] = whole[name][..., None] * identity(whole[name].shape[-1])
         whole[name] = whole[name][:, None]
     if whole["H"].shape[:-2] == (1,):
         whole["H"] = whole["H"][0]

@@ -9,7 +9,8 @@ import numpy as np
 from .._base.numbers import Array
 from ._blocks import matrix
 from ._family import Part
-from ._transforms import fraction, free_fraction, free_variance, variance
+from ._reduced import ONE, Arma, ReducedForm, rotating_pair
+from ._transforms import fraction, free_fraction, free_variance, guessed_variance, variance
 
 _SLOW_FREQUENCIES = (0.05, 0.12, 0.3)
 """As shares of π. The changes in y hide slow cycles, so these are tried whatever they show."""
@@ -33,6 +34,11 @@ class Cycle(Part):
         Q = params[..., :1].repeat(2, -1)
         return {"F": matrix([[c, s], [-s, c]]), "G": np.eye(2), "H": np.eye(1, 2)[None], "Q": Q}
 
+    def reduced_form(self, params: Array) -> ReducedForm:
+        c, s = self.blocks(params)["F"][0]
+        ar, shocks = rotating_pair(c, s, params[0])
+        return ReducedForm(ONE, [Arma(shocks, ar)])
+
     def constrained(self, free: Array, scale: Array) -> Array:
         sigma2 = variance(free[..., :1], scale)
         frequency_and_damping = fraction(free[..., 1:]) * [np.pi, 1]
@@ -47,6 +53,12 @@ class Cycle(Part):
             np.stack(np.broadcast_arrays(noise, free_fraction(frequency), damping), -1)
             for frequency in np.broadcast_arrays(strongest, *_SLOW_FREQUENCIES)
         ]
+
+    def guesses(self, uniform: Array) -> Array:
+        noise = guessed_variance(uniform[:, 0])
+        frequency = 0.01 + 0.98 * uniform[:, 1] ** 2
+        damping = 0.5 + 2.5 * uniform[:, 0]
+        return np.stack([noise, free_fraction(frequency), damping], -1)
 
 
 def _strongest_frequency(y: Array) -> Array:

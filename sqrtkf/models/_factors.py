@@ -44,6 +44,10 @@ class Factors(Part):
         places = np.ndindex(self.count, self.order, self.count)
         return loadings + [f"L{lag + 1}.f{j + 1}.f{i + 1}" for i, lag, j in places]
 
+    @property
+    def settings(self) -> tuple[int, int, int]:
+        return self.count, self.order, self._outputs
+
     def blocks(self, params: Array) -> dict[str, Array]:
         lead = params.shape[:-1]
         n = len(self.states)
@@ -89,6 +93,9 @@ class Factors(Part):
         if self.order:
             coefficients[:, 0] = np.linalg.pinv(basis) @ A @ basis
         return np.concatenate([loadings, coefficients.reshape(-1)])
+
+    def guesses(self, uniform: Array) -> Array:
+        return uniform - 0.5
 
     def with_outputs(self, p: int) -> Part:
         return Factors(self.count, self.order, p)

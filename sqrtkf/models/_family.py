@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from .._base.errors import ModelError
 from .._base.numbers import Array, read_finite
 from .._model.model import Model
 from ._blocks import Block, assembled
-from ._transforms import free_variance, variance
+from ._reduced import ReducedForm
+from ._transforms import free_variance, guessed_variance, variance
 
 MOST_STATES = 1000
 """A step costs up to n³, and a diffuse start takes n steps. Beyond this a fit would take days."""
@@ -72,7 +73,8 @@ class Part(Family):
     """A family of one part. The search runs on free numbers, which `constrained` maps from.
 
     `constrained` and `blocks` take numbers with any leading axes. They must be analytic, since
-    `fit` finds their derivatives by a complex step.
+    `fit` finds their derivatives by a complex step. It also records them, and `reduced_form`, on
+    arrays of objects.
     """
 
     states: Sequence[str] = ()
@@ -89,6 +91,11 @@ class Part(Family):
     @property
     def parameters(self) -> list[str]:
         raise NotImplementedError
+
+    @property
+    def settings(self) -> tuple[Hashable, ...]:
+        """With its class, they decide all that depends on the parameters. Recordings go by them."""
+        return ()
 
     @property
     def periods(self) -> list[float]:
@@ -109,6 +116,10 @@ class Part(Family):
         """Any of F, G, H and the variances Q and R. H has an axis for the steps, if only of 1."""
         raise NotImplementedError
 
+    def reduced_form(self, params: Array) -> ReducedForm | None:
+        """What it adds to y, if that is one output and the same in every step. Regressors aside."""
+        return None
+
     def constrained(self, free: Array, scale: Array) -> Array:
         """The parameters for these free numbers. By default all are variances.
 
@@ -119,6 +130,13 @@ class Part(Family):
     def starts(self, y: Array, scale: Array) -> list[Any]:
         """Free numbers to try, for y (B, T, p). Each try is one row, or a row for each series."""
         return [[free_variance(share)] * len(self.parameters) for share in (0.5, 0.1)]
+
+    def guesses(self, uniform: Array) -> Array:
+        """Free numbers all over the plausible ones, from as many that are even between 0 and 1.
+
+        The search starts from the best of them too. By default all are variances.
+        """
+        return guessed_variance(uniform)
 
     def with_outputs(self, p: int) -> Part:
         return self
@@ -164,6 +182,13 @@ def state_names(family: Family) -> tuple[str, ...]:
 def diffuse_mask(family: Family) -> Array:
     masks = [np.full(len(part.states), part.is_diffuse, bool) for part in family.parts]
     return np.concatenate(masks)
+
+
+def variance_mask(family: Family) -> Array:
+    """Of the parameters."""
+    return np.array(
+        [name.startswith("sigma2") for part in family.parts for name in part.parameters]
+    )
 
 
 def by_part(family: Family, values: Array) -> Iterator[tuple[Part, Array]]:

@@ -7,6 +7,7 @@ from typing import Any
 from .._base.errors import check_count
 from .._base.numbers import Array
 from ._family import Part
+from ._reduced import ONE, Arma, ReducedForm, Shock
 from ._transforms import free_variance
 
 
@@ -24,8 +25,15 @@ class Noise(Part):
         p = self._outputs
         return ["sigma2.irregular"] if p == 1 else [f"sigma2.y{k + 1}" for k in range(p)]
 
+    @property
+    def settings(self) -> tuple[int]:
+        return (self._outputs,)
+
     def blocks(self, params: Array) -> dict[str, Array]:
         return {"R": params}
+
+    def reduced_form(self, params: Array) -> ReducedForm | None:
+        return ReducedForm(ONE, [Arma([Shock(params[0])])]) if self._outputs == 1 else None
 
     def starts(self, y: Array, scale: Array) -> list[Any]:
         return [[free_variance(share)] * self._outputs for share in (0.5, 0.7)]

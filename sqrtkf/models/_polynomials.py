@@ -42,6 +42,10 @@ class Polynomial(NamedTuple):
         partials = np.tanh(free) if self.is_autoregressive else np.sin(free)
         return -self.sign * autoregression(partials * (1 - MARGIN))
 
+    def free(self, partials: Array) -> Array:
+        """The free numbers of these partial autocorrelations."""
+        return np.arctanh(partials) if self.is_autoregressive else np.arcsin(partials)
+
 
 class Polynomials(NamedTuple):
     """Of φ(B) Φ(B^s) w[t] = θ(B) Θ(B^s) e[t], in the order of the parameters."""

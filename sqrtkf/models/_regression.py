@@ -12,6 +12,7 @@ from .._base.numbers import Array, read_numbers
 from .._estimates.regularity import dates_of
 from ._family import Part, check_states
 from ._future import dated_rows, labels_of_rows, named_columns
+from ._reduced import ONE, ReducedForm
 from ._transforms import variance
 
 
@@ -50,10 +51,17 @@ class Regression(Part):
     def parameters(self) -> list[str]:
         return [f"sigma2.{name}" for name in self.states] if self.varying else []
 
+    @property
+    def settings(self) -> tuple[Any, ...]:
+        return (len(self.states), *self._sizes) if self.varying else (len(self.states),)
+
     def blocks(self, params: Array) -> dict[str, Array]:
         k = len(self.states)
         noise = {"G": np.eye(k), "Q": params} if self.varying else {}
         return {"F": np.eye(k), "H": self.X[:, None], **noise}
+
+    def reduced_form(self, params: Array) -> ReducedForm | None:
+        return None if self.varying else ReducedForm(ONE, [])
 
     def constrained(self, free: Array, scale: Array) -> Array:
         return variance(free, scale / self._sizes) if self.varying else free

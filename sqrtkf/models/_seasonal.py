@@ -11,6 +11,7 @@ import numpy as np
 from .._base.errors import ModelError, check_count
 from .._base.numbers import Array
 from ._family import Part, check_states
+from ._reduced import Arma, ReducedForm, Shock, rotating_pair, summed
 from ._transforms import free_variance, variance
 
 
@@ -39,12 +40,28 @@ class Seasonal(Part):
         return ["sigma2.seasonal"]
 
     @property
+    def settings(self) -> tuple[float, int | None]:
+        return self.period, self.harmonics
+
+    @property
     def periods(self) -> list[float]:
         return [self.period]
 
     def blocks(self, params: Array) -> dict[str, Array]:
         noise_count = self._blocks["G"].shape[1]
         return {**self._blocks, "Q": params.repeat(noise_count, -1)}
+
+    def reduced_form(self, params: Array) -> ReducedForm:
+        if self.harmonics is None:
+            return ReducedForm(np.ones(int(self.period)), [Arma([Shock(params[0])])])
+        F = self._blocks["F"]
+        forms = []
+        for k in range(0, len(F) - 1, 2):
+            differences, shocks = rotating_pair(F[k, k], F[k, k + 1], params[0])
+            forms.append(ReducedForm(differences, [Arma(shocks)]))
+        if len(F) % 2:  # the last harmonic only changes its sign
+            forms.append(ReducedForm(np.ones(2), [Arma([Shock(params[0])])]))
+        return summed(forms)
 
     def constrained(self, free: Array, scale: Array) -> Array:
         return variance(free, scale / (self.harmonics or 1))

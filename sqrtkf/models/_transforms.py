@@ -17,6 +17,8 @@ MARGIN = 1e-8
 """A stationary prior needs the roots about this far from the unit circle."""
 _KNEE = 0.03
 """Above this share of the scale, a standard deviation is searched for by its logarithm."""
+_LEAST_GUESS = 0.01
+"""As a share of the scale."""
 
 
 def variance(free: Array, scale: Array) -> Array:
@@ -27,6 +29,16 @@ def variance(free: Array, scale: Array) -> Array:
 def free_variance(share: Any) -> Any:
     """The inverse of `variance`, for a standard deviation that is this share of the scale."""
     return np.arcsinh(share / _KNEE)
+
+
+def guessed_variance(uniform: Array) -> Array:
+    """Free numbers for deviations up to the scale. None is zero, which a search cannot leave."""
+    return free_variance(_LEAST_GUESS**uniform)  # type: ignore[no-any-return]
+
+
+def scaled_variance(free: Array, factor: Array) -> Array:
+    """The free numbers of deviations that are so many times as large."""
+    return np.arcsinh(factor * np.sinh(free))
 
 
 def fraction(free: Array) -> Array:

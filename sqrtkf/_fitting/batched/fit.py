@@ -9,7 +9,6 @@ import numpy as np
 from ..._base.containers import tags_of
 from ..._base.errors import ModelError
 from ..._base.numbers import Array, read_numbers
-from ..._calls.filter import loglik
 from ..._run.options import read_options
 from ...models import Family, Fitted
 from ...models._family import model_of
@@ -61,12 +60,11 @@ def _shared_result(family: Family, request: Request, y: Array, solutions: Soluti
         raise ModelError(solutions.failures[0])
     warn_of_collinear_regressors(family, solutions.is_undetermined, each=False)
     params = solutions.params[0]
-    model = model_of(family, params)
     answer = Answer(
         params=params.copy(),
         cov=solutions.cov[0],
-        model=model,
-        loglik=float(np.sum(loglik(model, y, **request.quiet_options))),
+        model=solutions.model or model_of(family, params),
+        loglik=float(solutions.loglik[0]),
         failures=solutions.failures.tolist(),
         evaluations=solutions.evaluations,
     )
@@ -78,12 +76,11 @@ def _result_for_each(family: Family, request: Request, y: Array, solutions: Solu
     warn_of_collinear_regressors(family, solutions.is_undetermined, each=True)
     is_refused = solutions.is_refused
     y[is_refused] = np.nan
-    model = model_of(family, solutions.params)
     answer = Answer(
         params=np.where(is_refused[:, None], np.nan, solutions.params),
         cov=solutions.cov,
-        model=model,
-        loglik=np.where(is_refused, np.nan, loglik(model, y, **request.quiet_options)),
+        model=model_of(family, solutions.params),
+        loglik=solutions.loglik,
         failures=solutions.failures.tolist(),
         evaluations=solutions.evaluations,
     )

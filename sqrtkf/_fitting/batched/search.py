@@ -6,15 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.errors import ModelError, NumericalError
+from ..._base.lazy import late_import
 from ..._base.numbers import Array
-from ..._run.options import Options
+from ..._calls.filter import loglik
+from ..._model.model import Model
+from ..._run.options import Options, written_options
 from ...models import Family
-from ...models._family import diffuse_mask
-from ...models._transforms import MARGIN
-from .bfgs import BatchedBFGS, Minima
+from ...models._family import diffuse_mask, model_of, variance_mask
+from ...models._transforms import MARGIN, scaled_variance
+from .bfgs import Cost, Runs
 from .checks import refusals_of
-from .cost import FamilyCost
-from .starts import scale_of, starts_of
+from .finish import LEFT_TO_NEWTON, Minima, finish
+from .parameters import estimates, params_of
+from .reduced import ReducedRoute
+from .starts import best_runs, scale_of, starts_of
 
 _SINGULAR = "the model is singular at its start; add Noise()"
 _STALLED = "the search stalled short of a maximum; there is none if the model can fit y exactly"
@@ -22,14 +28,12 @@ _AT_CAP = (
     f"a root stands at its limit, {MARGIN:g} from the unit circle, and the likelihood still rises; "
     "if y is far from zero or wanders, add a Level(), a Regression on ones or a difference"
 )
-_ROUGH_TOLERANCE = 0.02
-"""The gain in log-likelihood that may be left when the starts are compared."""
 _RISING = 0.05
 """The gain in log-likelihood, for each factor of e nearer the unit circle, that counts as real."""
-_AT_BOUND = 1e-5
-"""A parameter that could reach its bound at less than this cost in log-likelihood is there."""
-_LEAST_SHARE_OF_FLAT = 0.01
-"""A flat direction moves the free numbers whose entries exceed this share of its largest."""
+_MOST_DISAGREEMENT = 1e-6
+"""Between the cost of a quick route and the ordinary filter's."""
+_LEAST_NOISE = 1e-12
+"""As a share of y. A fit that leaves less has a maximum only by rounding."""
 
 
 class Solutions(NamedTuple):
@@ -38,6 +42,7 @@ class Solutions(NamedTuple):
     params: Array
     """Those of a refused problem are its start."""
     cov: Array
+    loglik: Array
     failures: Array
     """Why the search did not converge, or "" if it did."""
     is_refused: Array
@@ -45,12 +50,15 @@ class Solutions(NamedTuple):
     is_undetermined: Array
     """For each diffuse state."""
     evaluations: int
+    model: Model | None = None
+    """That of a single problem, which need not be built again."""
 
     @classmethod
     def joined(cls, groups: list[Solutions]) -> Solutions:
         return cls(
             params=np.concatenate([group.params for group in groups]),
             cov=np.concatenate([group.cov for group in groups]),
+            loglik=np.concatenate([group.loglik for group in groups]),
             failures=np.concatenate([group.failures for group in groups]),
             is_refused=np.concatenate([group.is_refused for group in groups]),
             is_undetermined=np.concatenate([group.is_undetermined for group in groups]),
@@ -62,73 +70,166 @@ def search(
     y: Array, family: Family, options: Options, max_evaluations: int | None, shared: bool
 ) -> Solutions:
     """For y (B, T, p), whose series are one problem if they are `shared`."""
-    failures = refusals_of(family, y, shared)
-    is_refused = failures != ""
-    y = np.where(is_refused[:, None, None], np.nan, y)
-    scale = scale_of(y, shared)
-    starts = starts_of(family, y, scale)
-    simpler_family, simpler_y = _simplified(family, y)
-    cost = FamilyCost(simpler_family, simpler_y, scale, options, shared=shared and len(y) > 1)
-
-    free = starts[0].copy()
-    problem_count, k = free.shape
-    cov = np.full((problem_count, k, k), np.nan)
-    problems = np.flatnonzero(~is_refused)
-    if len(problems):
-        minima, failures[problems] = _minimise(cost, problems, starts, max_evaluations)
-        free[problems] = minima.x
-        cov[problems] = _covariance(cost, problems, minima)
-        singular = problems[np.isinf(minima.costs)]
-        failures[singular] = _SINGULAR
-        is_refused[singular] = True
-    cov[failures != ""] = np.nan
-
-    return Solutions(
-        params=cost.params(np.arange(problem_count), free),
-        cov=cov,
-        failures=failures,
-        is_refused=is_refused,
-        is_undetermined=_undetermined(family, cost.unseen, problem_count),
-        evaluations=cost.evaluations,
-    )
+    work = _Search(y, family, options, max_evaluations, shared)
+    # A quick route is a shortcut, and its verdict needs the digits of double precision.
+    if options.shortcuts and options.precision != "single":
+        for route in (work.by_reduced_form, work.by_time_loops):
+            if work.is_open.any():
+                with np.errstate(all="ignore"):
+                    route()
+    if work.is_open.any():
+        work.by_exact_gradient()
+    return work.solutions()
 
 
-def _simplified(family: Family, y: Array) -> tuple[Family, Array]:
-    """The cheapest family and data that have the same maximum."""
-    simpler = family.parts[0].simplified(y) if len(family.parts) == 1 else None
-    return simpler or (family, y)
+class _Search:
+    """Each route takes some of the open problems, and closes those that it has solved."""
 
+    def __init__(
+        self, y: Array, family: Family, options: Options, max_evaluations: int | None, shared: bool
+    ) -> None:
+        self._family = family
+        self._options = options._replace(progress=False)
+        self._max_evaluations = max_evaluations
+        self._is_shared = shared and len(y) > 1
 
-def _undetermined(family: Family, unseen: dict[int, Array], problem_count: int) -> Array:
-    """For each problem, a mask of the diffuse states that lie along its unseen directions."""
-    mask = np.zeros((problem_count, np.count_nonzero(diffuse_mask(family))), bool)
-    for problem, directions in unseen.items():
-        mask[problem] = directions.any(1)
-    return mask
+        self._failures = refusals_of(family, y, shared)
+        self._is_refused = self._failures != ""
+        self.is_open = ~self._is_refused
+        self._y = np.where(self._is_refused[:, None, None], np.nan, y)
+        self._scale = scale_of(self._y, shared)
+        self._starts = starts_of(family, self._y, self._scale)
+        _, count, k = self._starts.shape
+        self._counts = (~np.isnan(self._y)).any(2).reshape(count, -1).sum(1)
+        self._most_steps = max_evaluations or 200 + 20 * k
 
+        self._params = np.empty((count, k))
+        self._cov = np.full((count, k, k), np.nan)
+        self._loglik = np.full(count, np.nan)
+        self._is_undetermined = np.zeros((count, np.count_nonzero(diffuse_mask(family))), bool)
+        self._evaluations = 0
+        self._model: Model | None = None
 
-def _minimise(
-    cost: FamilyCost, problems: Array, starts: Array, max_evaluations: int | None
-) -> tuple[Minima, Array]:
-    """Go some way from every start, and on from the best. Gives the failures too."""
-    tries, _, k = starts.shape
-    # There is a run of BFGS for each try and problem, in that order.
-    problem_of_run = np.tile(problems, tries)
-    bfgs = BatchedBFGS(
-        lambda runs, free: cost(problem_of_run[runs], free),
-        x=starts[:, problems].reshape(-1, k),
-        curvature=cost.rough_information()[problem_of_run],
-        most_steps=max_evaluations or 200 + 20 * k,
-    )
-    if tries > 1:
-        bfgs.descend(np.arange(len(problem_of_run)), _ROUGH_TOLERANCE)
-    best_try = bfgs.costs.reshape(tries, -1).argmin(0)
-    minima = bfgs.finish(best_try * len(problems) + np.arange(len(problems)))
+    def solutions(self) -> Solutions:
+        refused = np.flatnonzero(self._is_refused)
+        if len(refused):
+            self._params[refused] = params_of(
+                self._family, self._starts[0, refused], self._scale[refused]
+            )
+        self._cov[self._failures != ""] = np.nan
+        return Solutions(
+            params=self._params,
+            cov=self._cov,
+            loglik=self._loglik,
+            failures=self._failures,
+            is_refused=self._is_refused,
+            is_undetermined=self._is_undetermined,
+            evaluations=self._evaluations,
+            model=self._model,
+        )
 
-    is_cut_short = max_evaluations is not None and bfgs.steps_left <= 0
-    reason = f"max_evaluations = {max_evaluations} ran out" if is_cut_short else _STALLED
-    failures = np.where(minima.converged, "", reason)
-    return minima, np.where(_is_held_by_cap(cost.family, minima), _AT_CAP, failures)
+    # The routes.
+
+    def by_reduced_form(self) -> None:
+        route = ReducedRoute.of(self._family, self._y, self._scale, self._options.threads)
+        if route is None:
+            return
+        problems = np.flatnonzero(self.is_open & np.isfinite(route.offsets))
+        if not len(problems):
+            return
+        runs = self._descended(route.concentrated_cost, problems)
+        factor = route.rescale(problems, runs.x)
+        scale = self._scale[problems] * factor
+        minima = self._finished(route.cost, runs, scale)
+        sizes = np.fmax.reduce(abs(self._y).reshape(len(self._scale), -1), 1)[problems]
+        is_exact_fit = scale[:, 0] < _LEAST_NOISE * sizes
+        offsets = np.where(is_exact_fit, np.nan, route.offsets[problems])
+        self._close_if_confirmed(problems, minima, offsets)
+        if self.is_open[problems].any():  # the next route starts from these ends too
+            ends = self._starts[:1].copy()
+            is_variance = variance_mask(self._family)
+            ends[0, problems] = np.where(is_variance, scaled_variance(minima.x, factor), minima.x)
+            self._starts = np.concatenate([self._starts, ends])
+
+    def by_time_loops(self) -> None:
+        if len(self._y) > 1:  # many series share out the Python of the exact gradient
+            return
+        y = self._y[0] / self._scale[0]
+        looped_cost = late_import("_fitting.batched.looped").looped_cost
+        try:
+            cost = looped_cost(self._family, y, self._starts[0, 0], self._options)
+        except (ModelError, NumericalError):  # at the start, which the last route explains
+            return
+        if cost is not None:
+            problems = np.zeros(1, np.int64)
+            minima = self._finished(cost, self._descended(cost, problems), self._scale)
+            # The diffuse states are in the units of y too.
+            log_scale = np.log(self._scale[0])
+            diffuse_count = self._is_undetermined.shape[1]
+            offset = (~np.isnan(y)).sum(0) @ log_scale - diffuse_count * log_scale[0]
+            self._close_if_confirmed(problems, minima, offset)
+
+    def by_exact_gradient(self) -> None:
+        family, y = self._family, self._y
+        simpler = family.parts[0].simplified(y) if len(family.parts) == 1 else None
+        cost = late_import("_fitting.batched.exact").ExactCost(
+            *(simpler or (family, y)), self._scale, self._options, shared=self._is_shared
+        )
+        problems = np.flatnonzero(self.is_open)
+        runs = self._descended(cost, problems)
+        is_singular = np.isinf(self._finished(cost, runs, self._scale[problems]).costs)
+        self._failures[problems[is_singular]] = _SINGULAR
+        self._is_refused[problems[is_singular]] = True
+        self._run_filter(problems[~is_singular])
+        for problem, directions in cost.unseen.items():
+            self._is_undetermined[problem] = directions.any(1)
+
+    # Their steps.
+
+    def _descended(self, cost: Cost, problems: Array) -> Runs:
+        """One run for each problem, near the best minimum that was found."""
+        runs = best_runs(cost, self._family, problems, self._starts, self._counts, self._most_steps)
+        cost.descend(runs, LEFT_TO_NEWTON)
+        return runs
+
+    def _finished(self, cost: Cost, runs: Runs, scale: Array) -> Minima:
+        """Finish the runs, and note their parameters and failures."""
+        problems = runs.problems
+        minima = finish(cost, runs)
+        self._params[problems], self._cov[problems] = estimates(self._family, minima, scale)
+        self._evaluations += 1 + self._most_steps - int(runs.steps_left.min())
+
+        failures = np.full(len(problems), _STALLED, object)
+        if self._max_evaluations is not None:
+            failures[runs.steps_left <= 0] = f"max_evaluations = {self._max_evaluations} ran out"
+        failures[minima.converged] = ""
+        failures[_is_held_by_cap(self._family, minima)] = _AT_CAP
+        self._failures[problems] = failures
+        return minima
+
+    def _close_if_confirmed(self, problems: Array, minima: Minima, offsets: Array) -> None:
+        """A quick route's end stands if it did not stall, and the ordinary filter agrees there."""
+        failures = self._failures[problems]
+        may_stand = (failures != _STALLED) & (failures != _AT_CAP) & np.isfinite(minima.costs)
+        try:
+            self._run_filter(problems[may_stand])
+        except (ModelError, NumericalError):
+            return
+        disagreement = abs(self._loglik[problems] + minima.costs + offsets)
+        self.is_open[problems[may_stand & (disagreement < _MOST_DISAGREEMENT)]] = False
+
+    def _run_filter(self, problems: Array) -> None:
+        """Note the log-likelihood at these problems' parameters."""
+        if not len(problems):
+            return
+        options = written_options(self._options)
+        if len(self._params) == 1:
+            self._model = model_of(self._family, self._params[0])
+            y = self._y if self._is_shared else self._y[0]
+            self._loglik[0] = np.sum(loglik(self._model, y, **options))
+        else:
+            model = model_of(self._family, self._params[problems])
+            self._loglik[problems] = loglik(model, self._y[problems], **options)
 
 
 def _is_held_by_cap(family: Family, minima: Minima) -> Array:
@@ -144,32 +245,3 @@ def _is_held_by_cap(family: Family, minima: Minima) -> Array:
         rise = -np.sign(free) * minima.gradients[:, capped] * (gap + MARGIN) / (2 * gap)
     has_levelled = rise < _RISING
     return ((gap < MARGIN) & ~has_levelled).any(1)  # type: ignore[no-any-return]
-
-
-def _covariance(cost: FamilyCost, problems: Array, minima: Minima) -> Array:
-    """Of the parameters, from that of the free numbers by the delta method.
-
-    It is NaN for a parameter at a bound, and infinite for one that a flat direction moves.
-    """
-    jacobian = cost.jacobian(problems, minima.x)
-    root = jacobian @ minima.cov_root
-    cov = root @ root.swapaxes(1, 2)
-
-    at_bound = _is_at_bound(cost, problems, minima)
-    flat = abs(minima.flat)
-    is_moved = flat > _LEAST_SHARE_OF_FLAT * flat.max(1, keepdims=True)
-    is_undetermined = (abs(jacobian) @ is_moved).any(2) & ~at_bound
-    is_unknown = at_bound | is_undetermined
-    cov[is_unknown[:, :, None] | is_unknown[:, None]] = np.nan
-    rows, params = np.nonzero(is_undetermined)
-    cov[rows, params, params] = np.inf
-    return cov
-
-
-def _is_at_bound(cost: FamilyCost, problems: Array, minima: Minima) -> Array:
-    """A parameter turns back at its bound, so its derivative changes sign close by."""
-    std = np.linalg.norm(minima.cov_root, axis=2)
-    reach = np.sqrt(_AT_BOUND) * 10 * std
-    above = cost.jacobian(problems, minima.x + reach)
-    below = cost.jacobian(problems, minima.x - reach)
-    return above.diagonal(0, 1, 2) * below.diagonal(0, 1, 2) < 0

@@ -1,4 +1,4 @@
-"""The scale of each problem's data, and the free numbers that its search starts from."""
+"""The scale of each problem's data, where its runs start, and which of them goes on."""
 
 from __future__ import annotations
 
@@ -8,9 +8,19 @@ import numpy as np
 
 from ..._base.numbers import Array
 from ...models import Family
+from ...models._family import by_part, variance_mask
+from .bfgs import Cost, Runs
+from .recording import by_structure
 
 _LEAST_VARIATION = 1e-8
 """Changes that vary by less than this share of their mean are those of a straight line."""
+_ROUGH_TOLERANCE = 0.003
+"""The gain in log-likelihood that may be left when the starts are compared."""
+_MOST_GROUPS = 8
+"""Of guesses. The best of each group starts a run."""
+_GUESSES_EACH = 16
+_SECONDS_FOR_GUESSES = 2e-3
+"""Of a round of their runs. Where a gradient is dear, there are fewer."""
 
 
 def scale_of(y: Array, shared: bool) -> Array:
@@ -46,3 +56,46 @@ def starts_of(family: Family, y: Array, scale: Array) -> Array:
         ]
         tries.append(np.hstack(columns))
     return np.nan_to_num(tries)
+
+
+def best_runs(
+    cost: Cost, family: Family, problems: Array, starts: Array, counts: Array, most_steps: int
+) -> Runs:
+    """For each problem, the best of some runs from its `starts` and from the family's guesses.
+
+    `counts` has the steps with data, for all problems.
+    """
+    points = starts[:, problems].swapaxes(0, 1)
+    groups = min(int(_SECONDS_FOR_GUESSES / cost.seconds), _MOST_GROUPS)
+    if groups:
+        points = np.concatenate([points, _best_guesses(cost, family, problems, groups)], 1)
+    _, tries, k = points.shape
+
+    # One value has an information of 2 on a log deviation, and about 1 on a coefficient.
+    per_value = np.where(variance_mask(family), 2.0, 1.0)
+    of_run = problems.repeat(tries)
+    curvature = counts[of_run, None] * per_value
+    runs = Runs.starting(of_run, points.reshape(-1, k), curvature, most_steps)
+    cost.descend(runs, _ROUGH_TOLERANCE, is_rough=True)
+    best_try = runs.costs.reshape(-1, tries).argmin(1)
+    return runs.taken(best_try + tries * np.arange(len(problems)))
+
+
+def _best_guesses(cost: Cost, family: Family, problems: Array, groups: int) -> Array:
+    """(problems, groups, free numbers)"""
+    guesses = _guesses(family)[: groups * _GUESSES_EACH]
+    costs = cost.values(problems.repeat(len(guesses)), np.tile(guesses, (len(problems), 1)))
+    best = costs.reshape(-1, groups, _GUESSES_EACH).argmin(2)
+    return guesses[best + _GUESSES_EACH * np.arange(groups)]
+
+
+@by_structure
+def _guesses(family: Family) -> Array:
+    """From a Kronecker sequence, which fills a cube more evenly than random numbers do."""
+    k = len(family.names)
+    root = 2.0  # of x^(k + 1) = x + 1, which for k = 1 is the golden ratio
+    for _ in range(40):
+        root = (1 + root) ** (1 / (k + 1))
+    steps = root ** -np.arange(1, k + 1)
+    uniform = (0.5 + np.outer(np.arange(1, _MOST_GROUPS * _GUESSES_EACH + 1), steps)) % 1
+    return np.hstack([part.guesses(own) for part, own in by_part(family, uniform)])

@@ -10,67 +10,75 @@ from typing import Any
 
 import numpy as np
 
+from sqrtkf_kernels.staging import Target, recipe
+
 from ..._base.errors import ModelError, NumericalError
-from ..._base.numbers import Array, Numbers, identity
+from ..._base.numbers import Array, Numbers
+from ..._base.schedule import step_seconds
 from ..._gradient.chain import Gradients
 from ..._gradient.routes import gradients_of
 from ..._run.options import Options
 from ..._run.plan import Purpose
 from ...models import Family
 from ...models._blocks import VARIANCES, Block, assembled
-from ...models._family import blocks_of, by_part, diffuse_mask
+from ...models._family import blocks_of, diffuse_mask
 from ...models._transforms import COMPLEX_STEP
+from .bfgs import Runs
+from .parameters import stepped_params
+from .staged.bfgs import DESCENT, FINISHED, descend
 
 _FEWEST_FOR_LANES = 4
 """Code for lanes has to be compiled. This many problems repay that, or a Hessian of this size."""
 _MOST_ENTRIES = 1 << 22
 """Of the data and the Jacobians of one evaluation, to bound its memory."""
+_DIFFERENCE_STEP = 1e-5
+"""For the Hessian. It suits all free numbers, as they are of order 1."""
 
 
-class FamilyCost:
-    """For the series y (B, T, p), each alone or all under one `shared` set of parameters.
+class ExactCost:
+    """A `Cost` for the series y (B, T, p), each alone or all under one `shared` set of parameters.
 
-    Its methods take the numbers of some `problems`, which may repeat, and a row of `free` for each.
+    Python prepares each evaluation, once for all the runs.
     """
 
     def __init__(
         self, family: Family, y: Array, scale: Array, options: Options, shared: bool
     ) -> None:
-        self.family = family
+        self._family = family
         self._y = y
         self._scale = scale
         self._options = options._replace(progress=False)
         self._shared = shared
         self._diffuse = diffuse_mask(family)
-        self.evaluations = 0
+        self.seconds = gradient_seconds(family, y) * (len(y) if shared else 1)
         self.unseen: dict[int, Array] = {}
         """The diffuse directions that a problem leaves undetermined."""
 
-    def params(self, problems: Array, free: Array) -> Array:
-        return self._stepped_params(problems, free)[:, 0].real
+    def values(self, problems: Array, points: Array) -> Array:
+        costs, _ = self._costs_and_gradients(problems, points)
+        return costs
 
-    def jacobian(self, problems: Array, free: Array) -> Array:
-        """∂ params / ∂ free, for each problem."""
-        return self._stepped_params(problems, free).imag.swapaxes(1, 2) / COMPLEX_STEP.imag
+    def derivatives(self, problems: Array, points: Array) -> tuple[Array, Array]:
+        """The Hessians are forward differences of the gradient, and so not quite symmetric."""
+        k = points.shape[1]
+        around = points[:, None] + _DIFFERENCE_STEP * np.eye(k + 1, k)
+        _, gradients = self._costs_and_gradients(problems.repeat(k + 1), around.reshape(-1, k))
+        gradients = gradients.reshape(-1, k + 1, k)
+        return gradients[:, k], (gradients[:, :k] - gradients[:, k:]) / _DIFFERENCE_STEP
 
-    def _stepped_params(self, problems: Array, free: Array) -> Array:
-        """(problems, k, k), whose row j has had a complex step in free number j."""
-        stepped = free[:, None] + COMPLEX_STEP * identity(free.shape[1])
-        scale = self._scale[problems, None]
-        params = [part.constrained(own, scale) for part, own in by_part(self.family, stepped)]
-        return np.concatenate(params, -1)
+    def descend(self, runs: Runs, tolerance: float, is_rough: bool = False) -> None:
+        arrays = runs.arguments(tolerance)
+        members = np.arange(len(runs.x), dtype=np.int64)
+        kernel = recipe(descend, Target("float64"), False).kernel
+        advance = DESCENT.bind(kernel, {**arrays, "members": members[:, None], "rounds": 1})
+        while True:
+            active = np.flatnonzero(arrays["is_active"])
+            found = self._costs_and_gradients(runs.problems[active], arrays["trial"][active, 0])
+            arrays["trial_cost"][active, 0], arrays["trial_gradient"][active, 0] = found
+            if advance() == FINISHED:
+                return
 
-    def rough_information(self) -> Array:
-        """A guess at the diagonal of the Hessian, for every problem."""
-        counts = (~np.isnan(self._y)).any(2).sum(1)
-        if self._shared:
-            counts = counts.sum(keepdims=True)
-        # One value has an information of 2 on a log deviation, and about 1 on a coefficient.
-        per_value = [2 if name.startswith("sigma2") else 1 for name in self.family.names]
-        return counts[:, None] * per_value  # type: ignore[no-any-return]
-
-    def __call__(self, problems: Array, free: Array) -> tuple[Array, Array]:
-        """The costs and their gradients. An invalid model has an infinite cost."""
+    def _costs_and_gradients(self, problems: Array, free: Array) -> tuple[Array, Array]:
         entries_each = free.shape[1] ** 2 + self._y[0].size
         most_at_once = 1 if self._shared else max(_MOST_ENTRIES // entries_each, 1)
         if len(problems) > most_at_once:
@@ -87,14 +95,13 @@ class FamilyCost:
 
     def _in_halves(self, problems: Array, free: Array) -> tuple[Array, Array]:
         half = len(problems) // 2
-        costs, gradients = self(problems[:half], free[:half])
-        more_costs, more_gradients = self(problems[half:], free[half:])
+        costs, gradients = self._costs_and_gradients(problems[:half], free[:half])
+        more_costs, more_gradients = self._costs_and_gradients(problems[half:], free[half:])
         return np.concatenate([costs, more_costs]), np.concatenate([gradients, more_gradients])
 
     def _evaluate(self, problems: Array, free: Array) -> tuple[Array, Array]:
-        params = self._stepped_params(problems, free)
-        self.evaluations += 1
-        blocks = blocks_of(self.family, params)
+        params = stepped_params(self._family, free, self._scale[problems])
+        blocks = blocks_of(self._family, params)
         stepped = [block for block in blocks if block.values.dtype.kind == "c"]
 
         # One problem runs as a plain model, and not as a batch of one.
@@ -126,6 +133,13 @@ class FamilyCost:
         if self._shared:
             return self._y
         return self._y[problems[0] if len(problems) == 1 else problems]
+
+
+def gradient_seconds(family: Family, y: Array) -> float:
+    """Roughly what the kernels take for one series. Many outputs are collapsed."""
+    _, steps, p = y.shape
+    n = len(diffuse_mask(family))
+    return steps * step_seconds(n, min(p, 2 * n + 10))
 
 
 def _without_steps(block: Block, is_one: bool) -> Block:

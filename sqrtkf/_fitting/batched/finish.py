@@ -1,0 +1,114 @@
+"""From where BFGS ends, which may be a saddle, to a minimum that the Hessian confirms."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.numbers import Array
+from .bfgs import Cost, Runs
+
+LEFT_TO_NEWTON = 1e-5
+"""The gain that BFGS may leave for the last step."""
+_ROUNDS = 6
+"""How often BFGS may go on from a Hessian that does not confirm its end."""
+_LEAST_DIAGONAL = 0.1
+"""A smaller diagonal entry of the Hessian may be largely error, and is not scaled up to 1."""
+_FLAT = 1e-6
+"""An eigenvalue of the scaled Hessian that counts as zero."""
+_ESCAPE_LENGTHS = np.array([1.0, -1.0, 0.2, -0.2, 0.02, -0.02])
+"""Of the moves off a saddle that are tried. The gradient there does not tell the way."""
+_ESCAPE_GAIN = 1e-6
+"""A run that gains less by them was on no saddle that matters."""
+
+
+class Minima(NamedTuple):
+    """Each has an axis for the runs."""
+
+    x: Array
+    costs: Array
+    gradients: Array
+    converged: Array
+    cov_root: Array
+    """A factor of the inverse Hessian, with zero columns for the flat directions."""
+    flat: Array
+    """Those directions, with zero columns for the others."""
+
+
+def finish(cost: Cost, runs: Runs) -> Minima:
+    """For runs that have descended until little is left."""
+    minima = Minima(
+        x=runs.x,
+        costs=runs.costs,
+        gradients=np.zeros_like(runs.x),
+        converged=np.zeros(len(runs.x), bool),
+        cov_root=np.zeros_like(runs.inverse_hessians),
+        flat=np.zeros_like(runs.inverse_hessians),
+    )
+    unsure = np.flatnonzero(np.isfinite(runs.costs))
+    for round_ in range(_ROUNDS):
+        if not len(unsure):
+            break
+        some = runs.taken(unsure)
+        if round_:
+            cost.descend(some, LEFT_TO_NEWTON)
+        for whole, part in zip(minima, _examined(cost, some), strict=True):
+            whole[unsure] = part
+        runs.inverse_hessians[unsure] = some.inverse_hessians
+        runs.steps_left[unsure] = some.steps_left
+        unsure = unsure[~minima.converged[unsure] & (some.steps_left > 0)]
+    return minima
+
+
+def _examined(cost: Cost, runs: Runs) -> Minima:
+    """Measure the Hessians, and take the last step of the runs that they confirm.
+
+    The others are left to go on from these Hessians, made positive, and from below any saddle.
+    """
+    gradients, hessians = cost.derivatives(runs.problems, runs.x)
+    is_measured = np.isfinite(hessians).all((1, 2))
+    eigenvalues, directions = _scaled_eigh(np.where(is_measured[:, None, None], hessians, 0))
+    root = directions / np.sqrt(np.maximum(abs(eigenvalues), _FLAT))[:, None]
+    runs.inverse_hessians[:] = root @ root.swapaxes(1, 2)
+    whitened = gradients[:, None] @ root
+    newton_gains: Array = (whitened**2).sum((1, 2)) / 2
+    converged = np.logical_and(is_measured, newton_gains < 3 * LEFT_TO_NEWTON)
+
+    is_flat = (abs(eigenvalues) < _FLAT)[:, None]
+    cov_root = root * ~is_flat
+    for run in np.flatnonzero(eigenvalues[:, 0] < -_FLAT).tolist():
+        converged[run] &= not _escapes(cost, runs, run, directions[run, :, 0])
+
+    # Newton's step gains too little to be seen, but must not lose as one that is too long may.
+    ends = runs.x - np.where(converged[:, None], (cov_root * whitened).sum(2), 0)
+    costs = cost.values(runs.problems, ends)
+    is_taken = costs < runs.costs + LEFT_TO_NEWTON / 100
+    return Minima(
+        x=np.where(is_taken[:, None], ends, runs.x),
+        costs=np.where(is_taken, costs, runs.costs),
+        gradients=gradients,
+        converged=converged,
+        cov_root=cov_root,
+        flat=directions * is_flat,
+    )
+
+
+def _escapes(cost: Cost, runs: Runs, run: int, direction: Array) -> bool:
+    """Step down from a saddle, if that gains anything."""
+    points = runs.x[run] + np.outer(_ESCAPE_LENGTHS, direction / abs(direction).max())
+    costs = cost.values(runs.problems[run].repeat(len(points)), points)
+    best = costs.argmin()
+    if costs[best] >= runs.costs[run] - _ESCAPE_GAIN:
+        return False
+    runs.x[run] = points[best]
+    runs.costs[run] = costs[best]
+    return True
+
+
+def _scaled_eigh(hessians: Array) -> tuple[Array, Array]:
+    """The rising eigenvalues once the diagonal is scaled to 1, and their directions in x."""
+    units = np.sqrt(np.maximum(abs(hessians.diagonal(0, 1, 2)), _LEAST_DIAGONAL))[..., None]
+    symmetric = (hessians + hessians.swapaxes(1, 2)) / 2
+    eigenvalues, vectors = np.linalg.eigh(symmetric / units / units.swapaxes(1, 2))
+    return eigenvalues, vectors / units
