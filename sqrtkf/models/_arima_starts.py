@@ -121,7 +121,7 @@ def root_guesses(polynomials: Polynomials, uniform: Array) -> Array:
 
 
 def _partials_of_roots(radius: Array, angle: Array, count: int) -> Array:
-    """Of a polynomial with a complex pair of inverse roots, or with the real one that is nearest."""
+    """Of a polynomial with a complex pair of inverse roots, or with the nearest real one."""
     if count == 1:
         return (radius * np.sign(np.cos(angle)))[:, None]
     return np.stack([2 * radius * np.cos(angle) / (1 + radius**2), -(radius**2)], -1)

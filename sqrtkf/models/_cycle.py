@@ -26,6 +26,10 @@ class Cycle(Part):
     def parameters(self) -> list[str]:
         return ["sigma2.cycle", "frequency.cycle", "damping.cycle"]
 
+    @property
+    def guessed_starts(self) -> int:
+        return 16
+
     def blocks(self, params: Array) -> dict[str, Array]:
         frequency = params[..., 1]
         damping = params[..., 2]

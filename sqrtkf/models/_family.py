@@ -108,6 +108,11 @@ class Part(Family):
         return [name.startswith("damping.") for name in self.parameters]
 
     @property
+    def guessed_starts(self) -> int:
+        """How many runs start from `guesses`. More are needed where local maxima abound."""
+        return 2
+
+    @property
     def arma_coefficients(self) -> int:
         """How many degrees of freedom its fit takes from the test of Ljung and Box."""
         return 0

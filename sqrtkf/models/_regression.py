@@ -55,6 +55,10 @@ class Regression(Part):
     def settings(self) -> tuple[Any, ...]:
         return (len(self.states), *self._sizes) if self.varying else (len(self.states),)
 
+    @property
+    def guessed_starts(self) -> int:
+        return super().guessed_starts if self.varying else 0
+
     def blocks(self, params: Array) -> dict[str, Array]:
         k = len(self.states)
         noise = {"G": np.eye(k), "Q": params} if self.varying else {}

@@ -8,6 +8,9 @@ import numpy as np
 
 from ..._base.numbers import Array, identity
 
+_FIRST_DIFFERENCE_STEP = 1e-5
+"""It suits most free numbers, as they are of order 1."""
+
 
 class Runs(NamedTuple):
     """Each has a first axis for the runs, and they change in place."""
@@ -18,6 +21,8 @@ class Runs(NamedTuple):
     """At x. It is infinite until a run has descended, and for an invalid model."""
     inverse_hessians: Array
     steps_left: Array
+    difference_steps: Array
+    """For each free number, where a cost takes central differences."""
 
     @classmethod
     def starting(cls, problems: Array, x: Array, curvature: Array, most_steps: int) -> Runs:
@@ -28,6 +33,7 @@ class Runs(NamedTuple):
             costs=np.full(len(x), np.inf),
             inverse_hessians=identity(x.shape[1]) / curvature[:, None],
             steps_left=np.full(len(x), most_steps, np.int64),
+            difference_steps=np.full(x.shape, _FIRST_DIFFERENCE_STEP),
         )
 
     def taken(self, which: Array) -> Runs:
@@ -43,6 +49,7 @@ class Runs(NamedTuple):
             "problem": self.problems[:, None],
             "is_active": np.ones((count, 1), np.int64),
             "steps_left": self.steps_left[:, None],
+            "difference_steps": self.difference_steps[:, None],
             "x": self.x[:, None],
             "cost": self.costs[:, None],
             "gradient": np.zeros((count, 1, k)),
@@ -56,17 +63,17 @@ class Runs(NamedTuple):
 
 
 class Cost(Protocol):
-    """Its methods take the numbers of some `problems`, which may repeat, and a point for each."""
+    """Each problem's negative log-likelihood, but for a constant."""
 
     @property
     def seconds(self) -> float:
         """Roughly what the kernels take for one more gradient."""
 
     def values(self, problems: Array, points: Array) -> Array:
-        """An invalid model has an infinite cost."""
+        """At a point for each of these problems. An invalid model has an infinite cost."""
 
-    def derivatives(self, problems: Array, points: Array) -> tuple[Array, Array]:
-        """The gradients, and the Hessians."""
+    def derivatives(self, runs: Runs) -> tuple[Array, Array]:
+        """The gradients and the Hessians at their x. It may adapt their `difference_steps`."""
 
     def descend(self, runs: Runs, tolerance: float, is_rough: bool = False) -> None:
         """Go on with each run until it expects to gain less than the tolerance.

@@ -15,14 +15,16 @@ from ..._base.schedule import in_threads
 from .bfgs import Runs
 from .staged.bfgs import DESCENT, FINISHED, descend
 
-_FORWARD = np.array([[[1e-6]]])
-"""The offset of a rough gradient. It suits all free numbers, as they are of order 1."""
-_STEP = 1e-4
-_CENTRAL = np.array([[[_STEP, -_STEP]]]) / 10
-_SHARE_OF_STD = 0.005
-"""The step for the Hessian, in each number's own deviation. The cost then rises by about 1e-5."""
+_FORWARD = np.array([[[0.1]]])
+_CENTRAL = np.array([[[1.0, -1.0]]])
+"""The offsets of a gradient's points, in a run's `difference_steps`."""
+_SHARE_OF_STD = 0.01
+"""The best step, in a number's deviation given the others. The cost then rises by about 1e-4."""
 _LONGEST_STEP = 0.02
 """For a number that hardly matters."""
+_FIRST_PROBE = 1e-4
+"""The step that measures a deviation, unless it turns out to be longer than that."""
+_MOST_PROBES = 3
 _SECONDS_PER_CALL = 0.02
 """Only Python hears Ctrl-C, and only Python replaces a draft."""
 _SECONDS_PER_GROUP = 0.0005
@@ -63,32 +65,44 @@ class DifferencedCost(NamedTuple):
         in_threads(work, range(0, len(points), most), self.threads)
         return arrays["costs"][:, 0]
 
-    def derivatives(self, problems: Array, points: Array) -> tuple[Array, Array]:
-        """Short steps give the gradient, and the curvatures that the Hessian's steps go by."""
-        k = points.shape[1]
-        up, down = self._rises(problems, points, _STEP * identity(k)[None])
-        gradients = (up - down) / (2 * _STEP)
-        curvatures = np.fmax(abs(up + down) / _STEP**2, (_SHARE_OF_STD / _LONGEST_STEP) ** 2)
-        steps = _SHARE_OF_STD / np.sqrt(curvatures)
+    def derivatives(self, runs: Runs) -> tuple[Array, Array]:
+        """By central differences over one step and over two, with Richardson's extrapolation."""
+        steps = self._best_steps(runs)
+        np.minimum(runs.difference_steps, steps / 10, out=runs.difference_steps)
+        moves, places = _pairs(steps.shape[1])
+        up, down = self._rises(runs, moves * steps[:, None])
+        near, far = np.split(up - down, 2, 1)
+        gradients = (8 * near - far)[:, places.diagonal()] / (12 * steps)
 
         # Along a move s the two rises add up to s' A s, and with steps a and b along two axes,
-        # (a + b)' A (a + b) = a' A a + b' A b + 2 a' A b. Along one axis a = b.
-        moves, places = _pairs(k)
-        up, down = self._rises(problems, points, moves * steps[:, None])
-        squares = (up + down)[:, places]
-        along_axes = squares.diagonal(0, 1, 2) / 4
+        # (a + b)' A (a + b) = a' A a + b' A b + 2 a' A b.
+        near, far = np.split(up + down, 2, 1)
+        squares = (16 * near - far)[:, places] / 12
+        along_axes = squares.diagonal(0, 1, 2)
         products = (squares - along_axes[:, None] - along_axes[..., None]) / 2
-        return gradients, products / steps[:, None] / steps[..., None]
+        hessians = np.where(identity(len(places)), squares, products)
+        return gradients, hessians / steps[:, None] / steps[..., None]
 
-    def _rises(self, problems: Array, points: Array, moves: Array) -> tuple[Array, Array]:
-        """Of the cost from each point, along each of its `moves` and against it."""
+    def _best_steps(self, runs: Runs) -> Array:
+        """Near a root on the unit circle, a deviation may be as small as 1e-6."""
+        probes = np.full_like(runs.x, _FIRST_PROBE)
+        for _ in range(_MOST_PROBES):
+            up, down = self._rises(runs, probes[:, None] * identity(probes.shape[1]))
+            stds = probes / np.sqrt(abs(up + down))
+            is_too_long = probes > stds
+            if not is_too_long.any():
+                break
+            probes = np.where(is_too_long, _SHARE_OF_STD * stds, probes)
+        return np.fmin(_SHARE_OF_STD * stds, _LONGEST_STEP)
+
+    def _rises(self, runs: Runs, moves: Array) -> tuple[Array, Array]:
+        """Of the cost from each run's x, along each of its `moves` and against it."""
         count, k = moves.shape[1:]
-        around = np.empty((len(points), 2 * count + 1, k))
-        around[:] = points[:, None]
+        around = runs.x[:, None].repeat(2 * count + 1, 1)
         around[:, :count] += moves
         around[:, count:-1] -= moves
-        costs = self.values(problems.repeat(2 * count + 1), around.reshape(-1, k))
-        costs = costs.reshape(len(points), -1)
+        costs = self.values(runs.problems.repeat(2 * count + 1), around.reshape(-1, k))
+        costs = costs.reshape(len(around), -1)
         rises = costs - costs[:, -1:]
         return rises[:, :count], rises[:, count:-1]
 
@@ -131,8 +145,9 @@ class DifferencedCost(NamedTuple):
 
 @cache
 def _pairs(k: int) -> tuple[Array, Array]:
-    """The sum of each two axes, and for any two the row that has theirs."""
+    """Moves along each axis and each two axes, then the same doubled; and the row for any two."""
     rows, columns = np.triu_indices(k)
     places = np.empty((k, k), int)
     places[rows, columns] = places[columns, rows] = np.arange(len(rows))
-    return identity(k)[rows] + identity(k)[columns], places
+    moves = np.maximum(identity(k)[rows], identity(k)[columns])
+    return np.concatenate([moves, 2 * moves]), places

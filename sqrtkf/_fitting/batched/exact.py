@@ -58,11 +58,12 @@ class ExactCost:
         costs, _ = self._costs_and_gradients(problems, points)
         return costs
 
-    def derivatives(self, problems: Array, points: Array) -> tuple[Array, Array]:
+    def derivatives(self, runs: Runs) -> tuple[Array, Array]:
         """The Hessians are forward differences of the gradient, and so not quite symmetric."""
-        k = points.shape[1]
-        around = points[:, None] + _DIFFERENCE_STEP * np.eye(k + 1, k)
-        _, gradients = self._costs_and_gradients(problems.repeat(k + 1), around.reshape(-1, k))
+        k = runs.x.shape[1]
+        around = runs.x[:, None] + _DIFFERENCE_STEP * np.eye(k + 1, k)
+        problems = runs.problems.repeat(k + 1)
+        _, gradients = self._costs_and_gradients(problems, around.reshape(-1, k))
         gradients = gradients.reshape(-1, k + 1, k)
         return gradients[:, k], (gradients[:, :k] - gradients[:, k:]) / _DIFFERENCE_STEP
 

@@ -56,6 +56,7 @@ def finish(cost: Cost, runs: Runs) -> Minima:
         for whole, part in zip(minima, _examined(cost, some), strict=True):
             whole[unsure] = part
         runs.inverse_hessians[unsure] = some.inverse_hessians
+        runs.difference_steps[unsure] = some.difference_steps
         runs.steps_left[unsure] = some.steps_left
         unsure = unsure[~minima.converged[unsure] & (some.steps_left > 0)]
     return minima
@@ -66,14 +67,14 @@ def _examined(cost: Cost, runs: Runs) -> Minima:
 
     The others are left to go on from these Hessians, made positive, and from below any saddle.
     """
-    gradients, hessians = cost.derivatives(runs.problems, runs.x)
-    is_measured = np.isfinite(hessians).all((1, 2))
+    gradients, hessians = cost.derivatives(runs)
+    is_measured = np.asarray(np.isfinite(hessians).all((1, 2)))
     eigenvalues, directions = _scaled_eigh(np.where(is_measured[:, None, None], hessians, 0))
     root = directions / np.sqrt(np.maximum(abs(eigenvalues), _FLAT))[:, None]
     runs.inverse_hessians[:] = root @ root.swapaxes(1, 2)
     whitened = gradients[:, None] @ root
     newton_gains: Array = (whitened**2).sum((1, 2)) / 2
-    converged = np.logical_and(is_measured, newton_gains < 3 * LEFT_TO_NEWTON)
+    converged = is_measured & (newton_gains < 3 * LEFT_TO_NEWTON)
 
     is_flat = (abs(eigenvalues) < _FLAT)[:, None]
     cov_root = root * ~is_flat
@@ -82,11 +83,12 @@ def _examined(cost: Cost, runs: Runs) -> Minima:
 
     # Newton's step gains too little to be seen, but must not lose as one that is too long may.
     ends = runs.x - np.where(converged[:, None], (cov_root * whitened).sum(2), 0)
-    costs = cost.values(runs.problems, ends)
-    is_taken = costs < runs.costs + LEFT_TO_NEWTON / 100
+    both = cost.values(np.tile(runs.problems, 2), np.concatenate([runs.x, ends]))
+    before, after = both.reshape(2, -1)
+    is_taken = after < before + LEFT_TO_NEWTON / 100
     return Minima(
         x=np.where(is_taken[:, None], ends, runs.x),
-        costs=np.where(is_taken, costs, runs.costs),
+        costs=np.where(is_taken, after, before),
         gradients=gradients,
         converged=converged,
         cov_root=cov_root,

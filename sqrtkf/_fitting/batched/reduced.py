@@ -32,6 +32,8 @@ _WORST_CONDITION = 1e6
 """Of what the diffuse states add to the first steps. Beyond it, differences lose digits."""
 _LEAST_SEEN = 1e-7
 """A regressor with less than this share left by the differences and the others may be collinear."""
+_PULL = 0.5
+"""On the common factor of several variances. It is weak beside that of the data on their ratios."""
 _MOST_REGRESSORS = 100
 """With gaps. A step's time grows as their square."""
 
@@ -102,10 +104,13 @@ class ReducedRoute:
     def concentrated_cost(self) -> DifferencedCost:
         """At the best common factor of all variances. So a lone one need not be varied."""
 
-        def bind(points: Any) -> Any:
-            return self._bind({"factors": np.empty_like(points["costs"]), **points})
+        is_lone = np.count_nonzero(self._is_variance) == 1
+        pull = np.array([[0.0 if is_lone else _PULL]])
 
-        is_idle = self._is_variance & (np.count_nonzero(self._is_variance) == 1)
+        def bind(points: Any) -> Any:
+            return self._bind({"factors": np.empty_like(points["costs"]), "pull": pull, **points})
+
+        is_idle = self._is_variance & is_lone
         varied = np.flatnonzero(~is_idle).astype(np.int64)
         return DifferencedCost(bind, varied, self._seconds, self._threads)
 

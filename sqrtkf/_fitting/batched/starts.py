@@ -16,9 +16,8 @@ _LEAST_VARIATION = 1e-8
 """Changes that vary by less than this share of their mean are those of a straight line."""
 _ROUGH_TOLERANCE = 0.003
 """The gain in log-likelihood that may be left when the starts are compared."""
-_MOST_GROUPS = 8
-"""Of guesses. The best of each group starts a run."""
-_GUESSES_EACH = 16
+_GUESSES_EACH = 24
+"""The best of so many guesses starts a run."""
 _SECONDS_FOR_GUESSES = 2e-3
 """Of a round of their runs. Where a gradient is dear, there are fewer."""
 
@@ -66,9 +65,9 @@ def best_runs(
     `counts` has the steps with data, for all problems.
     """
     points = starts[:, problems].swapaxes(0, 1)
-    groups = min(int(_SECONDS_FOR_GUESSES / cost.seconds), _MOST_GROUPS)
-    if groups:
-        points = np.concatenate([points, _best_guesses(cost, family, problems, groups)], 1)
+    guesses = _guesses(family)[: int(_SECONDS_FOR_GUESSES / cost.seconds)]
+    if len(guesses):
+        points = np.concatenate([points, _best_guesses(cost, problems, guesses)], 1)
     _, tries, k = points.shape
 
     # One value has an information of 2 on a log deviation, and about 1 on a coefficient.
@@ -81,21 +80,23 @@ def best_runs(
     return runs.taken(best_try + tries * np.arange(len(problems)))
 
 
-def _best_guesses(cost: Cost, family: Family, problems: Array, groups: int) -> Array:
-    """(problems, groups, free numbers)"""
-    guesses = _guesses(family)[: groups * _GUESSES_EACH]
-    costs = cost.values(problems.repeat(len(guesses)), np.tile(guesses, (len(problems), 1)))
-    best = costs.reshape(-1, groups, _GUESSES_EACH).argmin(2)
-    return guesses[best + _GUESSES_EACH * np.arange(groups)]
+def _best_guesses(cost: Cost, problems: Array, guesses: Array) -> Array:
+    """For each problem, the best of each group."""
+    groups, each, k = guesses.shape
+    points = np.tile(guesses.reshape(-1, k), (len(problems), 1))
+    costs = cost.values(problems.repeat(groups * each), points)
+    return guesses[np.arange(groups), costs.reshape(-1, groups, each).argmin(2)]
 
 
 @by_structure
 def _guesses(family: Family) -> Array:
-    """From a Kronecker sequence, which fills a cube more evenly than random numbers do."""
+    """Groups of them, from a Kronecker sequence, which fills a cube more evenly than chance."""
     k = len(family.names)
     root = 2.0  # of x^(k + 1) = x + 1, which for k = 1 is the golden ratio
     for _ in range(40):
         root = (1 + root) ** (1 / (k + 1))
     steps = root ** -np.arange(1, k + 1)
-    uniform = (0.5 + np.outer(np.arange(1, _MOST_GROUPS * _GUESSES_EACH + 1), steps)) % 1
-    return np.hstack([part.guesses(own) for part, own in by_part(family, uniform)])
+    groups = max(part.guessed_starts for part in family.parts)
+    uniform = (0.5 + np.outer(np.arange(1, groups * _GUESSES_EACH + 1), steps)) % 1
+    guesses = np.hstack([part.guesses(own) for part, own in by_part(family, uniform)])
+    return guesses.reshape(groups, _GUESSES_EACH, k)

@@ -50,7 +50,8 @@ DESCENT = POINTS + Signature(
     # For gradients by differences, with room for their points in `POINTS`.
     problem=INTEGERS,  # of each run
     varied=INTEGERS,  # the coordinates to move; the gradient by the others is zero
-    offsets=WORKING,  # how far: one step for forward differences, and both ways for central ones
+    difference_steps=WORKING,  # of each run and coordinate
+    offsets=WORKING,  # in those steps: one for forward differences, and two for central ones
     cost_kernel=SCALAR,
     cost_words=SCALAR,  # the `addresses` of its call
 )
@@ -112,6 +113,7 @@ class _Run:
         self.W = record("inverse_hessian", k, k)
         self.step_size = record("step_size")
         self.promise = record("promise")
+        self.difference_steps = record("difference_steps", k)
         self.trial = record("trial", k)
         self.trial_cost = record("trial_cost")
         self.trial_gradient = record("trial_gradient", k)
@@ -223,7 +225,7 @@ def _ask_for_points(run: _Run, count: Cell) -> None:
     new_point()
     for j in span(0, varied.rows):
         for side in span(0, offsets.rows):
-            new_point()[varied[j]] += offsets[side]
+            new_point()[varied[j]] += offsets[side] * run.difference_steps[varied[j]]
 
 
 def _take_differences(run: _Run, count: Cell) -> None:
@@ -240,6 +242,7 @@ def _take_differences(run: _Run, count: Cell) -> None:
         slopes = Cell(0.0)
         for side in span(0, offsets.rows):
             slopes.value += (next_cost() - centre) / offsets[side]
-        run.trial_gradient[varied[j]] = slopes.value / as_real(offsets.rows)
+        step = run.difference_steps[varied[j]]
+        run.trial_gradient[varied[j]] = slopes.value / (as_real(offsets.rows) * step)
         is_valid.value &= slopes.value.is_finite()
     run.trial_cost[0] = select(is_valid.value, centre, math.inf)

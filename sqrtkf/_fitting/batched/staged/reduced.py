@@ -42,6 +42,7 @@ from .points import POINTS, batches, in_lanes
 REDUCED = POINTS + Signature(
     # If this is given, each cost is for the best common factor of all variances, which goes here.
     factors=WORKING,
+    pull=WORKING,  # that cost gains this times (log γ[0])², which keeps the variances from drifting
     units=WORKING,  # otherwise, each problem's factor
     constants=WORKING,
     operations=INTEGERS,  # a `Table`, from the free numbers to the polynomials
@@ -77,12 +78,14 @@ def reduced_costs(link: Link | None) -> None:
         for series in span(problem * series_each, (problem + 1) * series_each):
             _filter(series, ar, gamma, sums, rotate)
         freedom = stream("freedom").at(problem, 0, 1)[0]
+        penalty = Cell(0.0)
         variance = Cell(gamma[0] * stream("units").at(problem, 0, 1)[0])
         with when(stream("factors").present):
             variance.value = sums.squares.value / freedom
             stream("factors").at(places, 0, 1)[0] = variance.value / gamma[0]
+            penalty.value = stream("pull").at(0, 0, 1)[0] * logarithm(gamma[0]).abs2()
         log_determinant = sums.log_determinant + freedom * logarithm(variance.value)
-        cost = (log_determinant + sums.squares.value / variance.value) * 0.5
+        cost = (log_determinant + sums.squares.value / variance.value) * 0.5 + penalty.value
         is_valid = (sums.least_Re.value > target().eps) & (gamma[0] > 0.0) & cost.is_finite()
         stream("costs").at(places, 0, 1)[0] = select(is_valid, cost, math.inf)
 
