@@ -16,7 +16,7 @@ v is then added to y, or G u to x+.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -48,19 +48,12 @@ class _Sizes(NamedTuple):
         return self.v + self.u
 
 
-def smoothed_noise(
-    runner: Runner, of_outputs: bool, with_states: bool = False
-) -> tuple[Array, FactoredCovariance]:
-    """The mean and covariance of v, or else of u, with leading axes for series and steps.
-
-    `with_states` puts x in front of the noise.
-    """
+def smoothed_noise(runner: Runner, of_outputs: bool) -> tuple[Array, FactoredCovariance]:
+    """The mean and covariance of v, or else of u, with leading axes for series and steps."""
     sizes = _sizes(runner.plan.form, of_outputs)
-    means, roots, weights = smoothed_moments(_augmented_runner(runner, sizes))
-    x, v, u = np.split(np.arange(sum(sizes)), [sizes.x, sizes.x + sizes.v])
+    means, roots, weights = smoothed_moments(runner_with_noise(runner, of_outputs))
+    _, v, u = np.split(np.arange(sum(sizes)), [sizes.x, sizes.x + sizes.v])
     wanted = v if of_outputs else u
-    if with_states:
-        wanted = np.concatenate([x, wanted])
     return means[..., wanted], FactoredCovariance(roots[..., wanted, :], weights)
 
 
@@ -72,15 +65,19 @@ def _sizes(form: Form, of_outputs: bool) -> _Sizes:
     return _Sizes(x=form.n, v=0, u=form.m)
 
 
-def _augmented_runner(runner: Runner, sizes: _Sizes) -> Runner:
+def runner_with_noise(
+    runner: Runner, of_outputs: bool, specialize: bool | Literal["auto"] = False
+) -> Runner:
+    """The run of the augmented model that has v among its states, or else u."""
     plan = runner.plan
+    sizes = _sizes(plan.form, of_outputs)
     pack = collapsed_system if plan.collapsed else system_of
     stacks = pack(parts_of(runner.model), plan.dtype, reduced=False, steps=plan.steps).inputs
     N = stacks["R"] if sizes.v else stacks["Q"]  # for correlated noises "R" is the joint factor
     model = _augmented_model(runner.model, stacks, N, sizes)
     prior = _augmented_prior(runner.prior, N, sizes)
     y = np.broadcast_to(runner.y, (plan.count, plan.steps, plan.form.p))
-    options = plan.options._replace(algorithm=SRCF, rotator=plan.rotator, specialize=False)
+    options = plan.options._replace(algorithm=SRCF, rotator=plan.rotator, specialize=specialize)
     return runner.related(model, Numbers(y, single=plan.dtype.char in "fF"), options, prior=prior)
 
 
