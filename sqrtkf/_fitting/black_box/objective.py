@@ -19,6 +19,9 @@ class Objective:
     the cost. With the gradient g and the Hessian A, they are steps' g and steps' A steps.
     """
 
+    has_cheap_gradient = False
+    """Whether many gradients take less time than measuring the cost along every axis."""
+
     def __init__(self, cost: Callable[[Array], float], box: Array) -> None:
         self._cost = cost
         self.box = box
@@ -56,3 +59,9 @@ class Objective:
             usable = [mixed for mixed in (from_above, from_below) if math.isfinite(mixed)]
             hessian[i, j] = hessian[j, i] = sum(usable) / len(usable) if usable else 0.0
         return (up - down) / 2, hessian
+
+    def remeasured(
+        self, x: Array, steps: Array, hessian: Array, is_doubted: Array
+    ) -> tuple[Array, Array]:
+        """`gradient_and_hessian`, given a `hessian` that is right but for the doubted steps."""
+        return self.gradient_and_hessian(x, steps)

@@ -61,16 +61,22 @@ class QuadraticModel:
         near = self._near
         # These lengths have been tried already, so their values serve again.
         steps = np.diag(abs(near.steps))[:, near.free]
+        earlier: tuple[Array, Array] | None = None
         for _ in range(_STRETCHES):
             steps, has_room = self._feasible(steps)
-            gradient, hessian = self._cost.gradient_and_hessian(self.x, steps)
+            if earlier is not None and has_room:
+                gradient, hessian = self._cost.remeasured(self.x, steps, *earlier)
+            else:
+                gradient, hessian = self._cost.gradient_and_hessian(self.x, steps)
             eigenvalues, vectors = np.linalg.eigh(hessian / near.target_difference)
             principal_steps = steps @ vectors
             sizes = abs(eigenvalues)
             is_faint = sizes < _LEAST_CURVATURE * max(sizes.max(initial=0) / 10, 1)
             if not is_faint.any() or not has_room:
                 break
-            steps = principal_steps / np.sqrt(np.maximum(sizes, 1e-3))
+            shrinkage = np.maximum(sizes, 1e-3)
+            steps = principal_steps / np.sqrt(shrinkage)
+            earlier = np.diag(near.target_difference * eigenvalues / shrinkage), is_faint
         return principal_steps, vectors.T @ gradient, eigenvalues
 
     def _feasible(self, steps: Array) -> tuple[Array, bool]:

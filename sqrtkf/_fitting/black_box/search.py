@@ -27,6 +27,8 @@ _RELATIVE_STEP = 1e-3
 """As a share of a parameter whose scale is not known."""
 _STEP_IN_DEVIATIONS = 2e-3
 """For one whose scale is known. It gives the least second difference that is asked for."""
+_OPENING_ITERATIONS = 20
+"""Scales measured at the start may not suit the end. So many steps get close enough to tell."""
 
 
 class Minimum(NamedTuple):
@@ -48,15 +50,18 @@ def minimise(cost: Objective, x: Array, deviations: Array | None = None) -> Mini
     else:
         steps = _STEP_IN_DEVIATIONS * deviations
     noise = 0.0
-    for _ in range(_ROUNDS):
+    for number in range(_ROUNDS):
         near = Neighbourhood(cost, x, steps, noise)
         if not np.isfinite(near.gradient).all():
             break
         steps = near.best_steps
         goal = near.value - near.tolerance
 
-        if _is_steep(near):
-            x = _descend_along_axes(cost, near)
+        # On cheap gradients, the first descent stops early for new scales, and the second goes on.
+        is_opening = cost.has_cheap_gradient and number == 0
+        is_resuming = cost.has_cheap_gradient and number == 1
+        if is_resuming or _is_steep(near):
+            x = _descend_along_axes(cost, near, _OPENING_ITERATIONS if is_opening else None)
             if cost(x) < goal:
                 continue
 
@@ -121,7 +126,7 @@ def _polished(cost: Objective, near: Neighbourhood, quadratic: QuadraticModel) -
     return Minimum(x, quadratic.covariance())
 
 
-def _descend_along_axes(cost: Objective, near: Neighbourhood) -> Array:
+def _descend_along_axes(cost: Objective, near: Neighbourhood, iterations: int | None) -> Array:
     low, high = near.box
     z_box = (near.box - near.x) / near.scales
     z_low, z_high = z_box
@@ -139,6 +144,7 @@ def _descend_along_axes(cost: Objective, near: Neighbourhood) -> Array:
         basis=np.diag(near.scales),
         first_gradient=near.gradient * near.scales,
         bounds=z_box.T,
+        iterations=iterations,
     )
 
 
@@ -165,6 +171,7 @@ def _lbfgsb(
     basis: Array,
     first_gradient: Array | None = None,
     bounds: Array | None = None,
+    iterations: int | None = None,
 ) -> Array:
     """The best x = point(z) that L-BFGS-B sees, from z = 0. x moves by about `basis` · z."""
     origin = np.zeros(basis.shape[1])
@@ -185,7 +192,11 @@ def _lbfgsb(
         best = min(best, x, key=cost)
         return value - first_value, cost.gradient(x, steps) / length
 
-    options = {"maxiter": 20 + 10 * len(origin), "ftol": 0.0, "gtol": 0.3 * near.tolerance**0.5}
+    least_slope = 0.3 * near.tolerance**0.5
+    if cost.has_cheap_gradient:
+        # The gains along all axes add up, and stopping short would cost a second Hessian.
+        least_slope /= math.sqrt(len(near.x))
+    options = {"maxiter": iterations or 20 + 10 * len(origin), "ftol": 0.0, "gtol": least_slope}
     optional_module("scipy.optimize", "fit").minimize(
         value_and_gradient, origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )

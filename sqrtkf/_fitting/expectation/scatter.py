@@ -38,7 +38,7 @@ def triangle_of(*parts: Array) -> Array:
 
     LAPACK works along the long columns. The rotators' vectors would lie across the short rows.
     """
-    return np.linalg.qr(np.concatenate(parts), mode="r")
+    return np.asarray(np.linalg.qr(np.concatenate(parts), mode="r"))
 
 
 class Scatter:

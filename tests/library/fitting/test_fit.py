@@ -6,9 +6,11 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.optimize import lsq_linear
 from statsmodels.datasets import macrodata, nile, sunspots
 
 import sqrtkf
+from sqrtkf._fitting.black_box import fit as function_fit
 from support import ROTATORS
 
 FLOW = nile.load().data["volume"].to_numpy()
@@ -175,3 +177,69 @@ def test_scoring_leaves_a_start_where_parameters_cancel():
     found = sqrtkf.fit(build, y, [y.mean(), 0.5, 0, 0, y.var()])
     assert found.loglik == pytest.approx(-1305.1386, abs=1e-4)
     assert found.evaluations < 150
+
+
+X = np.random.default_rng(0).normal(size=(200, 24))
+TARGET = X @ np.linspace(1, 2, 24) + np.random.default_rng(1).normal(size=200)
+LEAST_SQUARES = np.linalg.lstsq(X, TARGET, rcond=None)[0]
+
+
+def regression(coefficients, variance=1.0):
+    return sqrtkf.Model(F=0, H=0, Q=0, P0=0, R=variance, d=(X @ coefficients)[:, None])
+
+
+def test_many_parameters_take_few_builds():
+    calls = []
+
+    def build(v):
+        calls.append(v)
+        return regression(v[1:], np.exp(v[0]))
+
+    found = sqrtkf.fit(build, TARGET, np.zeros(25))
+    variance = np.mean((TARGET - X @ LEAST_SQUARES) ** 2)
+    assert found.converged
+    assert found.params == pytest.approx([np.log(variance), *LEAST_SQUARES], abs=1e-5)
+    variances = [2 / 200, *variance * np.linalg.inv(X.T @ X).diagonal()]
+    assert found.stderr**2 == pytest.approx(variances, rel=1e-3)
+    assert len(calls) < 40 * 25
+
+
+@pytest.mark.parametrize(
+    "means",
+    [
+        np.exp,
+        lambda v: np.r_[v[0], v[1:] + v[0] * v[1:] ** 2],  # at the start v[0] reaches one entry
+        lambda v: v + np.maximum(np.roll(v, 1) - 0.3, 0) ** 3,  # each reaches another on the way
+        lambda v: v + np.tanh(v.sum() / 9),
+        lambda v: np.r_[v[:-2], [np.exp(v[-2] + 2 * v[-1])] * 2],
+        lambda v: np.r_[v[:-2], [(1 + v[-2]) * (1 + v[-1])] * 2],
+    ],
+    ids=["apart", "hidden at zero", "switched on", "dense", "flat", "bent valley"],
+)
+def test_a_kept_jacobian_gives_the_fit_of_plain_differences(means, monkeypatch):
+    def build(v):
+        return sqrtkf.Model(F=0, H=np.zeros((9, 1)), Q=0, P0=0, R=1, d=means(v))
+
+    y = np.linspace(0.5, 1.5, 9) + X[:, :9]
+    found = sqrtkf.fit(build, y, np.zeros(9))
+    monkeypatch.setattr(function_fit, "gradient_pays", lambda *_, **__: False)
+    plain = sqrtkf.fit(build, y, np.zeros(9))
+    assert found.converged
+    assert found.loglik == pytest.approx(plain.loglik, abs=1e-5)
+    assert found.stderr == pytest.approx(plain.stderr, rel=2e-3)
+
+
+def test_many_parameters_with_some_on_their_bounds():
+    found = sqrtkf.fit(regression, TARGET, np.zeros(24), [(0, 1.7)] * 24)
+    want = lsq_linear(X, TARGET, (0, 1.7), method="bvls")
+    assert found.converged
+    assert found.params == pytest.approx(want.x, abs=1e-5)
+    assert np.isnan(found.stderr).tolist() == (want.active_mask != 0).tolist()
+
+
+def test_correlated_parameters_among_many():
+    mixing = np.eye(24) + 30
+    found = sqrtkf.fit(lambda v: regression(mixing @ v), TARGET, np.zeros(24))
+    root = np.linalg.inv(np.linalg.qr(X @ mixing, mode="r"))
+    assert mixing @ found.params == pytest.approx(LEAST_SQUARES, abs=1e-5)
+    assert found.cov == pytest.approx(root @ root.T, abs=1e-7)
