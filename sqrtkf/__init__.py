@@ -31,7 +31,7 @@ from ._calls.simulate import sample, simulate
 from ._calls.smooth import SmoothResult, smooth
 from ._estimates.gaussian import Gaussian
 from ._model.continuous import discretize
-from ._model.covariances import Factor
+from ._model.covariances import Diagonal, Factor
 from ._model.model import Model
 from ._run.algorithms import ALGORITHMS
 
@@ -50,12 +50,12 @@ if _typing.TYPE_CHECKING:
 __version__ = "0.2.0"
 __all__ = [
     "ALGORITHMS", "ROTATORS", "AccuracyWarning", "Blocks", "ConvergenceWarning", "Diagnostics",
-    "EMResult", "Factor", "FilterResult", "FitResult", "Forecast", "Gaussian", "Gradient",
-    "InputWarning", "Model", "ModelError", "NonlinearFilter", "NonlinearModel", "NumericalError",
-    "OnlineFilter", "Rotator", "SmoothResult", "SpeedWarning", "StageArrays", "StepArrays",
-    "TooLargeError", "Unscented", "arrays", "discretize", "em", "filter", "fit", "forecast",
-    "gradient", "inspect_step", "loglik", "models", "register_rotator", "sample", "simulate",
-    "smooth", "triangularize", "triangularize_weighted",
+    "Diagonal", "EMResult", "Factor", "FilterResult", "FitResult", "Forecast", "Gaussian",
+    "Gradient", "InputWarning", "Model", "ModelError", "NonlinearFilter", "NonlinearModel",
+    "NumericalError", "OnlineFilter", "Rotator", "SmoothResult", "SpeedWarning", "StageArrays",
+    "StepArrays", "TooLargeError", "Unscented", "arrays", "discretize", "em", "filter", "fit",
+    "forecast", "gradient", "inspect_step", "loglik", "models", "register_rotator", "sample",
+    "simulate", "smooth", "triangularize", "triangularize_weighted",
 ]  # fmt: skip
 
 _ON_FIRST_USE = {

@@ -3,6 +3,8 @@
 Matrices are NumPy arrays of mpmath's numbers. The model is
 
     x+ = F x + c + G u,    y = H x + d + v,    cov(u) = Q,    cov(v) = R,    cov(u, v) = S.
+
+With `forgetting`, the smoother's fields have no meaning.
 """
 
 from collections.abc import Callable
@@ -86,6 +88,7 @@ class _Matrices(NamedTuple):
     S: Any
     c: Any
     d: Any
+    forgetting: Any
 
 
 class _Step(NamedTuple):
@@ -173,6 +176,7 @@ def _exact_arguments(model: dict[str, Any], moves: dict[str, Any], p: int) -> di
         "c": np.zeros(n),
         "d": np.zeros(p),
         "x0": np.zeros(n),
+        "forgetting": np.ones(()),
     }
     return {
         name: exact(value) + exact(moves.get(name, 0))
@@ -207,7 +211,7 @@ def _matrices_at(t: int, arguments: dict[str, Any]) -> _Matrices:
     for name in _Matrices._fields:
         values = arguments[name]
         rank = 1 if name in ("c", "d") else 2
-        now[name] = values[t] if values.ndim > rank else values
+        now[name] = values[t] if np.ndim(values) > rank else values
     return _Matrices(**now)
 
 
@@ -235,6 +239,13 @@ def _filter_step(model: _Matrices, predicted: _Gaussian, y: Any, is_complex: boo
     next_x = F @ x + c + Kp @ e  # x+ = F x + c + Kp e
     # P+ = F P F' + G Q G' - Kp Re Kp'
     next_P = F @ P @ adjoint(F) + G @ Q @ adjoint(G) - Kp @ Reh @ adjoint(Kp @ Reh)
+    if model.forgetting != 1:
+        # Given y, the error of xf moves on by F - G S R⁻¹ H. Its share of P+ is divided by λ.
+        moves = F
+        if S.any():
+            Rh_inverse = inverse(cholesky(R))
+            moves = F - G @ S @ adjoint(Rh_inverse) @ Rh_inverse @ H
+        next_P = next_P + moves @ Pf @ adjoint(moves) * (1 / model.forgetting - 1)
 
     return _Step(
         predicted=predicted,

@@ -39,9 +39,12 @@ def step_seconds(n: int, p: int) -> float:
 
 
 @cache
-def block_length(n: int, p: int, batched: bool) -> int:
-    """The most steps in one call, so that it takes little time and its outputs little room."""
-    steps_by_time = int(_SECONDS_PER_BLOCK / step_seconds(n, p)) + 1
+def block_length(n: int, p: int, batched: bool, seconds: float | None = None) -> int:
+    """The most steps in one call, so that it takes little time and its outputs little room.
+
+    A step takes these `seconds`, or else those of a dense one.
+    """
+    steps_by_time = int(_SECONDS_PER_BLOCK / (seconds or step_seconds(n, p))) + 1
     most_entries = _MOST_ENTRIES_IN_BATCH if batched else _MOST_ENTRIES_ALONE
     steps_by_room = max(most_entries // n**2, _STEPS_THAT_ALWAYS_FIT)
     return min(steps_by_time, steps_by_room)

@@ -50,7 +50,8 @@ class Gradient:
 def gradient(model: Model, y: Any, **options: Unpack[OptionArguments]) -> Gradient:
     """The gradient of log p(y) by all ten arguments of a real model, in double precision.
 
-    A `Factor` gets the gradient by its factor, and a full covariance a symmetric matrix.
+    A `Factor` gets the gradient by its factor, a `Diagonal` that by its variances, and a full
+    covariance a symmetric matrix.
     """
     chosen = read_options(options)
     data = read_numbers("y", y)

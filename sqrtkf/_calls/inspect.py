@@ -92,6 +92,7 @@ class StepArrays:
     """What `inspect_step` gives: one stage, or a measurement and a time stage.
 
     Kb = Q G' P+⁻¹ and Qt = Q - Kb G Q are the gain and covariance of u given the next state.
+    Under forgetting, the arrays hold √λ Qh and end with √λ P+h, which the filter then scales.
     """
 
     stages: tuple[StageArrays, ...]
@@ -142,7 +143,7 @@ def inspect_step(
         raw_post, record = _take(record, stage, sizes)
         arrays.append(_stage_arrays(stage, raw_pre, raw_post))
     Kb, Qt = _noise_given_next_state(stages[-1], arrays[-1].post)
-    return StepArrays(tuple(map(_without_noise_rows, arrays)), Kb, Qt)
+    return StepArrays(tuple(map(_without_noise_rows, arrays)), Kb, Qt / runner.model.forgetting)
 
 
 def _record_step(runner: Runner, y: Any, step: int, sizes: dict[str, int]) -> Array:

@@ -14,7 +14,7 @@ from .._base.memory import require_memory, within_memory
 from .._base.numbers import Array
 from .._estimates.factored import with_weights_folded_in
 from .._loop.backward import TAPE
-from .._model.model import Model
+from .._model.model import Model, refuse_forgetting
 from .._run.backward import taped_forward, undetermined
 from .._run.options import OptionArguments
 from .._run.outputs import check_room
@@ -41,6 +41,7 @@ def sample(
     model: Model, y: Any, draws: int, rng: Any = None, **options: Unpack[OptionArguments]
 ) -> Array:
     """Draw whole paths of the state given y: (draws, T, n), or (draws, B, T, n) for a batch."""
+    refuse_forgetting(model, "sample")
     draws = check_count("draws", draws)
     rng = read_generator(rng)
     runner = runner_for(model, y, options).with_srcf()

@@ -14,7 +14,7 @@ from .._base.memory import within_memory
 from .._base.numbers import Array
 from .._estimates.factored import FactoredCovariance
 from .._estimates.gaussian import Gaussian, covariance_of, estimate
-from .._model.model import parts_of
+from .._model.model import parts_of, refuse_forgetting
 from .._run.options import OptionArguments
 from .dask import lazy_result
 from .fields import SMOOTH_FIELDS, kept_outputs
@@ -107,6 +107,7 @@ def smooth(
 
     By default "smoothed" is kept; keep="means" keeps the smoothed means alone.
     """
+    refuse_forgetting(model, "smooth")
     if is_dask(y):
         kept_outputs(SMOOTH_FIELDS, "smoothed", keep)  # refuses a bad `keep` before any task runs
         return lazy_result(smooth, model, y, options, keep=keep, is_smoothed=True)

@@ -20,7 +20,7 @@ from .._base.pickles import public_class
 from .._base.triangularize import lower_factor
 from .._calls.filter import loglik
 from .._model.covariances import Factor, is_regular
-from .._model.model import Model, given_as, parts_of
+from .._model.model import Model, given_as, parts_of, refuse_forgetting
 from .._model.shapes import COVARIANCES
 from .._run.options import OptionArguments, read_options
 from .._run.runner import Runner
@@ -98,6 +98,7 @@ def _as_list(names: Collection[str]) -> list[str]:
 
 
 def _check(model: Model, learn: list[str], diagonal: list[str]) -> None:
+    refuse_forgetting(model, "em")
     form = parts_of(model).form
     varying = {*form.extent.steps, *form.extent.series}
     if form.correlated:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base.numbers import Array, Numbers
-from .._model.covariances import Factor
+from .._model.covariances import CovarianceForm, Diagonal, Factor, numbers_of
 from .._model.model import Model, given_as, parts_of
 from .._model.shapes import COVARIANCES
 from .._run.options import Options
@@ -19,8 +19,7 @@ def gradients_as_given(
     model: Model, y: Any, options: Options, names: tuple[str, ...]
 ) -> tuple[Gradients, dict[str, Any]]:
     """Each series' gradients by the full matrices, and that of their sum by these arguments."""
-    R = values_of(given_as(model, "R"))
-    wants_whole_R = "R" in names and R is not None and R.ndim > 1
+    wants_whole_R = "R" in names and not _is_diagonal(given_as(model, "R"))
     if parts_of(model).form.is_wide and wants_whole_R:
         options = options._replace(shortcuts=False)  # the zeros of R have a gradient too
     full = gradients_of(model, y, options, names)
@@ -29,11 +28,17 @@ def gradients_as_given(
 
 def values_of(given: Any) -> Array | None:
     """The numbers of a model's argument. One that is left out or "stationary" has none."""
-    if isinstance(given, Factor):
-        return given.L
+    if isinstance(given, CovarianceForm):
+        return numbers_of(given).values
     if isinstance(given, Numbers):
         return given.values
     return None
+
+
+def _is_diagonal(covariance: Any) -> bool:
+    """Whether it was given without the entries off its diagonal."""
+    values = values_of(covariance)
+    return isinstance(covariance, Diagonal) or values is None or values.ndim < 2
 
 
 def _shaped_as_given(model: Model, name: str, stack: Array | None) -> Any:
@@ -51,7 +56,7 @@ def _shaped_as_given(model: Model, name: str, stack: Array | None) -> Any:
     if values is None:
         return stack[0, 0]
     if name in COVARIANCES:
-        stack = _by_form_of_covariance(stack, values, is_factor=isinstance(given, Factor))
+        stack = _by_form_of_covariance(stack, given, values)
     if stack.size == values.size:
         gradient = stack.reshape(values.shape)
     else:  # one number stands for many entries
@@ -59,10 +64,11 @@ def _shaped_as_given(model: Model, name: str, stack: Array | None) -> Any:
     return gradient[()]  # a scalar in the place of an array without axes
 
 
-def _by_form_of_covariance(stack: Array, values: Array, is_factor: bool) -> Array:
+def _by_form_of_covariance(stack: Array, given: Any, values: Array) -> Array:
     """From the gradient Γ by a covariance to that by its matrix, diagonal or factor."""
+    is_factor = isinstance(given, Factor)
     has_diagonal_alone = stack.ndim == 3  # as for R, when the outputs are collapsed
-    is_given_as_diagonal = values.ndim < 2 and stack.shape[-1] > 1
+    is_given_as_diagonal = _is_diagonal(given) and stack.shape[-1] > 1
     if has_diagonal_alone or is_given_as_diagonal:
         diagonal = stack if has_diagonal_alone else stack.diagonal(axis1=2, axis2=3)
         # A variance σ² gives 2 Γ σ for σ.

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.errors import ModelError
 from .._base.numbers import Numbers, read_numbers
-from .._model.model import Model, given_as, parts_of
+from .._model.model import Model, given_as, parts_of, refuse_forgetting
 from .._model.shapes import AXES
 from .._run.algorithms import SRCF
 from .._run.options import Options
@@ -29,6 +29,7 @@ def gradients_of(
     purpose: Purpose = Purpose.OTHER,
 ) -> Gradients:
     """For the arguments in `names`. F and H may be right only in their `columns`."""
+    refuse_forgetting(model, "gradient")
     form = parts_of(model).form
     data = Numbers(read_numbers("y", y).values, single=False)
     if form.number_type.is_complex or data.values.dtype.kind == "c":

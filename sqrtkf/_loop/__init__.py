@@ -20,6 +20,7 @@ Beside it:
     state.py           an estimate and an innovation
     likelihood.py      the log-likelihood
     outputs.py         what both phases store alike
+    forgetting.py      the forgetting factor, and the wind-up that it can cause
     steady.py          notices that the factor has settled
     exact.py           measurements without noise
     triangles.py       tests and solves on lower factors

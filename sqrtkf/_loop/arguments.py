@@ -85,3 +85,6 @@ TIME_LOOP = Signature(
     **dict.fromkeys(INPUTS, WORKING),
     **STATE,
 )
+
+FORGETTING = Signature(forgetting=WORKING)
+"""A loop that forgets takes λ too, as one number for each series."""

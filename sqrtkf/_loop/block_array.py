@@ -76,8 +76,7 @@ class BlockArray:
 
         self._lay_out_columns(spare)
         self._lay_out_rows()
-        self.A = Matrix.new(self._height, self._width)
-        self.w = run.rotate.weights(self._width)
+        self.A, self.w = self._allocate()
         self._template = Matrix.new(self._height, self._width, cold=True)
         """Shaped as the array, with the blocks that come from the model alone."""
         self._coefficients = Matrix.new(self._product_height, run.n, cold=True)
@@ -117,6 +116,9 @@ class BlockArray:
             self._height += self._sizes[row.height]
             if self._in_product(row):
                 self._product_height = self._height
+
+    def _allocate(self) -> tuple[Matrix, Weights]:
+        return Matrix.new(self._height, self._width), self.step.run.rotate.weights(self._width)
 
     def _in_product(self, row: Row) -> bool:
         """Whether the row's block in the state's columns is part of coefficients · root."""

@@ -35,7 +35,12 @@ from .variant import Feature, Role, Variant
 GAPS = "gaps"
 """Among the sources of a term: it depends on which components of y are missing."""
 
-_EXPECTED_WHILE_WARMING = (Failure.SINGULAR_INNOVATION, Failure.OVERFLOW, Failure.SINGULAR_P)
+_EXPECTED_WHILE_WARMING = (
+    Failure.SINGULAR_INNOVATION,
+    Failure.OVERFLOW,
+    Failure.SINGULAR_P,
+    Failure.WIND_UP,
+)
 """Without an estimate, the covariance and all that comes from it is not finite."""
 
 

@@ -15,6 +15,7 @@ class Failure(IntEnum):
     SINGULAR_R = auto()
     SINGULAR_Q = auto()
     SINGULAR_P = auto()
+    WIND_UP = auto()
 
 
 FIRST_FREE_STATUS = len(Failure) + 1

@@ -33,6 +33,7 @@ from sqrtkf_kernels.weights import UNIT, Weights
 from ..arrays._algebra import IDENTITY, ZERO, Term
 from .context import GAPS, Step
 from .failure import Failure
+from .forgetting import scale, shrinkage
 from .variant import Role
 
 
@@ -115,13 +116,22 @@ class Inputs:
             for j in span(0, H.columns):
                 H[k, j] = select(observed, given[k, j], 0.0)
 
+    def _load_Qh(self, Qh: Matrix) -> None:
+        Qh.assign(self._step.record("Q", Qh.rows, Qh.columns))
+        self._discount(Qh)
+
+    def _discount(self, Qh: Matrix) -> None:
+        """A step that forgets runs on λ Q. With S, that is the part of Q that y cannot explain."""
+        if self._step.variant.forgets:
+            scale(Qh, shrinkage(self._step))
+
     def _load_noise(self) -> NoiseFactor:
         step = self._step
         p, m = step.run.p, step.run.m
         size = p + m if step.variant.correlated else p
         joint, w = self._load_factor(size)
         if not step.variant.correlated:
-            Qh = self._matrix("Q", m, m)
+            Qh = Term.computed(step, frozenset({"Q"}), m, m, self._load_Qh)
             return NoiseFactor(joint, w, Rh=joint, SRi=ZERO, Qh=Qh, R_weights=w[:p], Q_weights=UNIT)
         L = joint.matrix
         return NoiseFactor(
@@ -146,6 +156,8 @@ class Inputs:
             if step.variant.role is not Role.FOLLOW:
                 with when(self.has_gap), rolled():
                     self._remove_missing(L, w)
+            if step.variant.correlated:
+                self._discount(L[step.run.p :, step.run.p : size])
 
         with_spare = Term.computed(step, frozenset({"R", GAPS}), size, size + 1, fill)
         return with_spare.viewing(with_spare.matrix[:, :size]), w

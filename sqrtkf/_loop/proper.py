@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from sqrtkf_kernels.staging import Cell, Number, Size, minimum, negate, span, target, when
 
@@ -11,6 +12,7 @@ from ..arrays import D
 from .context import Run, Step
 from .exact import ExactMeasurements
 from .failure import Failure
+from .forgetting import WindUp, inflate
 from .inputs import Inputs
 from .likelihood import Likelihood
 from .outputs import store_innovations, store_loglik, store_prediction
@@ -18,7 +20,7 @@ from .recursion import advance
 from .signature import Signature
 from .state import Innovation, State
 from .steady import Steadiness
-from .triangles import finite_probe, zero_if_finite
+from .triangles import finite_probe, row_sizes, zero_if_finite
 from .variant import Feature
 
 Recursion = Callable[[Step, Inputs, State], tuple[State, Innovation]]
@@ -78,7 +80,9 @@ class ProperPhase:
     ) -> None:
         state = self._state
         self._mind_exact_measurements(step, inputs, innovation, result)
-        _check_factors(step, innovation, result)
+        check_factors(step, innovation, result)
+        if step.variant.forgets:
+            self._refuse_wind_up(step, inputs, innovation)
         if not step.variant.array.is_dense:
             state.root.assign_lower(result.root)
         elif state.root is not None:
@@ -86,8 +90,17 @@ class ProperPhase:
         state.weights.assign(result.weights)
         if state.inverse_root is not None:
             state.inverse_root.assign(result.inverse_root)
+        if step.variant.forgets:
+            # The information vector has yet to be handed on, with the means.
+            inflate(step, replace(state, information=result.information))
+            step.require(finite_probe(state.root, state.weights) == 0.0, Failure.WIND_UP)
         if state.root is not None:
             self._steadiness.observe(step, inputs.has_gap, state)
+
+    def _refuse_wind_up(self, step: Step, inputs: Inputs, innovation: Innovation) -> None:
+        wind_up = WindUp(inputs.H.matrix, innovation.root, innovation.weights)
+        sizes = row_sizes(self._state.root, self._state.weights)
+        step.require(wind_up.spares_all(sizes), Failure.WIND_UP)
 
     def _mind_exact_measurements(
         self, step: Step, inputs: Inputs, innovation: Innovation, result: State
@@ -112,7 +125,7 @@ def _loglik_of_step(innovation: Innovation, count: Number) -> Number:
     return alone.value
 
 
-def _check_factors(step: Step, innovation: Innovation, result: State) -> None:
+def check_factors(step: Step, innovation: Innovation, result: State) -> None:
     """Reh must be regular, and the state's next factor finite."""
     least_pivot = Cell(math.inf)
     for k in span(0, step.run.p):

@@ -11,7 +11,7 @@ from sqrtkf_kernels.rotator import Rotator
 from sqrtkf_kernels.staging import Kernel, Target
 
 from ..arrays import Builder
-from .arguments import TIME_LOOP
+from .arguments import FORGETTING, TIME_LOOP
 from .signature import Signature
 
 
@@ -91,6 +91,7 @@ class Variant:
     records: bool
     """Whether any outputs for each step can be asked for."""
     correlated: bool
+    forgets: bool
     reduced: bool
     """G Qh comes as an n × n triangle in the place of Qh, and G is left out."""
     sizes: Sizes | None
@@ -99,4 +100,5 @@ class Variant:
 
     @property
     def signature(self) -> Signature:
-        return TIME_LOOP + self.phase.arguments + self.array.arguments
+        signature = TIME_LOOP + self.phase.arguments + self.array.arguments
+        return signature + FORGETTING if self.forgets else signature

@@ -20,7 +20,7 @@ import numpy as np
 from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, all_finite, read_finite
 from .._base.triangularize import lower_factor
-from .covariances import Factor, lower_factors, numbers_of, side_by_side
+from .covariances import Diagonal, Factor, lower_factors, numbers_of, side_by_side
 from .shapes import Extent, Shape, inputs_of, shaped, stack_shape
 
 _SPARE_TERMS = 17
@@ -64,6 +64,10 @@ def discretize(A: Any, Qc: Any, dt: Any, G: Any = None) -> tuple[Array, Factor]:
 
     An array of dt gives stacks, with an entry for each.
     """
+    if isinstance(Qc, Diagonal):
+        if Qc.v.ndim > 1:
+            raise ModelError(f"Qc must be the same at all times; got a Diagonal of {Qc.v.shape}")
+        Qc = numbers_of(Qc)
     is_factor = isinstance(Qc, Factor)
     series = _taylor_series(
         _hashable(read_finite("A", A)),

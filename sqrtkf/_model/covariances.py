@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from typing import Any
 
@@ -29,14 +30,21 @@ _SEMIDEFINITE = "positive semidefinite"
 _JOINT = "the joint covariance of R, S and Q"
 
 
-class Factor:
+class CovarianceForm:
+    """A covariance that is given by other numbers than its matrix."""
+
+    __slots__ = ("_numbers",)
+    _numbers: Numbers
+
+
+class Factor(CovarianceForm):
     """The covariance L L', given by a factor of any width that is never squared.
 
     A scalar stands for that multiple of I and a 1-D array for a diagonal, so both are standard
     deviations.
     """
 
-    __slots__ = ("_numbers",)
+    __slots__ = ()
 
     def __init__(self, L: Any) -> None:
         self._numbers = read_finite("Factor", L)
@@ -55,8 +63,38 @@ class Factor:
         return f"Factor({np.array2string(self.L, threshold=16, separator=', ')})"
 
 
-def numbers_of(factor: Factor) -> Numbers:
-    return factor._numbers
+class Diagonal(CovarianceForm):
+    """A diagonal covariance, given by its variances along the last axis of v.
+
+    Any axes before that are for the series and the steps, as they are for a matrix. So a v of
+    shape (T, r) has variances for each step, even if T = r.
+    """
+
+    __slots__ = ()
+
+    def __init__(self, v: Any) -> None:
+        self._numbers = read_finite("Diagonal", v)
+        if self.v.dtype.kind == "c":
+            raise ModelError("a Diagonal must hold real variances; got complex numbers")
+        if np.count_nonzero(self.v < 0):
+            raise ModelError(f"a Diagonal must hold no negative variance; got {self.v.min():.4g}")
+
+    @property
+    def v(self) -> Array:
+        return self._numbers.values
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"v": self.v, "single": self._numbers.single}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._numbers = read_finite("Diagonal", Numbers(state["v"], state["single"]))
+
+    def __repr__(self) -> str:
+        return f"Diagonal({np.array2string(self.v, threshold=16, separator=', ')})"
+
+
+def numbers_of(covariance: CovarianceForm) -> Numbers:
+    return covariance._numbers
 
 
 def lower_factors(
@@ -90,6 +128,8 @@ def deviations_of(values: Array, shape: tuple[int, ...], is_factor: bool) -> Arr
     """For an R whose stack has this shape: its (series, steps, p) deviations, if it is diagonal."""
     if values.ndim < 2:
         diagonal = np.broadcast_to(values, shape[:-1])
+    elif values.size < math.prod(shape):  # a `Diagonal` for each step or series
+        diagonal = values.reshape(shape[:-1])
     else:
         diagonal = values.reshape(shape).diagonal(0, -1, -2)
         if shape[-1] != shape[-2] or np.count_nonzero(values) > np.count_nonzero(diagonal):

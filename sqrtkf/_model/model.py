@@ -13,14 +13,15 @@ from .._base.containers import is_sparse
 from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, read_finite
 from .._base.tables import Summarised, Table
-from .covariances import Factor, numbers_of
+from .covariances import CovarianceForm, Diagonal, Factor, numbers_of
+from .forgetting import read_forgetting
 from .parts import Arguments, Parts, checked_parts, with_dense_noise
 from .prior import Directions, prior_arguments
 from .shapes import AXES, COVARIANCES, PRIOR, Extent, entry_shape, shaped, written_out
 
 _MATRICES = tuple(AXES)
 """The arguments that hold the model's numbers, the vectors among them."""
-_KEYWORDS = (*_MATRICES, "diffuse", "prior", "state_names", "output_names")
+_KEYWORDS = (*_MATRICES, "diffuse", "prior", "forgetting", "state_names", "output_names")
 _REQUIRED = ("F", "H", "Q", "R")
 _MAY_HAVE_GAPS = ("H", "d")
 """They may be NaN for an output wherever y lacks it."""
@@ -36,9 +37,13 @@ class Model(Summarised):
 
     A matrix is (r, c), or (T, r, c) for each step, or (B, T or 1, r, c) for each series; c and d
     have one axis less, and x0 and P0 have no axis for the steps. A scalar covariance is a multiple
-    of I and a 1-D one a diagonal; a `Factor` may stand for any of the three. `diffuse` is True or
-    a mask of the states with a flat prior. `P0="stationary"` takes the prior of the other states
-    from the long run of a stable F. A `Gaussian` as `prior` stands for x0, P0 and `diffuse`.
+    of I and a 1-D one a diagonal; a `Factor` or a `Diagonal` may stand for any of the three.
+    `diffuse` is True or a mask of the states with a flat prior. `P0="stationary"` takes the prior
+    of the other states from the long run of a stable F. A `Gaussian` as `prior` stands for x0, P0
+    and `diffuse`.
+
+    With `forgetting` = λ in (0, 1], the filter predicts P+ = F Pf F' / λ + G Q G', so that data of
+    age k has the weight λᵏ. It is one number, or one for each series.
     """
 
     n: int
@@ -64,6 +69,7 @@ class Model(Summarised):
         d: Any = None,
         diffuse: Any = False,
         prior: Any = None,
+        forgetting: Any = None,
         state_names: Any = None,
         output_names: Any = None,
     ) -> None:
@@ -74,7 +80,10 @@ class Model(Summarised):
         if is_sparse(R) and _is_diagonal(R):
             R = R.diagonal()  # written out, the R of a wide model may not fit in memory
         given = {"F": F, "H": H, "Q": Q, "R": R, "P0": P0, "x0": x0, "G": G, "S": S, "c": c, "d": d}
-        parts, mask = checked_parts(_read_arguments(given, diffuse))
+        arguments = _read_arguments(given, diffuse)
+        if forgetting is not None and (factor := read_forgetting(forgetting)):
+            given["forgetting"] = arguments.numbers["forgetting"] = factor
+        parts, mask = checked_parts(arguments)
         form = parts.form
         given["diffuse"] = diffuse if form.has_directions else mask
         if state_names is not None:
@@ -96,7 +105,7 @@ class Model(Summarised):
     def _argument(self, name: str) -> Any:
         """An argument with its short form written out, or what stands in if none was given."""
         given = self._given[name]
-        if isinstance(given, Factor):
+        if isinstance(given, CovarianceForm):
             return given
         entry = entry_shape(name, {"n": self.n, "p": self.p, "m": self.m})
         if isinstance(given, Numbers):
@@ -117,6 +126,14 @@ class Model(Summarised):
     S = property(lambda self: self._argument("S"))
     c = property(lambda self: self._argument("c"))
     d = property(lambda self: self._argument("d"))
+
+    @property
+    def forgetting(self) -> Any:
+        """λ: a float, or an array with one for each series."""
+        if "forgetting" not in self._given:
+            return 1.0
+        values = self._given["forgetting"].values
+        return values if values.ndim else float(values)
 
     @property
     def state_names(self) -> tuple[Any, ...] | None:
@@ -146,8 +163,8 @@ class Model(Summarised):
             lines.append(f"diffuse directions: {self._parts.stacks['flat'].shape[-1]}")
         rows = [
             _summary_row(name, self._given[name], self._parts.form.extent)
-            for name in _MATRICES
-            if self._given[name] is not None
+            for name in (*_MATRICES, "forgetting")
+            if self._given.get(name) is not None
         ]
         return Table(lines, header=("argument", "shape", "value"), rows=rows)
 
@@ -160,6 +177,8 @@ class Model(Summarised):
             facts.append(f"per series: {' '.join(extent.series)}")
         if "flat" in self._parts.stacks:
             facts.append(f"{self._parts.stacks['flat'].shape[-1]} diffuse")
+        if self._parts.form.forgets and "forgetting" not in extent.series:
+            facts.append(f"forgetting={self.forgetting}")
         return f"Model({', '.join(facts)})"
 
 
@@ -172,17 +191,21 @@ def _read_arguments(given: dict[str, Any], diffuse: Any) -> Arguments:
     """Read the numbers of each argument. In `given`, each array gives way to its private copy."""
     numbers: dict[str, Numbers] = {}
     factors = []
+    diagonals: tuple[str, ...] = ()
     with_gaps = []
     stationary = False
     for name, value in given.items():
         if value is None:
             if name in _REQUIRED:
                 raise ModelError(f"{name} is required; got None")
-        elif isinstance(value, Factor):
+        elif isinstance(value, CovarianceForm):
             if name not in COVARIANCES:
-                raise ModelError(f"{name} cannot be a Factor; only Q, R and P0 can")
+                raise ModelError(f"{name} cannot be a {type(value).__name__}; only Q, R and P0 can")
             numbers[name] = numbers_of(value)
-            factors.append(name)
+            if isinstance(value, Factor):
+                factors.append(name)
+            else:
+                diagonals += (name,)
         elif name == "P0" and isinstance(value, str):
             if value != "stationary":
                 raise ModelError(f'P0 must hold numbers or be "stationary"; got text {value!r}')
@@ -197,7 +220,7 @@ def _read_arguments(given: dict[str, Any], diffuse: Any) -> Arguments:
                 numbers[name] = read_finite(name, value, gaps=True)
                 with_gaps.append(name)
             given[name] = numbers[name]
-    return Arguments(numbers, frozenset(factors), with_gaps, diffuse, stationary)
+    return Arguments(numbers, frozenset(factors), diagonals, with_gaps, diffuse, stationary)
 
 
 def _checked_names(argument: str, names: Any, count: int) -> list[Any]:
@@ -209,11 +232,16 @@ def _checked_names(argument: str, names: Any, count: int) -> list[Any]:
     return listed
 
 
+def _word_for(covariance: CovarianceForm) -> str:
+    """In pickles and summaries."""
+    return "factor" if isinstance(covariance, Factor) else "diagonal"
+
+
 def _as_plain_data(value: Any) -> Any:
     """An argument as it is pickled: a plain tuple in place of any class of this library."""
-    if isinstance(value, Factor):
+    if isinstance(value, CovarianceForm):
         values, single = numbers_of(value)
-        return values, single, "factor"
+        return values, single, _word_for(value)
     if isinstance(value, Directions):
         return value.columns, None, "directions"
     if isinstance(value, Numbers):
@@ -227,6 +255,8 @@ def _from_plain_data(value: Any) -> Any:
     match value:
         case (values, single, "factor"):
             return Factor(Numbers(values, single))
+        case (values, single, "diagonal"):
+            return Diagonal(Numbers(values, single))
         case (columns, None, "directions"):
             return Directions(columns)
         case _:
@@ -238,8 +268,8 @@ def _summary_row(name: str, given: Any, extent: Extent) -> tuple[str, str, str]:
     if isinstance(given, str):
         return name, "", given
     words = []
-    if isinstance(given, Factor):
-        words.append("factor")
+    if isinstance(given, CovarianceForm):
+        words.append(_word_for(given))
         given = numbers_of(given)
     if name in extent.steps:
         words.append("per step")
@@ -261,8 +291,17 @@ def parts_of(model: Any) -> Parts:
     return model._parts
 
 
+def refuse_forgetting(model: Any, call: str) -> None:
+    """For a call that needs a joint distribution of all the states and data."""
+    if isinstance(model, Model) and model._parts.form.forgets:
+        raise ModelError(
+            f"{call} cannot take a model with forgetting, which is a rule for the filter and not "
+            "a law of the states; use model.replace(forgetting=1), with a Q that lets them drift"
+        )
+
+
 def given_as(model: Model, name: str) -> Any:
-    """An argument in the form that it came in: `Numbers`, a `Factor`, "stationary" or None."""
+    """An argument as it came in: `Numbers`, a `CovarianceForm`, "stationary" or None."""
     return model._given[name]
 
 
@@ -271,9 +310,10 @@ def for_series(model: Model, series: Any) -> Model:
     changes: dict[str, Any] = {}
     for name in model._parts.form.extent.series:
         given = model._given[name]
-        values, single = numbers_of(given) if isinstance(given, Factor) else given
+        is_plain = isinstance(given, Numbers)
+        values, single = given if is_plain else numbers_of(given)
         part = Numbers(values[series], single)
-        changes[name] = Factor(part) if isinstance(given, Factor) else part
+        changes[name] = part if is_plain else type(given)(part)
     diffuse = model._given["diffuse"]
     if isinstance(diffuse, Directions) and diffuse.columns.ndim == 3:
         changes["diffuse"] = Directions(diffuse.columns[series])
@@ -289,13 +329,19 @@ def stacked(models: Sequence[Model]) -> Model:
         if isinstance(given, Factor):
             factors = [with_dense_noise(model._parts).stacks[name] for model in models]
             changes[name] = Factor(_for_batch(name, factors))
+        elif isinstance(given, Diagonal):
+            size, _ = entry_shape(name, {"n": first.n, "p": first.p, "m": first.m})
+            variances = [getattr(model, name).v * np.ones(size) for model in models]
+            changes[name] = Diagonal(_for_batch(name, variances, entry_axes=1))
         elif isinstance(given, Numbers):
             changes[name] = _for_batch(name, [getattr(model, name) for model in models])
+    if any(model._parts.form.forgets for model in models):
+        changes["forgetting"] = [model.forgetting for model in models]
     return first.replace(**changes)
 
 
-def _for_batch(name: str, by_series: list[Array]) -> Array:
+def _for_batch(name: str, by_series: list[Array], entry_axes: int | None = None) -> Array:
     """One argument (series, steps, ...) from that of each series. A prior has no steps."""
-    entry = by_series[0].shape[-len(AXES[name]) :]
+    entry = by_series[0].shape[-(entry_axes or len(AXES[name])) :]
     stack = np.stack(by_series).reshape(len(by_series), -1, *entry)
     return stack[:, 0] if name in PRIOR else stack

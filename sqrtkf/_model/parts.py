@@ -36,6 +36,8 @@ class Arguments(NamedTuple):
     numbers: dict[str, Numbers]
     factors: frozenset[str]
     """The names of the covariances that came as a `Factor`."""
+    diagonals: tuple[str, ...]
+    """And of those that came as a `Diagonal`."""
     with_gaps: list[str]
     """The names of those of H and d that have NaN."""
     diffuse: Any
@@ -59,6 +61,7 @@ class Form(NamedTuple):
     """The flat directions came from an estimate, and need not be states."""
     is_wide: bool
     """It has many more noisy outputs than states, and their noises are independent."""
+    forgets: bool
 
 
 class Parts(NamedTuple):
@@ -84,7 +87,7 @@ def checked_parts(given: Arguments, extended: bool = False) -> tuple[Parts, Arra
     """The parts, and the mask of diffuse states."""
     numbers = given.numbers
     shapes = tuple([(name, value.values.shape) for name, value in numbers.items()])
-    layout = layout_of(shapes, given.factors)
+    layout = layout_of(shapes, given.factors, given.diagonals)
     stacks = _as_stacks(given, layout, extended)
     gaps = {}
     for name in given.with_gaps:
@@ -110,6 +113,7 @@ def checked_parts(given: Arguments, extended: bool = False) -> tuple[Parts, Arra
         is_least_squares=is_diffuse and not has_directions and _is_least_squares(stacks, mask),
         has_directions=has_directions,
         is_wide="std" in stacks,
+        forgets="forgetting" in stacks,
     )
     return Parts(form, stacks, has_definite_noise, gaps, cache={}, given=given), mask
 
@@ -231,11 +235,17 @@ def _number_type(types: frozenset[tuple[bool | None, np.dtype]]) -> NumberType:
     return joined(NumberType(single, dtype.kind == "c") for single, dtype in types)
 
 
-def _is_least_squares(stacks: dict[str, Array], diffuse: Array) -> bool:
-    """Whether Q = 0 and F = I, and neither an output nor a known state is exact."""
+def has_constant_state(stacks: dict[str, Array]) -> bool:
+    """Whether Q = 0 and F = I."""
     if np.count_nonzero(rounded(stacks["Q"])):
         return False
-    if not (stacks["F"] == identity(len(diffuse))).all():
+    F = stacks["F"]
+    return bool(np.all(identity(F.shape[-1]) == F))
+
+
+def _is_least_squares(stacks: dict[str, Array], diffuse: Array) -> bool:
+    """Whether the state is constant, and neither an output nor a known state is exact."""
+    if not has_constant_state(stacks):
         return False
     noisy_outputs = stacks["std"] if "std" in stacks else is_regular(stacks["R"])
     return bool(noisy_outputs.all() and is_regular(stacks["P0"])[..., ~diffuse].all())

@@ -90,14 +90,20 @@ class Layout(NamedTuple):
 
 
 @lru_cache(256)
-def layout_of(given: tuple[tuple[str, Shape], ...], factors: frozenset[str]) -> Layout:
-    """For the name and shape of each argument, and the names of those that are a `Factor`."""
+def layout_of(
+    given: tuple[tuple[str, Shape], ...], factors: frozenset[str], diagonals: tuple[str, ...]
+) -> Layout:
+    """For each argument's name and shape, and the names of each `Factor` and `Diagonal`."""
     sizes = _sizes_from(dict(given))
     extent = Extent()
-    shapes = {
-        name: stack_shape(name, shape, sizes, extent, any_width=name in factors)
-        for name, shape in given
-    }
+    shapes = {}
+    for name, shape in given:
+        if name == "forgetting":
+            shapes[name] = _forgetting_stack_shape(shape, extent)
+        elif name in diagonals:
+            shapes[name] = diagonal_stack_shape(name, shape, sizes, extent)
+        else:
+            shapes[name] = stack_shape(name, shape, sizes, extent, any_width=name in factors)
     needs_filling = any(math.prod(shape) != math.prod(shapes[name]) for name, shape in given)
     return Layout(sizes, extent, shapes, needs_filling)
 
@@ -167,8 +173,8 @@ def shaped(name: str, values: Array, shape: Shape) -> Array:
     """An argument in the shape that it stands for."""
     if values.size == math.prod(shape):
         return values.reshape(shape)
-    if name in COVARIANCES:
-        return (values * identity(shape[-1])).reshape(shape)
+    if name in COVARIANCES:  # the values are diagonals
+        return (values[..., None] * identity(shape[-1])).reshape(shape)
     return np.full(shape, values)
 
 
@@ -200,6 +206,28 @@ def stack_shape(
         return 1, full[0], *own_entry
     extent.add(name, series=full[0], steps=None if full[1] == 1 else full[1])
     return full
+
+
+def diagonal_stack_shape(
+    name: str, given: Shape, sizes: Mapping[str, int], extent: Extent
+) -> Shape:
+    """As `stack_shape`, for a `Diagonal`. Its last axis always runs over the components."""
+    size, _ = entry_shape(name, sizes)
+    most_axes = 2 if name in PRIOR else 3
+    if given[-1:] not in ((), (size,)) or len(given) > most_axes:
+        stacks = f"(B, {size})" if name in PRIOR else f"(T, {size}) or (B, T or 1, {size})"
+        raise ModelError(
+            f"a Diagonal for {name} must have shape ({size},) or {stacks}, "
+            f"since {AXES[name][0]} = {size}; got {given}"
+        )
+    return stack_shape(name, (*given[:-1], size, size), sizes, extent)
+
+
+def _forgetting_stack_shape(given: Shape, extent: Extent) -> Shape:
+    if not given:
+        return 1, 1, 1
+    extent.add("forgetting", series=given[0])
+    return given[0], 1, 1
 
 
 def _wrong_shape(name: str, given: Shape, sizes: Mapping[str, int], any_width: bool) -> ModelError:

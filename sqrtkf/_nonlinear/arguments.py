@@ -8,16 +8,23 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import ModelError
+from .._model.covariances import Diagonal
 
 
 def numbers_of(argument: Any) -> Any:
-    """The array of a `Factor`, or else the argument itself."""
-    return getattr(argument, "L", argument)
+    """The array of a `Factor` or a `Diagonal`, or else the argument itself."""
+    return argument.v if isinstance(argument, Diagonal) else getattr(argument, "L", argument)
+
+
+def shape_of(argument: Any) -> tuple[int, ...]:
+    """A `Diagonal` has that of the matrices that it stands for."""
+    shape = np.shape(numbers_of(argument))
+    return shape + shape[-1:] if isinstance(argument, Diagonal) else shape
 
 
 def rows_of(argument: Any) -> int | None:
     """Of a matrix, a stack of them, or a diagonal. A scalar suits any size, and gives None."""
-    shape = np.shape(numbers_of(argument))
+    shape = shape_of(argument)
     if not shape:
         return None
     return shape[0] if len(shape) == 1 else shape[-2]
@@ -30,7 +37,7 @@ def x0_is_column(given: Mapping[str, Any]) -> bool:
         return False
     k = shape[0]
     noise = given["Q"] if given["G"] is None else given["G"]
-    noise_is_matrix = np.ndim(numbers_of(noise)) >= 2
+    noise_is_matrix = len(shape_of(noise)) >= 2
     return (
         rows_of(given["P0"]) == k
         or (noise_is_matrix and rows_of(noise) == k)

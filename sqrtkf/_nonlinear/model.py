@@ -12,9 +12,9 @@ from .._base.errors import ModelError
 from .._base.lazy import lazy
 from .._base.numbers import Array, read_finite
 from .._base.pickles import public_class
-from .._model.covariances import Factor
+from .._model.covariances import CovarianceForm
 from .._model.model import Model, parts_of
-from .arguments import checked_angles, count_states, numbers_of, rows_of, x0_is_column
+from .arguments import checked_angles, count_states, numbers_of, rows_of, shape_of, x0_is_column
 from .calling import first_call, needs_column, warn_of_stray_inputs
 from .trials import Start, first_estimate
 from .user_function import UserFunction
@@ -67,7 +67,7 @@ class NonlinearModel:
             if not is_left_out:
                 _require_function(name, given[name])
         for name in ("Q", "R", "x0", "P0", "G"):
-            if given[name] is not None and not isinstance(given[name], Factor | str):
+            if given[name] is not None and not isinstance(given[name], CovarianceForm | str):
                 given[name] = read_finite(name, given[name]).values
         n = count_states(given)
         vars(self).update(given, _given=given, _linear={}, n=n)  # since __setattr__ refuses
@@ -153,11 +153,11 @@ class NonlinearModel:
         changes = {}
         for name, axes in _AXES_IN_A_BATCH.items():
             argument = self._given[name]
-            values = numbers_of(argument)
             is_column = name == "x0" and self.x0.ndim != 2
-            if np.ndim(values) == axes and not is_column:
-                chosen = values[series]
-                changes[name] = Factor(chosen) if isinstance(argument, Factor) else chosen
+            if len(shape_of(argument)) == axes and not is_column:
+                chosen = numbers_of(argument)[series]
+                is_plain = isinstance(argument, np.ndarray)
+                changes[name] = chosen if is_plain else type(argument)(chosen)
         if self.prior is not None and self.prior.mean.ndim == 2:
             changes["prior"] = self.prior[series]
         return self.replace(**changes) if changes else self

@@ -9,7 +9,8 @@ the library's ordinary time loop, as one step of a model that does nothing else.
    own, takes what is left out from the model, factors R, and runs the time loop on the filter
    state in place. Whatever it is not sure of, it leaves `UNREAD`, and changes nothing.
 2. Python converts the arguments to the working type, finds or binds the compiled call for their
-   sizes, and tries that. The first call of a filter comes this way, and so does a `Factor`.
+   sizes, and tries that. The first call of a filter comes this way, and so do a `Factor` and
+   a `Diagonal`.
 3. The **plain path** does it all in Python, on a copy of the state. It explains what is wrong with
    the arguments. It also serves what a compiled call cannot keep track of: a diffuse start, a lag,
    correlated noise, NaN in the model's H or d, and extended precision.

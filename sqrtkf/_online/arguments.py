@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.errors import ModelError
 from .._base.numbers import Array, converted, read_numbers
+from .._model.covariances import Diagonal
 
 
 def checked_gate(gate: Any) -> float:
@@ -57,6 +58,8 @@ def converted_arguments(dtype: np.dtype, **given: Any) -> list[Any] | None:
 
 
 def _converted_argument(name: str, value: Any, dtype: np.dtype) -> Array | float:
+    if isinstance(value, Diagonal) and name in ("Q", "R") and value.v.ndim < 2:
+        value = value.v  # with more axes, a compiled call would take it for a matrix
     values = read_numbers(name, value).values
     if values.dtype.kind == "c" and dtype.kind != "c":
         raise complex_in_real_filter(name)

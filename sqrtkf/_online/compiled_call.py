@@ -171,6 +171,8 @@ def _system_of_buffers(
         inputs = {"F": buffers["F"], "Q": buffers["GQ"], "c": buffers["c"]}
     else:
         inputs = {name: buffers[name] for name in "FQGc"}
+    if kind is CallKind.PREDICT and stepper.form.forgets:
+        inputs["forgetting"] = stepper.whole_system.inputs["forgetting"]
     return System(stepper.updates.idle().system.inputs | inputs, exact)
 
 

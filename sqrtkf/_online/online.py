@@ -21,7 +21,7 @@ from .._base.pickles import public_class
 from .._calls.filter import gaussian_of
 from .._calls.kinds import kind_of
 from .._estimates.gaussian import Gaussian, estimate, snapshot
-from .._model.model import Model, parts_of
+from .._model.model import Model, parts_of, refuse_forgetting
 from .._model.parts import extended_parts, with_dense_noise
 from .._run.algorithms import SRCF, best_rotator
 from .._run.options import OptionArguments, read_options, written_options
@@ -69,6 +69,8 @@ class OnlineFilter:
         form = parts.form
         if form.extent.series:
             raise ModelError(f"an OnlineFilter follows one series; got {model!r}")
+        if lag is not None:
+            refuse_forgetting(model, "a filter with a lag")
         self._model = model
         self._names = model.state_names
 

@@ -15,9 +15,26 @@ from sqrtkf_kernels.double_double import DoubleDouble, in_precision_of, split_lo
 from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, converted, read_finite, read_numbers
 from .._base.triangularize import lower_factor
-from .._model.covariances import Factor, is_regular, lower_factors, numbers_of, pseudo_inverse
+from .._model.covariances import (
+    CovarianceForm,
+    Diagonal,
+    Factor,
+    is_regular,
+    lower_factors,
+    numbers_of,
+    pseudo_inverse,
+)
 from .._model.parts import Parts, check_gaps
-from .._model.shapes import AXES, COVARIANCES, Extent, inputs_of, outputs_of, shaped, stack_shape
+from .._model.shapes import (
+    AXES,
+    COVARIANCES,
+    Extent,
+    diagonal_stack_shape,
+    inputs_of,
+    outputs_of,
+    shaped,
+    stack_shape,
+)
 from .._run.system import System
 from .arguments import complex_in_real_filter, converted_y
 
@@ -55,6 +72,12 @@ class SplitUpdates:
         self._reduced = reduced
         self._extended = isinstance(parts.stacks["Q"], DoubleDouble)
         self._idle_inputs = _idle_inputs(parts.form.n, dtype, reduced)
+        self._forgetting = {}
+        """What a time update adds to its matrices."""
+        if parts.form.forgets:
+            self._forgetting["forgetting"] = parts.stacks["forgetting"]
+            # The other updates run on the same loops, which watch for wind-up, with λ = 1.
+            self._idle_inputs["forgetting"] = np.ones((1, 1, 1), dtype)
         self._missing_y = np.full(1, np.nan, dtype)
 
     def idle(self) -> Update:
@@ -108,7 +131,7 @@ class SplitUpdates:
         has_G = G is not None or "G" in self._parts.stacks
         if self._reduced and has_G:
             stacks["Q"] = lower_factor(stacks.pop("G") @ stacks["Q"])
-        return Update(self._system(stacks), self._missing_y)
+        return Update(self._system(stacks | self._forgetting), self._missing_y)
 
     def conditional_noise(self, time: int, update: Update) -> ConditionalNoise | None:
         """After a measurement update with the model's R. None if it tells nothing of u."""
@@ -183,10 +206,15 @@ class SplitUpdates:
 
     def _given_stack(self, name: str, value: Any, sizes: dict[str, int]) -> Array:
         is_covariance = name in COVARIANCES
-        is_factor = is_covariance and isinstance(value, Factor)
-        values, single = numbers_of(value) if is_factor else read_finite(name, value)
+        is_plain = not (is_covariance and isinstance(value, CovarianceForm))
+        values, single = read_finite(name, value) if is_plain else numbers_of(value)
+        is_factor = isinstance(value, Factor)
         extent = Extent()
-        stack: Any = shaped(name, values, stack_shape(name, values.shape, sizes, extent, is_factor))
+        if isinstance(value, Diagonal):
+            shape = diagonal_stack_shape(name, values.shape, sizes, extent)
+        else:
+            shape = stack_shape(name, values.shape, sizes, extent, is_factor)
+        stack: Any = shaped(name, values, shape)
         if extent.steps or extent.series:
             raise ModelError(f"{name} must be for one step of one series; got shape {values.shape}")
         if not is_covariance:

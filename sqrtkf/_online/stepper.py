@@ -166,6 +166,7 @@ class Stepper:
             correlated=system is self.whole_system and self.form.correlated,
             reduced=reduced,
             extended=self.extended,
+            forgets=self.form.forgets,
             phase=phase,
         )
         return engine_for(problem)

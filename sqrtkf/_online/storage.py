@@ -23,12 +23,15 @@ from .._base.numbers import Array
 from .._base.rotators import ROTATORS
 from .._calls.kinds import kind_of
 from .._model.model import Model
+from .._model.shapes import COVARIANCES
 from .._run.algorithms import ALGORITHMS
 from .._run.options import written_options
 from ..arrays import Builder
 
 FORMAT = "sqrtkf.OnlineFilter"
-VERSION = 3
+VERSION = 4
+_VERSION_OF_PLAIN_MODELS = 3
+"""Without forgetting or a `Diagonal` a file needs no more, and earlier releases can open it."""
 
 _GROUPS = ("state", "revealed", "window")
 """The entries of a saved filter that are dictionaries of arrays."""
@@ -50,10 +53,15 @@ def write(path: str | os.PathLike[str], saved: dict[str, Any]) -> None:
         "lag": saved["lag"],
         "nonlinear": saved.get("nonlinear"),
     }
-    arrays["version"] = np.array(VERSION, np.int64)
+    arrays["version"] = np.array(_version_for(model_header), np.int64)
     arrays["header"] = np.array(json.dumps(header, default=np.generic.item))
     arrays["checksum"] = np.array(_checksum(arrays))
     _replace_file(path, arrays)
+
+
+def _version_for(model_header: dict[str, Any]) -> int:
+    has_diagonal = any("diagonal" in (model_header.get(name) or ()) for name in COVARIANCES)
+    return VERSION if has_diagonal or "forgetting" in model_header else _VERSION_OF_PLAIN_MODELS
 
 
 def _split_model(model: Model) -> tuple[dict[str, Any], dict[str, Array]]:

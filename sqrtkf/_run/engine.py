@@ -23,7 +23,7 @@ from .._loop.driver import time_loop
 from .._loop.proper import ProperPhase
 from .._loop.signature import Signature
 from .._loop.variant import ArrayKind, Feature, PhaseKind, Role, Sizes, Variant
-from ..arrays import Builder
+from ..arrays import C2, Builder
 
 _MOST_ROWS_IN_LANES = 32
 """A larger array fills the vectors with its own columns."""
@@ -47,6 +47,7 @@ class Problem(NamedTuple):
     correlated: bool
     reduced: bool
     extended: bool
+    forgets: bool = False
     batched: bool = False
     teamed: bool = False
     """Threads share each dense step."""
@@ -171,14 +172,17 @@ class Engine:
         phase: PhaseKind = DiffusePhase if choices.diffuse else problem.phase
         array: ArrayKind = BlockArray if choices.diffuse else problem.array
         layout = self._layout(choices.sized, choices.diffuse, array.is_dense)
+        # Wind-up shows in Ph, which a pure information filter works out only when it records.
+        needs_root = problem.forgets and not problem.builder.uses(C2)
         variant = Variant(
             builder=problem.builder,
             link=Link.to(problem.rotator, layout),
             phase=phase,
             array=array,
             role=choices.role,
-            records=choices.records,
+            records=choices.records or needs_root,
             correlated=problem.correlated,
+            forgets=problem.forgets,
             reduced=problem.reduced,
             sizes=problem.sizes if layout.sized else None,
             features=problem.features if layout.sized else None,

@@ -28,6 +28,13 @@ def error_for(stop: KernelStop, builder: Builder, correlated: bool) -> Exception
         return NumericalError(message, step, series)
     if failure is Failure.OVERFLOW:
         return NumericalError(f"the estimate or its likelihood overflows{where}", step, series)
+    if failure is Failure.WIND_UP:
+        message = (
+            f"the variance of some states is too large for this precision{where}: under "
+            "forgetting it grows for as long as y does not see them. Excite them, bring "
+            "forgetting nearer to 1, or use Q in its place; a very vague prior should be diffuse"
+        )
+        return NumericalError(message, step, series)
     if failure is Failure.SINGULAR_P:
         needs = "positive definite to add an offset"
         return unmet_assumption(builder, "the predicted covariance P", needs, step, series)

@@ -47,6 +47,8 @@ class Groups:
         if plan.builder.correlation != "factor":  # its gains are not among its blocks
             return None
         arrays = [runner.prior.root, *(runner.system.inputs[name] for name in "FGHRQ")]
+        if plan.form.forgets:
+            arrays.append(runner.system.inputs["forgetting"])
         if runner.prior.flat is not None:
             arrays.append(runner.prior.flat)
         return cls(runner) if all(len(array) == 1 for array in arrays) else None

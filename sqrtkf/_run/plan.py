@@ -15,7 +15,8 @@ from .._base.numbers import NumberType, type_for
 from .._base.schedule import block_length
 from .._loop.arguments import INPUTS
 from .._loop.block_array import BlockArray
-from .._loop.variant import ArrayKind, Feature, Sizes
+from .._loop.proper import ProperPhase
+from .._loop.variant import ArrayKind, Feature, PhaseKind, Sizes
 from .._model.parts import Form
 from ..arrays import Builder
 from .algorithms import Traits, best_builder, best_rotator, traits_of
@@ -43,9 +44,13 @@ class Adaptation(NamedTuple):
     H_varies: bool = False
     """The kernels' H changes from step to step, even if the model's does not."""
     longest_block: int | None = None
+    step_seconds: float | None = None
+    """For a step that is far quicker than a dense one, so that blocks can be longer."""
+    phase: PhaseKind = ProperPhase
     array: ArrayKind = BlockArray
+    builder: Builder | None = None
     rotator: Rotator | None = None
-    """What "auto" stands for."""
+    """This and the builder are what "auto" stands for."""
     may_split: bool = True
     """Whether "auto" may choose separate measurement and time updates."""
 
@@ -106,11 +111,11 @@ def _plan(
 ) -> Plan:
     n, p = form.n, adaptation.p or form.p
     may_split = adaptation.may_split and purpose is Purpose.FILTER and not data.batched
-    builder = options.algorithm or best_builder(form, may_split)
+    builder = options.algorithm or adaptation.builder or best_builder(form, may_split)
     rotator = options.rotator or adaptation.rotator or best_rotator(builder, n + p)
     reduced = traits_of(builder).reduced and purpose is not Purpose.SHOW
     team = min((n + p) // _ROWS_PER_THREAD, _LARGEST_TEAM)
-    length = block_length(n, p, data.batched)
+    length = block_length(n, p, data.batched, adaptation.step_seconds)
     if adaptation.longest_block is not None:
         length = min(length, adaptation.longest_block)
 
@@ -126,8 +131,10 @@ def _plan(
         correlated=form.correlated,
         reduced=reduced,
         extended=options.precision == "extended",
+        forgets=form.forgets,
         batched=data.batched and purpose is not Purpose.FEW,
         teamed=options.shortcuts and data.series == 1 and team > 1,
+        phase=adaptation.phase,
         array=adaptation.array,
     )
     exact_problem = problem._replace(features=problem.features | Feature.EXACT.value)

@@ -11,7 +11,7 @@ from sqrtkf_kernels.stacks import run_recurrence
 from .._base.errors import ModelError, NumericalError, check_count, place
 from .._base.memory import require_memory
 from .._base.numbers import Array, all_finite, converted, real_type, working_type
-from .._model.model import Model, parts_of
+from .._model.model import Model, parts_of, refuse_forgetting
 from .._model.parts import Parts
 from .system import System, pack, system_of
 
@@ -24,6 +24,7 @@ def simulate_linear(model: Model, steps: int, rng: Any) -> tuple[Array, Array]:
     parts = parts_of(model)
     steps = check_count("steps", steps)
     rng = read_generator(rng)
+    refuse_forgetting(model, "simulate")
     if model.diffuse.any():
         raise ModelError("a diffuse state has no distribution to draw from; give it a P0")
     parts.form.extent.check_steps(steps, "the simulation")

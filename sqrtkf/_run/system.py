@@ -17,7 +17,7 @@ from .._model.parts import Parts, with_dense_noise
 from .._model.prior import prior_arguments
 from .._model.shapes import TRANSITION, padded
 
-_PACKED = {*INPUTS, "x0", "P0", "flat"}
+_PACKED = {*INPUTS, "x0", "P0", "flat", "forgetting"}
 
 
 class Prior(NamedTuple):

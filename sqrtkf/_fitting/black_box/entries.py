@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._base.numbers import Array
 from ..._gradient.as_given import values_of
-from ..._model.model import Model, given_as
+from ..._model.model import Model, given_as, refuse_forgetting
 from ..._model.shapes import AXES
 
 Layout = dict[str, tuple[Any, ...]]
@@ -59,6 +59,7 @@ class Entries:
 
 
 def _flattened(model: Model) -> tuple[Layout, Array]:
+    refuse_forgetting(model, "gradient")  # a search may start at λ = 1, and step away from it
     layout: Layout = {}
     parts = []
     for name in AXES:

@@ -40,6 +40,7 @@ def gradient_pays(cost: BuildCost, parameter_count: int) -> bool:
     model = cost.first_model
     if (
         isinstance(model, NonlinearModel)
+        or parts_of(model).form.forgets
         or parts_of(model).form.number_type.is_complex
         or cost.y.values.dtype.kind == "c"
         or cost.options.get("precision") == "extended"

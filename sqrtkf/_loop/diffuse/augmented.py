@@ -25,6 +25,7 @@ from sqrtkf_kernels.staging import (
     when,
 )
 
+from ..forgetting import scale
 from .balancing import scale_across_components, scale_by_entries, scale_within_components
 from .conditioning import recondition
 from .flat import column_size, product_without_residue, weighted_size
@@ -234,6 +235,21 @@ class AugmentedState:
                 self.first_sizes[j] = column_size(self.directions, j)
         self.active[eliminated] = 0.0
         self._estimate_is_current.value = False
+
+    def inflate(self, shrinkage: Number) -> Number:
+        """Divide δ's share of the state's covariance by λ, given √λ. The mean stays.
+
+        In the new variable √λ δ, the columns of Φ and X grow and T is as it was, while b shrinks.
+        So does any residual that b still holds, and what that loses is given as a deviance.
+        """
+        for part in (self.directions, self.loadings, self.rounding.sizes):
+            scale(part, 1.0 / shrinkage)
+        deviance = Cell(0.0)
+        with when(self.has_rows):
+            deviance.value = self.estimate().squared_residual * (1.0 - shrinkage * shrinkage)
+            scale(self._information.triangle.row(self.directions.columns), shrinkage)
+            self._estimate_is_current.value = False
+        return deviance.value
 
     # What the rows so far say
 

@@ -38,7 +38,8 @@ _LEAST_PIVOT_POWER = 0.25
 _DEVIANCE = 0
 _MIN_SQUARED_PIVOT = 1
 _NULLITY = 2
-_SCALAR_COUNT = 3
+_SQUARED_RESIDUAL = 3
+_SCALAR_COUNT = 4
 
 
 class Moments(NamedTuple):
@@ -75,6 +76,11 @@ class GlsEstimate(NamedTuple):
     def deviance(self) -> Number:
         """What a collapse would add to the deviance."""
         return self.scalars[_DEVIANCE]
+
+    @property
+    def squared_residual(self) -> Number:
+        """The part of that deviance which depends on y."""
+        return self.scalars[_SQUARED_RESIDUAL]
 
     @property
     def min_squared_pivot(self) -> Number:
@@ -179,6 +185,7 @@ def _back_substitute(
     d = V.rows
     solution = Matrix.new(d + 1, d)  # the conjugate transpose of [root, mean], for γ
     deviance = Cell(L[d, d].real * w[d] * L[d, d].real)
+    out.scalars[_SQUARED_RESIDUAL] = deviance.value
     solution.fill(0.0)
     for j in span(0, d):
         # The observability triangle may see what the information triangle has rounded away.

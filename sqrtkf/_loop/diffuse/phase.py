@@ -14,18 +14,19 @@ from sqrtkf_kernels.staging import (
     when,
 )
 
-from ...arrays import C2
+from ...arrays import C1, C2
 from ...arrays._rows import FILTERED
 from ..context import Run, Step
 from ..exact import ExactMeasurements
 from ..failure import Failure
+from ..forgetting import WindUp, inflate, shrinkage
 from ..inputs import Inputs
 from ..likelihood import log_density
 from ..outputs import store_innovations, store_latent, store_loglik, store_prediction
 from ..signature import INTEGERS, Signature
 from ..state import State
 from ..terms import Terms
-from ..triangles import finite_probe, square_factor, zero_if_finite
+from ..triangles import finite_probe, row_sizes, square_factor, zero_if_finite
 from ..variant import Feature, Role
 from .array import DiffuseArray, whole_H
 from .augmented import AugmentedState
@@ -73,6 +74,8 @@ class DiffusePhase:
         step_deviance = deviance.value + newly_deferred.to_double()
         store_loglik(step, lambda: log_density(step_deviance, inputs.count.to_double()))
         self._store_filtered(array)
+        if step.variant.forgets:
+            self._refuse_wind_up(array, inputs)
 
         # The time update, whose rotation also takes in the columns that a collapse adds.
         array.advance_rounding_bound()
@@ -83,6 +86,9 @@ class DiffusePhase:
         self._read_next_state(array, terms, exact)
         with when(collapses & augmented.has_rows):
             augmented.restart()
+        if step.variant.forgets:
+            inflate(step, state)
+            deviance.value += augmented.inflate(shrinkage(step)).to_double()
 
         self._loglik.value += log_density(deviance.value, inputs.count.to_double())
         self._require_finite(step, deviance.value)
@@ -120,6 +126,15 @@ class DiffusePhase:
         if array.step.variant.role is not Role.SMOOTH:
             innovations.store(inputs)
         return deviance.value
+
+    def _refuse_wind_up(self, array: DiffuseArray, inputs: Inputs) -> None:
+        """Of the finite part. A measurement without noise has told of δ alone."""
+        step = array.step
+        wind_up = WindUp(inputs.H.matrix, array[C1, "p"], array.weights("p"))
+        sizes = row_sizes(self._state.root, self._state.weights)
+        for k in span(0, step.run.p):
+            with when(array.A[k, k].real > 0.0):
+                step.require(wind_up.spares_output(k, sizes), Failure.WIND_UP)
 
     def _deferred_deviance(self, step: Step) -> Number:
         """What the collapse will add. Only `logliks` needs it earlier; without that it is zero."""
