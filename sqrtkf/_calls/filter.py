@@ -156,7 +156,7 @@ class FilterResult(Summarised):
 
     @property
     def shortcuts(self) -> tuple[str, ...]:
-        """Those that were taken, of "collapsed", "sparse", "pieces" and "shared"."""
+        """Those that were taken, of "collapsed", "adaptive", "sparse", "pieces" and "shared"."""
         return self._shortcuts
 
     def _shown(self) -> dict[str, Gaussian]:
