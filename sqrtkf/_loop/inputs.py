@@ -118,11 +118,7 @@ class Inputs:
 
     def _load_Qh(self, Qh: Matrix) -> None:
         Qh.assign(self._step.record("Q", Qh.rows, Qh.columns))
-        self._discount(Qh)
-
-    def _discount(self, Qh: Matrix) -> None:
-        """A step that forgets runs on λ Q. With S, that is the part of Q that y cannot explain."""
-        if self._step.variant.forgets:
+        if self._step.variant.forgets:  # the step then runs on λ Q
             scale(Qh, shrinkage(self._step))
 
     def _load_noise(self) -> NoiseFactor:
@@ -156,8 +152,9 @@ class Inputs:
             if step.variant.role is not Role.FOLLOW:
                 with when(self.has_gap), rolled():
                     self._remove_missing(L, w)
-            if step.variant.correlated:
-                self._discount(L[step.run.p :, step.run.p : size])
+            if step.variant.correlated and step.variant.forgets:
+                # λ applies to the part of Q that the observed outputs leave unexplained.
+                scale(L[step.run.p :, step.run.p : size], shrinkage(step))
 
         with_spare = Term.computed(step, frozenset({"R", GAPS}), size, size + 1, fill)
         return with_spare.viewing(with_spare.matrix[:, :size]), w

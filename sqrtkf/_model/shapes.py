@@ -173,8 +173,10 @@ def shaped(name: str, values: Array, shape: Shape) -> Array:
     """An argument in the shape that it stands for."""
     if values.size == math.prod(shape):
         return values.reshape(shape)
-    if name in COVARIANCES:  # the values are diagonals
-        return (values[..., None] * identity(shape[-1])).reshape(shape)
+    if name in COVARIANCES:
+        if values.ndim > 1:  # a `Diagonal` for each step or series
+            values = values[..., None]
+        return (values * identity(shape[-1])).reshape(shape)
     return np.full(shape, values)
 
 

@@ -67,7 +67,7 @@ def _validated(builder: Builder) -> Builder:
 
 
 def best_builder(form: Form, may_split: bool) -> Builder:
-    """`srcf`, with the two exceptions that docs/choosing.md explains."""
+    """`srcf`, with two of the exceptions that docs/choosing.md explains."""
     if form.is_least_squares:
         return ALGORITHMS["srif"]
     if may_split and form.n >= _FEWEST_STATES_TO_SPLIT and not form.correlated:
