@@ -43,6 +43,8 @@ class CallForm(NamedTuple):
     """R or Q comes as a factor, and not as a covariance."""
     has_G: bool = False
     """The model or the call has a G."""
+    is_given_motion: bool = False
+    """As in an `Update`. Only an adaptive filter tells such calls apart."""
 
 
 class CompiledCall:
@@ -64,7 +66,7 @@ class CompiledCall:
         reduced = form.kind is CallKind.PREDICT and stepper.traits.reduced
         squares = np.zeros((1, 1))
         system = _system_of_buffers(form.kind, stepper, buffers, defaults)
-        update = Update(system, buffers["y"][0, 0])
+        update = Update(system, buffers["y"][0, 0], form.is_given_motion)
         self._loop = bind_loop(update, state.arrays | {"squares": squares}).optimised()
 
         estimate = state.buffer[None, None]

@@ -73,8 +73,9 @@ class Window:
         arrays: dict[str, Array] = {}
         for k, step in enumerate(self._steps):
             arrays |= {f"{k}.state.{name}": values for name, values in step.start.items()}
-            for j, (system, y) in enumerate(step.updates):
-                saved = {**system.inputs, "exact": np.array(system.exact), "y": y}
+            for j, update in enumerate(step.updates):
+                system = update.system
+                saved = {**system.inputs, "exact": np.array(system.exact), "y": update.y}
                 arrays |= {f"{k}.half{j}.{name}": values for name, values in saved.items()}
         return arrays
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,11 @@ Run = Callable[..., int]
 def read_nothing(*arguments: Any) -> int:
     """In the place of a compiled call that is not at hand, so that a caller need not test."""
     return UNREAD
+
+
+def _unless_given_motion(run: Run, F: Any, Q: Any, G: Any, c: Any) -> int:
+    """For a prediction that is bound for the model's own F and Q."""
+    return run(F, Q, G, c) if F is None and Q is None else UNREAD
 
 
 class LinearCalls:
@@ -84,9 +90,11 @@ class LinearCalls:
         if m == 0:
             return UNREAD
         has_G = G is not None or "G" in self._stepper.parts.stacks
-        run = self._run_for(CallForm(CallKind.PREDICT, m, is_factor, has_G))
-        if not is_factor and G is None:
-            self.predict = run
+        is_adaptive = self._stepper.is_adaptive
+        is_given_motion = is_adaptive and (F is not None or Q is not None)
+        run = self._run_for(CallForm(CallKind.PREDICT, m, is_factor, has_G, is_given_motion))
+        if not is_factor and G is None and not is_given_motion:
+            self.predict = partial(_unless_given_motion, run) if is_adaptive else run
         return run(F, Q, G, c)
 
     def convert_and_step(self, y: Any) -> int:

@@ -26,6 +26,7 @@ from .._model.parts import extended_parts, with_dense_noise
 from .._run.algorithms import SRCF, best_rotator
 from .._run.options import OptionArguments, read_options, written_options
 from .._run.system import prior_of
+from .._shortcuts.adaptive import wrapper as adaptive
 from . import storage
 from .arguments import checked_gate, complex_in_real_filter, measures_nothing, passes_gate, size_of
 from .compiled_call import UNREAD, check_status
@@ -78,10 +79,15 @@ class OnlineFilter:
         dtype = type_for(chosen.precision, form.number_type)
         if chosen.precision == "extended":
             parts = extended_parts(parts)
+        is_adaptive = adaptive.is_adaptive(parts, chosen, p=1)  # as in a time update
+        if is_adaptive:
+            rotator = chosen.rotator or adaptive.ROTATOR
+            chosen = chosen._replace(algorithm=adaptive.BUILDER, rotator=rotator)
         builder = chosen.algorithm or SRCF
         rotator = chosen.rotator or best_rotator(builder, form.n + form.p)
         self._options = chosen._replace(algorithm=builder, rotator=rotator)
-        self._core = LiveCore(Stepper(parts, dtype, builder, rotator, chosen.specialize), lag)
+        stepper = Stepper(parts, dtype, builder, rotator, chosen.specialize, is_adaptive)
+        self._core = LiveCore(stepper, lag)
 
         # What the live calls read is kept close by. None of it is ever replaced.
         self._form = form

@@ -44,6 +44,8 @@ class Update(NamedTuple):
 
     system: System
     y: Array
+    is_given_motion: bool = False
+    """The call has put an F or a Q of its own in the place of the model's."""
 
 
 class ConditionalNoise(NamedTuple):
@@ -131,7 +133,8 @@ class SplitUpdates:
         has_G = G is not None or "G" in self._parts.stacks
         if self._reduced and has_G:
             stacks["Q"] = lower_factor(stacks.pop("G") @ stacks["Q"])
-        return Update(self._system(stacks | self._forgetting), self._missing_y)
+        system = self._system(stacks | self._forgetting)
+        return Update(system, self._missing_y, is_given_motion=F is not None or Q is not None)
 
     def conditional_noise(self, time: int, update: Update) -> ConditionalNoise | None:
         """After a measurement update with the model's R. None if it tells nothing of u."""

@@ -23,6 +23,7 @@ from .._run.outputs import with_low_names
 from .._run.segment import ONE_SERIES
 from .._run.state import StateArrays, copy_of, initial_state
 from .._run.system import Prior, System, system_of
+from .._shortcuts.adaptive.staged import AdaptivePhase, StairArray
 from ..arrays import Builder
 from .split_updates import SplitUpdates, Update
 
@@ -45,7 +46,9 @@ class Stepper:
         builder: Builder,
         rotator: Rotator,
         specialize: bool | str,
+        is_adaptive: bool,
     ) -> None:
+        """If it `is_adaptive`, updates that leave the state constant take that shortcut."""
         self.parts = parts
         self.form = parts.form
         self.dtype = dtype
@@ -53,6 +56,7 @@ class Stepper:
         self.rotator = rotator
         self.traits = traits_of(builder)
         self.extended = isinstance(parts.stacks["Q"], DoubleDouble)
+        self.is_adaptive = is_adaptive
         self._specialize = specialize
 
         self._srcf_updates = SplitUpdates(parts, dtype, reduced=True)
@@ -89,6 +93,8 @@ class Stepper:
         wants_innovation = "whitened" in arrays
         is_general = diffuse or wants_innovation
         engine = self._engine(update.system, SRCF if diffuse else self.builder, phase)
+        if self.is_adaptive and not (diffuse or update.is_given_motion or update.system.exact):
+            engine = engine_for(engine.problem._replace(phase=AdaptivePhase, array=StairArray))
         code = engine.forward(
             Role.FILTER,
             records=is_general or self.traits.has_information,

@@ -4,11 +4,12 @@ The state's factor lives in the array [Rh, H Ph; 0, Ph], and is lower triangular
 The columns of one block are a stair. Row C1 climbs the stairs from the right, and is rotated with
 each while it stands in the zeros just above it, so the rotator never sees the rows that are zero:
 
-    .   L                 Rh  hL
-    .   L   L             .   L
-    Rh  .   .   hL        K   L   L
-    0   L   L   L         K   L   L   L
-    the first stair       the last
+    .   .   .   .         .   .   .   .         Rh  hL  .   .
+    .   L   .   .         Rh  L   hL  .         .   L   .   .
+    Rh  L   L   hL        .   L   L   .         K   L   L   .
+    .   L   L   L         K   L   L   L         K   L   L   L
+
+L is a block of Ph, hL is a stair's part of H Ph, and K is the gain's factor as it grows.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from dataclasses import dataclass
 
 from sqrtkf_kernels.staging import (
     Cell,
+    Condition,
     Matrix,
     Rows,
     Size,
@@ -130,7 +132,20 @@ class AdaptivePhase(ProperPhase):
         for left, right in _stairs(run.n):
             row = _top_of_root(run.p) + left
             first, last = run.p + left, run.p + right
-            run.rotate(Sweep(A, w, row, count=right - left, pivot=first, first=first, last=last))
+            count = right - left
+            # In lanes, whether a series is rounded again must not depend on its neighbours.
+            is_needed = target().lanes > 1 or _has_upper_entries(A[row : row + count, first:last])
+            with when(is_needed):
+                run.rotate(Sweep(A, w, row, count, pivot=first, first=first, last=last))
+
+
+def _has_upper_entries(block: Matrix) -> Condition:
+    """Reflections leave some. Plane rotations do so only when they exchange columns."""
+    size = Cell(0.0)
+    for j in span(1, block.columns):
+        for i in span(0, j):
+            size.value += block[i, j].abs1()
+    return size.value > 0.0
 
 
 def _measure(step: Step, inputs: Inputs, prior: State) -> tuple[State, Innovation]:
@@ -176,8 +191,7 @@ class StairArray(BlockArray):
 
     def triangularize(self, row: Row) -> None:
         A, p, top = self.A, self.step.run.p, self._top[C2]
-        triangle = Matrix.new(p, p).marked(padded=False)
-        """Rh at first, and Reh at last."""
+        triangle = Matrix.new(p, p).marked(padded=False)  # Rh at first, and Reh at last
         triangle.assign(self[C1, "p"])
         _clear(A[:top, :p])
         for left, right in _stairs(self.step.run.n):
@@ -207,12 +221,13 @@ class StairArray(BlockArray):
         Ph = self._root
         height = target().height
         whole = Rows(0, height)
-        sums = [Cell(whole.zero()) for _ in range(count)]
+        columns = [Ph.column(first + offset) for offset in range(count)]
+        sums = [Cell(whole.zero()) for _ in columns]
         for i in span(top, Ph.rows, height):
             rows = Rows(i, height)
             h = self._H_transposed[rows, k]
-            for offset, cell in enumerate(sums):
-                cell.value += h * Ph[rows, first + offset]
+            for column, cell in zip(columns, sums, strict=True):
+                cell.value += h * column[rows]
         # Each place of a vector has summed rows of its own.
         partial = Matrix.new(height, count)
         for offset, cell in enumerate(sums):

@@ -1,4 +1,4 @@
-"""When a run is recursive least squares with forgetting."""
+"""When a run or a live filter is recursive least squares with forgetting."""
 
 from __future__ import annotations
 
@@ -8,25 +8,34 @@ from ..._base.rotators import ROTATORS
 from ..._model.parts import Parts, has_constant_state
 from ..._run.algorithms import ALGORITHMS
 from ..._run.launcher import LaunchWrapper
+from ..._run.options import Options
 from ..._run.plan import Plan
 from ..._run.setup import Setup
 from .staged import AdaptivePhase, StairArray
 
-_BUILDER = ALGORITHMS["srcf_split"]
-_ROTATOR = ROTATORS["ud"]
+BUILDER = ALGORITHMS["srcf_split"]
+ROTATOR = ROTATORS["ud"]
 """Bierman's sweep has two multiplications for each entry, and weights that take the forgetting."""
 _FEWEST_ROWS = 11
 """Specialised code writes a smaller array out in full."""
 
 
 def offer_adaptive(setup: Setup) -> None:
-    if not setup.plan.form.forgets:
+    plan = setup.plan
+    if not plan.form.forgets or plan.collapsed:
         return
-    plan = _adaptive_plan(setup.plan)
     # Measurements without noise leave residue, which only the plain step clears.
-    if plan is not None and _is_constant(setup.parts) and not setup.system.exact:
-        setup.plan = plan
+    if is_adaptive(setup.parts, plan.options, plan.form.p) and not setup.system.exact:
+        setup.plan = _adaptive_plan(plan)
         setup.wrappers.append(_Adaptive())
+
+
+def is_adaptive(parts: Parts, options: Options, p: int) -> bool:
+    """Whether the model's steps may be made in place, given p noisy outputs or more."""
+    form = parts.form
+    if not (form.forgets and options.shortcuts) or options.algorithm not in (None, BUILDER):
+        return False
+    return form.n + p >= _FEWEST_ROWS and not form.correlated and _is_constant(parts)
 
 
 def _is_constant(parts: Parts) -> bool:
@@ -37,18 +46,14 @@ def _is_constant(parts: Parts) -> bool:
 
 
 @lru_cache(256)
-def _adaptive_plan(plain: Plan) -> Plan | None:
-    n, p = plain.form.n, plain.form.p
-    if n + p < _FEWEST_ROWS or plain.collapsed or plain.form.correlated:
-        return None
-    plan = plain.adapted(
+def _adaptive_plan(plain: Plan) -> Plan:
+    return plain.adapted(
         phase=AdaptivePhase,
         array=StairArray,
-        builder=_BUILDER,
-        rotator=_ROTATOR,
-        step_seconds=_step_seconds(n, p),
+        builder=BUILDER,
+        rotator=ROTATOR,
+        step_seconds=_step_seconds(plain.form.n, plain.form.p),
     )
-    return plan if plan.builder == _BUILDER else None
 
 
 def _step_seconds(n: int, p: int) -> float:

@@ -90,6 +90,29 @@ def test_a_diffuse_start_gives_weighted_least_squares():
         assert_close(out.filtered.mean[steps - 1], least_squares(X[:steps], y[:steps], 0.9))
 
 
+@pytest.mark.parametrize("diffuse", [False, True])
+def test_a_live_filter(diffuse, tmp_path):
+    model, y = regression(20, 2)
+    model = model.replace(diffuse=diffuse)
+    online, plain = (sqrtkf.OnlineFilter(model, shortcuts=s, **GENERAL) for s in (True, False))
+    assert online._core.stepper.is_adaptive
+    motions = [{}, {"F": 0.9 * np.eye(20)}, {}, {"Q": sqrtkf.Factor(0.1)}, {"c": np.ones(20)}]
+    for t, measured in enumerate(y):
+        for each in (online, plain):
+            each.update(measured)
+            each.update(1.0, H=np.arange(20.0) ** (t % 3), R=float(t != 41), d=0)
+            each.predict(**motions[t % 5])
+    assert_close(online.state.mean, plain.state.mean)
+    assert_close(online.state.cov, plain.state.cov)
+    assert online.loglik == pytest.approx(plain.loglik)
+
+    online.save(tmp_path / "state.npz")
+    resumed = sqrtkf.OnlineFilter.load(tmp_path / "state.npz")
+    for each in (online, resumed):
+        each.update([1.0, 2.0], H=model.H[0])
+    np.testing.assert_array_equal(resumed.state.cov, online.state.cov)
+
+
 def test_fields_that_are_computed_later():
     model, y = regression(20)
     later = pickle.loads(pickle.dumps(sqrtkf.filter(model, y, keep="means", **GENERAL)))
