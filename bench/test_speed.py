@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sqrtkf
-from sqrtkf_bench import kernels, ours, races, radar, workloads
+from sqrtkf_bench import adaptive, kernels, ours, races, radar, workloads
 from sqrtkf_bench.fits import FITS
 from sqrtkf_kernels.staging.compiler import optimise_all
 
@@ -13,6 +13,8 @@ from sqrtkf_kernels.staging.compiler import optimise_all
 def test_race(benchmark, race):
     if race.job == "fit":
         runner = FITS[race.workload]()["sqrtkf"]()
+    elif race.workload in adaptive.TAPS:
+        runner = adaptive.makers(race.workload)["sqrtkf"]()
     elif race.workload == "radar":
         runner = radar.makers(race.job)["sqrtkf"]()
     else:

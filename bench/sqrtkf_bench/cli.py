@@ -14,6 +14,7 @@ from typing import Any
 import sqrtkf
 
 from . import accuracy, extended, filters, kernels, races, startup
+from .adaptive import TAPS
 from .fits import FITS
 from .peers import PEERS
 from .radar import JOBS
@@ -21,7 +22,7 @@ from .workloads import LIVE_JOBS, NAMED
 
 _REAL = ("float64", "float32")
 _TYPES = (*_REAL, "complex128", "complex64")
-_RACES = (*NAMED, *FITS, "radar")
+_RACES = (*NAMED, *FITS, "radar", *TAPS)
 _JOBS = ("filter", "loglik", "smooth", "online", *LIVE_JOBS, "fit", *JOBS)
 
 

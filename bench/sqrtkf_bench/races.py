@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import ours, peers, radar, workloads
+from . import adaptive, ours, peers, radar, workloads
 from .fits import FITS
 from .peers import Peer, Runner
 from .report import Report, Row, progress
@@ -48,6 +48,7 @@ TARGETS = {
     Race("wider-gaps", "loglik", "warm"): 50, Race("long", "loglik", "warm"): 15,
     Race("radar", "ekf", "default"): 5, Race("radar", "ukf", "default"): 5,
     Race("radar", "live-ekf", "default"): 10, Race("radar", "live-ukf", "default"): 10,
+    Race("rls-64", "filter", "default"): 3, Race("rls-256", "filter", "default"): 3,
     Race("arma", "fit", "default"): 2, Race("co2-airline", "fit", "default"): 1,
     Race("co2", "fit", "default"): 2, Race("co2-256", "fit", "default"): 4,
     Race("2,1", "filter"): 6, Race("2,1", "loglik"): 7,
@@ -112,6 +113,8 @@ def _race(
 
 def _entrants(race: Race, installed: dict[str, Peer], arguments: Namespace) -> tuple[_Makers, int]:
     """sqrtkf and then the peers, and the steps that their times are divided by."""
+    if race.workload in adaptive.TAPS:
+        return adaptive.makers(race.workload), adaptive.STEPS
     if race.job == "fit" or race.workload == "radar":
         known = FITS[race.workload]() if race.job == "fit" else radar.makers(race.job)
         present = {name: make for name, make in known.items() if name in ("sqrtkf", *installed)}
