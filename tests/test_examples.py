@@ -49,6 +49,13 @@ def test_least_squares():
     np.testing.assert_allclose(names["estimate"].mean, names["batch_solution"], rtol=1e-9)
 
 
+def test_echo_canceller():
+    names = example("echo_canceller")
+    before, after = names["suppression"][0.995]
+    assert min(before, after) > 30
+    assert names["suppression"][1][1] < 15
+
+
 def test_channel():
     names = example("channel")
     assert names["errors"]["smoothed"] < names["errors"]["filtered"] < 0.05
