@@ -239,8 +239,8 @@ def has_constant_state(stacks: dict[str, Array]) -> bool:
     """Whether Q = 0 and F = I."""
     if np.count_nonzero(rounded(stacks["Q"])):
         return False
-    F = stacks["F"]
-    return bool(np.all(identity(F.shape[-1]) == F))
+    is_as_identity = stacks["F"] == identity(stacks["F"].shape[-1])
+    return bool(is_as_identity.all())
 
 
 def _is_least_squares(stacks: dict[str, Array], diffuse: Array) -> bool:
