@@ -81,6 +81,8 @@ def _obstacle(model: Any) -> str | None:
     parts = parts_of(model)
     if not parts.given.stationary or "flat" in parts.stacks:
         return 'the prior is not P0="stationary" for all states'
+    if parts.form.forgets:
+        return "the model has a forgetting factor"
     for name in parts.form.extent.steps:
         if name != "d":
             return f"{name} changes from step to step"

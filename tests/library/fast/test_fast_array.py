@@ -96,6 +96,7 @@ def test_batches_offsets_and_blocks(monkeypatch):
     ("changes", "gap", "reason"),
     [
         ({}, np.nan, "y has gaps"),
+        ({"forgetting": 0.9}, 0, "forgetting"),
         ({"P0": 1}, 0, "stationary"),
         ({"diffuse": True}, 0, "stationary"),
         ({"R": np.arange(1.0, 9)[:, None, None]}, 0, "R changes"),
