@@ -21,7 +21,7 @@ from ._arima_starts import Sample, cancelling_starts, root_guesses, yule_walker_
 from ._family import Part, check_states
 from ._polynomials import Polynomial, Polynomials, product
 from ._reduced import ONE, Arma, ReducedForm, Shock
-from ._transforms import variance
+from ._transforms import free_variance, variance
 
 _PREFIXES = ("ar.", "ma.", "ar.S.", "ma.S.")
 """Of the names of each polynomial's coefficients."""
@@ -133,6 +133,11 @@ class ARIMA(Part):
                 params[..., places] = polynomial.constrained(free[..., places])
         params[..., -1:] = variance(free[..., -1:], scale)
         return params
+
+    def plain_starts(self) -> list[Any]:
+        white_noise = np.zeros((1, len(self._names)))
+        white_noise[:, -1] = free_variance(1)
+        return [white_noise, *cancelling_starts(self._polynomials, white_noise)]
 
     def starts(self, y: Array, scale: Array) -> list[Any]:
         polynomials = self._polynomials

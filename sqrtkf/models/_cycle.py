@@ -48,21 +48,24 @@ class Cycle(Part):
         frequency_and_damping = fraction(free[..., 1:]) * [np.pi, 1]
         return np.concatenate([sigma2, frequency_and_damping], -1)
 
+    def plain_starts(self) -> list[Any]:
+        return [_start_at(frequency) for frequency in _SLOW_FREQUENCIES]
+
     def starts(self, y: Array, scale: Array) -> list[Any]:
-        """The strongest frequency of the changes in y, and a few of the slow ones."""
-        noise = free_variance(0.4)
-        damping = 1.2  # which `fraction` takes to 0.92
-        strongest = _strongest_frequency(y[..., 0]).clip(0.02, 0.98)
-        return [
-            np.stack(np.broadcast_arrays(noise, free_fraction(frequency), damping), -1)
-            for frequency in np.broadcast_arrays(strongest, *_SLOW_FREQUENCIES)
-        ]
+        """The strongest frequency of the changes in y comes first."""
+        return [_start_at(_strongest_frequency(y[..., 0]).clip(0.02, 0.98)), *self.plain_starts()]
 
     def guesses(self, uniform: Array) -> Array:
         noise = guessed_variance(uniform[:, 0])
         frequency = 0.01 + 0.98 * uniform[:, 1] ** 2
         damping = 0.5 + 2.5 * uniform[:, 0]
         return np.stack([noise, free_fraction(frequency), damping], -1)
+
+
+def _start_at(frequency: Any) -> Array:
+    noise = free_variance(0.4)
+    damping = 1.2  # which `fraction` takes to 0.92
+    return np.stack(np.broadcast_arrays(noise, free_fraction(frequency), damping), -1)
 
 
 def _strongest_frequency(y: Array) -> Array:

@@ -132,9 +132,13 @@ class Part(Family):
         """
         return variance(free, scale)
 
-    def starts(self, y: Array, scale: Array) -> list[Any]:
-        """Free numbers to try, for y (B, T, p). Each try is one row, or a row for each series."""
+    def plain_starts(self) -> list[Any]:
+        """Rows of free numbers to try, whatever the data."""
         return [[free_variance(share)] * len(self.parameters) for share in (0.5, 0.1)]
+
+    def starts(self, y: Array, scale: Array) -> list[Any]:
+        """The same where steps are dear, for y (B, T, p). A try may have a row for each series."""
+        return self.plain_starts()
 
     def guesses(self, uniform: Array) -> Array:
         """Free numbers all over the plausible ones, from as many that are even between 0 and 1.

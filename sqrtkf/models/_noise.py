@@ -35,7 +35,7 @@ class Noise(Part):
     def reduced_form(self, params: Array) -> ReducedForm | None:
         return ReducedForm(ONE, [Arma([Shock(params[0])])]) if self._outputs == 1 else None
 
-    def starts(self, y: Array, scale: Array) -> list[Any]:
+    def plain_starts(self) -> list[Any]:
         return [[free_variance(share)] * self._outputs for share in (0.5, 0.7)]
 
     def with_outputs(self, p: int) -> Part:

@@ -66,7 +66,7 @@ class Seasonal(Part):
     def constrained(self, free: Array, scale: Array) -> Array:
         return variance(free, scale / (self.harmonics or 1))
 
-    def starts(self, y: Array, scale: Array) -> list[Any]:
+    def plain_starts(self) -> list[Any]:
         return [[free_variance(share)] for share in (0.1, 0.3)]
 
 

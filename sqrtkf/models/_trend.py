@@ -65,7 +65,7 @@ class Trend(Part):
         variances = variance(free[..., :2], scale * [1, 0.1])
         return np.concatenate([variances, fraction(free[..., 2:])], -1)
 
-    def starts(self, y: Array, scale: Array) -> list[Any]:
+    def plain_starts(self) -> list[Any]:
         damping = [1.0] if self.damped else []  # which `fraction` takes to 0.88
         rough_level = [free_variance(0.5), free_variance(0.1), *damping]
         rough_slope = [free_variance(0.1), free_variance(3), *damping]

@@ -16,6 +16,7 @@ class Runs(NamedTuple):
     """Each has a first axis for the runs, and they change in place."""
 
     problems: Array
+    """In rising order. Each problem has as many runs."""
     x: Array
     costs: Array
     """At x. It is infinite until a run has descended, and for an invalid model."""
@@ -38,25 +39,26 @@ class Runs(NamedTuple):
 
     def taken(self, which: Array) -> Runs:
         """Copies of some of them."""
-        return Runs(*(field[which] for field in self))
+        return Runs(*(field.take(which, 0) for field in self))
 
-    def arguments(self, tolerance: float) -> dict[str, Array]:
+    def arguments(self) -> dict[str, Array]:
         """Those of `DESCENT` that belong to the runs, as they are before a first trial at x."""
         count, k = self.x.shape
-        self.costs[:] = np.inf
+        self.costs.fill(np.inf)
+        x = self.x[:, None]
         return {
-            "tolerance": np.array(tolerance, ndmin=3),
+            "least_cost": np.full((self.problems[-1] + 1, 1), np.inf),
             "problem": self.problems[:, None],
             "is_active": np.ones((count, 1), np.int64),
             "steps_left": self.steps_left[:, None],
             "difference_steps": self.difference_steps[:, None],
-            "x": self.x[:, None],
+            "x": x,
             "cost": self.costs[:, None],
             "gradient": np.zeros((count, 1, k)),
             "inverse_hessian": self.inverse_hessians[:, None],
             "step_size": np.ones((count, 1)),
             "promise": np.zeros((count, 1)),
-            "trial": self.x[:, None].copy(),
+            "trial": x.copy(),
             "trial_cost": np.empty((count, 1)),
             "trial_gradient": np.zeros((count, 1, k)),
         }
@@ -75,8 +77,8 @@ class Cost(Protocol):
     def derivatives(self, runs: Runs) -> tuple[Array, Array]:
         """The gradients and the Hessians at their x. It may adapt their `difference_steps`."""
 
-    def descend(self, runs: Runs, tolerance: float, is_rough: bool = False) -> None:
-        """Go on with each run until it expects to gain less than the tolerance.
+    def descend(self, runs: Runs, is_rough: bool = False) -> None:
+        """Go on with each run until it expects to gain little. The best of a problem goes furthest.
 
         A rough descent may save time on the accuracy of its gradients.
         """

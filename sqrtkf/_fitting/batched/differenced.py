@@ -50,20 +50,27 @@ class DifferencedCost(NamedTuple):
 
     def run(self, problems: Array, points: Array, outputs: Mapping[str, Array]) -> Array:
         """`values`, with further `outputs` of the kernel that have an entry for each point."""
+        costs = np.empty((len(points), 1))
         arrays = {
             "problems": problems.astype(np.int64, copy=False)[:, None],
             "points": np.ascontiguousarray(points)[:, None],
-            "costs": np.empty((len(points), 1)),
+            "costs": costs,
             **outputs,
         }
-        most = int(_SECONDS_PER_CALL / self.seconds_per_value) + 8
 
-        def work(first: int) -> None:
-            some = {name: values[first : first + most] for name, values in arrays.items()}
+        def work(some: dict[str, Array]) -> None:
             self.bind({**some, "count": np.array([[len(some["costs"])]], np.int64)})()
 
-        in_threads(work, range(0, len(points), most), self.threads)
-        return arrays["costs"][:, 0]
+        most = int(_SECONDS_PER_CALL / self.seconds_per_value) + 8
+        if len(points) <= most:
+            work(arrays)
+        else:
+            pieces = (
+                {name: values[first : first + most] for name, values in arrays.items()}
+                for first in range(0, len(points), most)
+            )
+            in_threads(work, pieces, self.threads)
+        return costs[:, 0]
 
     def derivatives(self, runs: Runs) -> tuple[Array, Array]:
         """By central differences over one step and over two, with Richardson's extrapolation."""
@@ -106,17 +113,19 @@ class DifferencedCost(NamedTuple):
         rises = costs - costs[:, -1:]
         return rises[:, :count], rises[:, count:-1]
 
-    def descend(self, runs: Runs, tolerance: float, is_rough: bool = False) -> None:
+    def descend(self, runs: Runs, is_rough: bool = False) -> None:
         offsets = _FORWARD if is_rough else _CENTRAL
         shared = {
-            **runs.arguments(tolerance),
+            **runs.arguments(),
             "offsets": offsets,
             "varied": self.varied[None, None],
         }
         points_each = 1 + offsets.size * len(self.varied)
         seconds_each = points_each * self.seconds_per_value
         count, k = runs.x.shape
-        group_size = int(_SECONDS_PER_GROUP / seconds_each) + 4
+        # The runs of a problem stay together, so that its result does not depend on the threads.
+        tries = int(runs.problems.searchsorted(runs.problems[0], "right"))
+        group_size = tries * (int(_SECONDS_PER_GROUP / (seconds_each * tries)) + 1)
         kernel = recipe(descend, Target("float64"), True).kernel
 
         def work(first: int) -> None:

@@ -67,8 +67,8 @@ class ExactCost:
         gradients = gradients.reshape(-1, k + 1, k)
         return gradients[:, k], (gradients[:, :k] - gradients[:, k:]) / _DIFFERENCE_STEP
 
-    def descend(self, runs: Runs, tolerance: float, is_rough: bool = False) -> None:
-        arrays = runs.arguments(tolerance)
+    def descend(self, runs: Runs, is_rough: bool = False) -> None:
+        arrays = runs.arguments()
         members = np.arange(len(runs.x), dtype=np.int64)
         kernel = recipe(descend, Target("float64"), False).kernel
         advance = DESCENT.bind(kernel, {**arrays, "members": members[:, None], "rounds": 1})

@@ -8,10 +8,9 @@ import numpy as np
 
 from ..._base.numbers import Array
 from .bfgs import Cost, Runs
+from .staged.bfgs import LEFT_TO_NEWTON
 
-LEFT_TO_NEWTON = 1e-5
-"""The gain that BFGS may leave for the last step."""
-_ROUNDS = 6
+_ROUNDS = 5
 """How often BFGS may go on from a Hessian that does not confirm its end."""
 _LEAST_DIAGONAL = 0.1
 """A smaller diagonal entry of the Hessian may be largely error, and is not scaled up to 1."""
@@ -21,6 +20,8 @@ _ESCAPE_LENGTHS = np.array([1.0, -1.0, 0.2, -0.2, 0.02, -0.02])
 """Of the moves off a saddle that are tried. The gradient there does not tell the way."""
 _ESCAPE_GAIN = 1e-6
 """A run that gains less by them was on no saddle that matters."""
+_NUDGES = np.array([[0.0], [1e-12], [-1e-12]])
+"""Moves so short that they change nothing but the rounding."""
 
 
 class Minima(NamedTuple):
@@ -28,6 +29,8 @@ class Minima(NamedTuple):
 
     x: Array
     costs: Array
+    noise: Array
+    """How far rounding moves the cost there."""
     gradients: Array
     converged: Array
     cov_root: Array
@@ -38,27 +41,17 @@ class Minima(NamedTuple):
 
 def finish(cost: Cost, runs: Runs) -> Minima:
     """For runs that have descended until little is left."""
-    minima = Minima(
-        x=runs.x,
-        costs=runs.costs,
-        gradients=np.zeros_like(runs.x),
-        converged=np.zeros(len(runs.x), bool),
-        cov_root=np.zeros_like(runs.inverse_hessians),
-        flat=np.zeros_like(runs.inverse_hessians),
-    )
-    unsure = np.flatnonzero(np.isfinite(runs.costs))
-    for round_ in range(_ROUNDS):
+    minima = _examined(cost, runs)
+    for _ in range(_ROUNDS):
+        if minima.converged.all():
+            break
+        unsure = np.flatnonzero(~minima.converged & (runs.steps_left > 0) & (runs.costs < np.inf))
         if not len(unsure):
             break
         some = runs.taken(unsure)
-        if round_:
-            cost.descend(some, LEFT_TO_NEWTON)
-        for whole, part in zip(minima, _examined(cost, some), strict=True):
+        cost.descend(some)
+        for whole, part in zip((*minima, *runs), (*_examined(cost, some), *some), strict=True):
             whole[unsure] = part
-        runs.inverse_hessians[unsure] = some.inverse_hessians
-        runs.difference_steps[unsure] = some.difference_steps
-        runs.steps_left[unsure] = some.steps_left
-        unsure = unsure[~minima.converged[unsure] & (some.steps_left > 0)]
     return minima
 
 
@@ -78,17 +71,23 @@ def _examined(cost: Cost, runs: Runs) -> Minima:
 
     is_flat = (abs(eigenvalues) < _FLAT)[:, None]
     cov_root = root * ~is_flat
-    for run in np.flatnonzero(eigenvalues[:, 0] < -_FLAT).tolist():
+    (saddles,) = (eigenvalues[:, 0] < -_FLAT).nonzero()
+    for run in saddles.tolist():
         converged[run] &= not _escapes(cost, runs, run, directions[run, :, 0])
 
     # Newton's step gains too little to be seen, but must not lose as one that is too long may.
     ends = runs.x - np.where(converged[:, None], (cov_root * whitened).sum(2), 0)
-    both = cost.values(np.tile(runs.problems, 2), np.concatenate([runs.x, ends]))
-    before, after = both.reshape(2, -1)
+    points = np.empty((len(ends), 1 + len(_NUDGES), ends.shape[1]))
+    points[:, 0] = runs.x
+    points[:, 1:] = ends[:, None] + _NUDGES
+    costs = cost.values(runs.problems.repeat(points.shape[1]), points.reshape(-1, ends.shape[1]))
+    costs = costs.reshape(len(ends), -1)
+    before, after = costs[:, 0], costs[:, 1]
     is_taken = after < before + LEFT_TO_NEWTON / 100
     return Minima(
         x=np.where(is_taken[:, None], ends, runs.x),
         costs=np.where(is_taken, after, before),
+        noise=np.maximum.reduce(abs(costs[:, 2:] - costs[:, 1:2]), 1),
         gradients=gradients,
         converged=converged,
         cov_root=cov_root,

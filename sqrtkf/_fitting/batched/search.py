@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.errors import ModelError, NumericalError
-from ..._base.lazy import late_import
+from ..._base.lazy import late_import, lazy
 from ..._base.numbers import Array
 from ..._calls.filter import loglik
 from ..._model.model import Model
@@ -17,7 +17,7 @@ from ...models._family import diffuse_mask, model_of, variance_mask
 from ...models._transforms import MARGIN, scaled_variance
 from .bfgs import Cost, Runs
 from .checks import refusals_of
-from .finish import LEFT_TO_NEWTON, Minima, finish
+from .finish import Minima, finish
 from .parameters import estimates, params_of
 from .reduced import ReducedRoute
 from .starts import best_runs, scale_of, starts_of
@@ -32,6 +32,8 @@ _RISING = 0.05
 """The gain in log-likelihood, for each factor of e nearer the unit circle, that counts as real."""
 _MOST_DISAGREEMENT = 1e-6
 """Between the cost of a quick route and the ordinary filter's."""
+_MOST_NOISE = 1e-10
+"""Of a cost that needs no second opinion."""
 _LEAST_NOISE = 1e-12
 """As a share of y. A fit that leaves less has a maximum only by rounding."""
 
@@ -71,14 +73,15 @@ def search(
 ) -> Solutions:
     """For y (B, T, p), whose series are one problem if they are `shared`."""
     work = _Search(y, family, options, max_evaluations, shared)
+    routes = [work.by_exact_gradient]
     # A quick route is a shortcut, and its verdict needs the digits of double precision.
     if options.shortcuts and options.precision != "single":
-        for route in (work.by_reduced_form, work.by_time_loops):
-            if work.is_open.any():
-                with np.errstate(all="ignore"):
-                    route()
-    if work.is_open.any():
-        work.by_exact_gradient()
+        routes = [work.by_reduced_form, work.by_time_loops, *routes]
+    with np.errstate(all="ignore"):
+        for route in routes:
+            if not work.is_open.any():
+                break
+            route()
     return work.solutions()
 
 
@@ -91,6 +94,7 @@ class _Search:
         self._family = family
         self._options = options._replace(progress=False)
         self._max_evaluations = max_evaluations
+        self._least_doubt = 0.0 if options.precision == "extended" else _MOST_NOISE
         self._is_shared = shared and len(y) > 1
 
         self._failures = refusals_of(family, y, shared)
@@ -98,8 +102,9 @@ class _Search:
         self.is_open = ~self._is_refused
         self._y = np.where(self._is_refused[:, None, None], np.nan, y)
         self._scale = scale_of(self._y, shared)
-        self._starts = starts_of(family, self._y, self._scale)
-        _, count, k = self._starts.shape
+        self._ends: list[Array] = []
+        """Of routes that were not confirmed. The next one starts from there too."""
+        count, k = len(self._scale), len(family.names)
         self._counts = (~np.isnan(self._y)).any(2).reshape(count, -1).sum(1)
         self._most_steps = max_evaluations or 200 + 20 * k
 
@@ -110,12 +115,17 @@ class _Search:
         self._evaluations = 0
         self._model: Model | None = None
 
+    @lazy
+    def _starts(self) -> Array:
+        return starts_of(self._family, self._y, self._scale)
+
     def solutions(self) -> Solutions:
         refused = np.flatnonzero(self._is_refused)
         if len(refused):
             self._params[refused] = params_of(
                 self._family, self._starts[0, refused], self._scale[refused]
             )
+        self._loglik[refused] = np.nan
         self._cov[self._failures != ""] = np.nan
         return Solutions(
             params=self._params,
@@ -137,7 +147,7 @@ class _Search:
         problems = np.flatnonzero(self.is_open & np.isfinite(route.offsets))
         if not len(problems):
             return
-        runs = self._descended(route.concentrated_cost, problems)
+        runs = self._best_runs(route.concentrated_cost, problems, starts=None)
         factor = route.rescale(problems, runs.x)
         scale = self._scale[problems] * factor
         minima = self._finished(route.cost, runs, scale)
@@ -145,11 +155,11 @@ class _Search:
         is_exact_fit = scale[:, 0] < _LEAST_NOISE * sizes
         offsets = np.where(is_exact_fit, np.nan, route.offsets[problems])
         self._close_if_confirmed(problems, minima, offsets)
-        if self.is_open[problems].any():  # the next route starts from these ends too
+        if self.is_open.any():
             ends = self._starts[:1].copy()
             is_variance = variance_mask(self._family)
             ends[0, problems] = np.where(is_variance, scaled_variance(minima.x, factor), minima.x)
-            self._starts = np.concatenate([self._starts, ends])
+            self._ends.append(ends)
 
     def by_time_loops(self) -> None:
         if len(self._y) > 1:  # many series share out the Python of the exact gradient
@@ -162,7 +172,9 @@ class _Search:
             return
         if cost is not None:
             problems = np.zeros(1, np.int64)
-            minima = self._finished(cost, self._descended(cost, problems), self._scale)
+            minima = self._finished(
+                cost, self._best_runs(cost, problems, self._all_starts()), self._scale
+            )
             # The diffuse states are in the units of y too.
             log_scale = np.log(self._scale[0])
             diffuse_count = self._is_undetermined.shape[1]
@@ -176,7 +188,7 @@ class _Search:
             *(simpler or (family, y)), self._scale, self._options, shared=self._is_shared
         )
         problems = np.flatnonzero(self.is_open)
-        runs = self._descended(cost, problems)
+        runs = self._best_runs(cost, problems, self._all_starts())
         is_singular = np.isinf(self._finished(cost, runs, self._scale[problems]).costs)
         self._failures[problems[is_singular]] = _SINGULAR
         self._is_refused[problems[is_singular]] = True
@@ -186,16 +198,17 @@ class _Search:
 
     # Their steps.
 
-    def _descended(self, cost: Cost, problems: Array) -> Runs:
-        """One run for each problem, near the best minimum that was found."""
-        runs = best_runs(cost, self._family, problems, self._starts, self._counts, self._most_steps)
-        cost.descend(runs, LEFT_TO_NEWTON)
-        return runs
+    def _all_starts(self) -> Array:
+        return np.concatenate([self._starts, *self._ends])
+
+    def _best_runs(self, cost: Cost, problems: Array, starts: Array | None) -> Runs:
+        return best_runs(cost, self._family, problems, starts, self._counts, self._most_steps)
 
     def _finished(self, cost: Cost, runs: Runs, scale: Array) -> Minima:
         """Finish the runs, and note their parameters and failures."""
         problems = runs.problems
         minima = finish(cost, runs)
+        self._model = None
         self._params[problems], self._cov[problems] = estimates(self._family, minima, scale)
         self._evaluations += 1 + self._most_steps - int(runs.steps_left.min())
 
@@ -208,15 +221,21 @@ class _Search:
         return minima
 
     def _close_if_confirmed(self, problems: Array, minima: Minima, offsets: Array) -> None:
-        """A quick route's end stands if it did not stall, and the ordinary filter agrees there."""
+        """A quick route's end stands if it did not stall, and its cost has kept its digits.
+
+        Unless that cost is all but free of noise, the ordinary filter must agree with it.
+        """
         failures = self._failures[problems]
         may_stand = (failures != _STALLED) & (failures != _AT_CAP) & np.isfinite(minima.costs)
-        try:
-            self._run_filter(problems[may_stand])
-        except (ModelError, NumericalError):
-            return
-        disagreement = abs(self._loglik[problems] + minima.costs + offsets)
-        self.is_open[problems[may_stand & (disagreement < _MOST_DISAGREEMENT)]] = False
+        self._loglik[problems] = own = -minima.costs - offsets
+        is_doubted = may_stand & ~(minima.noise < self._least_doubt)
+        if is_doubted.any():
+            try:
+                self._run_filter(problems[is_doubted])
+            except (ModelError, NumericalError):
+                may_stand &= ~is_doubted
+        agrees = abs(self._loglik[problems] - own) < _MOST_DISAGREEMENT
+        self.is_open[problems[may_stand & agrees]] = False
 
     def _run_filter(self, problems: Array) -> None:
         """Note the log-likelihood at these problems' parameters."""

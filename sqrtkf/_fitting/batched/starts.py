@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,6 @@ from .recording import by_structure
 
 _LEAST_VARIATION = 1e-8
 """Changes that vary by less than this share of their mean are those of a straight line."""
-_ROUGH_TOLERANCE = 0.003
-"""The gain in log-likelihood that may be left when the starts are compared."""
 _GUESSES_EACH = 24
 """The best of so many guesses starts a run."""
 _SECONDS_FOR_GUESSES = 2e-3
@@ -27,26 +26,35 @@ def scale_of(y: Array, shared: bool) -> Array:
 
     For a straight line it is the size of the changes, and for a constant it is 1.
     """
-    steps = np.arange(y.shape[1])[:, None]
-    last_seen = np.maximum.accumulate(np.where(np.isnan(y), 0, steps), 1)
-    changes = y[:, 1:] - np.take_along_axis(y, last_seen[:, :-1], 1)
+    is_missing = np.isnan(y)
+    before = y[:, :-1]
+    if is_missing.any():
+        steps = np.arange(y.shape[1])[:, None]
+        last_seen = np.maximum.accumulate(np.where(is_missing, 0, steps), 1)
+        before = np.take_along_axis(y, last_seen[:, :-1], 1)
+    changes = y[:, 1:] - before
     if shared:
         changes = changes.reshape(1, -1, y.shape[2])
-    counts = np.maximum((~np.isnan(changes)).sum(1, keepdims=True), 1)
-    mean = np.nansum(changes, 1, keepdims=True) / counts
-    std = np.sqrt(np.nansum((changes - mean) ** 2, 1, keepdims=True) / counts)
-    fallback = np.where(mean != 0, abs(mean), 1)
-    return np.where(std > _LEAST_VARIATION * abs(mean), std, fallback)[:, 0]
+    is_known = changes == changes
+    counts = np.maximum(np.add.reduce(is_known, 1), 1)
+    mean = np.add.reduce(changes, 1, where=is_known) / counts
+    std = np.sqrt(np.add.reduce((changes - mean[:, None]) ** 2, 1, where=is_known) / counts)
+    size = abs(mean)
+    return np.where(std > _LEAST_VARIATION * size, std, np.where(size, size, 1))
 
 
 def starts_of(family: Family, y: Array, scale: Array) -> Array:
-    """(tries, problems, free numbers). A part that offers fewer tries than another repeats them."""
+    """(tries, problems, free numbers)."""
     problem_count = len(scale)
     y = y[:problem_count]  # series that share their parameters start from those of the first
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # of means over nothing
         offers = [part.starts(y, scale) for part in family.parts]
+    return _side_by_side(family, offers, problem_count)
 
+
+def _side_by_side(family: Family, offers: list[list[Any]], problem_count: int) -> Array:
+    """A part that offers fewer tries than another repeats them."""
     tries = []
     for k in range(max(map(len, offers))):
         columns = [
@@ -58,45 +66,72 @@ def starts_of(family: Family, y: Array, scale: Array) -> Array:
 
 
 def best_runs(
-    cost: Cost, family: Family, problems: Array, starts: Array, counts: Array, most_steps: int
+    cost: Cost,
+    family: Family,
+    problems: Array,
+    starts: Array | None,
+    counts: Array,
+    most_steps: int,
 ) -> Runs:
     """For each problem, the best of some runs from its `starts` and from the family's guesses.
 
-    `counts` has the steps with data, for all problems.
+    Without starts of its own it takes the family's plain ones. `counts` has the steps with data,
+    for all problems.
     """
-    points = starts[:, problems].swapaxes(0, 1)
-    guesses = _guesses(family)[: int(_SECONDS_FOR_GUESSES / cost.seconds)]
-    if len(guesses):
-        points = np.concatenate([points, _best_guesses(cost, problems, guesses)], 1)
+    guesses = _guesses_of(family)
+    if starts is None:
+        points = guesses.plain[None].repeat(len(problems), 0)
+    else:
+        points = starts[:, problems].swapaxes(0, 1)
+    groups = guesses.groups[: int(_SECONDS_FOR_GUESSES / cost.seconds)]
+    if len(groups):
+        points = np.concatenate([points, _best_guesses(cost, problems, groups)], 1)
     _, tries, k = points.shape
 
-    # One value has an information of 2 on a log deviation, and about 1 on a coefficient.
-    per_value = np.where(variance_mask(family), 2.0, 1.0)
     of_run = problems.repeat(tries)
-    curvature = counts[of_run, None] * per_value
+    curvature = counts.take(of_run)[:, None] * guesses.information
     runs = Runs.starting(of_run, points.reshape(-1, k), curvature, most_steps)
-    cost.descend(runs, _ROUGH_TOLERANCE, is_rough=True)
+    cost.descend(runs, is_rough=True)
     best_try = runs.costs.reshape(-1, tries).argmin(1)
-    return runs.taken(best_try + tries * np.arange(len(problems)))
+    return runs.taken(best_try + np.arange(0, len(of_run), tries))
 
 
 def _best_guesses(cost: Cost, problems: Array, guesses: Array) -> Array:
     """For each problem, the best of each group."""
     groups, each, k = guesses.shape
-    points = np.tile(guesses.reshape(-1, k), (len(problems), 1))
+    points = guesses[None].repeat(len(problems), 0).reshape(-1, k)
     costs = cost.values(problems.repeat(groups * each), points)
     return guesses[np.arange(groups), costs.reshape(-1, groups, each).argmin(2)]
 
 
+class _Guesses(NamedTuple):
+    """What does not depend on the data."""
+
+    plain: Array
+    """The starts for a series that shows nothing."""
+    groups: Array
+    """(groups, `_GUESSES_EACH`, free numbers)"""
+    information: Array
+    """Of one value, roughly: 2 on a log deviation, and 1 on a coefficient."""
+
+
 @by_structure
-def _guesses(family: Family) -> Array:
-    """Groups of them, from a Kronecker sequence, which fills a cube more evenly than chance."""
+def _guesses_of(family: Family) -> _Guesses:
     k = len(family.names)
+    count = max(part.guessed_starts for part in family.parts)
+    uniform = _evenly_spread(count * _GUESSES_EACH, k)
+    guesses = np.hstack([part.guesses(own) for part, own in by_part(family, uniform)])
+    return _Guesses(
+        plain=_side_by_side(family, [part.plain_starts() for part in family.parts], 1)[:, 0],
+        groups=guesses.reshape(count, _GUESSES_EACH, k),
+        information=np.where(variance_mask(family), 2.0, 1.0),
+    )
+
+
+def _evenly_spread(count: int, k: int) -> Array:
+    """Points of a Kronecker sequence, which fill the unit cube more evenly than random ones."""
     root = 2.0  # of x^(k + 1) = x + 1, which for k = 1 is the golden ratio
     for _ in range(40):
         root = (1 + root) ** (1 / (k + 1))
     steps = root ** -np.arange(1, k + 1)
-    groups = max(part.guessed_starts for part in family.parts)
-    uniform = (0.5 + np.outer(np.arange(1, groups * _GUESSES_EACH + 1), steps)) % 1
-    guesses = np.hstack([part.guesses(own) for part, own in by_part(family, uniform)])
-    return guesses.reshape(groups, _GUESSES_EACH, k)
+    return np.asarray((0.5 + np.outer(np.arange(1, count + 1), steps)) % 1)

@@ -34,8 +34,9 @@ from .points import POINTS
 DESCENT = POINTS + Signature(
     members=INTEGERS,  # the runs to advance, as a column
     rounds=SCALAR,
-    tolerance=WORKING,  # a run ends when it expects to gain less
+    least_cost=WORKING,  # of each problem so far
     # Each of these has a first axis for the runs.
+    problem=INTEGERS,
     is_active=INTEGERS,
     steps_left=INTEGERS,
     x=WORKING,
@@ -48,7 +49,6 @@ DESCENT = POINTS + Signature(
     trial_cost=WORKING,
     trial_gradient=WORKING,
     # For gradients by differences, with room for their points in `POINTS`.
-    problem=INTEGERS,  # of each run
     varied=INTEGERS,  # the coordinates to move; the gradient by the others is zero
     difference_steps=WORKING,  # of each run and coordinate
     offsets=WORKING,  # in those steps: one for forward differences, and two for central ones
@@ -59,6 +59,11 @@ DESCENT = POINTS + Signature(
 FINISHED = 1
 """The status once no member is active."""
 
+LEFT_TO_NEWTON = 1e-5
+"""A run ends when it expects to gain less than this."""
+
+_LEFT_BEHIND = 0.003
+"""The same, for a run that is not the best of its problem."""
 _ARMIJO = 1e-4
 """A move is taken if it gains this share of what the gradient promised."""
 _SHORTEST_STEP = 1e-7
@@ -81,6 +86,7 @@ def descend(is_differenced: bool) -> None:
         goes_on = Cell(False)
         for run in _active_runs():
             run.judge_trial()
+        for run in _active_runs():
             run.propose()
             goes_on.value |= run.is_active[0] > 0
         with when(negate(goes_on.value)):
@@ -104,7 +110,8 @@ class _Run:
         def record(name: str, rows: Size = 1, columns: Size = 1) -> Record:
             return DESCENT.stream(name).at(index, 0, rows, columns)
 
-        self.index = index
+        self.problem = record("problem")[0]
+        self.least_cost = DESCENT.stream("least_cost").at(self.problem, 0, 1)
         self.is_active = record("is_active")
         self.steps_left = record("steps_left")
         self.x = record("x", k)
@@ -142,7 +149,7 @@ class _Run:
             self.trial[i] = self.x[i] - share * climb[i]
         self.promise[0] = promise * share
 
-        tolerance = DESCENT.stream("tolerance").at(0, 0, 1)[0]
+        tolerance = select(self.cost[0] > self.least_cost[0], _LEFT_BEHIND, LEFT_TO_NEWTON)
         has_hope = (promise > 2 * tolerance) & (self.step_size[0] > _SHORTEST_STEP)
         self.is_active[0] = select(has_hope & (self.steps_left[0] > 0), 1, 0)
         self.steps_left[0] -= self.is_active[0]
@@ -161,6 +168,7 @@ class _Run:
             self.x.assign(self.trial)
             self.gradient.assign(self.trial_gradient)
             self.cost[0] = self.trial_cost[0]
+            self.least_cost[0] = minimum(self.cost[0], self.least_cost[0])
 
     def _update(self) -> None:
         """The inverse Hessian W after a move s that changed the gradient by y:
@@ -213,10 +221,9 @@ def _varied_and_offsets() -> tuple[Record, Record]:
 def _ask_for_points(run: _Run, count: Cell) -> None:
     """The trial itself, and then each offset in each varied coordinate."""
     varied, offsets = _varied_and_offsets()
-    problem = DESCENT.stream("problem").at(run.index, 0, 1)[0]
 
     def new_point() -> Record:
-        DESCENT.stream("problems").at(count.value, 0, 1)[0] = problem
+        DESCENT.stream("problems").at(count.value, 0, 1)[0] = run.problem
         point = DESCENT.stream("points").at(count.value, 0, run.k)
         point.assign(run.trial)
         count.value += 1
