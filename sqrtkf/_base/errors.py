@@ -66,6 +66,8 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
 
 
 def check_count(name: str, value: Any, least: int = 0) -> int:
+    if type(value) is int and value >= least:  # quicker to tell than an `Integral`
+        return value
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ModelError(f"{name} must be a whole number, at least {least}; got {value!r}")
     return int(value)

@@ -10,7 +10,7 @@ from .._base.containers import tags_of
 from .._base.errors import ConvergenceWarning, warn
 from .._base.numbers import Array
 from .._calls.kinds import kind_of
-from .._model.model import Model
+from .._calls.linear import LinearKind
 from .._run.options import OptionArguments, written_options
 from ..models import Fitted
 from .result import FitData, FitResult
@@ -35,7 +35,8 @@ class Answer(NamedTuple):
 
     params: Array
     cov: Array
-    model: Model
+    model: Any
+    """None for a family, which can build it."""
     loglik: float | Array
     failures: list[str]
     """Why each search did not converge, or "" if it did. Without `each` there is just one."""
@@ -57,7 +58,7 @@ def fit_result(
     if not converged.all():
         _warn_of_failure(converged, messages, request.each)
 
-    kind = kind_of(answer.model)
+    kind = kind_of(answer.model) if family is None else LinearKind()
     options = written_options(kind.read_options(request.options))
     options |= kind.own_options(request.options)
     tags = tags_of(request.y)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -58,6 +58,20 @@ class FitResult(Summarised):
     _data: tuple[Any, ...] | None = None
     """A `FitData` as a plain tuple, so that a pickle names no private class."""
     _family: Fitted | None = None
+
+    def __post_init__(self) -> None:
+        if self.model is None and self._family is not None:
+            del vars(self)["model"]
+
+    if not TYPE_CHECKING:  # a type checker would then accept any name
+
+        def __getattr__(self, name: str) -> Model:
+            """A family's model is built when it is first read, which a short fit would notice."""
+            if name != "model":
+                raise AttributeError(
+                    f"'FitResult' object has no attribute {name!r}", name=name, obj=self
+                )
+            return vars(self).setdefault("model", self._family.model())
 
     @property
     def _given(self) -> FitData:

@@ -172,6 +172,8 @@ def check_states(count: int, what: str) -> None:
 
 def distinct(names: Sequence[str]) -> tuple[str, ...]:
     """The names, with a number after any that comes again."""
+    if len(set(names)) == len(names):
+        return tuple(names)
     seen: Counter[str] = Counter()
     numbered = []
     for name in names:
@@ -189,8 +191,15 @@ def state_names(family: Family) -> tuple[str, ...]:
 
 
 def diffuse_mask(family: Family) -> Array:
-    masks = [np.full(len(part.states), part.is_diffuse, bool) for part in family.parts]
-    return np.concatenate(masks)
+    mask: list[bool] = []
+    for part in family.parts:
+        own = part.is_diffuse
+        mask += [own] * len(part.states) if isinstance(own, bool) else own
+    return np.array(mask, bool)
+
+
+def parameter_count(family: Family) -> int:
+    return sum(len(part.parameters) for part in family.parts)
 
 
 def variance_mask(family: Family) -> Array:

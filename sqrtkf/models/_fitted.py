@@ -47,6 +47,9 @@ class Fitted(Family):
         super().__init__(family.parts)
         self._params = params
 
+    def model(self) -> Model:
+        return model_of(self, self._params)
+
     def future(self, steps: int, X: Any) -> Model:
         """The model of the steps after the data, whose regressors are X."""
         steps = check_count("steps", steps)

@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from sqrtkf_kernels.staging import Target, recipe
+
 from ..._base.numbers import Array, identity
+from ..._run.engine import Code
+from .staged.bfgs import DESCENT, descend
 
 _FIRST_DIFFERENCE_STEP = 1e-5
 """It suits most free numbers, as they are of order 1."""
+
+
+@cache
+def descent(is_differenced: bool) -> Code:
+    return Code(recipe(descend, Target("float64"), is_differenced), DESCENT)
 
 
 class Runs(NamedTuple):

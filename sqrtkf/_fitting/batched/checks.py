@@ -11,7 +11,7 @@ from ..._base.errors import InputWarning, ModelError, warn
 from ..._base.numbers import Array
 from ..._estimates.regularity import irregularity
 from ...models import Family, Regression
-from ...models._family import Part, diffuse_mask, periods_of, state_names
+from ...models._family import Part, diffuse_mask, parameter_count, periods_of, state_names
 
 _LARGEST = 1e150
 """Beyond this the variance of y would overflow."""
@@ -19,7 +19,7 @@ _LARGEST = 1e150
 
 def check_family(family: Family, y: Array, index: Any) -> None:
     """Refuse what suits no series of y (B, T, p), and warn of uneven dates in its `index`."""
-    if not family.names:
+    if not parameter_count(family):
         raise ModelError("the family has no noise, and so no parameters; add Noise()")
     for part in family.parts:
         part.check_data(y, index)
@@ -36,31 +36,34 @@ def _has_memory(part: Part) -> bool:
 
 def refusals_of(family: Family, y: Array, shared: bool) -> Array:
     """For each problem, why its data cannot be fitted, or "". A later reason hides an earlier."""
-    parameter_count = len(family.names)
-    diffuse_count = len(_diffuse_states(family))
+    count = parameter_count(family)
+    diffuse_count = np.count_nonzero(diffuse_mask(family))
     # Each series spends a value on each diffuse state.
     spare_values = (~np.isnan(y)).sum((1, 2)) - diffuse_count
     if shared:  # one that is too short adds nothing, but takes nothing from the others
         spare_values = np.maximum(spare_values, 0).sum(keepdims=True)
         y = y.reshape(1, -1, y.shape[2])
-    varies = np.fmax.reduce(y, 1) > np.fmin.reduce(y, 1)
-    is_constant = ~varies.all(1)
-    is_short = spare_values <= parameter_count
-    is_huge = (abs(y) > _LARGEST).any((1, 2))
-    is_infinite = np.isinf(y).any((1, 2))
+    highest = np.fmax.reduce(y, 1)
+    lowest = np.fmin.reduce(y, 1)
+    size = np.fmax.reduce(np.fmax(highest, -lowest), 1)
+    is_constant = ~(highest > lowest).all(1)
+    is_short = spare_values <= count
+    is_huge = size > _LARGEST
 
     reasons = np.full(len(y), "", object)
+    if not (is_constant | is_short | is_huge).any():
+        return reasons
     reasons[is_constant] = "y is constant, so the likelihood has no maximum"
-    reasons[is_short] = (
-        f"y is too short for {diffuse_count} diffuse states and {parameter_count} parameters"
-    )
+    reasons[is_short] = f"y is too short for {diffuse_count} diffuse states and {count} parameters"
     reasons[is_huge] = f"y exceeds {_LARGEST:g}; rescale it, and mark a missing value by NaN"
-    reasons[is_infinite] = "y is infinite; mark a missing value by NaN"
+    reasons[size == np.inf] = "y is infinite; mark a missing value by NaN"
     return reasons
 
 
 def warn_of_collinear_regressors(family: Family, is_undetermined: Array, each: bool) -> None:
     """`is_undetermined` has an entry for each problem and diffuse state."""
+    if not is_undetermined.any():
+        return
     is_regressor = np.concatenate([_nonzero_regressors(part) for part in family.parts])
     is_collinear = (is_undetermined & is_regressor[diffuse_mask(family)]).any(1)
     if not is_collinear.any():

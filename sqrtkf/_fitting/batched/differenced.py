@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqrtkf_kernels.staging import Call, Target, recipe
+from sqrtkf_kernels.staging import Call
 
 from ..._base.numbers import Array, identity
 from ..._base.schedule import in_threads
-from .bfgs import Runs
-from .staged.bfgs import DESCENT, FINISHED, descend
+from .bfgs import Runs, descent
+from .staged.bfgs import FINISHED
 
 _FORWARD = np.array([[[0.1]]])
 _CENTRAL = np.array([[[1.0, -1.0]]])
@@ -78,13 +78,13 @@ class DifferencedCost(NamedTuple):
         np.minimum(runs.difference_steps, steps / 10, out=runs.difference_steps)
         moves, places = _pairs(steps.shape[1])
         up, down = self._rises(runs, moves * steps[:, None])
-        near, far = np.split(up - down, 2, 1)
-        gradients = (8 * near - far)[:, places.diagonal()] / (12 * steps)
+        near, far = (up - down).reshape(len(steps), 2, -1).swapaxes(0, 1)
+        gradients = (8 * near - far).take(places.diagonal(), 1) / (12 * steps)
 
         # Along a move s the two rises add up to s' A s, and with steps a and b along two axes,
         # (a + b)' A (a + b) = a' A a + b' A b + 2 a' A b.
-        near, far = np.split(up + down, 2, 1)
-        squares = (16 * near - far)[:, places] / 12
+        near, far = (up + down).reshape(len(steps), 2, -1).swapaxes(0, 1)
+        squares = (16 * near - far).take(places, 1) / 12
         along_axes = squares.diagonal(0, 1, 2)
         products = (squares - along_axes[:, None] - along_axes[..., None]) / 2
         hessians = np.where(identity(len(places)), squares, products)
@@ -126,7 +126,6 @@ class DifferencedCost(NamedTuple):
         # The runs of a problem stay together, so that its result does not depend on the threads.
         tries = int(runs.problems.searchsorted(runs.problems[0], "right"))
         group_size = tries * (int(_SECONDS_PER_GROUP / (seconds_each * tries)) + 1)
-        kernel = recipe(descend, Target("float64"), True).kernel
 
         def work(first: int) -> None:
             members = np.arange(first, min(first + group_size, count), dtype=np.int64)
@@ -138,14 +137,13 @@ class DifferencedCost(NamedTuple):
                 "costs": np.empty((room, 1)),
             }
             evaluate = self.bind(points)
-            cost_kernel, cost_words = evaluate.addresses
+            rounds = int(_SECONDS_PER_CALL / (seconds_each * len(members))) + 1
             own = {
                 "members": members[:, None],
-                "rounds": int(_SECONDS_PER_CALL / (seconds_each * len(members))) + 1,
-                "cost_kernel": cost_kernel,
-                "cost_words": cost_words,
+                "rounds": np.array([[rounds]], np.int64),
+                "cost_call": np.array([[evaluate.addresses]], np.int64),
             }
-            advance = DESCENT.bind(kernel, {**shared, **points, **own})
+            advance = descent(is_differenced=True).bind({**shared, **points, **own})
             while advance() != FINISHED:
                 pass
 

@@ -10,8 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from sqrtkf_kernels.staging import Target, recipe
-
 from ..._base.errors import ModelError, NumericalError
 from ..._base.numbers import Array, Numbers
 from ..._base.schedule import step_seconds
@@ -23,9 +21,9 @@ from ...models import Family
 from ...models._blocks import VARIANCES, Block, assembled
 from ...models._family import blocks_of, diffuse_mask
 from ...models._transforms import COMPLEX_STEP
-from .bfgs import Runs
+from .bfgs import Runs, descent
 from .parameters import stepped_params
-from .staged.bfgs import DESCENT, FINISHED, descend
+from .staged.bfgs import FINISHED
 
 _FEWEST_FOR_LANES = 4
 """Code for lanes has to be compiled. This many problems repay that, or a Hessian of this size."""
@@ -70,8 +68,8 @@ class ExactCost:
     def descend(self, runs: Runs, is_rough: bool = False) -> None:
         arrays = runs.arguments()
         members = np.arange(len(runs.x), dtype=np.int64)
-        kernel = recipe(descend, Target("float64"), False).kernel
-        advance = DESCENT.bind(kernel, {**arrays, "members": members[:, None], "rounds": 1})
+        own = {"members": members[:, None], "rounds": np.ones((1, 1), np.int64)}
+        advance = descent(is_differenced=False).bind({**arrays, **own})
         while True:
             active = np.flatnonzero(arrays["is_active"])
             found = self._costs_and_gradients(runs.problems[active], arrays["trial"][active, 0])

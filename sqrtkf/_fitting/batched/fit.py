@@ -11,7 +11,6 @@ from ..._base.errors import ModelError
 from ..._base.numbers import Array, read_numbers
 from ..._run.options import read_options
 from ...models import Family, Fitted
-from ...models._family import model_of
 from ..each import check_batch, in_groups
 from ..request import Answer, Request, fit_result
 from ..result import FitResult
@@ -63,7 +62,7 @@ def _shared_result(family: Family, request: Request, y: Array, solutions: Soluti
     answer = Answer(
         params=params.copy(),
         cov=solutions.cov[0],
-        model=solutions.model or model_of(family, params),
+        model=None,
         loglik=float(solutions.loglik[0]),
         failures=solutions.failures.tolist(),
         evaluations=solutions.evaluations,
@@ -79,7 +78,7 @@ def _result_for_each(family: Family, request: Request, y: Array, solutions: Solu
     answer = Answer(
         params=np.where(is_refused[:, None], np.nan, solutions.params),
         cov=solutions.cov,
-        model=model_of(family, solutions.params),
+        model=None,
         loglik=solutions.loglik,
         failures=solutions.failures.tolist(),
         evaluations=solutions.evaluations,

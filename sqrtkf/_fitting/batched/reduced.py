@@ -7,6 +7,7 @@ that step alone: under a flat prior on its coefficient, that leaves the others' 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from functools import cache
 from itertools import accumulate, chain, pairwise
 from typing import Any, NamedTuple
@@ -15,14 +16,14 @@ import numpy as np
 
 from sqrtkf_kernels.linkage import Link, rotator_argument
 from sqrtkf_kernels.sparse import packed
-from sqrtkf_kernels.staging import Target, recipe
+from sqrtkf_kernels.staging import Call, Target, recipe
 
 from ..._base.numbers import Array
 from ..._base.rotators import ROTATORS
 from ..._nonlinear.recording.graph import Unrecordable
 from ..._run.engine import Code
 from ...models import Family, Regression
-from ...models._family import Part, by_part, variance_mask
+from ...models._family import Part, by_part, parameter_count, variance_mask
 from ...models._reduced import summed
 from .differenced import DifferencedCost
 from .recording import Recording, by_structure
@@ -32,6 +33,7 @@ _WORST_CONDITION = 1e6
 """Of what the diffuse states add to the first steps. Beyond it, differences lose digits."""
 _LEAST_SEEN = 1e-7
 """A regressor with less than this share left by the differences and the others may be collinear."""
+_HALF_LOG_2_PI = math.log(2 * math.pi) / 2
 _PULL = 0.5
 """On the common factor of several variances. It is weak beside that of the data on their ratios."""
 _MOST_REGRESSORS = 100
@@ -48,10 +50,12 @@ class _Form(NamedTuple):
     differences: Array
     log_determinant: float
     """Of the matrix that takes the diffuse states, regressors aside, to the first values of y."""
+    shaping: Array
+    """The free numbers that a concentrated cost depends on: all but a lone variance."""
 
 
 class _Series(NamedTuple):
-    """As the kernel takes them, in units of their scale. Each has an axis for the series."""
+    """As the kernel takes them. Each has an axis for the series."""
 
     data: Array
     extents: Array
@@ -59,68 +63,62 @@ class _Series(NamedTuple):
     """Of the factor that made the regressors orthonormal. It is NaN for a series that is unfit."""
 
 
-class ReducedRoute:
-    """For y (B, T, 1). It can take the `problems` that are marked in `is_fit`."""
-
-    def __init__(self, family: Family, form: _Form, y: Array, scale: Array, threads: int | None):
-        self._threads = threads
-        series = _prepared(y[..., 0] / scale, _regressors(family), form.differences)
-        series_each = len(y) // len(scale)
-
-        def of_problems(values: Array) -> Array:
-            return values.reshape(-1, series_each).sum(1)
-
-        freedom = of_problems(series.extents[:, 0] - series.extents[:, 1]).astype(float)
-        self.offsets = (
-            of_problems(series.log_determinants + form.log_determinant)
-            + of_problems((~np.isnan(y)).sum((1, 2))) * (math.log(2 * math.pi) / 2)
-            + freedom * np.log(scale[:, 0])
-        )
-        """For each problem, what its cost lacks of the negative log-likelihood. NaN if unfit."""
-        self._units = np.ones((len(scale), 1))
-
-        _, steps, columns = series.data.shape
-        code = _code(columns > 1, form.shocks, form.order, series_each)
-        own = {"data": series.data, "extents": series.extents[:, None], "freedom": freedom[:, None]}
-        self._bind = code.fixing({**form.arrays, **own, "units": self._units})
-        per_step = 10 + form.order * (columns + 1) / 2 + columns**2 / 4
-        nanoseconds = 1000 + form.order**2 + series_each * steps * per_step
-        self._seconds = 1e-9 * nanoseconds / code.lanes
-        self._is_variance = variance_mask(family)
-
-    @classmethod
-    def of(cls, family: Family, y: Array, scale: Array, threads: int | None) -> ReducedRoute | None:
-        form = _form_of(family) if y.shape[2] == 1 else None
-        if form is None or y.shape[1] <= len(form.differences):
-            return None
-        return cls(family, form, y, scale, threads)
-
-    @property
-    def cost(self) -> DifferencedCost:
-        varied = np.arange(len(self._is_variance), dtype=np.int64)
-        return DifferencedCost(self._bind, varied, self._seconds, self._threads)
-
-    @property
-    def concentrated_cost(self) -> DifferencedCost:
-        """At the best common factor of all variances. So a lone one need not be varied."""
-
-        is_lone = np.count_nonzero(self._is_variance) == 1
-        pull = np.array([[0.0 if is_lone else _PULL]])
-
-        def bind(points: Any) -> Any:
-            return self._bind({"factors": np.empty_like(points["costs"]), "pull": pull, **points})
-
-        is_idle = self._is_variance & is_lone
-        varied = np.flatnonzero(~is_idle).astype(np.int64)
-        return DifferencedCost(bind, varied, self._seconds, self._threads)
+class ReducedRoute(NamedTuple):
+    cost: DifferencedCost
+    concentrated_cost: DifferencedCost
+    """At the best common factor of all variances."""
+    offsets: Array
+    """For each problem, what its cost lacks of the negative log-likelihood. NaN if it is unfit."""
+    units: Array
+    """The common factor that `cost` gives to each problem's variances."""
 
     def rescale(self, problems: Array, free: Array) -> Array:
         """Make `cost` equal the concentrated one at these points. Gives the factor of the scale."""
         factors = np.empty((len(free), 1))
         costs = self.concentrated_cost.run(problems, free, {"factors": factors})
-        factors[np.isinf(costs)] = 1
-        self._units[problems] = factors
+        factors[costs == np.inf] = 1
+        self.units[problems] = factors
         return np.sqrt(factors)
+
+
+def reduced_route(
+    family: Family, y: Array, scale: Array, threads: int | None
+) -> ReducedRoute | None:
+    """For y (B, T, p), which makes up as many problems as there are scales."""
+    form = _form_of(family) if y.shape[2] == 1 else None
+    if form is None or y.shape[1] <= len(form.differences):
+        return None
+    series = _prepared(y[..., 0], _regressors(family), form.differences)
+    series.data[..., 0] /= scale
+    series_each = len(y) // len(scale)
+
+    # A value that Δ or a regressor takes up still adds its log 2π.
+    steps, regressors = series.extents.T
+    shares = np.empty((2, len(y)))
+    shares[0] = steps - regressors
+    shares[1] = series.log_determinants + _HALF_LOG_2_PI * np.add.reduce(y == y, (1, 2))
+    freedom, constants = np.add.reduce(shares.reshape(2, -1, series_each), 2)
+    offsets = constants + series_each * form.log_determinant + freedom * np.log(scale[:, 0])
+
+    _, most_steps, columns = series.data.shape
+    code = _code(columns > 1, form.shocks, form.order, series_each)
+    units = np.ones((len(scale), 1))
+    own = {"data": series.data, "extents": series.extents[:, None], "freedom": freedom[:, None]}
+    bind = code.fixing({**form.arrays, **own, "units": units})
+
+    def bind_concentrated(points: Mapping[str, Array]) -> Call:
+        return bind({"factors": np.empty(points["costs"].shape), **points})
+
+    per_step = 10 + form.order * (columns + 1) / 2 + columns**2 / 4
+    seconds = 1e-9 * (1000 + form.order**2 + series_each * most_steps * per_step) / code.lanes
+    return ReducedRoute(
+        cost=DifferencedCost(
+            bind, np.arange(parameter_count(family), dtype=np.int64), seconds, threads
+        ),
+        concentrated_cost=DifferencedCost(bind_concentrated, form.shaping, seconds, threads),
+        offsets=offsets,
+        units=units,
+    )
 
 
 @cache
@@ -155,12 +153,22 @@ def _form_of(family: Family) -> _Form | None:
     if log_determinant is None:
         return None
     bounds = pairwise(accumulate(map(len, lists), initial=0))
+    is_variance = variance_mask(family)
+    is_lone = np.count_nonzero(is_variance) == 1
     arrays = {
+        "pull": np.array([[0.0 if is_lone else _PULL]]),
         "constants": table.constants,
         "operations": table.operations,
         "polynomials": packed([table.outputs[start:stop] for start, stop in bounds]),
     }
-    return _Form(arrays, len(lists) // 3, whole.order, whole.differences, log_determinant)
+    return _Form(
+        arrays=arrays,
+        shocks=len(lists) // 3,
+        order=whole.order,
+        differences=whole.differences,
+        log_determinant=log_determinant,
+        shaping=np.flatnonzero(~(is_variance & is_lone)).astype(np.int64),
+    )
 
 
 def _observability(family: Family, steps: int) -> float | None:
@@ -190,13 +198,17 @@ def _regressors(family: Family) -> list[Array]:
 
 def _prepared(y: Array, regressors: list[Array], differences: Array) -> _Series:
     """For y (B, T)."""
-    steps = y.shape[1] + 1 - len(differences)
     data = _differenced(y.T, differences).T[..., None]
-    extents = np.tile(np.array([steps, 0], np.int64), (len(y), 1))
+    steps = data.shape[1]
+    extents = np.zeros((len(y), 2), np.int64)
+    extents[:, 0] = steps
     log_determinants = np.zeros(len(y))
+    is_missing = np.isnan(y)
+    if not (regressors or is_missing.any()):
+        return _Series(np.ascontiguousarray(data), extents, log_determinants)
 
     own_columns = {}
-    for series in np.flatnonzero(np.isnan(y).any(1) | bool(regressors)).tolist():
+    for series in np.flatnonzero(is_missing.any(1) | bool(regressors)).tolist():
         columns, log_determinants[series] = _columns(y[series], regressors, differences)
         extents[series] = len(columns), columns.shape[1] - 1
         own_columns[series] = columns
@@ -238,6 +250,6 @@ def _differenced(values: Array, differences: Array) -> Array:
     """Along the first axis."""
     degree = len(differences) - 1
     total = values[degree:].copy()
-    for lag in np.flatnonzero(differences)[1:].tolist():
+    for lag in differences.nonzero()[0][1:].tolist():
         total += differences[lag] * values[degree - lag : len(values) - lag]
     return total

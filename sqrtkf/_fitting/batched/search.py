@@ -10,16 +10,15 @@ from ..._base.errors import ModelError, NumericalError
 from ..._base.lazy import late_import, lazy
 from ..._base.numbers import Array
 from ..._calls.filter import loglik
-from ..._model.model import Model
 from ..._run.options import Options, written_options
 from ...models import Family
-from ...models._family import diffuse_mask, model_of, variance_mask
+from ...models._family import diffuse_mask, model_of, parameter_count, variance_mask
 from ...models._transforms import MARGIN, scaled_variance
 from .bfgs import Cost, Runs
 from .checks import refusals_of
 from .finish import Minima, finish
 from .parameters import estimates, params_of
-from .reduced import ReducedRoute
+from .reduced import reduced_route
 from .starts import best_runs, scale_of, starts_of
 
 _SINGULAR = "the model is singular at its start; add Noise()"
@@ -52,8 +51,6 @@ class Solutions(NamedTuple):
     is_undetermined: Array
     """For each diffuse state."""
     evaluations: int
-    model: Model | None = None
-    """That of a single problem, which need not be built again."""
 
     @classmethod
     def joined(cls, groups: list[Solutions]) -> Solutions:
@@ -104,7 +101,7 @@ class _Search:
         self._scale = scale_of(self._y, shared)
         self._ends: list[Array] = []
         """Of routes that were not confirmed. The next one starts from there too."""
-        count, k = len(self._scale), len(family.names)
+        count, k = len(self._scale), parameter_count(family)
         self._counts = (~np.isnan(self._y)).any(2).reshape(count, -1).sum(1)
         self._most_steps = max_evaluations or 200 + 20 * k
 
@@ -113,19 +110,17 @@ class _Search:
         self._loglik = np.full(count, np.nan)
         self._is_undetermined = np.zeros((count, np.count_nonzero(diffuse_mask(family))), bool)
         self._evaluations = 0
-        self._model: Model | None = None
 
     @lazy
     def _starts(self) -> Array:
         return starts_of(self._family, self._y, self._scale)
 
     def solutions(self) -> Solutions:
-        refused = np.flatnonzero(self._is_refused)
-        if len(refused):
-            self._params[refused] = params_of(
-                self._family, self._starts[0, refused], self._scale[refused]
-            )
-        self._loglik[refused] = np.nan
+        is_refused = self._is_refused
+        if is_refused.any():
+            starts = self._starts[0, is_refused]
+            self._params[is_refused] = params_of(self._family, starts, self._scale[is_refused])
+            self._loglik[is_refused] = np.nan
         self._cov[self._failures != ""] = np.nan
         return Solutions(
             params=self._params,
@@ -135,16 +130,15 @@ class _Search:
             is_refused=self._is_refused,
             is_undetermined=self._is_undetermined,
             evaluations=self._evaluations,
-            model=self._model,
         )
 
     # The routes.
 
     def by_reduced_form(self) -> None:
-        route = ReducedRoute.of(self._family, self._y, self._scale, self._options.threads)
+        route = reduced_route(self._family, self._y, self._scale, self._options.threads)
         if route is None:
             return
-        problems = np.flatnonzero(self.is_open & np.isfinite(route.offsets))
+        (problems,) = (self.is_open & np.isfinite(route.offsets)).nonzero()
         if not len(problems):
             return
         runs = self._best_runs(route.concentrated_cost, problems, starts=None)
@@ -208,7 +202,6 @@ class _Search:
         """Finish the runs, and note their parameters and failures."""
         problems = runs.problems
         minima = finish(cost, runs)
-        self._model = None
         self._params[problems], self._cov[problems] = estimates(self._family, minima, scale)
         self._evaluations += 1 + self._most_steps - int(runs.steps_left.min())
 
@@ -243,9 +236,9 @@ class _Search:
             return
         options = written_options(self._options)
         if len(self._params) == 1:
-            self._model = model_of(self._family, self._params[0])
+            model = model_of(self._family, self._params[0])
             y = self._y if self._is_shared else self._y[0]
-            self._loglik[0] = np.sum(loglik(self._model, y, **options))
+            self._loglik[0] = np.sum(loglik(model, y, **options))
         else:
             model = model_of(self._family, self._params[problems])
             self._loglik[problems] = loglik(model, self._y[problems], **options)
@@ -256,11 +249,12 @@ def _is_held_by_cap(family: Family, minima: Minima) -> Array:
 
     There tanh is flat, so the search takes it for a maximum.
     """
-    capped = np.concatenate([np.array(part.capped, bool) for part in family.parts])
-    free = minima.x[:, capped]
-    gap = 2 * np.exp(-2 * abs(free))  # 1 - |tanh|
-    with np.errstate(all="ignore"):
-        # ∂ loglik / ∂ -log(gap + MARGIN), which is the root's whole distance from the circle.
-        rise = -np.sign(free) * minima.gradients[:, capped] * (gap + MARGIN) / (2 * gap)
+    capped = [is_capped for part in family.parts for is_capped in part.capped]
+    gap = 2 * np.exp(-2 * abs(minima.x))  # 1 - |tanh|
+    is_at_cap = (gap < MARGIN) & capped
+    if not is_at_cap.any():
+        return np.zeros(len(gap), bool)
+    # ∂ loglik / ∂ -log(gap + MARGIN), which is the root's whole distance from the circle.
+    rise = -np.sign(minima.x) * minima.gradients * (gap + MARGIN) / (2 * gap)
     has_levelled = rise < _RISING
-    return ((gap < MARGIN) & ~has_levelled).any(1)  # type: ignore[no-any-return]
+    return (is_at_cap & ~has_levelled).any(1)  # type: ignore[no-any-return]

@@ -28,12 +28,12 @@ from sqrtkf_kernels.staging import (
 )
 from sqrtkf_kernels.staging.python import run_bound
 
-from ...._loop.signature import INTEGERS, SCALAR, WORKING, Signature
+from ...._loop.signature import INTEGERS, WORKING, Signature
 from .points import POINTS
 
 DESCENT = POINTS + Signature(
     members=INTEGERS,  # the runs to advance, as a column
-    rounds=SCALAR,
+    rounds=INTEGERS,
     least_cost=WORKING,  # of each problem so far
     # Each of these has a first axis for the runs.
     problem=INTEGERS,
@@ -52,8 +52,7 @@ DESCENT = POINTS + Signature(
     varied=INTEGERS,  # the coordinates to move; the gradient by the others is zero
     difference_steps=WORKING,  # of each run and coordinate
     offsets=WORKING,  # in those steps: one for forward differences, and two for central ones
-    cost_kernel=SCALAR,
-    cost_words=SCALAR,  # the `addresses` of its call
+    cost_call=INTEGERS,  # its `addresses`
 )
 
 FINISHED = 1
@@ -80,7 +79,7 @@ _GROWTH_IF_CONCAVE = 3.0
 
 def descend(is_differenced: bool) -> None:
     """Unless it takes differences, the caller evaluates the trials before each single round."""
-    for _ in span(0, DESCENT.scalar("rounds")):
+    for _ in span(0, DESCENT.stream("rounds").at(0, 0, 1)[0]):
         if is_differenced:
             _evaluate_trials()
         goes_on = Cell(False)
@@ -205,7 +204,8 @@ def _evaluate_trials() -> None:
     for run in _active_runs():
         _ask_for_points(run, count)
     DESCENT.stream("count").at(0, 0, 1)[0] = count.value
-    status = run_bound(DESCENT.scalar("cost_kernel"), DESCENT.scalar("cost_words"))
+    call = DESCENT.stream("cost_call").at(0, 0, 2)
+    status = run_bound(call[0], call[1])
     with rarely(status != 0):  # it found no working memory
         stop(status)
     count.value = 0
