@@ -13,6 +13,9 @@ from ._family import Part, check_states
 
 _LARGEST_ROOT = 0.98
 """Of the autoregression that the search starts from, which must be stationary."""
+_MOST_TO_LEAD = 12
+"""Among more outputs, a single one cannot outweigh the rest."""
+_WEIGHT_OF_LEADER = 10.0
 
 
 class Factors(Part):
@@ -48,6 +51,10 @@ class Factors(Part):
     def settings(self) -> tuple[int, int, int]:
         return self.count, self.order, self._outputs
 
+    @property
+    def guessed_starts(self) -> int:
+        return 4 if self._outputs <= _MOST_TO_LEAD else 0
+
     def blocks(self, params: Array) -> dict[str, Array]:
         lead = params.shape[:-1]
         n = len(self.states)
@@ -61,20 +68,33 @@ class Factors(Part):
         return {"F": F, "G": np.eye(n, count), "H": H, "Q": np.ones(count)}
 
     def constrained(self, free: Array, scale: Array) -> Array:
-        """An unstable autoregression has no stationary prior, so the search turns back from it."""
         loadings, coefficients = np.split(free, [len(self._rows)], -1)
         return np.concatenate([loadings * scale[..., self._rows], coefficients], -1)
+
+    def admits(self, params: Array) -> Array:
+        """An unstable autoregression has no stationary prior, so the search turns back from it."""
+        return np.asarray((abs(np.linalg.eigvals(self.blocks(params)["F"])) < 1).all(-1))
 
     def starts(self, y: Array, scale: Array) -> list[Any]:
         if self._outputs < self.count:
             raise ModelError(f"{self.count} factors need as many outputs; y has {self._outputs}")
-        scaled = y / scale[:, None]
-        return [np.array([self._principal_start(np.nan_to_num(series)) for series in scaled])]
+        batch = np.nan_to_num(y / scale[:, None])
+        # With few outputs, a factor that all but equals one of them makes a local maximum.
+        leaders = range(self._outputs) if self.count < self._outputs <= _MOST_TO_LEAD else ()
+        return [
+            np.array([self._start_from(self._components(y, leader), y) for y in batch])
+            for leader in (None, *leaders)
+        ]
 
-    def _principal_start(self, y: Array) -> Array:
-        """Principal components f of one series, and their autoregression f[t+1] = A f[t] + e[t]."""
-        sizes = np.sqrt((y * y).mean(0)) + np.finfo(float).eps
-        f = np.linalg.svd(y / sizes, full_matrices=False)[0][:, : self.count]
+    def _components(self, y: Array, leader: int | None) -> Array:
+        """Orthonormal principal components of one series. The first may follow one output."""
+        standardised = y / (np.sqrt((y * y).mean(0)) + np.finfo(float).eps)
+        if leader is not None:
+            standardised[:, leader] *= _WEIGHT_OF_LEADER
+        return np.linalg.svd(standardised, full_matrices=False)[0][:, : self.count]
+
+    def _start_from(self, f: Array, y: Array) -> Array:
+        """The regression of y on these components, and their own f[t+1] = A f[t] + e[t]."""
         A = np.linalg.lstsq(f[:-1], f[1:], rcond=None)[0].T
         if not self.order:
             A *= 0

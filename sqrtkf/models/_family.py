@@ -132,6 +132,10 @@ class Part(Family):
         """
         return variance(free, scale)
 
+    def admits(self, params: Array) -> Array | bool:
+        """Whether rows that `constrained` has given make valid models. Most parts' always do."""
+        return True
+
     def plain_starts(self) -> list[Any]:
         """Rows of free numbers to try, whatever the data."""
         return [[free_variance(share)] * len(self.parameters) for share in (0.5, 0.1)]

@@ -25,6 +25,8 @@ _LONGEST_STEP = 0.02
 _FIRST_PROBE = 1e-4
 """The step that measures a deviation, unless it turns out to be longer than that."""
 _MOST_PROBES = 3
+_MOST_QUARTIC = 2e-5
+"""What two steps may add to the cost beyond a quadratic."""
 _SECONDS_PER_CALL = 0.02
 """Only Python hears Ctrl-C, and only Python replaces a draft."""
 _SECONDS_PER_GROUP = 0.0005
@@ -75,19 +77,27 @@ class DifferencedCost(NamedTuple):
     def derivatives(self, runs: Runs) -> tuple[Array, Array]:
         """By central differences over one step and over two, with Richardson's extrapolation."""
         steps = self._best_steps(runs)
-        np.minimum(runs.difference_steps, steps / 10, out=runs.difference_steps)
         moves, places = _pairs(steps.shape[1])
-        up, down = self._rises(runs, moves * steps[:, None])
-        near, far = (up - down).reshape(len(steps), 2, -1).swapaxes(0, 1)
-        gradients = (8 * near - far).take(places.diagonal(), 1) / (12 * steps)
+        axes = places.diagonal()
+        for shortenings in range(_MOST_PROBES):
+            up, down = self._rises(runs, moves * steps[:, None])
+            near, far = (up + down).reshape(len(steps), 2, -1).swapaxes(0, 1)
+            # Near an inflection, the curvature does not show how narrow the cost is.
+            is_too_long = abs(far - 4 * near).take(axes, 1) > _MOST_QUARTIC
+            if shortenings == _MOST_PROBES - 1 or not is_too_long.any():
+                break
+            steps[is_too_long] /= 8
+        np.minimum(runs.difference_steps, steps / 10, out=runs.difference_steps)
 
         # Along a move s the two rises add up to s' A s, and with steps a and b along two axes,
         # (a + b)' A (a + b) = a' A a + b' A b + 2 a' A b.
-        near, far = (up + down).reshape(len(steps), 2, -1).swapaxes(0, 1)
         squares = (16 * near - far).take(places, 1) / 12
         along_axes = squares.diagonal(0, 1, 2)
         products = (squares - along_axes[:, None] - along_axes[..., None]) / 2
         hessians = np.where(identity(len(places)), squares, products)
+
+        near, far = (up - down).reshape(len(steps), 2, -1).swapaxes(0, 1)
+        gradients = (8 * near - far).take(axes, 1) / (12 * steps)
         return gradients, hessians / steps[:, None] / steps[..., None]
 
     def _best_steps(self, runs: Runs) -> Array:

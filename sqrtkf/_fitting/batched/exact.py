@@ -19,10 +19,10 @@ from ..._run.options import Options
 from ..._run.plan import Purpose
 from ...models import Family
 from ...models._blocks import VARIANCES, Block, assembled
-from ...models._family import blocks_of, diffuse_mask
+from ...models._family import blocks_of, by_part, diffuse_mask
 from ...models._transforms import COMPLEX_STEP
 from .bfgs import Runs, descent
-from .parameters import stepped_params
+from .parameters import params_of, stepped_params
 from .staged.bfgs import FINISHED
 
 _FEWEST_FOR_LANES = 4
@@ -78,6 +78,17 @@ class ExactCost:
                 return
 
     def _costs_and_gradients(self, problems: Array, free: Array) -> tuple[Array, Array]:
+        params = params_of(self._family, free, self._scale[problems])
+        is_valid = np.isfinite(params).all(1)
+        for part, own in by_part(self._family, np.nan_to_num(params)):
+            is_valid &= part.admits(own)
+        costs = np.full(len(free), np.inf)
+        gradients = np.zeros_like(free)
+        if is_valid.any():
+            costs[is_valid], gradients[is_valid] = self._guarded(problems[is_valid], free[is_valid])
+        return costs, gradients
+
+    def _guarded(self, problems: Array, free: Array) -> tuple[Array, Array]:
         entries_each = free.shape[1] ** 2 + self._y[0].size
         most_at_once = 1 if self._shared else max(_MOST_ENTRIES // entries_each, 1)
         if len(problems) > most_at_once:
@@ -94,8 +105,8 @@ class ExactCost:
 
     def _in_halves(self, problems: Array, free: Array) -> tuple[Array, Array]:
         half = len(problems) // 2
-        costs, gradients = self._costs_and_gradients(problems[:half], free[:half])
-        more_costs, more_gradients = self._costs_and_gradients(problems[half:], free[half:])
+        costs, gradients = self._guarded(problems[:half], free[:half])
+        more_costs, more_gradients = self._guarded(problems[half:], free[half:])
         return np.concatenate([costs, more_costs]), np.concatenate([gradients, more_gradients])
 
     def _evaluate(self, problems: Array, free: Array) -> tuple[Array, Array]:

@@ -40,7 +40,7 @@ _DOUBLINGS = 40
 """Enough for a root that is as near to the unit circle as a family allows."""
 _COST_OF_DIFFUSE = 4
 """Of a step, in ordinary ones. It also runs each lane alone."""
-_MOST_SECONDS = 5e-4
+_MOST_SECONDS = 1e-3
 """For a gradient by differences. Beyond this the exact one is quicker, with all its Python."""
 
 

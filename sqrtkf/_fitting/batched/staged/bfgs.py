@@ -62,7 +62,7 @@ LEFT_TO_NEWTON = 1e-5
 """A run ends when it expects to gain less than this."""
 
 _LEFT_BEHIND = 0.003
-"""The same, for a run that is not the best of its problem."""
+"""The same for a run that is not the best of its problem, and as much for each unit it lacks."""
 _ARMIJO = 1e-4
 """A move is taken if it gains this share of what the gradient promised."""
 _SHORTEST_STEP = 1e-7
@@ -148,7 +148,8 @@ class _Run:
             self.trial[i] = self.x[i] - share * climb[i]
         self.promise[0] = promise * share
 
-        tolerance = select(self.cost[0] > self.least_cost[0], _LEFT_BEHIND, LEFT_TO_NEWTON)
+        deficit = self.cost[0] - self.least_cost[0]
+        tolerance = select(deficit > 0.0, _LEFT_BEHIND * (1.0 + deficit), LEFT_TO_NEWTON)
         has_hope = (promise > 2 * tolerance) & (self.step_size[0] > _SHORTEST_STEP)
         self.is_active[0] = select(has_hope & (self.steps_left[0] > 0), 1, 0)
         self.steps_left[0] -= self.is_active[0]
