@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ class Factors(Part):
 
     @property
     def guessed_starts(self) -> int:
-        return 4 if self._outputs <= _MOST_TO_LEAD else 0
+        return 2 if self._outputs <= _MOST_TO_LEAD else 0
 
     def blocks(self, params: Array) -> dict[str, Array]:
         lead = params.shape[:-1]
@@ -79,18 +80,27 @@ class Factors(Part):
         if self._outputs < self.count:
             raise ModelError(f"{self.count} factors need as many outputs; y has {self._outputs}")
         batch = np.nan_to_num(y / scale[:, None])
-        # With few outputs, a factor that all but equals one of them makes a local maximum.
-        leaders = range(self._outputs) if self.count < self._outputs <= _MOST_TO_LEAD else ()
         return [
-            np.array([self._start_from(self._components(y, leader), y) for y in batch])
-            for leader in (None, *leaders)
+            np.array([self._start_from(self._components(y, leaders), y) for y in batch])
+            for leaders in self._leaders()
         ]
 
-    def _components(self, y: Array, leader: int | None) -> Array:
-        """Orthonormal principal components of one series. The first may follow one output."""
+    def _leaders(self) -> list[tuple[int, ...]]:
+        """Outputs for the factors to follow, by their rank in persistence. At first there are none.
+
+        With few outputs, factors that all but equal some of them make a local maximum.
+        """
+        if not self.count < self._outputs <= _MOST_TO_LEAD:
+            return [()]
+        singles = [(rank,) for rank in range(self._outputs)]
+        several = combinations(range(self.count + 1), self.count) if self.count > 1 else ()
+        return [(), *singles, *several]
+
+    def _components(self, y: Array, leaders: tuple[int, ...]) -> Array:
+        """Orthonormal principal components of one series, with more weight on the leaders."""
         standardised = y / (np.sqrt((y * y).mean(0)) + np.finfo(float).eps)
-        if leader is not None:
-            standardised[:, leader] *= _WEIGHT_OF_LEADER
+        by_persistence = np.argsort(-(standardised[1:] * standardised[:-1]).sum(0))
+        standardised[:, by_persistence[list(leaders)]] *= _WEIGHT_OF_LEADER
         return np.linalg.svd(standardised, full_matrices=False)[0][:, : self.count]
 
     def _start_from(self, f: Array, y: Array) -> Array:
