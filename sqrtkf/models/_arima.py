@@ -98,7 +98,8 @@ class ARIMA(Part):
         """An autoregression has one maximum. Each pair of roots that can cancel brings more."""
         p, _, q = self.order
         P, _, Q, _ = self.seasonal_order
-        return min(q + Q, 2) + 2 * (min(p, q, 3) + min(P, Q, 1)) ** 2
+        pairs = min(p, q, 3) + min(P, Q, 1)
+        return min(q + Q, 2) + 2 * pairs * min(p + q + P + Q, 6)
 
     def blocks(self, params: Array) -> dict[str, Array]:
         ar, ma, seasonal_ar, seasonal_ma, sigma2 = (params[..., group] for group in self._groups)

@@ -28,7 +28,7 @@ class Cycle(Part):
 
     @property
     def guessed_starts(self) -> int:
-        return 16
+        return 24
 
     def blocks(self, params: Array) -> dict[str, Array]:
         frequency = params[..., 1]

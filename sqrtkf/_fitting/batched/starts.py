@@ -123,9 +123,22 @@ def _guesses_of(family: Family) -> _Guesses:
     guesses = np.hstack([part.guesses(own) for part, own in by_part(family, uniform)])
     return _Guesses(
         plain=_side_by_side(family, [part.plain_starts() for part in family.parts], 1)[:, 0],
-        groups=guesses.reshape(count, _GUESSES_EACH, k),
+        groups=_by_region(guesses).reshape(count, _GUESSES_EACH, k),
         information=np.where(variance_mask(family), 2.0, 1.0),
     )
+
+
+def _by_region(guesses: Array) -> Array:
+    """In an order that keeps each group together, so that the groups lead to different maxima.
+
+    They are halved again and again, along the free number in which they spread most.
+    """
+    groups = len(guesses) // _GUESSES_EACH
+    if groups <= 1:
+        return guesses
+    ordered = guesses[np.argsort(guesses[:, guesses.std(0).argmax()], kind="stable")]
+    half = groups // 2 * _GUESSES_EACH
+    return np.concatenate([_by_region(ordered[:half]), _by_region(ordered[half:])])
 
 
 def _evenly_spread(count: int, k: int) -> Array:
