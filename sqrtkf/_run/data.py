@@ -71,8 +71,8 @@ def in_working_type(y: Array, dtype: np.dtype) -> Array:
 
 def may_have_gaps(y: Array) -> bool:
     """A NaN shows in any sum, and BLAS's is the quickest way through y."""
+    if y.flags.c_contiguous:
+        return cmath.isnan(np.vdot(y, y))  # unlike a sum, this never warns
     with np.errstate(all="ignore"):
-        if y.flags.c_contiguous:
-            return cmath.isnan(np.vdot(y, y))
         without_repeats = y[tuple(slice(None) if stride else slice(1) for stride in y.strides)]
         return cmath.isnan(without_repeats.sum())

@@ -40,6 +40,11 @@ def _collapsed_plan(plan: Plan, outputs: int, is_constant: bool) -> Plan:
     return plan.adapted(p=outputs, H_varies=not is_constant, longest_block=longest)
 
 
+@lru_cache(64)
+def _no_offset(outputs: int, dtype: np.dtype) -> Array:
+    return np.zeros((1, 1, outputs), dtype)
+
+
 class _Collapse(LaunchWrapper):
     shortcut = "collapsed"
 
@@ -58,11 +63,9 @@ class _Collapse(LaunchWrapper):
             diffuse=self._diffuse,
             optimised=code.choices.sized,  # most of the work is here, so it needs the speed as much
         )
-        few = {**arrays, "y": y, "H": H, "d": np.zeros((1, 1, y.shape[2]), y.dtype)}
+        few = {**arrays, "y": y, "H": H, "d": _no_offset(y.shape[2], y.dtype)}
         del few["scales"], few["logs"]
         proceed(code, few, start)
-        # For one series, a slice takes a fraction of the time that an array of indices does.
-        members = slice(1) if count == 1 else arrays["members"][:, 0]
-        arrays["loglik"][members, 0] += rest.sum(1)
         if "logliks" in arrays:
-            arrays["logliks"][members] += rest
+            members = arrays["members"][:, 0]
+            arrays["logliks"][members] += rest[members]

@@ -1,4 +1,4 @@
-"""The kernel that collapses many outputs into as many as there are states.
+"""Collapses the outputs of any steps by rotating them.
 
 The whitened rows [H, y - d] become a triangle [Hc, yc] above a residual that no state explains.
 Rotators work on columns, so the array is the transpose of that. Steps with the same H, noise and
@@ -26,25 +26,11 @@ from sqrtkf_kernels.staging import (
 )
 from sqrtkf_kernels.sweep import Sweep
 
-from ..._loop.context import each_series
-from ..._loop.likelihood import log_density
-from ..._loop.signature import DOUBLE, INTEGERS, REAL, SCALAR, STRIDED, WORKING, Signature
-from ..._loop.triangles import zero_if_finite
+from ...._loop.context import each_series
+from ...._loop.likelihood import log_density
+from ...._loop.triangles import zero_if_finite
+from .arguments import COLLAPSE_LOOP, add_rest_to_loglik
 
-COLLAPSE_LOOP = Signature(
-    members=INTEGERS,
-    rotator=SCALAR,
-    is_constant=SCALAR,  # one collapsed H serves all steps
-    clears_residue=SCALAR,  # entries of Hc at rounding level become zero
-    y=STRIDED,
-    H=WORKING,
-    d=WORKING,
-    scales=REAL,  # 1 / std for each output, or 0 to leave it out
-    logs=DOUBLE,  # log std
-    collapsed_H=WORKING,
-    collapsed_y=WORKING,
-    rest=DOUBLE,  # takes what each step adds to the log-likelihood beside its collapsed outputs
-)
 _stream = COLLAPSE_LOOP.stream
 
 _OUTPUTS_AT_ONCE = 64
@@ -52,7 +38,7 @@ _STEPS_AT_ONCE = 40
 """These two keep the array in the first-level cache."""
 
 
-def collapse_loop(link: Link) -> None:
+def rotation_loop(link: Link) -> None:
     rotate = Rotate(link, COLLAPSE_LOOP.scalar("rotator"))
     for series in each_series(_stream("members")):
         next_start = Cell(0)
@@ -63,6 +49,7 @@ def collapse_loop(link: Link) -> None:
                 for first in span(0, array.p, _OUTPUTS_AT_ONCE):
                     array.take(first, smaller(first + _OUTPUTS_AT_ONCE, array.p))
                 array.store()
+        add_rest_to_loglik(series)
 
 
 class _CollapseArray:
