@@ -58,6 +58,8 @@ class Sweep:
     last: Size
     resume: Size = 0
     """Carried rows above this one are zero in all these columns, so they may be skipped."""
+    meanwhile: Callable[[Size], None] | None = None
+    """Optional work for each pivot row that hides behind its rotations, such as a prefetch."""
 
     @classmethod
     def dense(cls, A: Matrix, w: Weights, count: Size, row: Size = 0, pivot: Size = 0) -> Sweep:
@@ -81,6 +83,8 @@ class Sweep:
             yield self.count + (j - self.rest), j
 
     def pivot_row(self, k: Size, reciprocal: bool = False) -> PivotRow:
+        if self.meanwhile:
+            self.meanwhile(k)
         column = self.pivot + k
         # A tail that is known to lie beside the triangle has the same bounds in every row.
         is_beside = (self.first >= self.pivot + self.count) is True

@@ -28,7 +28,7 @@ from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import scale_column
 
 from .arguments import OUTPUTS
-from .context import each_series
+from .context import each_series, prefetcher
 from .signature import INTEGERS, REAL, SCALAR, WORKING, Signature
 from .triangles import square_factor
 
@@ -120,7 +120,9 @@ class _Step:
         replace(self._record("latent_root", q, q), columns=width).load(A[:, q:])
         w[:q].assign(weights)
         w[q:].assign(self._record("latent_weights", q))
-        self._rotate(Sweep(A, w, row=0, count=q, pivot=0, first=0, last=q + width))
+        tape = [_stream(name) for name in ("latent_carry", "latent_root", "predicted_root")]
+        fetch = prefetcher(tape, self._series, self._index - 1, size=q)
+        self._rotate(Sweep(A, w, row=0, count=q, pivot=0, first=0, last=q + width, meanwhile=fetch))
         M.assign(A[:, :q])
         if self._rotate.is_weighted:
             weights.assign(w[:q])

@@ -19,6 +19,7 @@ from sqrtkf_kernels.weights import UNIT, Weights
 from ..arrays import C1, C2, I1, Row, Stage
 from ..arrays._algebra import IDENTITY, ZERO, Scaled, Sources, combined
 from ..arrays._rows import FILTERED, LATENT
+from .context import prefetcher
 from .signature import Signature
 from .terms import Terms
 from .triangles import square_factor
@@ -317,6 +318,13 @@ class BlockArray:
         if self._keeps_stairs:
             for sweep in self._stairs():
                 self._carry_out(sweep)
+        elif row is C2 and LATENT in self._blocks:
+            step = self.step
+            tape = [
+                step.run.stream(name) for name in ("latent_carry", "latent_root", "predicted_root")
+            ]
+            fetch = prefetcher(tape, step.series, step.index + 1, step.run.n)
+            self._carry_out(replace(self.sweep(row), meanwhile=fetch))
         else:
             self._carry_out(self.sweep(row))
         self._rotated = row is self.stage.pivots[-1]

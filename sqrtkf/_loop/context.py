@@ -42,6 +42,8 @@ _EXPECTED_WHILE_WARMING = (
     Failure.WIND_UP,
 )
 """Without an estimate, the covariance and all that comes from it is not finite."""
+_FEWEST_TO_PREFETCH = 8
+"""Of a matrix's rows. The processor's own prefetching keeps up with smaller ones."""
 
 
 def each_series(members: Stream) -> Iterator[Size]:
@@ -51,6 +53,23 @@ def each_series(members: Stream) -> Iterator[Size]:
     for first in span(0, count, lanes):
         places = smaller(counting_from(first, lanes), count - 1)
         yield members.at(places, 0, 1)[0]
+
+
+def prefetcher(
+    streams: list[Stream], series: Size, step: Size, size: Size
+) -> Callable[[Size], None] | None:
+    """For a sweep of `size` rows: fetches that step's square matrices, a column with each row.
+
+    A tape outgrows the caches, and copying a whole matrix at once would wait for memory.
+    """
+    if not isinstance(size, int) or size < _FEWEST_TO_PREFETCH or target().lanes > 1:
+        return None
+
+    def fetch(row: Size) -> None:
+        for stream in streams:
+            stream.prefetch(series, step, size * size, part=row, parts=size)
+
+    return fetch
 
 
 class Run:

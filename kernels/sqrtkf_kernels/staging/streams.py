@@ -10,9 +10,20 @@ from . import ir
 from .arguments import argument, fixed_field, fixed_word, load_at, store_at
 from .cpython import ARRAY_DATA, ARRAY_SHAPE, ARRAY_STRIDES
 from .flow import Rows, check_bounds, span
-from .integers import Condition, Int, Size, flag, if_less, is_constant, larger, vector_of, zero_like
-from .ir import I64, POINTER
-from .matrix import Matrix, reserve, row_and_column
+from .integers import (
+    Condition,
+    Int,
+    Size,
+    flag,
+    if_less,
+    is_constant,
+    larger,
+    vector_of,
+    word,
+    zero_like,
+)
+from .ir import I32, I64, POINTER
+from .matrix import ALIGNMENT, Matrix, reserve, row_and_column
 from .numbers import Complex, as_complex, as_real, real_of, select
 from .reals import DOUBLE, Number, Real, real_type
 from .trace import current, target
@@ -107,6 +118,15 @@ class Stream:
             return record
         low_address = select(self._low.present, self._low.address(series, step), address)
         return replace(record, low_address=low_address, has_low=self._low.present)
+
+    def prefetch(self, series: Size, step: Size, entries: int, part: Size, parts: int) -> None:
+        """Ask the cache for one of so many `parts` of a step's entries. The step need not exist."""
+        lines = -(-entries * self._format.bytes // (ALIGNMENT * parts))
+        first = self.address(series, step) + part * (lines * ALIGNMENT)
+        for offset in range(0, lines * ALIGNMENT, ALIGNMENT):
+            pointer = current().builder.inttoptr(word(first + offset))
+            # For reading, into the second-level cache, of data.
+            current().call("llvm.prefetch.p0", ir.VOID, pointer, I32(0), I32(2), I32(1))
 
     def _holds(self, series: Size, step: Size, rows: Size, columns: Size) -> Condition:
         """Whether the array has this series and step, and its matrices have this size."""
