@@ -29,6 +29,9 @@ from .digits import digits_against
 from .fields import FILTER_FIELDS, Fields, Store, kept_outputs
 from .kinds import AnyModel, kind_of, runner_for
 
+_LIKELIHOOD = Purpose.LIKELIHOOD
+"""Looking up a member of an enum takes long enough for a short series to notice."""
+
 
 class FilterResult(Summarised):
     """What `filter` gives. Arrays have leading axes (B,) T.
@@ -341,7 +344,7 @@ def loglik(model: AnyModel, y: Any, **options: Unpack[OptionArguments]) -> Any:
         return _by_fast_array(model, y, options)
     if type(y) is not np.ndarray and is_dask(y):  # a plain array is spared the call
         return lazy_loglik(loglik, model, y, options)
-    runner = runner_for(model, y, options)
+    runner = runner_for(model, y, options, _LIKELIHOOD)
     state, _ = forward(runner, (), records=False)
     return _loglik(runner, state)
 

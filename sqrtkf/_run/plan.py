@@ -33,6 +33,7 @@ class Purpose(StrEnum):
     FILTER = auto()  # to keep the filtered estimates
     SHOW = auto()  # to see the arrays as they are in the paper
     FEW = auto()  # a small batch, whose series take turns on the code for one
+    LIKELIHOOD = auto()  # for that alone, so that no state is read
     OTHER = auto()
 
 

@@ -11,11 +11,18 @@ from .._run.runner import Runner
 from .._run.setup import Shortcut
 from .._run.system import Prior
 from .adaptive.wrapper import offer_adaptive
+from .condensed.wrapper import offer_condensed
 from .pieces.wrapper import offer_pieces
 from .sparse.wrapper import offer_sparse
 from .wide.wrapper import offer_wide
 
-SHORTCUTS: tuple[Shortcut, ...] = (offer_wide, offer_adaptive, offer_sparse, offer_pieces)
+SHORTCUTS: tuple[Shortcut, ...] = (
+    offer_wide,
+    offer_adaptive,
+    offer_sparse,
+    offer_condensed,
+    offer_pieces,
+)
 """Each sees the plan as those before it have left it, and its wrapper goes around theirs."""
 
 
