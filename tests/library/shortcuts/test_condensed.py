@@ -18,13 +18,13 @@ def assert_as_plain(arguments, y, is_taken, **options):
     assert sqrtkf.loglik(model, y, **options) == pytest.approx(plain, rel=1e-12)
 
 
-def dense(n=21, p=4, steps=4000, **choices):
+def dense(n=21, p=4, steps=5000, **choices):
     arguments, y = problem(n, p, n, steps, varying=False, **choices)
     return arguments | {"G": np.eye(n)}, y
 
 
 @pytest.mark.parametrize("rotator", [*BOTH_KINDS, "ud"])
-@pytest.mark.parametrize(("n", "p", "steps"), [(10, 5, 12_000), (21, 1, 6000), (45, 7, 1500)])
+@pytest.mark.parametrize(("n", "p", "steps"), [(10, 5, 12_000), (21, 1, 10_000), (45, 7, 1500)])
 def test_any_size(n, p, steps, rotator):
     assert_as_plain(*dense(n, p, steps), is_taken=True, rotator=rotator)
 
