@@ -77,6 +77,8 @@ def runner_with_noise(
     model = _augmented_model(runner.model, stacks, N, sizes)
     prior = _augmented_prior(runner.prior, N, sizes)
     y = np.broadcast_to(runner.y, (plan.count, plan.steps, plan.form.p))
+    if not plan.batched:  # a batch of one would leave its vector lanes idle
+        y = y[0]
     options = plan.options._replace(algorithm=SRCF, rotator=plan.rotator, specialize=specialize)
     return runner.related(model, Numbers(y, single=plan.dtype.char in "fF"), options, prior=prior)
 

@@ -111,7 +111,9 @@ def _prepared(parts: Parts, plan: Plan) -> _Prepared | None:
 def _code(dtype: np.dtype, rotator: Rotator, one_output: bool, shift: int) -> Code:
     layout = Target.general(dtype.name)
     source = recipe(fast_loop, layout, Link.to(rotator, layout), one_output)
-    return Code(source, FAST_LOOP, shift=shift, rotator=rotator_argument(rotator, layout))
+    code = Code(source, FAST_LOOP, shift=shift, rotator=rotator_argument(rotator, layout))
+    code.blank.optimised()  # like specialised code, it was asked for its speed
+    return code
 
 
 def _run(prepared: _Prepared, y: Array, d: Array, count: int) -> Array:
