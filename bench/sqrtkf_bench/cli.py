@@ -15,6 +15,7 @@ import sqrtkf
 
 from . import accuracy, extended, filters, kernels, races, startup
 from .adaptive import TAPS
+from .fast import PERIODS
 from .fits import FITS
 from .peers import PEERS
 from .radar import JOBS
@@ -22,7 +23,7 @@ from .workloads import LIVE_JOBS, NAMED
 
 _REAL = ("float64", "float32")
 _TYPES = (*_REAL, "complex128", "complex64")
-_RACES = (*NAMED, *FITS, "radar", *TAPS)
+_RACES = (*NAMED, *FITS, "radar", *TAPS, *PERIODS)
 _JOBS = ("filter", "loglik", "smooth", "online", *LIVE_JOBS, "fit", *JOBS)
 
 

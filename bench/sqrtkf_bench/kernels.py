@@ -19,6 +19,7 @@ from .workloads import normal
 
 SHAPES = ("3,5", "6,10", "16,28", "40,72", "160,288")
 _LAPACK = "LAPACK QR"
+_DOWNDATE_COLUMNS = ("downdate µs", "downdate error/ε")
 
 
 def run(arguments: Namespace) -> Report:
@@ -27,7 +28,9 @@ def run(arguments: Namespace) -> Report:
         rows += _measure(shape, dtype, arguments)
     notes = [
         "Times are for one matrix of a stack, copies and checks included. Gflop/s counts the "
-        "operations of Householder's method for all. Error is that of A A', in units of ε."
+        "operations of Householder's method for all. Error is that of A A', in units of ε. "
+        "A downdate also subtracts a quarter as many columns, and its error is that of the "
+        "difference."
     ]
 
     def draw(figure: Any) -> None:
@@ -56,15 +59,31 @@ def _measure(shape: str, dtype: str, arguments: Namespace) -> list[Row]:
     runners[_LAPACK] = lambda: np.swapaxes(np.linalg.qr(A.swapaxes(1, 2), mode="r"), 1, 2)
     errors = {name: _gram_error(A[0], run()[0]) for name, run in runners.items()}
     flops = _householder_flops(A[0])
+    downdates = _downdates(A, arguments)
     rows = []
     for name, seconds in best_times(runners, arguments.rounds).items():
         roots, divisions = _roots_and_divisions(A[0], name)
         rows.append({
             "shape": shape, "type": dtype, "rotator": name, "µs": seconds / count * 1e6,
             "Gflop/s": flops * count / seconds / 1e9, "square roots": roots, "divisions": divisions,
-            "error/ε": errors[name],
+            "error/ε": errors[name], **downdates.get(name, dict.fromkeys(_DOWNDATE_COLUMNS)),
         })  # fmt: skip
     return rows
+
+
+def _downdates(A: Any, arguments: Namespace) -> dict[str, Row]:
+    """For each rotator. A₋ is a part of A itself, halved, so that the difference is positive."""
+    negative = max(A.shape[2] // 4, 1)
+    both = np.concatenate([A, A[..., :negative] / 2], 2)
+    runners = {
+        name: partial(sqrtkf.triangularize, both, min(A.shape[1:]), name, negative=negative)
+        for name in arguments.rotators
+    }
+    errors = {name: _gram_error(both[0], run()[0], negative) for name, run in runners.items()}
+    return {
+        name: dict(zip(_DOWNDATE_COLUMNS, (seconds / len(A) * 1e6, errors[name]), strict=True))
+        for name, seconds in best_times(runners, arguments.rounds).items()
+    }
 
 
 def _householder_flops(A: Any) -> int:
@@ -81,6 +100,10 @@ def _roots_and_divisions(A: Any, name: str) -> tuple[int | None, int | None]:
     return count_operations(A, min(A.shape), rotator)
 
 
-def _gram_error(A: Any, B: Any) -> float:
-    before, after = (M.astype(np.clongdouble) @ M.conj().T for M in (A, B))
+def _gram_error(A: Any, B: Any, negative: int = 0) -> float:
+    def signed(M: Any) -> Any:
+        is_added = np.arange(M.shape[1]) < M.shape[1] - negative
+        return np.where(is_added, M, -M).astype(np.clongdouble)
+
+    before, after = (signed(M) @ M.conj().T for M in (A, B))
     return float(abs(after - before).max() / abs(before).max() / np.finfo(A.dtype).eps)

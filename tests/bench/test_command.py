@@ -40,6 +40,7 @@ def test_kernels(bench):
     counts = {row["rotator"]: (row["square roots"], row["divisions"]) for row in rows}
     assert counts == {"givens": (9, 9), "division_free": (0, 0), "LAPACK QR": (None, None)}
     assert all(row["error/ε"] < 30 for row in rows)
+    assert [row["downdate error/ε"] < 30 for row in rows[:2]] == [True, True]
     assert "Gflop/s" in text
 
 
@@ -79,6 +80,11 @@ def test_peers_are_checked_before_they_are_timed(bench, monkeypatch):
     assert [row["job"] for row in summary] == ["fit", "loglik"]
     assert "dynamax was not timed" in text
     assert "Not installed: filterpy" in text
+
+
+def test_the_fast_array_races_our_own_filter(bench):
+    rows, _, _ = bench("peers --sizes ma-12 --rounds 1 --peers statsmodels")
+    assert [row["runner"] for row in rows] == ["sqrtkf", "srcf"]
 
 
 def test_accuracy(bench):

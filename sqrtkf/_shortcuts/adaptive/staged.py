@@ -98,9 +98,10 @@ class AdaptivePhase(ProperPhase):
     ) -> None:
         """The filtered factor is the state's already."""
         check_factors(step, innovation, result)
-        self._refuse_wind_up(step, inputs, innovation)
-        inflate(step, self._state)
-        scale(self._sizes, growth(step))
+        if step.variant.forgets:
+            self._refuse_wind_up(step, inputs, innovation)
+            inflate(step, self._state)
+            scale(self._sizes, growth(step))
         self._moderate_weights()
         is_last = step.index == step.run.stream("y").length(1) - 1
         with when(is_last), rolled():

@@ -1,4 +1,4 @@
-"""When a run or a live filter is recursive least squares with forgetting."""
+"""When a run or a live filter is recursive least squares."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from ..._model.parts import Parts, has_constant_state
 from ..._run.algorithms import ALGORITHMS
 from ..._run.launcher import LaunchWrapper
 from ..._run.options import Options
-from ..._run.plan import Plan
+from ..._run.plan import Plan, Purpose
 from ..._run.setup import Setup
 from .staged import AdaptivePhase, StairArray
 
@@ -22,20 +22,33 @@ _FEWEST_ROWS = 11
 
 def offer_adaptive(setup: Setup) -> None:
     plan = setup.plan
-    if not plan.form.forgets or plan.collapsed:
+    form = plan.form
+    if form.n + form.p < _FEWEST_ROWS or plan.collapsed:
+        return
+    if not (form.forgets or _is_plain_filter(plan)):
         return
     # Measurements without noise leave residue, which only the plain step clears.
-    if is_adaptive(setup.parts, plan.options, plan.form.p) and not setup.system.exact:
+    if _runs_in_place(setup.parts, plan.options) and not setup.system.exact:
         setup.plan = _adaptive_plan(plan)
         setup.wrappers.append(_Adaptive())
 
 
 def is_adaptive(parts: Parts, options: Options, p: int) -> bool:
-    """Whether the model's steps may be made in place, given p noisy outputs or more."""
+    """Whether a live filter with forgetting may step in place, given p noisy outputs or more."""
     form = parts.form
-    if not (form.forgets and options.shortcuts) or options.algorithm not in (None, BUILDER):
-        return False
-    return form.n + p >= _FEWEST_ROWS and not form.correlated and _is_constant(parts)
+    may_pay = form.forgets and options.shortcuts and form.n + p >= _FEWEST_ROWS
+    return may_pay and _runs_in_place(parts, options)
+
+
+def _is_plain_filter(plan: Plan) -> bool:
+    """Without forgetting, a smoother or a batch wants `srcf`, and a flat start `srif`."""
+    is_forward = plan.purpose in (Purpose.FILTER, Purpose.LIKELIHOOD)
+    return is_forward and not (plan.batched or plan.form.is_least_squares)
+
+
+def _runs_in_place(parts: Parts, options: Options) -> bool:
+    suits = options.algorithm in (None, BUILDER) and not parts.form.correlated
+    return suits and _is_constant(parts)
 
 
 def _is_constant(parts: Parts) -> bool:

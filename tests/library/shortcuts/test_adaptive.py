@@ -120,7 +120,8 @@ def test_fields_that_are_computed_later():
 
 
 @pytest.mark.parametrize(
-    "change", [{"forgetting": 1}, {"Q": 1e-30}, {"F": 0.999 * np.eye(12)}, {"R": 0}]
+    "change",
+    [{"forgetting": 1, "diffuse": True}, {"Q": 1e-30}, {"F": 0.999 * np.eye(12)}, {"R": 0}],
 )
 def test_it_declines_other_models(change):
     model, y = regression(12, steps=5)
@@ -155,3 +156,14 @@ def test_wind_up_is_an_error(frequency):
     X = delay_line(np.sin(frequency * np.arange(20_000)), 12)
     with pytest.raises(sqrtkf.NumericalError, match="too large for this precision"):
         sqrtkf.filter(canceller(X, 0.9), X[:, 3], keep="means", **GENERAL)
+
+
+def test_least_squares_without_forgetting():
+    model, y = regression(20, steps=60)
+    model = model.replace(forgetting=1)
+    out = sqrtkf.filter(model, y, **GENERAL)
+    plain = sqrtkf.filter(model, y, shortcuts=False, **GENERAL)
+    assert out.shortcuts == ("adaptive",)
+    assert_fields(out, fields_of(plain))
+    assert sqrtkf.loglik(model, y, **GENERAL) == pytest.approx(plain.loglik, rel=1e-12)
+    assert "adaptive" not in sqrtkf.smooth(model, y, **GENERAL).shortcuts
