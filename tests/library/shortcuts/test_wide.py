@@ -114,3 +114,31 @@ def test_a_later_shortcut_keeps_what_the_collapse_has_changed_in_the_plan():
     state, _ = forward(runner, (), records=False)
     assert runner.plan.block_length == 2
     assert state["loglik"].item() == pytest.approx(sqrtkf.loglik(model, y, shortcuts=False))
+
+
+@pytest.mark.parametrize("kind", ["complex", "by columns", "offsets", "precise", "huge", "mixed"])
+def test_constant_outputs_without_gaps(kind):
+    """They are projected, but for the series that a rotation serves better."""
+    a, y = wide(3, 37, 21, gaps=False, varying=False, is_complex=kind == "complex")
+    a["R"] = np.diag(a["R"]).real.copy()
+    if kind == "by columns":
+        y = np.asfortranarray(y)
+    elif kind == "offsets":
+        a["d"] = y[::-1] / 2
+    elif kind == "precise":
+        a["R"][5] = 1e-24
+    elif kind == "huge":
+        a["H"], a["Q"], a["P0"] = a["H"] * 1e150, a["Q"] * 1e-300, a["P0"] * 1e-300
+        a.update(x0=None, c=None)
+    elif kind == "mixed":
+        lacking = a["H"][:, [0, 1, 0]]
+        a["H"] = np.stack([a["H"], lacking, -a["H"], 0 * lacking, 2 * a["H"]])[:, None]
+    names = ("smoothed.mean", "filtered.mean", "logliks")
+    assert_as_plain(sqrtkf.Model(**a), y, "collapsed", 1e-9, names)
+
+
+def test_an_infinite_output_is_named_by_its_step():
+    a, y = wide(3, 37, 21, gaps=False, varying=False)
+    y[13, 4] = np.inf
+    with pytest.raises(sqrtkf.ModelError, match="step 13"):
+        sqrtkf.loglik(sqrtkf.Model(**a), y)
