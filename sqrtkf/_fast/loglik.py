@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, NamedTuple
@@ -67,12 +68,16 @@ def fast_loglik(model: Any, y: Any, options: Mapping[str, Any]) -> Any:
     d = system_of(parts, plan.dtype, reduced=True, steps=plan.steps).inputs["d"]
     sums = _run(prepared, y, d, plan.count)
 
-    most_squares = _MOST_AMPLIFICATION * plan.steps * parts.form.p
-    if all(loglik - loglik == 0 and squares <= most_squares for loglik, squares in sums.tolist()):
+    if _keeps_digits(sums, values=plan.steps * parts.form.p):
         return sums[:, 0].copy() if plan.batched else sums.item(0)
     if np.isnan(y).any():
         _decline("y has gaps")
     return None
+
+
+def _keeps_digits(sums: Array, values: int) -> bool:
+    most_squares = _MOST_AMPLIFICATION * values
+    return all(math.isfinite(loglik) and probe <= most_squares for loglik, probe in sums.tolist())
 
 
 def _obstacle(model: Any) -> str | None:

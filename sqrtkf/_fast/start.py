@@ -33,37 +33,55 @@ def start_of(system: System, rotator: Rotator) -> Start | None:
     M = np.zeros((*lead, p + n, p + n), F.dtype)
     M[..., :p, p:] = H
     M[..., p:, p:] = F
-    # Rows C1 and C2 of `srcf`. Under correlated noise, R has further rows for G S Ri.
-    pre_array = np.zeros_like(M)
-    pre_array[..., : R.shape[-2], :p] = R[..., :p]
-    pre_array[..., p:] = M[..., p:] @ root
+    first = _first_columns(M[..., p:] @ root, R[..., :p], rotator)
+    if first is None:
+        return None
+    padded_c = np.zeros(M.shape[:-1], F.dtype)
+    padded_c[..., p:] = c
+    shift, sparse = _sparse(M)
+    inputs = {"c": padded_c, "sizes": _sizes(M[..., :p, p:], R[..., :p, :], root), **sparse}
+    return Start(inputs, shift, _state(*first, mean))
+
+
+def _first_columns(from_state: Array, noise: Array, rotator: Rotator) -> tuple[Array, Array] | None:
+    """[Reh; Kr] and a row of their weights, from rows C1 and C2 of `srcf`.
+
+    Those are [noise, from_state] for [H; F] Ph, and for Rh with any rows of G S Ri below it.
+    """
+    p = noise.shape[-1]
+    pre_array = np.zeros((*from_state.shape[:-1], p + from_state.shape[-1]), from_state.dtype)
+    pre_array[..., : noise.shape[-2], :p] = noise
+    pre_array[..., p:] = from_state
     post_array, weights = rotated(pre_array, None, p, rotator, keep_weights=True)
     columns = post_array[..., :p]
     weights = weights[..., None, :p]
     if not is_regular(columns[..., :p, :] * np.sqrt(weights)).all():
         return None
-    if rotator.weighted:
-        pivots = columns.diagonal(0, -2, -1)[..., None, :].real
-        columns = columns / pivots
-        columns[..., range(p), range(p)] = 1
-        weights = weights * pivots**2
+    if not rotator.weighted:
+        return columns, weights
+    pivots = columns.diagonal(0, -2, -1)[..., None, :].real
+    columns = columns / pivots
+    columns[..., range(p), range(p)] = 1
+    return columns, weights * pivots**2
 
-    state = np.zeros((*lead, p + n + 1, 2 * p + 2), F.dtype)
+
+def _state(columns: Array, weights: Array, mean: Array) -> Array:
+    """The kernel's record, by columns. The first L is Kr."""
+    *lead, rows, p = columns.shape
+    state = np.zeros((*lead, rows + 1, 2 * p + 2), columns.dtype)
     state[..., :-1, :p] = columns
     state[..., p:-1, p : 2 * p] = columns[..., p:, :]
     state[..., -1:, :p] = state[..., -1:, p : 2 * p] = weights
     state[..., p:-1, 2 * p] = mean
+    return np.ascontiguousarray(state.swapaxes(-1, -2))
 
-    sizes = np.zeros((*lead, p + n))
-    sizes[..., p:] = np.linalg.norm(root, axis=-1)
-    sizes[..., :p] = (abs(H) @ sizes[..., p:, None])[..., 0]
-    sizes[..., :p] += np.linalg.norm(R[..., :p, :], axis=-1)
-    padded_c = np.zeros((*lead, p + n), F.dtype)
-    padded_c[..., p:] = c
 
-    shift, sparse = _sparse(M)
-    inputs = {"c": padded_c, "sizes": sizes, **sparse}
-    return Start(inputs, shift, np.ascontiguousarray(state.swapaxes(-1, -2)))
+def _sizes(H: Array, Rh: Array, root: Array) -> Array:
+    """The outputs' deviations if no terms cancelled, and then the states'."""
+    states = np.linalg.norm(root, axis=-1)
+    outputs = (abs(H) @ states[..., None])[..., 0] + np.linalg.norm(Rh, axis=-1)
+    states = np.broadcast_to(states, (*outputs.shape[:-1], states.shape[-1]))
+    return np.ascontiguousarray(np.concatenate([outputs, states], -1))
 
 
 def _sparse(M: Array) -> tuple[int, dict[str, Array]]:

@@ -2,7 +2,7 @@
 
 A problem is one series, or all the series of a batch if they share their parameters. The search
 runs on free numbers without bounds, which each part maps to its valid parameters. Its cost is the
-negative log-likelihood, by the first of three routes that applies and that the filter confirms.
+negative log-likelihood, by the first of three routes that applies and keeps its digits.
 
     fit.py          `fit` for a family
     search.py       the routes in turn, and the ordinary filter's verdict
@@ -10,7 +10,7 @@ negative log-likelihood, by the first of three routes that applies and that the 
     starts.py       where the runs start, and which goes on
     finish.py       from near a minimum to one that the Hessian confirms
     parameters.py   from free numbers to parameters and their covariance
-    reduced.py      route 1: the fast array on a reduced form, with no Python in the loop
+    reduced/        route 1: the fast array on a reduced form, with no Python in the loop
     looped.py       route 2: the ordinary time loops, with no Python in the loop
     exact.py        route 3: the exact gradient, for what is too large to difference
     differenced.py  derivatives for routes 1 and 2

@@ -33,7 +33,7 @@ class Runs(NamedTuple):
     inverse_hessians: Array
     steps_left: Array
     difference_steps: Array
-    """For each free number, where a cost takes central differences."""
+    """For each free number, where a cost takes differences."""
 
     @classmethod
     def starting(cls, problems: Array, x: Array, curvature: Array, most_steps: int) -> Runs:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -125,39 +125,34 @@ class DifferencedCost(NamedTuple):
 
     def descend(self, runs: Runs, is_rough: bool = False) -> None:
         offsets = _FORWARD if is_rough else _CENTRAL
-        shared = {
-            **runs.arguments(),
-            "offsets": offsets,
-            "varied": self.varied[None, None],
-        }
+        shared = {**runs.arguments(), "offsets": offsets, "varied": self.varied[None, None]}
         points_each = 1 + offsets.size * len(self.varied)
-        seconds_each = points_each * self.seconds_per_value
-        count, k = runs.x.shape
         # The runs of a problem stay together, so that its result does not depend on the threads.
         tries = int(runs.problems.searchsorted(runs.problems[0], "right"))
-        group_size = tries * (int(_SECONDS_PER_GROUP / (seconds_each * tries)) + 1)
+        seconds_per_problem = tries * points_each * self.seconds_per_value
+        size = tries * (int(_SECONDS_PER_GROUP / seconds_per_problem) + 1)
+        members = np.arange(len(runs.x), dtype=np.int64)[:, None]
+        groups = (members[first : first + size] for first in range(0, len(members), size))
+        in_threads(partial(self._descend_together, shared, points_each), groups, self.threads)
 
-        def work(first: int) -> None:
-            members = np.arange(first, min(first + group_size, count), dtype=np.int64)
-            room = len(members) * points_each
-            points = {
-                "count": np.zeros((1, 1), np.int64),
-                "problems": np.empty((room, 1), np.int64),
-                "points": np.empty((room, 1, k)),
-                "costs": np.empty((room, 1)),
-            }
-            evaluate = self.bind(points)
-            rounds = int(_SECONDS_PER_CALL / (seconds_each * len(members))) + 1
-            own = {
-                "members": members[:, None],
-                "rounds": np.array([[rounds]], np.int64),
-                "cost_call": np.array([[evaluate.addresses]], np.int64),
-            }
-            advance = descent(is_differenced=True).bind({**shared, **points, **own})
-            while advance() != FINISHED:
-                pass
-
-        in_threads(work, range(0, count, group_size), self.threads)
+    def _descend_together(self, shared: dict[str, Array], points_each: int, members: Array) -> None:
+        room = len(members) * points_each
+        points = {
+            "count": np.zeros((1, 1), np.int64),
+            "problems": np.empty((room, 1), np.int64),
+            "points": np.empty((room, 1, shared["x"].shape[2])),
+            "costs": np.empty((room, 1)),
+        }
+        evaluate = self.bind(points)
+        rounds = int(_SECONDS_PER_CALL / (room * self.seconds_per_value)) + 1
+        own = {
+            "members": members,
+            "rounds": np.array([[rounds]], np.int64),
+            "cost_call": np.array([[evaluate.addresses]], np.int64),
+        }
+        advance = descent(is_differenced=True).bind({**shared, **points, **own})
+        while advance() != FINISHED:
+            pass
 
 
 @cache

@@ -29,8 +29,8 @@ _FEWEST_FOR_LANES = 4
 """Code for lanes has to be compiled. This many problems repay that, or a Hessian of this size."""
 _MOST_ENTRIES = 1 << 22
 """Of the data and the Jacobians of one evaluation, to bound its memory."""
-_DIFFERENCE_STEP = 1e-5
-"""For the Hessian. It suits all free numbers, as they are of order 1."""
+_MOST_SHARE_OF_STD = 0.01
+"""Of a step for the Hessian, in its number's deviation given the others."""
 
 
 class ExactCost:
@@ -58,12 +58,22 @@ class ExactCost:
 
     def derivatives(self, runs: Runs) -> tuple[Array, Array]:
         """The Hessians are forward differences of the gradient, and so not quite symmetric."""
+        gradients, hessians = self._differences_of_gradient(runs)
+        shares = runs.difference_steps * np.sqrt(abs(hessians.diagonal(0, 1, 2)))
+        is_too_long = shares > _MOST_SHARE_OF_STD  # as for a variance far below the scale
+        if not is_too_long.any():
+            return gradients, hessians
+        runs.difference_steps[is_too_long] *= _MOST_SHARE_OF_STD / 10 / shares[is_too_long]
+        return self._differences_of_gradient(runs)
+
+    def _differences_of_gradient(self, runs: Runs) -> tuple[Array, Array]:
         k = runs.x.shape[1]
-        around = runs.x[:, None] + _DIFFERENCE_STEP * np.eye(k + 1, k)
+        steps = runs.difference_steps
+        around = runs.x[:, None] + steps[:, None] * np.eye(k + 1, k)
         problems = runs.problems.repeat(k + 1)
         _, gradients = self._costs_and_gradients(problems, around.reshape(-1, k))
         gradients = gradients.reshape(-1, k + 1, k)
-        return gradients[:, k], (gradients[:, :k] - gradients[:, k:]) / _DIFFERENCE_STEP
+        return gradients[:, k], (gradients[:, :k] - gradients[:, k:]) / steps[..., None]
 
     def descend(self, runs: Runs, is_rough: bool = False) -> None:
         arrays = runs.arguments()

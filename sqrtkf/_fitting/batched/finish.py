@@ -20,6 +20,8 @@ _ESCAPE_LENGTHS = np.array([1.0, -1.0, 0.2, -0.2, 0.02, -0.02])
 """Of the moves off a saddle that are tried. The gradient there does not tell the way."""
 _ESCAPE_GAIN = 1e-6
 """A run that gains less by them was on no saddle that matters."""
+_MOST_LOSS = 1e-7
+"""Of the last step. Less may be rounding."""
 _NUDGES = np.array([[0.0], [1e-12], [-1e-12]])
 """Moves so short that they change nothing but the rounding."""
 
@@ -75,24 +77,31 @@ def _examined(cost: Cost, runs: Runs) -> Minima:
     for run in saddles.tolist():
         converged[run] &= not _escapes(cost, runs, run, directions[run, :, 0])
 
-    # Newton's step gains too little to be seen, but must not lose as one that is too long may.
-    ends = runs.x - np.where(converged[:, None], (cov_root * whitened).sum(2), 0)
-    points = np.empty((len(ends), 1 + len(_NUDGES), ends.shape[1]))
-    points[:, 0] = runs.x
-    points[:, 1:] = ends[:, None] + _NUDGES
-    costs = cost.values(runs.problems.repeat(points.shape[1]), points.reshape(-1, ends.shape[1]))
-    costs = costs.reshape(len(ends), -1)
-    before, after = costs[:, 0], costs[:, 1]
-    is_taken = after < before + LEFT_TO_NEWTON / 100
+    newton_steps = np.where(converged[:, None], (cov_root * whitened).sum(2), 0)
+    x, costs, noise = _last_step(cost, runs, runs.x - newton_steps)
     return Minima(
-        x=np.where(is_taken[:, None], ends, runs.x),
-        costs=np.where(is_taken, after, before),
-        noise=np.maximum.reduce(abs(costs[:, 2:] - costs[:, 1:2]), 1),
+        x=x,
+        costs=costs,
+        noise=noise,
         gradients=gradients,
         converged=converged,
         cov_root=cov_root,
         flat=directions * is_flat,
     )
+
+
+def _last_step(cost: Cost, runs: Runs, ends: Array) -> tuple[Array, Array, Array]:
+    """The `x`, `costs` and `noise` of `Minima`.
+
+    Newton's step gains too little to be seen, but must not lose as one that is too long may.
+    """
+    count, k = ends.shape
+    points = np.concatenate([runs.x[:, None], ends[:, None] + _NUDGES], 1)
+    costs = cost.values(runs.problems.repeat(points.shape[1]), points.reshape(-1, k))
+    before, after, *nudged = costs.reshape(count, -1).T
+    is_taken = after < before + _MOST_LOSS
+    noise = np.maximum.reduce(abs(nudged - after))
+    return np.where(is_taken[:, None], ends, runs.x), np.where(is_taken, after, before), noise
 
 
 def _escapes(cost: Cost, runs: Runs, run: int, direction: Array) -> bool:

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import cache
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -124,15 +124,9 @@ def _bound(
     written = {name: inputs[name] for name, _ in entries.places}
     memory = _Memory(state | written)
     arrays = inputs | memory.views | {"members": np.arange(lanes, dtype=np.int64)[:, None]}
-    F, noise = arrays.pop("stationary_F"), arrays.pop("stationary_noise")
 
-    calls = []
     is_stationary = np.ones((lanes, 1))
-    if not runner.model.diffuse.all():
-        calls.append(doubling_call(F, noise, arrays["root"], is_stationary, _DOUBLINGS, wary=False))
-    if diffuse_steps:
-        calls.append(_time_loop(runner, arrays, 0, diffuse_steps, diffuse=True))
-    calls.append(_time_loop(runner, arrays, diffuse_steps, runner.plan.steps, diffuse=False))
+    calls = _calls(runner, arrays, is_stationary, diffuse_steps)
 
     table = entries.table
     rows = [
@@ -152,6 +146,20 @@ def _bound(
     return arguments, calls
 
 
+def _calls(
+    runner: Runner, arrays: dict[str, Array], is_stationary: Array, diffuse_steps: int
+) -> list[Call]:
+    F = arrays.pop("stationary_F")
+    noise = arrays.pop("stationary_noise")
+    calls = []
+    if not runner.model.diffuse.all():
+        calls.append(doubling_call(F, noise, arrays["root"], is_stationary, _DOUBLINGS, wary=False))
+    if diffuse_steps:
+        calls.append(_time_loop(runner, arrays, 0, diffuse_steps, diffuse=True))
+    calls.append(_time_loop(runner, arrays, diffuse_steps, runner.plan.steps, diffuse=False))
+    return calls
+
+
 def _time_loop(
     runner: Runner, arrays: Mapping[str, Array], start: int, stop: int, diffuse: bool
 ) -> Call:
@@ -167,31 +175,41 @@ def _time_loop(
 def _entries_of(family: Family, outputs: int) -> _Entries | None:
     try:
         recording = Recording(family, outputs)
-        blocks = blocks_of(family, recording.params)
-        n = len(diffuse_mask(family))
-        # H is left out unless it has parameters, since it may have a row for each step.
-        has_loadings = any(name == "H" and values.dtype == object for name, _, values in blocks)
-        wanted = [block for block in blocks if has_loadings or block.name != "H"]
-        matrices = summed_blocks(wanted, n, batch_shape=(), dtype=object)
-        if not n or len(matrices["H"]) > 1:
+        matrices = _recorded_inputs(family, recording.params)
+        if matrices is None:
             return None
-        for name in ("Q", "R"):  # the kernels take factors
-            matrices[name] = np.diag([variance**0.5 for variance in matrices[name]])
-        is_stationary = ~diffuse_mask(family)[:, None]
-        matrices["stationary_F"] = matrices["F"] * (is_stationary & is_stationary.T)
-        matrices["stationary_noise"] = matrices["G"] @ matrices["Q"] * is_stationary
-
-        places = []
-        results = []
-        for name, matrix in matrices.items():
-            for place, entry in enumerate(matrix.flat):
-                if isinstance(entry, Node):
-                    matrix.flat[place] = entry.whole or 0
-                    if entry.whole is None:
-                        places.append((name, place))
-                        results.append(entry)
-        table = recording.table(results)
+        moved = {
+            (name, place): entry
+            for name, matrix in matrices.items()
+            for place, entry in enumerate(matrix.flat)
+            if isinstance(entry, Node) and entry.whole is None
+        }
+        table = recording.table(list(moved.values()))
     except Unrecordable:
         return None
-    F, noise = (matrices[name].astype(float) for name in ("stationary_F", "stationary_noise"))
-    return _Entries(table, places, F, noise)
+    F = _constant_part(matrices["stationary_F"])
+    return _Entries(table, list(moved), F, _constant_part(matrices["stationary_noise"]))
+
+
+def _recorded_inputs(family: Family, params: Array) -> dict[str, Array] | None:
+    """The kernels' matrices. None without states, or if H has both parameters and steps."""
+    blocks = blocks_of(family, params)
+    is_stationary = ~diffuse_mask(family)[:, None]
+    # H is left out unless it has parameters, since it may have a row for each step.
+    has_loadings = any(name == "H" and values.dtype == object for name, _, values in blocks)
+    wanted = [block for block in blocks if has_loadings or block.name != "H"]
+    matrices = summed_blocks(wanted, len(is_stationary), batch_shape=(), dtype=object)
+    if not len(is_stationary) or len(matrices["H"]) > 1:
+        return None
+    for name in ("Q", "R"):  # the kernels take factors
+        matrices[name] = np.diag([variance**0.5 for variance in matrices[name]])
+    matrices["stationary_F"] = matrices["F"] * (is_stationary & is_stationary.T)
+    matrices["stationary_noise"] = matrices["G"] @ matrices["Q"] * is_stationary
+    return matrices
+
+
+def _constant_part(matrix: Array) -> Array:
+    def constant(entry: Any) -> float:
+        return (entry.whole or 0) if isinstance(entry, Node) else entry
+
+    return np.array([constant(entry) for entry in matrix.flat], float).reshape(matrix.shape)

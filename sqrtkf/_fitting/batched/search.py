@@ -18,7 +18,7 @@ from .bfgs import Cost, Runs
 from .checks import refusals_of
 from .finish import Minima, finish
 from .parameters import estimates, params_of
-from .reduced import reduced_route
+from .reduced.route import reduced_route
 from .starts import best_runs, scale_of, starts_of
 
 _SINGULAR = "the model is singular at its start; add Noise()"

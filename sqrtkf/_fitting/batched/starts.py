@@ -35,7 +35,7 @@ def scale_of(y: Array, shared: bool) -> Array:
     changes = y[:, 1:] - before
     if shared:
         changes = changes.reshape(1, -1, y.shape[2])
-    is_known = changes == changes
+    is_known = ~np.isnan(changes)
     counts = np.maximum(np.add.reduce(is_known, 1), 1)
     mean = np.add.reduce(changes, 1, where=is_known) / counts
     std = np.sqrt(np.add.reduce((changes - mean[:, None]) ** 2, 1, where=is_known) / counts)
@@ -44,7 +44,7 @@ def scale_of(y: Array, shared: bool) -> Array:
 
 
 def starts_of(family: Family, y: Array, scale: Array) -> Array:
-    """(tries, problems, free numbers)."""
+    """(tries, problems, free numbers), from the data."""
     problem_count = len(scale)
     y = y[:problem_count]  # series that share their parameters start from those of the first
     with np.errstate(all="ignore"), warnings.catch_warnings():

@@ -22,16 +22,27 @@ def condensed(system: System, steps: int) -> System | None:
         return None
     U = _krylov_basis(H, F)
     to_basis = adjoint(U)
-    both = np.concatenate([H, to_basis @ F]) @ U
-    residues = abs(np.triu(both, 1)).max(1)
-    if not (residues <= _MOST_RESIDUE * np.finfo(F.dtype).eps * _row_norms(both)).all():
+    trapezoid = _without_residue(np.concatenate([H, to_basis @ F]) @ U)
+    if trapezoid is None:
         return None
-    new_H, new_F = np.split(np.tril(both), [len(H)])
 
-    changed = {"H": new_H, "F": new_F, "Q": lower_factor(to_basis @ Qh), "c": to_basis @ c}
+    p = len(H)
+    changed = {
+        "H": trapezoid[:p],
+        "F": trapezoid[p:],
+        "Q": lower_factor(to_basis @ Qh),
+        "c": to_basis @ c,
+    }
     inputs = system.inputs | {name: values[None, None] for name, values in changed.items()}
     prior = Prior((to_basis @ mean)[None, None], lower_factor(to_basis @ root)[None, None], None)
     return system._replace(inputs=inputs, prior=prior)
+
+
+def _without_residue(matrix: Array) -> Array | None:
+    """Its lower trapezoid, if the rest is rounding."""
+    residues = abs(np.triu(matrix, 1)).max(1)
+    allowed = _MOST_RESIDUE * np.finfo(matrix.dtype).eps * _row_norms(matrix)
+    return np.tril(matrix) if (residues <= allowed).all() else None
 
 
 def _row_norms(matrix: Array) -> Array:

@@ -9,7 +9,7 @@ import sqrtkf
 from sqrtkf import models as m
 from sqrtkf._fitting.batched.looped import looped_cost
 from sqrtkf._fitting.batched.parameters import params_of
-from sqrtkf._fitting.batched.reduced import reduced_route
+from sqrtkf._fitting.batched.reduced.route import reduced_route
 from sqrtkf._run.options import Options
 from support import assert_close
 

@@ -8,6 +8,7 @@ a triangle for generalised least squares.
 from __future__ import annotations
 
 import math
+from functools import partial
 
 from sqrtkf_kernels.hyperbolic import Hyperbolic
 from sqrtkf_kernels.linkage import Link, Rotate
@@ -73,21 +74,26 @@ def reduced_costs(link: Link | None) -> None:
         program.run(stream("points").at(places, 0, k))
         ar, gamma = _ar_and_autocovariances(program.registers)
 
-        # The array runs on the autocorrelations, so γ[0] is a factor of all variances.
         sums = _Sums()
         for series in span(problem * series_each, (problem + 1) * series_each):
             _filter(series, ar, gamma, sums, rotate)
-        freedom = stream("freedom").at(problem, 0, 1)[0]
-        penalty = Cell(0.0)
-        variance = Cell(gamma[0] * stream("units").at(problem, 0, 1)[0])
-        with when(stream("factors").present):
-            variance.value = sums.squares.value / freedom
-            stream("factors").at(places, 0, 1)[0] = variance.value / gamma[0]
-            penalty.value = stream("pull").at(0, 0, 1)[0] * logarithm(gamma[0]).abs2()
-        log_determinant = sums.log_determinant + freedom * logarithm(variance.value)
-        cost = (log_determinant + sums.squares.value / variance.value) * 0.5 + penalty.value
-        is_valid = (sums.least_Re.value > target().eps) & (gamma[0] > 0.0) & cost.is_finite()
-        stream("costs").at(places, 0, 1)[0] = select(is_valid, cost, math.inf)
+        _store_costs(problem, places, sums, gamma[0])
+
+
+def _store_costs(problem: Size, places: Size, sums: _Sums, gamma_0: Number) -> None:
+    """The array has run on the autocorrelations, so γ[0] is a factor of all its variances."""
+    stream = REDUCED.stream
+    freedom = stream("freedom").at(problem, 0, 1)[0]
+    variance = Cell(gamma_0 * stream("units").at(problem, 0, 1)[0])
+    penalty = Cell(0.0)
+    with when(stream("factors").present):
+        variance.value = sums.squares.value / freedom
+        stream("factors").at(places, 0, 1)[0] = variance.value / gamma_0
+        penalty.value = stream("pull").at(0, 0, 1)[0] * logarithm(gamma_0).abs2()
+    log_determinant = sums.log_determinant + freedom * logarithm(variance.value)
+    cost = (log_determinant + sums.squares.value / variance.value) * 0.5 + penalty.value
+    is_valid = (sums.least_Re.value > target().eps) & (gamma_0 > 0.0) & cost.is_finite()
+    stream("costs").at(places, 0, 1)[0] = select(is_valid, cost, math.inf)
 
 
 def _ar_and_autocovariances(registers: Matrix) -> tuple[Matrix, Matrix]:
@@ -95,15 +101,7 @@ def _ar_and_autocovariances(registers: Matrix) -> tuple[Matrix, Matrix]:
     length = REDUCED.scalar("order") + 1
     lists = Lists(REDUCED.stream("polynomials").data)
 
-    def polynomial(index: Size) -> tuple[Matrix, Size]:
-        """Its coefficients with zeros after them, and their number."""
-        coefficients = Matrix.new(length)
-        coefficients.fill(0.0)
-        for place, register in lists.enumerate(index):
-            coefficients[place] = registers[register]
-        start, stop = lists.bounds(index)
-        return coefficients, stop - start
-
+    polynomial = partial(_polynomial, registers, lists, length)
     gamma = Matrix.new(length)
     gamma.fill(0.0)
     for first in span(1, 3 * REDUCED.scalar("shocks"), 3):
@@ -117,6 +115,16 @@ def _ar_and_autocovariances(registers: Matrix) -> tuple[Matrix, Matrix]:
             add_arma(gamma, variance, ma[:longer], ar[:longer])
     whole_ar, _ = polynomial(0)
     return whole_ar, gamma
+
+
+def _polynomial(registers: Matrix, lists: Lists, length: Size, index: Size) -> tuple[Matrix, Size]:
+    """Its coefficients, padded with zeros to this length, and their own number."""
+    coefficients = Matrix.new(length)
+    coefficients.fill(0.0)
+    for place, register in lists.enumerate(index):
+        coefficients[place] = registers[register]
+    start, stop = lists.bounds(index)
+    return coefficients, stop - start
 
 
 class _Sums:
