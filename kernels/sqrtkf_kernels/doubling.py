@@ -38,6 +38,9 @@ from .staging import (
 from .sweep import Sweep
 from .weights import UNIT
 
+CONVERGED, UNFINISHED, UNSOUND = 1.0, 0.0, -1.0
+"""The verdicts on a sum."""
+
 _MOST_GROWTH = 100.0
 """A term of A^k L may exceed its row's size by this factor; more would cancel too many digits."""
 _MOST_FINAL_NORM = 0.5
@@ -127,7 +130,8 @@ def _double_each(link: Link) -> None:
             with when(negate(P.has_converged.value) & P.is_sound.value):
                 P.run_round(is_wary)
         factors.at(item, 0, n, n).assign(P.L)
-        verdicts.at(item, 0, 1)[0] = select(P.has_converged.value & P.is_sound.value, 1.0, 0.0)
+        verdict = select(P.has_converged.value, CONVERGED, UNFINISHED)
+        verdicts.at(item, 0, 1)[0] = select(P.is_sound.value, verdict, UNSOUND)
 
 
 @cache
@@ -142,13 +146,13 @@ def _kernel(dtype: np.dtype, extended: bool) -> tuple[Kernel, Kernel | int]:
 def doubling_call(
     A: Array, N: Array, factors: Array, verdicts: Array, rounds: int, wary: bool
 ) -> Call:
-    """`doubled`, for contiguous stacks of one type. Each verdict is 1 or 0."""
+    """`doubled`, for contiguous stacks of one type."""
     kernel, rotator = _kernel(A.dtype, isinstance(N, DoubleDouble))
     return bind_with_lows(kernel, A, N, factors, verdicts, rounds, int(wary), rotator)
 
 
 def doubled(A: Array, N: Array, rounds: int, wary: bool) -> tuple[Array, Array]:
-    """For stacks (B or 1, 1, ...): the lower factors, and whether each sum converged.
+    """For stacks (B or 1, 1, ...): the lower factors, and the verdict on each sum.
 
     They have the precision of N. A `wary` run gives up where the powers of A grow so that their
     products cancel.
@@ -161,4 +165,4 @@ def doubled(A: Array, N: Array, rounds: int, wary: bool) -> tuple[Array, Array]:
     noises = contiguous(N, dtype)
     work = _USUAL_PRODUCTS * factors.size * A.shape[-1]
     doubling_call(transitions, noises, factors, verdicts, rounds, wary).expecting(work)()
-    return factors, verdicts[:, 0] > 0
+    return factors, verdicts[:, 0]

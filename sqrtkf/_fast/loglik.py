@@ -27,7 +27,9 @@ from .staged import FAST_LOOP, fast_loop
 from .start import start_of
 
 _MOST_AMPLIFICATION = 1e6
-"""Of rounding errors, by the probe. Each step's likelihood then keeps about ten digits."""
+"""Of rounding errors, by the probe. Each step's likelihood then keeps about nine digits."""
+_STEPS_FOR_PROBE = 100
+"""A shorter probe may be small by chance, and is held to a lower limit."""
 _WORK_PER_CALL = 1 << 27
 """Multiplications between returns to Python, which is when Ctrl-C is heard."""
 _OVERHEAD_PER_STEP = 100
@@ -68,15 +70,15 @@ def fast_loglik(model: Any, y: Any, options: Mapping[str, Any]) -> Any:
     d = system_of(parts, plan.dtype, reduced=True, steps=plan.steps).inputs["d"]
     sums = _run(prepared, y, d, plan.count)
 
-    if _keeps_digits(sums, values=plan.steps * parts.form.p):
+    if _keeps_digits(sums, plan.steps, parts.form.p):
         return sums[:, 0].copy() if plan.batched else sums.item(0)
     if np.isnan(y).any():
         _decline("y has gaps")
     return None
 
 
-def _keeps_digits(sums: Array, values: int) -> bool:
-    most_squares = _MOST_AMPLIFICATION * values
+def _keeps_digits(sums: Array, steps: int, p: int) -> bool:
+    most_squares = _MOST_AMPLIFICATION * steps * p * min(steps / _STEPS_FOR_PROBE, 1) ** 2
     return all(math.isfinite(loglik) and probe <= most_squares for loglik, probe in sums.tolist())
 
 

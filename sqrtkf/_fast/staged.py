@@ -3,9 +3,8 @@
 All its columns have p + n rows, for the outputs and then the states. So does the square matrix
 M = [0 H; 0 F], which takes L to [H L; F L].
 
-Rounding errs as if the outputs' autocovariances had relative errors of ε. What that does to the
-likelihood depends on the inverse of their Toeplitz matrix, whose trace is estimated by filtering a
-probe of white noise beside y.
+Rounding errs as if each state and output had a further noise, with ε times its own variance. What
+that does to the likelihood is estimated by filtering a probe of such noise beside y.
 """
 
 from __future__ import annotations
@@ -57,6 +56,7 @@ FAST_LOOP = Signature(
     pieces=BY_COLUMNS,  # the rest of M, as parts of columns that fill one vector each
     places=INTEGERS,  # each piece's first row, and its column
     sizes=REAL,  # the deviation of each output and state, as it would be if no terms cancelled
+    probe_loadings=WORKING,  # how the probe's noise reaches each state, with zeros for the outputs
     state=BY_COLUMNS,  # see `_State`
     sums=DOUBLE,  # the kernel adds to the log-likelihood, and to the probe's whitened squares
     rotator=SCALAR,
@@ -131,6 +131,7 @@ class _State:
         self._M = _SparseM(series, rows)
         self._c = stream("c").at(series, 0, rows).load()
         self._sizes = stream("sizes").at(series, 0, rows).load()
+        self._probe_loadings = stream("probe_loadings").at(series, 0, rows).load()
 
         self._A = Matrix.new(rows, 2 * p)
         self._w = rotate.weights(2 * p)
@@ -182,7 +183,7 @@ class _State:
             self._update_array()
 
     def _update_means(self, y: Record, d: Record) -> None:
-        """x+ = F x + c + Kr Reh⁻¹ e, and the same without c for the probe."""
+        """x+ = F x + c + Kr Reh⁻¹ e, and the same for the probe, with its noise for c."""
         A, p, moved = self._A, self._p, self._moved
         self._M.multiply(moved, self._means)
         innovations = Matrix.new(p, 2)
@@ -195,9 +196,10 @@ class _State:
         for k in span(0, p):
             self._probe_squares.value += probe[k].abs2() / self._w[k]
 
+        noise = self._next_random()
         for rows in strips(0, A.rows, most=1):
             mean = Cell(moved[rows, 0] + self._c[rows])
-            probe_mean = Cell(moved[rows, 1])
+            probe_mean = Cell(moved[rows, 1] + self._probe_loadings[rows] * noise)
             for k in span(0, p):
                 mean.value += A[rows, k] * whitened[k]
                 probe_mean.value += A[rows, k] * probe[k]

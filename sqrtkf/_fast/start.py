@@ -39,7 +39,9 @@ def start_of(system: System, rotator: Rotator) -> Start | None:
     padded_c = np.zeros(M.shape[:-1], F.dtype)
     padded_c[..., p:] = c
     shift, sparse = _sparse(M)
-    inputs = {"c": padded_c, "sizes": _sizes(M[..., :p, p:], R[..., :p, :], root), **sparse}
+    sizes = _sizes(M[..., :p, p:], R[..., :p, :], root)
+    loadings = (sizes * _irregular_signs(p, n)).astype(F.dtype)
+    inputs = {"c": padded_c, "sizes": sizes, "probe_loadings": loadings, **sparse}
     return Start(inputs, shift, _state(*first, mean))
 
 
@@ -82,6 +84,11 @@ def _sizes(H: Array, Rh: Array, root: Array) -> Array:
     outputs = (abs(H) @ states[..., None])[..., 0] + np.linalg.norm(Rh, axis=-1)
     states = np.broadcast_to(states, (*outputs.shape[:-1], states.shape[-1]))
     return np.ascontiguousarray(np.concatenate([outputs, states], -1))
+
+
+def _irregular_signs(p: int, n: int) -> Array:
+    """Zeros, and then a chirp: it has every frequency, so that no mode of F goes unexcited."""
+    return np.concatenate([np.zeros(p), np.sqrt(2) * np.cos(np.arange(n) ** 2)])
 
 
 def _sparse(M: Array) -> tuple[int, dict[str, Array]]:

@@ -41,6 +41,8 @@ class Answer(NamedTuple):
     failures: list[str]
     """Why each search did not converge, or "" if it did. Without `each` there is just one."""
     evaluations: int
+    stderr: Array | None = None
+    """None if it is that of `cov`."""
 
 
 def fit_result(
@@ -64,7 +66,7 @@ def fit_result(
     tags = tags_of(request.y)
     return FitResult(
         params=answer.params,
-        stderr=np.sqrt(answer.cov.diagonal(0, -1, -2)),
+        stderr=np.sqrt(answer.cov.diagonal(0, -1, -2)) if answer.stderr is None else answer.stderr,
         model=answer.model,
         loglik=answer.loglik,
         converged=converged if request.each else converged.item(),

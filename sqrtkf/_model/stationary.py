@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from sqrtkf_kernels.double_double import DoubleDouble, in_precision_of, refined_inverse, rounded
-from sqrtkf_kernels.doubling import doubled
+from sqrtkf_kernels.doubling import CONVERGED, UNFINISHED, doubled
 
 from .._base.errors import ModelError
 from .._base.numbers import Array, adjoint, identity
@@ -13,23 +15,31 @@ from .._base.triangularize import lower_factor
 from .units import passed_on, powers_of_two, reciprocal
 
 _EPS = float(np.finfo("f8").eps)
+_DOUBLINGS_IN_DOUBLE = 18
+"""F^k has k times the rounding of F, so a sum of more terms is taken in extended precision."""
 _DOUBLINGS_ON_F = 40
 """A sum that needs more than 2^40 terms is left to the Schur form, which checks for stability."""
 _DOUBLINGS_ON_SCHUR_FORM = 64
 """Enough for an eigenvalue that is within a few ε of the unit circle."""
 
 
-def stationary_factor(F: Array, noise: Array) -> Array:
+def stationary_factor(F: Array, noise: Any) -> Array:
     """The factor of P = F P F' + noise · noise', for stacks (B or 1, 1, ...).
 
     Powers of F itself keep its zeros and its units, so they serve wherever they stay moderate.
     """
-    roots, has_converged = doubled(F, noise, rounds=_DOUBLINGS_ON_F, wary=True)
-    if np.count_nonzero(has_converged) < len(has_converged):
-        for series in np.flatnonzero(~has_converged).tolist():
-            own_F = F[0 if len(F) == 1 else series, 0]
-            own_noise = noise[0 if len(noise) == 1 else series, 0]
-            roots[series, 0] = _factor_by_schur_form(own_F, own_noise)
+    is_extended = isinstance(noise, DoubleDouble)
+    rounds = _DOUBLINGS_ON_F if is_extended else _DOUBLINGS_IN_DOUBLE
+    roots, verdicts = doubled(F, noise, rounds, wary=True)
+    for series, verdict in enumerate(verdicts.tolist()):
+        if verdict == CONVERGED:
+            continue
+        own_F = F[0 if len(F) == 1 else series][None]
+        own_noise = noise[0 if len(noise) == 1 else series].reshape(1, *noise.shape[1:])
+        if verdict == UNFINISHED and not is_extended:
+            roots[series] = rounded(stationary_factor(own_F, DoubleDouble(own_noise)))[0]
+        else:
+            roots[series, 0] = _factor_by_schur_form(own_F[0, 0], own_noise[0, 0])
     return roots
 
 
@@ -68,10 +78,10 @@ def _factor_by_schur_form(F: Array, noise: Array) -> Array:
         T = U_inverse @ scaled_F @ U  # what is left below the diagonal is small, and now exact
 
     turned_noise = U_inverse @ (noise * scales)
-    roots, has_converged = doubled(
+    roots, verdicts = doubled(
         T[None, None], turned_noise[None, None], rounds=_DOUBLINGS_ON_SCHUR_FORM, wary=False
     )
-    if not has_converged[0]:
+    if verdicts[0] != CONVERGED:
         raise _unstable(radius)
     root = units * (U @ roots[0, 0])
     if F.dtype.kind == noise.dtype.kind == "f":

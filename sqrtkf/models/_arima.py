@@ -95,11 +95,16 @@ class ARIMA(Part):
 
     @property
     def guessed_starts(self) -> int:
-        """An autoregression has one maximum. Each pair of roots that can cancel brings more."""
+        """An autoregression has one maximum. Each pair of roots that can cancel brings more.
+
+        So do the roots of a long moving average, which may lie on the unit circle in many ways.
+        """
         p, _, q = self.order
         P, _, Q, _ = self.seasonal_order
         pairs = min(p, q, 3) + min(P, Q, 1)
-        return min(q + Q, 2) + 2 * pairs * min(p + q + P + Q, 6)
+        for_pairs = 2 * pairs * min(p + q + P + Q, 6)
+        for_long_average = 6 * min(q - 2, 3)
+        return min(q + Q, 2) + max(for_pairs, for_long_average)
 
     def blocks(self, params: Array) -> dict[str, Array]:
         ar, ma, seasonal_ar, seasonal_ma, sigma2 = (params[..., group] for group in self._groups)

@@ -213,6 +213,11 @@ def variance_mask(family: Family) -> Array:
     )
 
 
+def capped_mask(family: Family) -> list[bool]:
+    """Of the free numbers."""
+    return [is_capped for part in family.parts for is_capped in part.capped]
+
+
 def by_part(family: Family, values: Array) -> Iterator[tuple[Part, Array]]:
     """Each part, with its own slice of the family's parameters or free numbers."""
     start = 0

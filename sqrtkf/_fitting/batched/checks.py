@@ -53,11 +53,21 @@ def refusals_of(family: Family, y: Array, shared: bool) -> Array:
     reasons = np.full(len(y), "", object)
     if not (is_constant | is_short | is_huge).any():
         return reasons
-    reasons[is_constant] = "y is constant, so the likelihood has no maximum"
+    for problem in np.flatnonzero(is_constant).tolist():
+        reasons[problem] = _describe_constant(highest[problem], lowest[problem])
     reasons[is_short] = f"y is too short for {diffuse_count} diffuse states and {count} parameters"
     reasons[is_huge] = f"y exceeds {_LARGEST:g}; rescale it, and mark a missing value by NaN"
     reasons[size == np.inf] = "y is infinite; mark a missing value by NaN"
     return reasons
+
+
+def _describe_constant(highest: Array, lowest: Array) -> str:
+    """From the range of each output."""
+    output = (highest > lowest).argmin()
+    subject = "y" if len(highest) == 1 else f"output {output} of y"
+    if np.isnan(highest[output]):
+        return f"{subject} has no values"
+    return f"{subject} is constant, so the likelihood has no maximum"
 
 
 def warn_of_collinear_regressors(family: Family, is_undetermined: Array, each: bool) -> None:

@@ -22,6 +22,7 @@ from ...models._blocks import VARIANCES, Block, assembled
 from ...models._family import blocks_of, by_part, diffuse_mask
 from ...models._transforms import COMPLEX_STEP
 from .bfgs import Runs, descent
+from .finish import scaled_eigh
 from .parameters import params_of, stepped_params
 from .staged.bfgs import FINISHED
 
@@ -31,6 +32,8 @@ _MOST_ENTRIES = 1 << 22
 """Of the data and the Jacobians of one evaluation, to bound its memory."""
 _MOST_SHARE_OF_STD = 0.01
 """Of a step for the Hessian, in its number's deviation given the others."""
+_SMALL_EIGENVALUE = 1e-3
+"""Of the scaled Hessian. Forward differences err by a few hundredths of this."""
 
 
 class ExactCost:
@@ -61,14 +64,21 @@ class ExactCost:
         gradients, hessians = self._differences_of_gradient(runs)
         shares = runs.difference_steps * np.sqrt(abs(hessians.diagonal(0, 1, 2)))
         is_too_long = shares > _MOST_SHARE_OF_STD  # as for a variance far below the scale
-        if not is_too_long.any():
-            return gradients, hessians
-        runs.difference_steps[is_too_long] *= _MOST_SHARE_OF_STD / 10 / shares[is_too_long]
-        return self._differences_of_gradient(runs)
+        if is_too_long.any():
+            runs.difference_steps[is_too_long] *= _MOST_SHARE_OF_STD / 10 / shares[is_too_long]
+            gradients, hessians = self._differences_of_gradient(runs)
 
-    def _differences_of_gradient(self, runs: Runs) -> tuple[Array, Array]:
+        # Only central differences can tell a flat direction from one that is nearly so.
+        eigenvalues, _ = scaled_eigh(np.nan_to_num(hessians))
+        (unsure,) = (abs(eigenvalues).min(1) < _SMALL_EIGENVALUE).nonzero()
+        if len(unsure):
+            _, backward = self._differences_of_gradient(runs.taken(unsure), side=-1)
+            hessians[unsure] = (hessians[unsure] + backward) / 2
+        return gradients, hessians
+
+    def _differences_of_gradient(self, runs: Runs, side: int = 1) -> tuple[Array, Array]:
         k = runs.x.shape[1]
-        steps = runs.difference_steps
+        steps = side * runs.difference_steps
         around = runs.x[:, None] + steps[:, None] * np.eye(k + 1, k)
         problems = runs.problems.repeat(k + 1)
         _, gradients = self._costs_and_gradients(problems, around.reshape(-1, k))

@@ -16,6 +16,12 @@ _LEAST_DIAGONAL = 0.1
 """A smaller diagonal entry of the Hessian may be largely error, and is not scaled up to 1."""
 _FLAT = 1e-6
 """An eigenvalue of the scaled Hessian that counts as zero."""
+_FIRM = 0.01
+"""One that is well clear of zero, wherever BFGS has ended."""
+_BENDING = 10.0
+"""Beside a curved ridge, the Hessian along it may be off by this many times the scaled gradient."""
+_STEPS_TO_CREST = 2
+"""Of Newton's method, across a ridge."""
 _ESCAPE_LENGTHS = np.array([1.0, -1.0, 0.2, -0.2, 0.02, -0.02])
 """Of the moves off a saddle that are tried. The gradient there does not tell the way."""
 _ESCAPE_GAIN = 1e-6
@@ -62,23 +68,24 @@ def _examined(cost: Cost, runs: Runs) -> Minima:
 
     The others are left to go on from these Hessians, made positive, and from below any saddle.
     """
-    gradients, hessians = cost.derivatives(runs)
-    is_measured = np.asarray(np.isfinite(hessians).all((1, 2)))
-    eigenvalues, directions = _scaled_eigh(np.where(is_measured[:, None, None], hessians, 0))
-    root = directions / np.sqrt(np.maximum(abs(eigenvalues), _FLAT))[:, None]
+    curvature = _measured(cost, runs)
+    gradients, eigenvalues, directions, is_measured = curvature
+    root = curvature.inverse_root
     runs.inverse_hessians[:] = root @ root.swapaxes(1, 2)
     whitened = gradients[:, None] @ root
     newton_gains: Array = (whitened**2).sum((1, 2)) / 2
     converged = is_measured & (newton_gains < 3 * LEFT_TO_NEWTON)
 
-    is_flat = (abs(eigenvalues) < _FLAT)[:, None]
-    cov_root = root * ~is_flat
     (saddles,) = (eigenvalues[:, 0] < -_FLAT).nonzero()
     for run in saddles.tolist():
         converged[run] &= not _escapes(cost, runs, run, directions[run, :, 0])
 
+    cov_root = root * ~curvature.is_flat
     newton_steps = np.where(converged[:, None], (cov_root * whitened).sum(2), 0)
     x, costs, noise = _last_step(cost, runs, runs.x - newton_steps)
+    if eigenvalues[:, 0].min() < _FIRM:
+        _look_for_ridges(cost, runs, curvature, converged)
+        cov_root = curvature.inverse_root * ~curvature.is_flat
     return Minima(
         x=x,
         costs=costs,
@@ -86,8 +93,57 @@ def _examined(cost: Cost, runs: Runs) -> Minima:
         gradients=gradients,
         converged=converged,
         cov_root=cov_root,
-        flat=directions * is_flat,
+        flat=curvature.directions * curvature.is_flat,
     )
+
+
+class _Curvature(NamedTuple):
+    """The eigenvalues and directions are those of `scaled_eigh`."""
+
+    gradients: Array
+    eigenvalues: Array
+    directions: Array
+    is_measured: Array
+
+    @property
+    def is_flat(self) -> Array:
+        """For the columns of `directions`."""
+        return np.asarray(abs(self.eigenvalues) < _FLAT)[:, None]
+
+    @property
+    def inverse_root(self) -> Array:
+        """Of the Hessian, once that is made positive."""
+        return self.directions / np.sqrt(np.maximum(abs(self.eigenvalues), _FLAT))[:, None]
+
+    @property
+    def firm_slopes(self) -> Array:
+        """Along each direction, with zeros for those that may be flat."""
+        return (self.gradients[:, None] @ self.directions)[:, 0] * (self.eigenvalues > _FIRM)
+
+
+def _measured(cost: Cost, runs: Runs) -> _Curvature:
+    gradients, hessians = cost.derivatives(runs)
+    is_measured = np.asarray(np.isfinite(hessians).all((1, 2)))
+    eigenvalues, directions = scaled_eigh(np.where(is_measured[:, None, None], hessians, 0))
+    return _Curvature(gradients, eigenvalues, directions, is_measured)
+
+
+def _look_for_ridges(cost: Cost, runs: Runs, curvature: _Curvature, converged: Array) -> None:
+    """A curved ridge looks flat only from its very crest. If it does, that `curvature` stands."""
+    doubt = np.minimum(_BENDING * abs(curvature.firm_slopes).max(1, keepdims=True), _FIRM)
+    is_doubted = (abs(curvature.eigenvalues) < doubt) & ~curvature.is_flat[:, 0]
+    (beside,) = (is_doubted.any(1) & converged).nonzero()
+    if not len(beside):
+        return
+    some = runs.taken(beside)
+    on_crest = _Curvature(*(field[beside] for field in curvature))
+    for _ in range(_STEPS_TO_CREST):
+        steps = on_crest.firm_slopes / np.maximum(on_crest.eigenvalues, _FIRM)
+        some.x[:] -= (on_crest.directions @ steps[..., None])[..., 0]
+        on_crest = _measured(cost, some)
+    is_ridge = on_crest.is_measured & on_crest.is_flat.any((1, 2))
+    curvature.eigenvalues[beside[is_ridge]] = on_crest.eigenvalues[is_ridge]
+    curvature.directions[beside[is_ridge]] = on_crest.directions[is_ridge]
 
 
 def _last_step(cost: Cost, runs: Runs, ends: Array) -> tuple[Array, Array, Array]:
@@ -116,7 +172,7 @@ def _escapes(cost: Cost, runs: Runs, run: int, direction: Array) -> bool:
     return True
 
 
-def _scaled_eigh(hessians: Array) -> tuple[Array, Array]:
+def scaled_eigh(hessians: Array) -> tuple[Array, Array]:
     """The rising eigenvalues once the diagonal is scaled to 1, and their directions in x."""
     units = np.sqrt(np.maximum(abs(hessians.diagonal(0, 1, 2)), _LEAST_DIAGONAL))[..., None]
     symmetric = (hessians + hessians.swapaxes(1, 2)) / 2

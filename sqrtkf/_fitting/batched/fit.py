@@ -62,6 +62,7 @@ def _shared_result(family: Family, request: Request, y: Array, solutions: Soluti
     answer = Answer(
         params=params.copy(),
         cov=solutions.cov[0],
+        stderr=solutions.stderr[0],
         model=None,
         loglik=float(solutions.loglik[0]),
         failures=solutions.failures.tolist(),
@@ -78,6 +79,7 @@ def _result_for_each(family: Family, request: Request, y: Array, solutions: Solu
     answer = Answer(
         params=np.where(is_refused[:, None], np.nan, solutions.params),
         cov=solutions.cov,
+        stderr=solutions.stderr,
         model=None,
         loglik=solutions.loglik,
         failures=solutions.failures.tolist(),

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._base.numbers import Array, identity
 from ...models import Family
-from ...models._family import by_part
+from ...models._family import by_part, capped_mask
 from ...models._transforms import COMPLEX_STEP
 from .finish import Minima
 
@@ -14,6 +17,19 @@ _AT_BOUND = 1e-5
 """A parameter that could reach its bound at less than this cost in log-likelihood is there."""
 _LEAST_SHARE_OF_FLAT = 0.01
 """A flat direction moves the free numbers whose entries exceed this share of its largest."""
+_NEAR_CAP = 2.5
+"""A free number whose tanh is over 0.98."""
+_LEAST_STD_AT_CAP = 10.0
+"""Of such a number. The likelihood has levelled off, so its curvature is only that of tanh."""
+
+
+class Estimates(NamedTuple):
+    """The errors are NaN for a parameter at a bound, and infinite for an undetermined one."""
+
+    params: Array
+    cov: Array
+    stderr: Array
+    """Apart from `cov`, whose entries may leave the range of floating point."""
 
 
 def stepped_params(family: Family, free: Array, scale: Array) -> Array:
@@ -27,26 +43,34 @@ def params_of(family: Family, free: Array, scale: Array) -> Array:
     return np.concatenate([part.constrained(own, scale) for part, own in by_part(family, free)], -1)
 
 
-def estimates(family: Family, minima: Minima, scale: Array) -> tuple[Array, Array]:
-    """The parameters, and their covariance by the delta method.
-
-    That is NaN for a parameter at a bound, and infinite for one that a flat direction moves.
-    """
-    reach = np.sqrt(_AT_BOUND * (minima.cov_root**2).sum(2)) * 10
+def estimates(family: Family, minima: Minima, scale: Array) -> Estimates:
+    """By the delta method."""
+    stds = np.sqrt((minima.cov_root**2).sum(2))
+    reach = math.sqrt(_AT_BOUND) * 10 * stds
     stepped = stepped_params(family, minima.x + np.multiply.outer([0, 1, -1], reach), scale)
     jacobian, above, below = stepped.imag.swapaxes(2, 3) / COMPLEX_STEP.imag
-    root = jacobian @ minima.cov_root
-    cov = root @ root.swapaxes(1, 2)
-
     # A parameter turns back at its bound, so its derivative changes sign close by.
-    is_unknown = at_bound = above.diagonal(0, 1, 2) * below.diagonal(0, 1, 2) < 0
+    at_bound = np.sign(above.diagonal(0, 1, 2)) * below.diagonal(0, 1, 2) < 0
+
     is_undetermined = np.zeros_like(at_bound)
-    if minima.flat.any():
-        flat = abs(minima.flat)
-        is_moved = flat > _LEAST_SHARE_OF_FLAT * flat.max(1, keepdims=True)
-        is_undetermined = (abs(jacobian) @ is_moved).any(2) & ~at_bound
-        is_unknown = at_bound | is_undetermined
-    cov[is_unknown[:, :, None] | is_unknown[:, None]] = np.nan
-    rows, params = np.nonzero(is_undetermined)
-    cov[rows, params, params] = np.inf
-    return stepped[0, :, 0].real, cov
+    if minima.flat.any() or stds.max() > _LEAST_STD_AT_CAP:
+        is_flat = _moved_by_flat(minima.flat)
+        is_level = is_flat | (stds > _LEAST_STD_AT_CAP)
+        is_at_cap = is_level & (abs(minima.x) > _NEAR_CAP) & capped_mask(family)
+        jacobian = jacobian * ~is_at_cap[:, None]
+        at_bound |= is_at_cap & ~jacobian.any(2)
+        is_undetermined = (jacobian * is_flat[:, None]).any(2) & ~at_bound
+
+    root = jacobian @ minima.cov_root
+    root[at_bound | is_undetermined] = np.nan
+    cov = root @ root.swapaxes(1, 2)
+    stderr = np.hypot.reduce(root, 2, initial=0.0)
+    rows, params = is_undetermined.nonzero()
+    cov[rows, params, params] = stderr[rows, params] = np.inf
+    return Estimates(stepped[0, :, 0].real, cov, stderr)
+
+
+def _moved_by_flat(flat: Array) -> Array:
+    """A mask of the free numbers."""
+    sizes = abs(flat)
+    return np.asarray((sizes > _LEAST_SHARE_OF_FLAT * sizes.max(1, keepdims=True)).any(2))

@@ -12,7 +12,7 @@ from ..._base.numbers import Array
 from ..._calls.filter import loglik
 from ..._run.options import Options, written_options
 from ...models import Family
-from ...models._family import diffuse_mask, model_of, parameter_count, variance_mask
+from ...models._family import capped_mask, diffuse_mask, model_of, parameter_count, variance_mask
 from ...models._transforms import MARGIN, scaled_variance
 from .bfgs import Cost, Runs
 from .checks import refusals_of
@@ -27,6 +27,10 @@ _AT_CAP = (
     f"a root stands at its limit, {MARGIN:g} from the unit circle, and the likelihood still rises; "
     "if y is far from zero or wanders, add a Level(), a Regression on ones or a difference"
 )
+_EXACT_FIT = (
+    "the model fits y exactly, but for rounding, so no maximum can be found; "
+    "if y only varies in its last digits, subtract its mean"
+)
 _RISING = 0.05
 """The gain in log-likelihood, for each factor of e nearer the unit circle, that counts as real."""
 _MOST_DISAGREEMENT = 1e-6
@@ -34,7 +38,9 @@ _MOST_DISAGREEMENT = 1e-6
 _MOST_NOISE = 1e-10
 """Of a cost that needs no second opinion."""
 _LEAST_NOISE = 1e-12
-"""As a share of y. A fit that leaves less has a maximum only by rounding."""
+"""As a share of y. A filter on y itself cannot tell less from its own rounding."""
+_LEAST_NOISE_OF_DIFFERENCES = 1e-14
+"""The same for a filter on the differences, which only the rounding of y itself disturbs."""
 
 
 class Solutions(NamedTuple):
@@ -43,6 +49,7 @@ class Solutions(NamedTuple):
     params: Array
     """Those of a refused problem are its start."""
     cov: Array
+    stderr: Array
     loglik: Array
     failures: Array
     """Why the search did not converge, or "" if it did."""
@@ -54,15 +61,8 @@ class Solutions(NamedTuple):
 
     @classmethod
     def joined(cls, groups: list[Solutions]) -> Solutions:
-        return cls(
-            params=np.concatenate([group.params for group in groups]),
-            cov=np.concatenate([group.cov for group in groups]),
-            loglik=np.concatenate([group.loglik for group in groups]),
-            failures=np.concatenate([group.failures for group in groups]),
-            is_refused=np.concatenate([group.is_refused for group in groups]),
-            is_undetermined=np.concatenate([group.is_undetermined for group in groups]),
-            evaluations=sum(group.evaluations for group in groups),
-        )
+        *arrays, evaluations = zip(*groups, strict=True)
+        return cls._make([*map(np.concatenate, arrays), sum(evaluations)])
 
 
 def search(
@@ -107,8 +107,10 @@ class _Search:
 
         self._params = np.empty((count, k))
         self._cov = np.full((count, k, k), np.nan)
+        self._stderr = np.full((count, k), np.nan)
         self._loglik = np.full(count, np.nan)
         self._is_undetermined = np.zeros((count, np.count_nonzero(diffuse_mask(family))), bool)
+        self._is_exact_fit = np.zeros(count, bool)
         self._evaluations = 0
 
     @lazy
@@ -121,10 +123,13 @@ class _Search:
             starts = self._starts[0, is_refused]
             self._params[is_refused] = params_of(self._family, starts, self._scale[is_refused])
             self._loglik[is_refused] = np.nan
-        self._cov[self._failures != ""] = np.nan
+        self._failures[self._is_exact_fit & ~is_refused] = _EXACT_FIT
+        has_failed = self._failures != ""
+        self._cov[has_failed] = self._stderr[has_failed] = np.nan
         return Solutions(
             params=self._params,
             cov=self._cov,
+            stderr=self._stderr,
             loglik=self._loglik,
             failures=self._failures,
             is_refused=self._is_refused,
@@ -146,8 +151,10 @@ class _Search:
         scale = self._scale[problems] * factor
         minima = self._finished(route.cost, runs, scale)
         sizes = np.fmax.reduce(abs(self._y).reshape(len(self._scale), -1), 1)[problems]
-        is_exact_fit = scale[:, 0] < _LEAST_NOISE * sizes
-        offsets = np.where(is_exact_fit, np.nan, route.offsets[problems])
+        # The cost is about the count of values times the logarithm of the errors' deviation.
+        errors = scale[:, 0] * np.exp(minima.costs / route.freedom[problems])
+        self._is_exact_fit[problems] = is_exact = errors < _LEAST_NOISE_OF_DIFFERENCES * sizes
+        offsets = np.where(is_exact, np.nan, route.offsets[problems])
         self._close_if_confirmed(problems, minima, offsets)
         if self.is_open.any():
             ends = self._starts[:1].copy()
@@ -174,6 +181,7 @@ class _Search:
             diffuse_count = self._is_undetermined.shape[1]
             offset = (~np.isnan(y)).sum(0) @ log_scale - diffuse_count * log_scale[0]
             self._close_if_confirmed(problems, minima, offset)
+            self._note_exact_fits(problems)
 
     def by_exact_gradient(self) -> None:
         family, y = self._family, self._y
@@ -187,6 +195,7 @@ class _Search:
         self._failures[problems[is_singular]] = _SINGULAR
         self._is_refused[problems[is_singular]] = True
         self._run_filter(problems[~is_singular])
+        self._note_exact_fits(problems)
         for problem, directions in cost.unseen.items():
             self._is_undetermined[problem] = directions.any(1)
 
@@ -202,7 +211,8 @@ class _Search:
         """Finish the runs, and note their parameters and failures."""
         problems = runs.problems
         minima = finish(cost, runs)
-        self._params[problems], self._cov[problems] = estimates(self._family, minima, scale)
+        found = estimates(self._family, minima, scale)
+        self._params[problems], self._cov[problems], self._stderr[problems] = found
         self._evaluations += 1 + self._most_steps - int(runs.steps_left.min())
 
         failures = np.full(len(problems), _STALLED, object)
@@ -230,6 +240,16 @@ class _Search:
         agrees = abs(self._loglik[problems] - own) < _MOST_DISAGREEMENT
         self.is_open[problems[may_stand & agrees]] = False
 
+    def _note_exact_fits(self, problems: Array) -> None:
+        """Such a fit has a likelihood beyond that of errors as small as rounding."""
+        y = self._y.reshape(len(self._scale), -1, self._y.shape[2])[problems]
+        log_noise = np.log(_LEAST_NOISE * np.fmax.reduce(abs(y), 1))
+        counts = (~np.isnan(y)).sum(1)
+        series_each = len(self._y) // len(self._scale)
+        counts[:, 0] -= series_each * self._is_undetermined.shape[1]  # for the diffuse states
+        is_exact = self._loglik[problems] > -(counts * log_noise).sum(1)
+        self._is_exact_fit[problems] |= is_exact & (counts[:, 0] > 0)
+
     def _run_filter(self, problems: Array) -> None:
         """Note the log-likelihood at these problems' parameters."""
         if not len(problems):
@@ -249,9 +269,8 @@ def _is_held_by_cap(family: Family, minima: Minima) -> Array:
 
     There tanh is flat, so the search takes it for a maximum.
     """
-    capped = [is_capped for part in family.parts for is_capped in part.capped]
     gap = 2 * np.exp(-2 * abs(minima.x))  # 1 - |tanh|
-    is_at_cap = (gap < MARGIN) & capped
+    is_at_cap = (gap < MARGIN) & capped_mask(family)
     if not is_at_cap.any():
         return np.zeros(len(gap), bool)
     # ∂ loglik / ∂ -log(gap + MARGIN), which is the root's whole distance from the circle.

@@ -62,6 +62,22 @@ def test_it_keeps_its_digits_or_gives_way(ar, ma, is_kept):
     assert got == pytest.approx(sqrtkf.loglik(model, y), rel=1e-10)
 
 
+@pytest.mark.parametrize(
+    ("ar_roots", "ma_roots"),
+    [
+        ([0.99, -0.99], [1, 1]),
+        ([-0.9999997, 0.9996, 0.62], [-0.9, 1.0027, 1]),
+        ([0.999999, -0.999999, 0.9], [-1, -1]),
+    ],
+)
+def test_slow_modes_beside_zeros_on_the_unit_circle(ar_roots, ma_roots):
+    model, y = arma(np.poly(ar_roots), np.poly(ma_roots))
+    y = sqrtkf.simulate(model, len(y), rng=0)[1]
+    want = sqrtkf.loglik(model, y, precision="extended")
+    assert sqrtkf.loglik(model, y, algorithm="fast") == pytest.approx(want, rel=1e-9)
+    assert sqrtkf.loglik(model, y) == pytest.approx(want, rel=1e-9)
+
+
 def test_units_play_no_part():
     arguments, y = stationary(4, 2, 3, 300)
     states, outputs = 10.0 ** np.array([60, -60, 0, 30]), 10.0 ** np.array([-50, 40])

@@ -31,6 +31,8 @@ class ReducedRoute(NamedTuple):
     """At the best common factor of all variances."""
     offsets: Array
     """For each problem, what its cost lacks of the negative log-likelihood. NaN if it is unfit."""
+    freedom: Array
+    """Each problem's count of values, less those that Δ and the regressors take up."""
     units: Array
     """The common factor that `cost` gives to each problem's variances."""
 
@@ -69,6 +71,7 @@ def reduced_route(
         cost=DifferencedCost(bind, every_number, seconds, threads),
         concentrated_cost=DifferencedCost(bind_concentrated, form.shaping, seconds, threads),
         offsets=offsets,
+        freedom=freedom,
         units=units,
     )
 
