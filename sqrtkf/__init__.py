@@ -39,8 +39,10 @@ if _typing.TYPE_CHECKING:
     from . import models
     from ._calls.gradient import Gradient, gradient
     from ._calls.inspect import Blocks, StageArrays, StepArrays, inspect_step
+    from ._fitting.backtest import backtest
     from ._fitting.em import EMResult, em
     from ._fitting.fit import fit
+    from ._fitting.many.result import ManyFits
     from ._fitting.result import FitResult
     from ._nonlinear.method import Unscented
     from ._nonlinear.model import NonlinearModel
@@ -51,18 +53,20 @@ __version__ = "0.2.0"
 __all__ = [
     "ALGORITHMS", "ROTATORS", "AccuracyWarning", "Blocks", "ConvergenceWarning", "Diagnostics",
     "Diagonal", "EMResult", "Factor", "FilterResult", "FitResult", "Forecast", "Gaussian",
-    "Gradient", "InputWarning", "Model", "ModelError", "NonlinearFilter", "NonlinearModel",
-    "NumericalError", "OnlineFilter", "Rotator", "SmoothResult", "SpeedWarning", "StageArrays",
-    "StepArrays", "TooLargeError", "Unscented", "arrays", "discretize", "em", "filter", "fit",
-    "forecast", "gradient", "inspect_step", "loglik", "models", "register_rotator", "sample",
-    "simulate", "smooth", "triangularize", "triangularize_weighted",
+    "Gradient", "InputWarning", "ManyFits", "Model", "ModelError", "NonlinearFilter",
+    "NonlinearModel", "NumericalError", "OnlineFilter", "Rotator", "SmoothResult", "SpeedWarning",
+    "StageArrays", "StepArrays", "TooLargeError", "Unscented", "arrays", "backtest", "discretize",
+    "em", "filter", "fit", "forecast", "gradient", "inspect_step", "loglik", "models",
+    "register_rotator", "sample", "simulate", "smooth", "triangularize", "triangularize_weighted",
 ]  # fmt: skip
 
 _ON_FIRST_USE = {
     "_calls.gradient": ("Gradient", "gradient"),
     "_calls.inspect": ("Blocks", "StageArrays", "StepArrays", "inspect_step"),
+    "_fitting.backtest": ("backtest",),
     "_fitting.em": ("EMResult", "em"),
     "_fitting.fit": ("fit",),
+    "_fitting.many.result": ("ManyFits",),
     "_fitting.result": ("FitResult",),
     "_nonlinear.method": ("Unscented",),
     "_nonlinear.model": ("NonlinearModel",),

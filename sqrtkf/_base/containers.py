@@ -6,6 +6,7 @@ No library is imported just to test a value: if it is not loaded yet, the value 
 from __future__ import annotations
 
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -40,6 +41,10 @@ def is_dask(value: Any) -> bool:
     return _is_from(value, "dask.array", "Array")
 
 
+def is_dask_table(value: Any) -> bool:
+    return _is_from(value, "dask.dataframe", "DataFrame") or _is_from(value, "dask.bag", "Bag")
+
+
 def is_sparse(value: Any) -> bool:
     return _is_from(value, "scipy.sparse", "sparray") or _is_from(value, "scipy.sparse", "spmatrix")
 
@@ -48,9 +53,56 @@ def is_masked(value: Any) -> bool:
     return _is_from(value, "numpy.ma", "MaskedArray")
 
 
+def is_frame(value: Any) -> bool:
+    return _is_from(value, "pandas", "DataFrame") or is_polars_frame(value)
+
+
+def is_polars_frame(value: Any) -> bool:
+    return _is_from(value, "polars", "DataFrame")
+
+
+def has_labels(index: Any) -> bool:
+    """A `RangeIndex` only counts the rows."""
+    return index is not None and type(index).__name__ != "RangeIndex"
+
+
+def is_stacked(index: Any) -> bool:
+    """Whether it has several levels that vary, as one for names and one for dates do."""
+    if getattr(index, "nlevels", 1) == 1:
+        return False
+    return sum(len(codes) > 0 and codes.min() < codes.max() for codes in index.codes) > 1
+
+
+def holds_many_tables(value: Any) -> bool:
+    """Whether it can only be a table for each of many series, and not one of shape (T, k)."""
+    if isinstance(value, Mapping):
+        return True
+    if isinstance(value, list | tuple):
+        shapes = {getattr(entry, "shape", None) for entry in value} - {None, ()}
+        return len(shapes) > 1 or any(len(shape) > 1 for shape in shapes)  # type: ignore[arg-type]
+    if not is_frame(value):
+        return getattr(value, "ndim", 0) == 3
+    if is_polars_frame(value):
+        labels = sum(kind.is_temporal() or kind.to_python() is str for kind in value.dtypes)
+    else:
+        labels = sum(kind.kind in "OUM" for kind in value.dtypes)
+        if labels > 1 and _holds_only_numbers(value):
+            return False
+    return labels > 1 or "unique_id" in value.columns  # a name and a date
+
+
+def _holds_only_numbers(frame: Any) -> bool:
+    """A column of objects may."""
+    try:
+        frame.iloc[:1].astype(float)
+    except (ValueError, TypeError):
+        return False
+    return True
+
+
 def _date_column(value: Any) -> str | None:
     """A polars frame has no index, so its one column of dates stands for it."""
-    if not _is_from(value, "polars", "DataFrame"):
+    if not is_polars_frame(value):
         return None
     dated = [name for name, kind in value.schema.items() if kind.is_temporal()]
     return dated[0] if len(dated) == 1 and value.width > 1 else None
@@ -69,7 +121,7 @@ def tags_of(y: Any) -> Tags:
             return Tags(y.indexes.get(y.dims[0]), _name_of(y))
         step_axis, output_axis = y.dims[-2:]
         return Tags(y.indexes.get(step_axis), _listed(y.indexes.get(output_axis)))
-    if _is_from(y, "polars", "DataFrame"):
+    if is_polars_frame(y):
         return Tags(_polars_index(y), without_dates(y).columns)
     if _is_from(y, "polars", "Series"):
         return Tags(index=None, columns=_name_of(y))
@@ -92,10 +144,14 @@ def _polars_index(frame: Any) -> Any:
     name = _date_column(frame)
     if name is not None:
         with suppress(ImportError):
-            import pandas
-
-            dates = frame[name]
-            index = pandas.Index(dates.to_numpy(), name=name)
-            zone = getattr(dates.dtype, "time_zone", None)
-            return index.tz_localize("UTC").tz_convert(zone) if zone else index
+            return as_pandas_index(frame[name])
     return None
+
+
+def as_pandas_index(column: Any) -> Any:
+    """A polars column. Its own conversion would need pyarrow."""
+    import pandas
+
+    index = pandas.Index(column.to_numpy(), name=column.name)
+    zone = getattr(column.dtype, "time_zone", None)
+    return index.tz_localize("UTC").tz_convert(zone) if zone else index

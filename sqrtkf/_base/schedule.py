@@ -110,7 +110,7 @@ class Workers:
         def work_and_count(piece: Array) -> None:
             work(piece)
             with self._lock:
-                self._advance(len(piece) * steps)
+                self.advance(len(piece) * steps)
 
         if len(members) <= lanes and self._progress is False:
             work(members)
@@ -120,7 +120,8 @@ class Workers:
         pieces = (members[first : first + size] for first in range(0, len(members), size))
         in_threads(work_and_count, pieces, self._threads)
 
-    def _advance(self, steps: int) -> None:
+    def advance(self, steps: int) -> None:
+        """Count work that is done. Only one thread may at a time."""
         self._done += steps
         if self._bar is None and self._wants_bar():
             from rich.console import Console

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any, Unpack
 
 import numpy as np
@@ -11,9 +13,13 @@ import numpy as np
 from .._base.containers import Tags
 from .._base.errors import ModelError, check_count, optional_module
 from .._base.memory import within_memory
+from .._base.numbers import Array
+from .._base.tables import Summarised, Table
+from .._estimates.frames import long_frame
 from .._estimates.gaussian import Gaussian, covariance_of, curve_of, estimate, frame_of, labels_of
-from .._estimates.labels import Labels
+from .._estimates.labels import Labels, place_of
 from .._estimates.plots import draw
+from .._estimates.regularity import written
 from .._model.model import Model, parts_of
 from .._model.shapes import Extent
 from .._run.options import OptionArguments
@@ -21,31 +27,97 @@ from .dask import LazyGaussian, lazy_forecast
 from .filter import FilterResult
 from .kinds import kind_of
 
+_MOST_ROWS_PRINTED = 60
+_LEVEL = 0.95
+
 
 @dataclass(frozen=True, repr=False)
-class Forecast:
-    """What `forecast` gives: the `states` and `observations` of the coming steps."""
+class Forecast(Summarised):
+    """What `forecast` gives: the `states` and `observations` of the coming steps.
+
+    After a fit with a `transform`, those are on its scale, and `table` and `plot` on that of y.
+    """
 
     states: Gaussian
+    """None for a `ManyFits`, whose series need not have the same ones."""
     observations: Gaussian
+    _power: float | None = None
+
+    @within_memory
+    def table(self, level: float = _LEVEL) -> Any:
+        """A pandas DataFrame of `forecast`, `lower` and `upper`, by series, output and date."""
+        shown = self.observations
+        if isinstance(shown, LazyGaussian):
+            raise ModelError("a table needs the numbers; call compute() on the state first")
+        return long_frame(bounded(shown, level, self._power), labels_of(shown), shown.names)
 
     @within_memory
     def to_frame(self, names: bool = False) -> Any:
-        """A pandas DataFrame whose index continues that of the data.
+        """A pandas DataFrame of all means and deviations, whose index continues that of the data.
 
         With `names` its columns have two levels, (field, name).
         """
-        return frame_of({"state_": self.states, "observation_": self.observations}, names)
+        states = {} if self.states is None else {"state_": self.states}
+        return frame_of({**states, "observation_": self.observations}, names)
 
     def plot(
-        self, level: float = 0.95, components: Any = None, ax: Any = None, series: int = 0
+        self, level: float = _LEVEL, components: Any = None, ax: Any = None, series: Any = None
     ) -> Any:
-        """Draw the observations with their bands, and give the matplotlib axes."""
-        shown = self.observations[series] if self.states.mean.ndim == 3 else self.observations
-        return draw({"forecast": curve_of(shown, level)}, level, components, ax, "output")
+        """Draw the observations with their bands, and give the matplotlib axes.
+
+        Of a batch it draws one `series`, by name or number. That is the first by default.
+        """
+        shown = self.observations
+        if shown.mean.ndim == 3:
+            shown = shown[0 if series is None else place_of(series, self._series_names)]
+        curve = curve_of(shown, level, self._power)
+        return draw({"forecast": curve}, level, components, ax, "output")
+
+    @property
+    def _series_names(self) -> Sequence[Any]:
+        labels = labels_of(self.observations)
+        if labels is None or labels.series is None:
+            return range(len(self.observations))
+        return [name for name, _, _ in labels.series]
+
+    def _table(self) -> Table:
+        shown = self.observations
+        if isinstance(shown, LazyGaussian):
+            return Table([repr(self)])
+        is_batch = shown.mean.ndim == 3
+        each = zip(self._series_names, shown, strict=True) if is_batch else [(None, shown)]  # type: ignore[call-overload]
+        rows = (
+            (str(name), *row) if is_batch else row
+            for name, one in each
+            for row in _printed_rows(one, self._power)
+        )
+        printed = list(islice(rows, _MOST_ROWS_PRINTED))
+        header = ["series"] * is_batch + ["output"] * (shown.mean.shape[-1] > 1)
+        header += ["", "forecast", "lower", "upper"]
+        title = f"Forecast with {_LEVEL:.0%} bounds"
+        return Table([title], header, printed, left_out=shown.mean.size - len(printed))
 
     def __repr__(self) -> str:
         return f"Forecast(states={self.states}, observations={self.observations})"
+
+
+def bounded(observations: Gaussian, level: float, power: float | None) -> dict[str, Array]:
+    """The columns of a table. What the data does not determine has no forecast."""
+    curve = curve_of(observations, level, power)
+    median = np.where(np.isinf(observations.std), np.nan, curve.mean)
+    return {"forecast": median, "lower": curve.lower, "upper": curve.upper}
+
+
+def _printed_rows(observations: Gaussian, power: float | None) -> Iterator[tuple[str, ...]]:
+    """For one series. It needs no pandas, unless the data came from there."""
+    steps, count = observations.mean.shape
+    columns = bounded(observations, _LEVEL, power).values()
+    labels = labels_of(observations)
+    dates = range(steps) if labels is None else labels.values()
+    for k, name in enumerate(observations.names or range(count)):
+        output = [str(name)] if count > 1 else []
+        for step, date in enumerate(dates):
+            yield *output, written(date), *(f"{column[step, k]:.7g}" for column in columns)
 
 
 @within_memory

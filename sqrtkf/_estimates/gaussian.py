@@ -27,6 +27,7 @@ from .._base.triangularize import lower_factor, unit_lower_factor
 from .._model.covariances import Factor, side_by_side, unit_rows
 from .._model.flat import with_infinite_part
 from .._model.prior import Directions, prior_arguments
+from .box_cox import restored
 from .factored import (
     FactoredCovariance,
     Source,
@@ -293,9 +294,15 @@ def unknown_for(gaussian: Gaussian, series: Array) -> Gaussian:
     return estimate(mean, covariance, gaussian._labels, gaussian.names)
 
 
-def curve_of(gaussian: Gaussian, level: float) -> Curve:
-    lower, upper = gaussian.interval(level)
-    return Curve(gaussian.mean, lower, upper, labels=gaussian._labels, names=gaussian.names)
+def relabelled(gaussian: Gaussian, labels: Labels) -> Gaussian:
+    return estimate(gaussian.mean, gaussian._source, labels, gaussian.names)
+
+
+def curve_of(gaussian: Gaussian, level: float, power: float | None = None) -> Curve:
+    """With the `power` of a transform, it is the median and the bounds on the scale before that."""
+    lines = gaussian.mean, *gaussian.interval(level)
+    mean, lower, upper = (restored(line, power) for line in lines)
+    return Curve(mean, lower, upper, labels=gaussian._labels, names=gaussian.names)
 
 
 def frame_of(

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.errors import optional_module
+from .._base.errors import ModelError, optional_module
 from .._base.numbers import Array
 from .calendar import following
 from .factored import plain_key
@@ -21,9 +23,13 @@ class Labels(NamedTuple):
     """The numbers of the steps. It is an integer once indexing has removed their axis."""
     columns: list[Any] | None = None
     """Those of y, for a state that may be forecast."""
+    series: tuple[tuple[Any, Any, int], ...] | None = None
+    """For a batch of named series: each one's name, its index, and the step at position 0."""
 
     def select(self, key: tuple[Any, ...], lead: tuple[int, ...]) -> Labels | None:
         """The labels after indexing an estimate with these leading axes, if they can be told."""
+        if self.series is not None:
+            return self._select_among_series(self.series, key, lead)
         if isinstance(self.positions, int):
             return self
         plain = plain_key(key, len(lead))
@@ -37,6 +43,27 @@ class Labels(NamedTuple):
         else:
             chosen = self.positions[plain[-1]] if plain else self.positions
         return self._replace(positions=int(chosen) if isinstance(chosen, np.integer) else chosen)
+
+    def _select_among_series(
+        self, series: tuple[Any, ...], key: tuple[Any, ...], lead: tuple[int, ...]
+    ) -> Labels | None:
+        if len(key) == 1 and np.ndim(key[0]) == 1:
+            return self._replace(series=tuple(series[k] for k in np.arange(lead[0])[key[0]]))
+        plain = plain_key(key, len(lead))
+        if plain is None:
+            return None
+        which, *steps = plain
+        chosen: Any = self._replace(series=None).select(tuple(steps), lead[1:])
+        if isinstance(which, slice):
+            return chosen._replace(series=series[which])  # type: ignore[no-any-return]
+        return chosen.counted_from(*series[which][1:])  # type: ignore[no-any-return]
+
+    def counted_from(self, index: Any, first: int) -> Labels:
+        """Those of one of the `series`."""
+        own = self.positions
+        if isinstance(own, range):
+            return Labels(index, range(own.start + first, own.stop + first, own.step), self.columns)
+        return Labels(index, own + first, self.columns)
 
     def values(self) -> Any:
         """The labels, or step numbers if they lie beyond an index that has no continuation."""
@@ -87,6 +114,15 @@ class Labels(NamedTuple):
         spacing = (axis[-1] - axis[0]) / (len(axis) - 1)
         steps_beyond = self._position_array() + 1 - len(self.index)
         return [axis[-1] + spacing * count for count in steps_beyond.tolist()], True
+
+
+def place_of(series: Any, names: Sequence[Any]) -> int:
+    """Of a series, by its name or else by its number."""
+    if series in names:
+        return names.index(series)
+    if isinstance(series, Integral) and -len(names) <= int(series) < len(names):
+        return int(series) % len(names)
+    raise ModelError(f"there is no series {series!r} among {list(names[:20])!r:.200}")
 
 
 def _key_for_steps(key: tuple[Any, ...], axes: int) -> Any:

@@ -77,7 +77,7 @@ def draw(
         remark = f" of {title}" if are_panels_shared else ""
         if is_rough:
             remark += " (placed roughly)"
-        places = _on_axis_of(panel, steps)
+        places = on_axis_of(panel, steps)
         _draw_component(panel, places, estimates, k, level=level, data=data, remark=remark)
         _bring_into_view(panel)
         panel.set_ylabel(what if are_panels_shared else title)
@@ -92,7 +92,7 @@ def _title(k: int, names: Any, what: str) -> str:
     return str(names[k]) if has_name else f"{what} {k}"
 
 
-def _on_axis_of(panel: Any, steps: Any) -> Any:
+def on_axis_of(panel: Any, steps: Any) -> Any:
     """pandas counts periods on its axes. Before its 3.1, dates drawn there would count days."""
     counts_periods = getattr(panel.xaxis, "freq", None) is not None
     return panel.xaxis.convert_units(steps) if counts_periods else steps

@@ -122,6 +122,11 @@ class Spacing(NamedTuple):
         return bool((abs(ratios - 1) < _CYCLE_TOLERANCE).any())
 
 
+def has_breaks(dates: Any) -> bool:
+    rises = len(dates) > 1 and dates.is_monotonic_increasing and dates.is_unique
+    return bool(rises and Spacing.of(dates).absent_counts.any())
+
+
 def irregularity(index: Any, periods: Sequence[float]) -> str | None:
     """What is wrong with the dates of y, and the remedy, for a model with seasons of these periods.
 

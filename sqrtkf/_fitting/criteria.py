@@ -1,4 +1,4 @@
-"""The likelihood and the count of parameters that AIC and BIC rest on.
+"""The likelihood and the count of parameters that AIC, AICc and BIC rest on.
 
 A diffuse likelihood moves by the logarithm of each regressor's unit, and so cannot compare models
 with different regressors. Here their coefficients b are taken as parameters instead:
@@ -27,6 +27,23 @@ class Comparable(NamedTuple):
     loglik: Array
     diffuse_count: Array
     """Of the diffuse directions that y determines. Each counts as a parameter."""
+    coefficient_count: Array
+    """Of those among them that are in b."""
+
+
+def aic(loglik: Any, parameter_count: Any) -> Any:
+    return -2 * loglik + 2 * parameter_count
+
+
+def aicc(loglik: Any, parameter_count: Any, differences: Any, values: Any) -> Any:
+    """Hurvich and Tsai's correction, for the series that remains after so many `differences`.
+
+    Those are the diffuse states other than b, and `parameter_count` includes them.
+    """
+    k = parameter_count - differences
+    spare = np.asarray(values - parameter_count - 1)
+    correction = np.divide(2.0 * k * (k + 1), spare, np.full(spare.shape, np.inf), where=spare > 0)
+    return aic(loglik, parameter_count) + correction
 
 
 def varying_loadings(model: Model) -> Array:
@@ -51,8 +68,9 @@ def comparable(
         known = smooth(model, Numbers(y, single=False), keep=(), **options).smoothed[..., 0]
     loglik = np.atleast_1d(out.loglik).copy()
     count = _determined_count(model, known)
+    coefficient_count = np.full(len(count), len(b))
     if not len(b):
-        return Comparable(loglik, count)
+        return Comparable(loglik, count, coefficient_count)
 
     is_undetermined = np.isinf(np.atleast_2d(known.std)[:, b])
     loglik -= _half_log_det(known, b)
@@ -67,7 +85,8 @@ def comparable(
         )
         loglik[series] = reduced.loglik[0]
         count[series] = reduced.diffuse_count[0]
-    return Comparable(loglik, count)
+        coefficient_count[series] = reduced.coefficient_count[0]
+    return Comparable(loglik, count, coefficient_count)
 
 
 def _without_regressor(

@@ -2,16 +2,55 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, Unpack
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Unpack, overload
 
-from .._base.errors import ModelError, check_count
+import numpy as np
+
+from .._base.containers import is_frame, is_pandas, is_stacked, tags_of
+from .._base.errors import InputWarning, ModelError, check_count, warn
+from .._base.lazy import late_import
+from .._estimates.box_cox import read_power
 from .._run.options import OptionArguments
 from ..models import Family
+from ..models._auto_arima import automatic_part
+from ..models._regression import regressions_of
+from .answer import warn_of_failures
 from .batched.fit import fit_family
 from .black_box.fit import fit_function
 from .request import Request
 from .result import FitResult
+
+
+class _Keywords(OptionArguments, total=False):
+    names: Sequence[str] | None
+    max_evaluations: int | None
+    fixed: Mapping[str, float] | None
+    transform: str | float | None
+
+
+@overload
+def fit(
+    build: Any,
+    y: Any,
+    start: Any = None,
+    bounds: Any = None,
+    *,
+    each: Literal[False] = False,
+    **keywords: Unpack[_Keywords],
+) -> FitResult: ...
+
+
+@overload
+def fit(
+    build: Any,
+    y: Any,
+    start: Any = None,
+    bounds: Any = None,
+    *,
+    each: bool,
+    **keywords: Unpack[_Keywords],
+) -> Any: ...
 
 
 def fit(
@@ -23,24 +62,62 @@ def fit(
     names: Sequence[str] | None = None,
     max_evaluations: int | None = None,
     each: bool = False,
+    fixed: Mapping[str, float] | None = None,
+    transform: str | float | None = None,
     **options: Unpack[OptionArguments],
-) -> FitResult:
+) -> Any:
     """Maximise the likelihood of y over a family from `sqrtkf.models`, or `build(params) -> Model`.
 
     A function needs a `start`, and may have `bounds`: a (low, high) pair for each parameter, with
-    None for no limit. Trial parameters that give an invalid model are stepped around. The series of
-    a batch share the parameters, or have their own with `each`. Without convergence there is a
-    `ConvergenceWarning`, and the best point seen is returned.
+    None for no limit. Trial parameters that give an invalid model are stepped around. A family's
+    `start` is optional: all parameters, a dict of some, or an earlier result. `fixed` holds some
+    by name, and `transform` is "log" or a Box-Cox power.
+
+    The series of a batch share the parameters, or have their own with `each`. A family then also
+    takes a table, a dict or a list of series, and gives a `ManyFits`. Without convergence there is
+    a `ConvergenceWarning`, and the best point seen is returned.
     """
     if max_evaluations is not None:
         max_evaluations = check_count("max_evaluations", max_evaluations, 1)
-    request = Request(y, bool(each), max_evaluations, options)
+    request = Request(y, bool(each), max_evaluations, options, fixed, start, read_power(transform))
+    if not each:
+        _warn_if_stacked(y)
     if callable(build):
-        return fit_function(build, request, start=start, bounds=bounds, names=names)
-    if not isinstance(build, Family):
+        found = fit_function(build, request, bounds, names)
+    elif not isinstance(build, Family):
         raise ModelError(
             f"build must be a function from parameters to a Model, or a family; got {build!r}"
         )
-    if start is not None or bounds is not None or names is not None:
-        raise ModelError("a family has its own start, bounds and names; or fit family.build")
-    return fit_family(build, request)
+    elif bounds is not None or names is not None:
+        raise ModelError("a family has its own bounds and names; or fit family.build")
+    elif each and not _is_plain_batch(build, y):
+        return late_import("_fitting.many.fit").fit_many(build, request)
+    elif automatic_part(build):
+        found = late_import("_fitting.orders.fit").fit_automatic(build, request)
+    else:
+        found = fit_family(build, request)
+    warn_of_failures(found)
+    return found
+
+
+def _is_plain_batch(family: Family, y: Any) -> bool:
+    """Whether one model can hold all the series, and y has no names or dates to keep."""
+    if automatic_part(family) or any(part.differs for part in regressions_of(family)):
+        return False
+    if isinstance(y, list | tuple):
+        if any(is_pandas(entry) or is_frame(entry) for entry in y):
+            return False
+        try:
+            return np.ndim(y) == 3  # type: ignore[arg-type]
+        except ValueError:  # their lengths differ
+            return False
+    return getattr(y, "ndim", 0) == 3
+
+
+def _warn_if_stacked(y: Any) -> None:
+    if is_pandas(y) and is_stacked(tags_of(y).index):
+        warn(
+            "the index of y has several levels, as that of stacked series does, and all its rows "
+            "are taken as one series; give each=True for many, or y.to_numpy() for one",
+            InputWarning,
+        )

@@ -1,19 +1,20 @@
-"""What either search is asked, what it answers, and the `FitResult` that is made of the two."""
+"""What `fit` is asked."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.containers import tags_of
-from .._base.errors import ConvergenceWarning, warn
-from .._base.numbers import Array
-from .._calls.kinds import kind_of
-from .._calls.linear import LinearKind
-from .._run.options import OptionArguments, written_options
-from ..models import Fitted
-from .result import FitData, FitResult
+from .._base.containers import has_labels, tags_of
+from .._base.errors import ModelError
+from .._base.numbers import Array, read_numbers
+from .._estimates.box_cox import describe, is_out_of_domain, transformed
+from .._estimates.regularity import written
+from .._run.options import OptionArguments
 
 
 class Request(NamedTuple):
@@ -24,63 +25,84 @@ class Request(NamedTuple):
     each: bool
     max_evaluations: int | None
     options: OptionArguments
+    fixed: Any = None
+    start: Any = None
+    power: float | None = None
+    """Of the transform."""
 
     @property
     def quiet_options(self) -> OptionArguments:
         return {**self.options, "progress": False}
 
 
-class Answer(NamedTuple):
-    """With `each`, the first four have an axis for the series."""
-
-    params: Array
-    cov: Array
-    model: Any
-    """None for a family, which can build it."""
-    loglik: float | Array
-    failures: list[str]
-    """Why each search did not converge, or "" if it did. Without `each` there is just one."""
-    evaluations: int
-    stderr: Array | None = None
-    """None if it is that of `cov`."""
+def read_data(request: Request) -> tuple[Array, dict[int, str]]:
+    """y on the scale of the fit. With `each`, also why some series cannot be transformed."""
+    y = read_numbers("y", request.y).values
+    if request.power is None:
+        return y, {}
+    if not (request.each and y.ndim == 3):
+        return checked_transform(y, request.power, tags_of(request.y).index), {}
+    faults = {k: fault_in_domain(series, request.power) for k, series in enumerate(y)}
+    return each_transformed(y, request.power), {k: fault for k, fault in faults.items() if fault}
 
 
-def fit_result(
-    request: Request,
-    answer: Answer,
-    y: Array,
-    names: tuple[str, ...],
-    family: Fitted | None = None,
-) -> FitResult:
-    """It warns of any failure. `y` has the numbers that were fitted."""
-    converged = np.array([not reason for reason in answer.failures])
-    messages = tuple(
-        f"did not converge: {reason}" if reason else "converged" for reason in answer.failures
-    )
-    if not converged.all():
-        _warn_of_failure(converged, messages, request.each)
-
-    kind = kind_of(answer.model) if family is None else LinearKind()
-    options = written_options(kind.read_options(request.options))
-    options |= kind.own_options(request.options)
-    tags = tags_of(request.y)
-    return FitResult(
-        params=answer.params,
-        stderr=np.sqrt(answer.cov.diagonal(0, -1, -2)) if answer.stderr is None else answer.stderr,
-        model=answer.model,
-        loglik=answer.loglik,
-        converged=converged if request.each else converged.item(),
-        message=messages if request.each else messages[0],
-        names=names,
-        evaluations=answer.evaluations,
-        cov=answer.cov,
-        _data=tuple(FitData(y, tags.index, tags.columns, options)),
-        _family=family,
-    )
+def checked_transform(y: Array, power: float | None, index: Any) -> Array:
+    if power is None:
+        return y
+    if fault := fault_in_domain(y, power, index):
+        raise ModelError(fault)
+    return transformed(y.astype(float), power)
 
 
-def _warn_of_failure(converged: Array, messages: tuple[str, ...], each: bool) -> None:
-    failed = np.flatnonzero(~converged)
-    first = failed[0]
-    subject = f"fit of {len(failed)} series failed; series {first}" if each else "fit"
-    warn(f"{subject} {messages[first]}", ConvergenceWarning)
+def each_transformed(y: Array, power: float | None) -> Array:
+    """A batch, with NaN for the series that cannot be transformed."""
+    if power is None:
+        return y
+    is_bad = is_out_of_domain(y, power).any((1, 2), keepdims=True)
+    return transformed(np.where(is_bad, np.nan, y.astype(float)), power)
+
+
+def fault_in_domain(y: Array, power: float, index: Any = None) -> str | None:
+    if y.dtype.kind == "c":
+        raise ModelError("a transform is for real data")
+    is_bad = np.atleast_1d(is_out_of_domain(y, power))
+    if not is_bad.any():
+        return None
+    step = np.argwhere(is_bad)[0][1 if y.ndim == 3 else 0]
+    where = written(index[step]) if has_labels(index) else f"step {step}"
+    wanted = "no negative values" if power > 0 else "positive values"
+    return f"{describe(power)} needs {wanted}, and y is {y[is_bad][0]:g} at {where}"
+
+
+def by_place(argument: str, given: Any, names: Sequence[str]) -> dict[int, float]:
+    """The values of some parameters, from a mapping by their names."""
+    if not hasattr(given, "items"):
+        raise ModelError(f"{argument} must map names to values, as a dict does; got {given!r:.80}")
+    values = {}
+    for name, value in given.items():
+        if name not in names:
+            raise ModelError(f"{argument} has {name!r}; the parameters are {', '.join(names)}")
+        if not (isinstance(value, Real) and math.isfinite(value)):
+            raise ModelError(f"{argument}[{name!r}] must be a finite number; got {value!r}")
+        values[names.index(name)] = float(value)
+    return dict(sorted(values.items()))
+
+
+def with_fixed(
+    params: Array, cov: Array, stderr: Array, fixed: Mapping[int, float]
+) -> tuple[Array, Array, Array]:
+    """The free parameters' estimates, with the `fixed` ones, which have no errors."""
+    *lead, free_count = params.shape
+    k = free_count + len(fixed)
+    free = free_places(fixed, k)
+    all_params, all_stderr = np.full((2, *lead, k), np.nan)
+    all_cov = np.full((*lead, k, k), np.nan)
+    all_params[..., list(fixed)] = list(fixed.values())
+    all_params[..., free] = params
+    all_stderr[..., free] = stderr
+    all_cov[..., free[:, None], free] = cov
+    return all_params, all_cov, all_stderr
+
+
+def free_places(fixed: Mapping[int, float], count: int) -> Array:
+    return np.array([place for place in range(count) if place not in fixed], int)

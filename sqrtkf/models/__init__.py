@@ -4,6 +4,7 @@ import sys as _sys
 
 from .._base import pickles as _pickles
 from ._arima import ARIMA
+from ._auto_arima import AutoARIMA
 from ._cycle import Cycle
 from ._factors import Factors
 from ._family import Family
@@ -15,8 +16,8 @@ from ._seasonal import Seasonal
 from ._trend import Level, Trend
 
 __all__ = [
-    "ARIMA", "Cycle", "Factors", "Family", "Fitted", "Level", "Noise", "Regression", "Seasonal",
-    "Trend", "kinematic",
+    "ARIMA", "AutoARIMA", "Cycle", "Factors", "Family", "Fitted", "Level", "Noise", "Regression",
+    "Seasonal", "Trend", "kinematic",
 ]  # fmt: skip
 
 _pickles.pickle_by_public_names(_sys.modules[__name__])

@@ -113,7 +113,7 @@ def root_guesses(polynomials: Polynomials, uniform: Array) -> Array:
                 np.where(is_outer, outer, inner), angle, count
             )
 
-    free = np.empty_like(uniform)
+    free = np.zeros_like(uniform)
     for polynomial in polynomials:
         free[:, polynomial.places] = polynomial.free(partials[:, polynomial.places])
     free[:, -1] = free_variance(0.7)

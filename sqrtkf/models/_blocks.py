@@ -15,7 +15,7 @@ VARIANCES = ("Q", "R")
 
 
 class Block(NamedTuple):
-    """What one part adds to one of F, G, H, Q and R."""
+    """What one part adds to one of F, G, H, Q, R, c and d."""
 
     name: str
     place: tuple[slice, ...]
@@ -41,7 +41,10 @@ def matrix(rows: Sequence[Sequence[Any]]) -> Array:
 def summed_blocks(
     blocks: list[Block], state_count: int, batch_shape: tuple[int, ...], dtype: type = float
 ) -> dict[str, Array]:
-    """F, G, H and the variances Q and R. One whose block `has_lead` gets the batch's axes."""
+    """F, G, H, the variances Q and R, and any offsets.
+
+    One whose block `has_lead` gets the batch's axes.
+    """
     batched = {block.name for block in blocks if block.has_lead}
     whole: dict[str, Any] = {
         name: np.zeros(batch_shape + shape if name in batched else shape, dtype)
@@ -75,6 +78,7 @@ def assembled(
 def _shapes(blocks: list[Block], state_count: int) -> dict[str, tuple[int, ...]]:
     """Of the whole matrices. A model needs a state and a noise, if only ones that play no part."""
     n = max(state_count, 1)
+    offsets = []
     m = p = steps = 1
     for name, place, values in blocks:
         if name == "Q":
@@ -84,4 +88,7 @@ def _shapes(blocks: list[Block], state_count: int) -> dict[str, tuple[int, ...]]
             p = max(p, values.shape[-2])
         elif name == "R":
             p = max(p, values.shape[-1])
-    return {"F": (n, n), "G": (n, m), "H": (steps, p, n), "Q": (m,), "R": (p,)}
+        elif name in ("c", "d"):
+            offsets.append(name)
+    shapes = {"F": (n, n), "G": (n, m), "H": (steps, p, n), "Q": (m,), "R": (p,)}
+    return shapes | {name: (n if name == "c" else p,) for name in offsets}

@@ -48,6 +48,11 @@ class Cycle(Part):
         frequency_and_damping = fraction(free[..., 1:]) * [np.pi, 1]
         return np.concatenate([sigma2, frequency_and_damping], -1)
 
+    def unconstrained(self, params: Array, scale: Array) -> Array:
+        free = super().unconstrained(params, scale)
+        free[..., 1:] = free_fraction(params[..., 1:] / [np.pi, 1])
+        return free
+
     def plain_starts(self) -> list[Any]:
         return [_start_at(frequency) for frequency in _SLOW_FREQUENCIES]
 

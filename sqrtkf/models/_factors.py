@@ -72,6 +72,9 @@ class Factors(Part):
         loadings, coefficients = np.split(free, [len(self._rows)], -1)
         return np.concatenate([loadings * scale[..., self._rows], coefficients], -1)
 
+    def unconstrained(self, params: Array, scale: Array) -> Array:
+        return params / self.constrained(np.ones_like(params), scale)
+
     def admits(self, params: Array) -> Array:
         """An unstable autoregression has no stationary prior, so the search turns back from it."""
         return np.asarray((abs(np.linalg.eigvals(self.blocks(params)["F"])) < 1).all(-1))

@@ -45,7 +45,7 @@ class Family:
                     f"{type(part).__name__} is for one output, and y has {p}; "
                     "give separate series the shape (B, T, 1)"
                 )
-        return Family([part.with_outputs(p) for part in self.parts])
+        return family_of([part.with_outputs(p) for part in self.parts])
 
     def build(self, params: Any) -> Model:
         """The model for these parameters, or a batch of models for a row of them each."""
@@ -66,7 +66,7 @@ class Family:
         return self
 
     def __repr__(self) -> str:
-        return " + ".join(type(part).__name__ for part in self.parts)
+        return " + ".join(map(repr, self.parts))
 
 
 class Part(Family):
@@ -83,6 +83,9 @@ class Part(Family):
 
     def __init__(self) -> None:
         super().__init__([self])
+
+    def __repr__(self) -> str:
+        return type(self).__name__
 
     @property
     def label(self) -> str:
@@ -118,7 +121,7 @@ class Part(Family):
         return 0
 
     def blocks(self, params: Array) -> dict[str, Array]:
-        """Any of F, G, H and the variances Q and R. H has an axis for the steps, if only of 1."""
+        """Any of F, G, H, c, d and the variances Q and R. H has an axis for the steps, or of 1."""
         raise NotImplementedError
 
     def reduced_form(self, params: Array) -> ReducedForm | None:
@@ -131,6 +134,18 @@ class Part(Family):
         `scale` (..., p) is the size of the data's changes from one step to the next.
         """
         return variance(free, scale)
+
+    def unconstrained(self, params: Array, scale: Array) -> Array:
+        """The inverse of `constrained`, which is not finite out of its reach.
+
+        By default it is right for the variances, whatever their units.
+        """
+        units = self.constrained(np.full_like(params, np.arcsinh(1)), scale)
+        return np.arcsinh(np.sqrt(params / units))  # type: ignore[no-any-return]
+
+    def holding(self, places: tuple[int, ...]) -> Part:
+        """The same part, in which no other parameter depends on these free numbers."""
+        return self
 
     def admits(self, params: Array) -> Array | bool:
         """Whether rows that `constrained` has given make valid models. Most parts' always do."""
@@ -164,6 +179,11 @@ class Part(Family):
     def simplified(self, y: Array) -> tuple[Part, Array] | None:
         """If it stands alone: a cheaper part and data, whose likelihood differs by a constant."""
         return None
+
+
+def family_of(parts: Sequence[Part]) -> Family:
+    """A lone part is its own family."""
+    return parts[0] if len(parts) == 1 else Family(parts)
 
 
 def check_states(count: int, what: str) -> None:
@@ -243,6 +263,8 @@ def blocks_of(family: Family, params: Array) -> list[Block]:
             "H": (steps, outputs, states),
             "Q": (noises,),
             "R": (outputs,),
+            "c": (states,),
+            "d": (outputs,),
         }
         found += [Block(name, places[name], values) for name, values in blocks.items()]
     return found

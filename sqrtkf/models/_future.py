@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,14 +10,14 @@ from .._base.containers import is_pandas, tags_of
 from .._base.errors import InputWarning, ModelError, optional_module, warn
 from .._base.numbers import Array
 from .._estimates.calendar import following
-from .._estimates.regularity import Spacing, dates_of, intervals_of, written
+from .._estimates.regularity import dates_of, has_breaks, intervals_of, written
 
 _AS_ARRAY = "to take its rows as they come, give X as an array"
 _LONGEST_BREAK = 2
 """Between uneven dates, as a multiple of the longest so far: a holiday may lengthen a weekend."""
 
 
-def named_columns(X: Any, names: list[Any] | None) -> Any:
+def named_columns(X: Any, names: list[Any] | None, what: str = "the future X") -> Any:
     """X with the columns of these names in their order, if both have names."""
     given = tags_of(X).columns
     if not names or not given or given == names:
@@ -27,7 +27,7 @@ def named_columns(X: Any, names: list[Any] | None) -> Any:
         if _are_positions(given) or _are_positions(names):
             return X
         raise ModelError(
-            f"the future X has no column {lacking[0]!r}; it has {given}, and the fit had {names}"
+            f"{what} has no column {lacking[0]!r}; it has {given}, and the fit had {names}"
         )
     return X[names] if hasattr(X, "columns") else X[:, [given.index(name) for name in names]]
 
@@ -48,29 +48,37 @@ def labels_of_rows(X: Any, names: list[Any] | None) -> Any:
     return dates[0] if len(dates) == 1 else index
 
 
-def dated_rows(labels: Any, past: Any, steps: int, has_seasons: bool) -> Array | None:
-    """The rows of an X with these `labels` for the steps after those of the index `past`.
+class Coming(NamedTuple):
+    """What tells the labels of the steps after the data."""
 
-    It is None, for all rows as they come, unless the labels and the index are of one kind.
+    past: Any
+    """The index of the data, or of its last steps."""
+    has_seasons: bool
+    known: Any = None
+    """The labels themselves, if new data brings them."""
+
+
+def dated_rows(labels: Any, coming: Coming, steps: int) -> Array | None:
+    """The rows of an X with these `labels` for the steps after the data.
+
+    It is None, for all rows as they come, unless the labels and the data's are of one kind.
     """
+    past, has_seasons, known = coming
     dates = dates_of(labels)
     past_dates = dates_of(past)
     if dates is None or past_dates is None:
         return _numbered_rows(labels, past, steps)
     if (dates.tz is None) != (past_dates.tz is None):
         raise ModelError(f"only one of the future X and the data has a time zone; {_AS_ARRAY}")
+    if dates_of(known) is not None:
+        return _rows_of(dates_of(known), dates, shown=known)
     wanted = following(past if hasattr(past, "freq") else past_dates, steps)
     if wanted is None:
         return _next_rows(dates, past_dates, steps)
     is_complete = dates_of(wanted).isin(dates).all()
-    if not is_complete and not has_seasons and _has_breaks(past_dates):
+    if not is_complete and not has_seasons and has_breaks(past_dates):
         return _next_rows(dates, past_dates, steps)  # trading days, with a holiday to come
     return _rows_of(dates_of(wanted), dates, shown=wanted)
-
-
-def _has_breaks(dates: Any) -> bool:
-    rises = len(dates) > 1 and dates.is_monotonic_increasing and dates.is_unique
-    return bool(rises and Spacing.of(dates).absent_counts.any())
 
 
 def _numbered_rows(labels: Any, past: Any, steps: int) -> Array | None:

@@ -36,6 +36,8 @@ class ReducedForm(NamedTuple):
     differences: Array
     """Δ, which does not depend on the parameters."""
     processes: list[Arma]
+    mean: Any = 0.0
+    """Of the differences."""
 
     @property
     def ar(self) -> Array:
@@ -56,12 +58,14 @@ class ReducedForm(NamedTuple):
 def summed(forms: Sequence[ReducedForm]) -> ReducedForm:
     """Each process also undergoes the differences of all the other forms."""
     processes = []
+    mean = 0.0
     for k, form in enumerate(forms):
         others = _all_differences([*forms[:k], *forms[k + 1 :]])
+        mean = mean + form.mean * others.sum()
         for shocks, ar in form.processes:
             differenced = [Shock(variance, np.convolve(ma, others)) for variance, ma in shocks]
             processes.append(Arma(differenced, ar))
-    return ReducedForm(_all_differences(forms), processes)
+    return ReducedForm(_all_differences(forms), processes, mean)
 
 
 def _all_differences(forms: Sequence[ReducedForm]) -> Array:

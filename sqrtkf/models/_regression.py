@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._base.containers import tags_of
-from .._base.errors import ModelError
+from .._base.containers import has_labels, holds_many_tables, tags_of
+from .._base.errors import ModelError, optional_module
 from .._base.numbers import Array, read_numbers
-from .._estimates.regularity import dates_of
-from ._family import Part, check_states
-from ._future import dated_rows, labels_of_rows, named_columns
+from .._estimates.regularity import written
+from ._family import Family, Part, check_states
+from ._future import Coming, dated_rows, labels_of_rows, named_columns
 from ._reduced import ONE, ReducedForm
 from ._transforms import variance
 
@@ -19,11 +19,19 @@ from ._transforms import variance
 class Regression(Part):
     """X β for X (T, k). The coefficients are diffuse states, which wander if `varying`.
 
-    X may be NaN where y is.
+    X may be NaN where y is. For `fit(..., each=True)` it may hold the regressors of each series, in
+    a long table, a dict or a list.
     """
+
+    of_each_series: Any = None
+    """Such an X, which only the fit can divide among the series."""
 
     def __init__(self, X: Any, varying: bool = False) -> None:
         super().__init__()
+        self.varying = bool(varying)
+        if holds_many_tables(X):
+            self.of_each_series = X
+            return
         values = read_numbers("X", X).values
         tags = tags_of(X)
         if (
@@ -36,7 +44,6 @@ class Regression(Part):
                 f"X must be real, finite and of shape (T,) or (T, k); got {values.shape}"
             )
         self.X = values.astype(float).reshape(len(values), -1)
-        self.varying = bool(varying)
         count = self.X.shape[1]
         check_states(count, "X")
         self._index = tags.index
@@ -71,23 +78,52 @@ class Regression(Part):
         return variance(free, scale / self._sizes) if self.varying else free
 
     def check_data(self, y: Array, index: Any) -> None:
+        if self.of_each_series is not None:
+            raise ModelError(
+                "X must hold numbers alone; one with the regressors of many series needs each=True"
+            )
         if len(self.X) != y.shape[1]:
             raise ModelError(f"X has {len(self.X)} rows, but y has {y.shape[1]} steps")
         is_lacking = np.isnan(self.X).any(1) & ~np.isnan(y).all((0, 2))
         if is_lacking.any():
-            raise ModelError(f"X is NaN at step {is_lacking.argmax()}, where y is not missing")
-        if _has_labels(index) and _has_labels(self._index) and not index.equals(self._index):
+            step = is_lacking.argmax()
+            date = f" ({written(index[step])})" if has_labels(index) else ""
+            raise ModelError(f"X is NaN at step {step}{date}, where y is not missing")
+        if has_labels(index) and has_labels(self._index) and not index.equals(self._index):
             raise ModelError("X and y have different indexes; align them, or give X as an array")
 
-    def rows_ahead(self, steps: int, X: Any, past: Any, has_seasons: bool) -> tuple[Any, Any]:
-        """The part of X, and its labels, for the steps after the data with the index `past`."""
+    @property
+    def differs(self) -> bool:
+        """Whether it may be another for each series."""
+        return self.of_each_series is not None or getattr(self._index, "nlevels", 1) > 1
+
+    @property
+    def table(self) -> Any:
+        """X, with the labels that it came with."""
+        if self.of_each_series is not None:
+            return self.of_each_series
+        if self._index is None:
+            return self.X
+        return optional_module("pandas").DataFrame(self.X, self._index, self._columns)
+
+    @property
+    def index(self) -> Any:
+        return self._index
+
+    def with_rows(self, X: Array) -> Regression:
+        """The same regression on other steps, which have no labels."""
+        part = Regression(X, self.varying)
+        part.states = self.states
+        part._columns = self._columns
+        return part
+
+    def rows_ahead(self, steps: int, X: Any, coming: Coming) -> tuple[Any, Any]:
+        """The part of X, and its labels, for the steps after the data."""
         labels = labels_of_rows(X, self._columns)
         X = named_columns(X, self._columns)
-        if dates_of(past) is None and self._index is not None:
-            past = self._index
         if labels is None or not steps:
             return X, labels
-        rows = dated_rows(labels, past, steps, has_seasons)
+        rows = dated_rows(labels, coming, steps)
         if rows is None:
             return X, labels
         return read_numbers("X", X).values[rows], labels[rows]
@@ -95,6 +131,8 @@ class Regression(Part):
     def ahead(self, steps: int, X: Any) -> Part:
         if X is None:
             raise ModelError("a regression needs its future regressors; give forecast an X")
+        if holds_many_tables(X):
+            raise ModelError("the future X must be the regressors of one series")
         part = Regression(named_columns(X, self._columns), self.varying)
         wanted = (steps, len(self.states))
         if part.X.shape != wanted:
@@ -103,6 +141,5 @@ class Regression(Part):
         return part
 
 
-def _has_labels(index: Any) -> bool:
-    """A `RangeIndex` only counts the rows."""
-    return index is not None and type(index).__name__ != "RangeIndex"
+def regressions_of(family: Family) -> list[Regression]:
+    return [part for part in family.parts if isinstance(part, Regression)]

@@ -10,7 +10,7 @@ from .._base.numbers import Array
 from ._blocks import matrix
 from ._family import Part
 from ._reduced import DIFFERENCE, Arma, ReducedForm, Shock
-from ._transforms import fraction, free_variance, guessed_variance, variance
+from ._transforms import fraction, free_fraction, free_variance, guessed_variance, variance
 
 
 class Level(Part):
@@ -64,6 +64,11 @@ class Trend(Part):
         # A slope's noise adds up, and so matters while it is much smaller.
         variances = variance(free[..., :2], scale * [1, 0.1])
         return np.concatenate([variances, fraction(free[..., 2:])], -1)
+
+    def unconstrained(self, params: Array, scale: Array) -> Array:
+        free = super().unconstrained(params, scale)
+        free[..., 2:] = free_fraction(params[..., 2:])
+        return free
 
     def plain_starts(self) -> list[Any]:
         damping = [1.0] if self.damped else []  # which `fraction` takes to 0.88

@@ -43,11 +43,13 @@ def params_of(family: Family, free: Array, scale: Array) -> Array:
     return np.concatenate([part.constrained(own, scale) for part, own in by_part(family, free)], -1)
 
 
-def estimates(family: Family, minima: Minima, scale: Array) -> Estimates:
-    """By the delta method."""
+def estimates(family: Family, minima: Minima, scale: Array, factors: Array | None) -> Estimates:
+    """By the delta method, for parameters that are multiplied by any `factors`."""
     stds = np.sqrt((minima.cov_root**2).sum(2))
     reach = math.sqrt(_AT_BOUND) * 10 * stds
     stepped = stepped_params(family, minima.x + np.multiply.outer([0, 1, -1], reach), scale)
+    if factors is not None:
+        stepped *= factors[:, None]
     jacobian, above, below = stepped.imag.swapaxes(2, 3) / COMPLEX_STEP.imag
     # A parameter turns back at its bound, so its derivative changes sign close by.
     at_bound = np.sign(above.diagonal(0, 1, 2)) * below.diagonal(0, 1, 2) < 0

@@ -17,11 +17,16 @@ from ...models._transforms import MARGIN, scaled_variance
 from .bfgs import Cost, Runs
 from .checks import refusals_of
 from .finish import Minima, finish
+from .held import Held
 from .parameters import estimates, params_of
 from .reduced.route import reduced_route
-from .starts import best_runs, scale_of, starts_of
+from .starts import Limits, best_runs, given_starts, scale_of, starts_of
 
 _SINGULAR = "the model is singular at its start; add Noise()"
+_INVALID = (
+    "no start makes a valid model with the fixed parameters; "
+    "it must have some noise, and be stationary wherever it is not diffuse"
+)
 _STALLED = "the search stalled short of a maximum; there is none if the model can fit y exactly"
 _AT_CAP = (
     f"a root stands at its limit, {MARGIN:g} from the unit circle, and the likelihood still rises; "
@@ -65,14 +70,24 @@ class Solutions(NamedTuple):
         return cls._make([*map(np.concatenate, arrays), sum(evaluations)])
 
 
-def search(
-    y: Array, family: Family, options: Options, max_evaluations: int | None, shared: bool
-) -> Solutions:
-    """For y (B, T, p), whose series are one problem if they are `shared`."""
-    work = _Search(y, family, options, max_evaluations, shared)
+class Settings(NamedTuple):
+    options: Options
+    max_evaluations: int | None
+    shared: bool
+    """Whether the series are one problem."""
+    may_rescale: bool = True
+    """Whether the family is the same in any unit of y, as the quick routes take it to be."""
+
+
+def search(y: Array, family: Family, settings: Settings, start: Array | None = None) -> Solutions:
+    """For y (B, T, p). A `start` has each problem's parameters, and replaces all other starts."""
+    options = settings.options
+    work = _Search(y, family, settings, start)
     routes = [work.by_exact_gradient]
+    if not parameter_count(family):
+        routes = [work.by_filter_alone]
     # A quick route is a shortcut, and its verdict needs the digits of double precision.
-    if options.shortcuts and options.precision != "single":
+    elif options.shortcuts and options.precision != "single" and settings.may_rescale:
         routes = [work.by_reduced_form, work.by_time_loops, *routes]
     with np.errstate(all="ignore"):
         for route in routes:
@@ -85,10 +100,10 @@ def search(
 class _Search:
     """Each route takes some of the open problems, and closes those that it has solved."""
 
-    def __init__(
-        self, y: Array, family: Family, options: Options, max_evaluations: int | None, shared: bool
-    ) -> None:
+    def __init__(self, y: Array, family: Family, settings: Settings, start: Array | None) -> None:
+        options, max_evaluations, shared, _ = settings
         self._family = family
+        self._given_start = start
         self._options = options._replace(progress=False)
         self._max_evaluations = max_evaluations
         self._least_doubt = 0.0 if options.precision == "extended" else _MOST_NOISE
@@ -115,7 +130,9 @@ class _Search:
 
     @lazy
     def _starts(self) -> Array:
-        return starts_of(self._family, self._y, self._scale)
+        if self._given_start is None:
+            return starts_of(self._family, self._y, self._scale)
+        return given_starts(self._family, self._y, self._scale, self._given_start)
 
     def solutions(self) -> Solutions:
         is_refused = self._is_refused
@@ -146,19 +163,24 @@ class _Search:
         (problems,) = (self.is_open & np.isfinite(route.offsets)).nonzero()
         if not len(problems):
             return
-        runs = self._best_runs(route.concentrated_cost, problems, starts=None)
-        factor = route.rescale(problems, runs.x)
-        scale = self._scale[problems] * factor
-        minima = self._finished(route.cost, runs, scale)
+        if self._given_start is None:
+            runs = self._best_runs(route.concentrated_cost, problems, starts=None)
+            factor = route.rescale(problems, runs.x)
+        else:  # the concentrated cost would pull the variances away from a good start
+            factor = route.rescale(problems, self._starts[0, problems])
+            runs = self._best_runs(route.cost, problems, self._starts)
+        is_variance = variance_mask(self._family)
+        minima = self._finished(route.cost, runs, np.where(is_variance, factor**2, 1))
         sizes = np.fmax.reduce(abs(self._y).reshape(len(self._scale), -1), 1)[problems]
         # The cost is about the count of values times the logarithm of the errors' deviation.
-        errors = scale[:, 0] * np.exp(minima.costs / route.freedom[problems])
+        errors = (self._scale[problems] * factor)[:, 0] * np.exp(
+            minima.costs / route.freedom[problems]
+        )
         self._is_exact_fit[problems] = is_exact = errors < _LEAST_NOISE_OF_DIFFERENCES * sizes
         offsets = np.where(is_exact, np.nan, route.offsets[problems])
         self._close_if_confirmed(problems, minima, offsets)
         if self.is_open.any():
             ends = self._starts[:1].copy()
-            is_variance = variance_mask(self._family)
             ends[0, problems] = np.where(is_variance, scaled_variance(minima.x, factor), minima.x)
             self._ends.append(ends)
 
@@ -173,9 +195,7 @@ class _Search:
             return
         if cost is not None:
             problems = np.zeros(1, np.int64)
-            minima = self._finished(
-                cost, self._best_runs(cost, problems, self._all_starts()), self._scale
-            )
+            minima = self._finished(cost, self._best_runs(cost, problems, self._all_starts()))
             # The diffuse states are in the units of y too.
             log_scale = np.log(self._scale[0])
             diffuse_count = self._is_undetermined.shape[1]
@@ -191,13 +211,18 @@ class _Search:
         )
         problems = np.flatnonzero(self.is_open)
         runs = self._best_runs(cost, problems, self._all_starts())
-        is_singular = np.isinf(self._finished(cost, runs, self._scale[problems]).costs)
-        self._failures[problems[is_singular]] = _SINGULAR
+        is_singular = np.isinf(self._finished(cost, runs).costs)
+        is_held = any(isinstance(part, Held) for part in family.parts)
+        self._failures[problems[is_singular]] = _INVALID if is_held else _SINGULAR
         self._is_refused[problems[is_singular]] = True
         self._run_filter(problems[~is_singular])
         self._note_exact_fits(problems)
         for problem, directions in cost.unseen.items():
             self._is_undetermined[problem] = directions.any(1)
+
+    def by_filter_alone(self) -> None:
+        """For a family whose parameters are all fixed."""
+        self._run_filter(np.flatnonzero(self.is_open))
 
     # Their steps.
 
@@ -205,13 +230,14 @@ class _Search:
         return np.concatenate([self._starts, *self._ends])
 
     def _best_runs(self, cost: Cost, problems: Array, starts: Array | None) -> Runs:
-        return best_runs(cost, self._family, problems, starts, self._counts, self._most_steps)
+        limits = Limits(self._counts, self._most_steps, is_warm=self._given_start is not None)
+        return best_runs(cost, self._family, problems, starts, limits)
 
-    def _finished(self, cost: Cost, runs: Runs, scale: Array) -> Minima:
-        """Finish the runs, and note their parameters and failures."""
+    def _finished(self, cost: Cost, runs: Runs, factors: Array | None = None) -> Minima:
+        """Finish the runs, and note their failures, and their parameters times any `factors`."""
         problems = runs.problems
         minima = finish(cost, runs)
-        found = estimates(self._family, minima, scale)
+        found = estimates(self._family, minima, self._scale[problems], factors)
         self._params[problems], self._cov[problems], self._stderr[problems] = found
         self._evaluations += 1 + self._most_steps - int(runs.steps_left.min())
 

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import warnings
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._base.errors import ModelError
 from ..._base.numbers import Array
 from ...models import Family
 from ...models._family import by_part, variance_mask
 from .bfgs import Cost, Runs
+from .parameters import params_of
 from .recording import by_structure
 
 _LEAST_VARIATION = 1e-8
 """Changes that vary by less than this share of their mean are those of a straight line."""
+_AT_EDGE = 5.0
+"""The free number for a start at the very end of its range, from which a search can still move."""
 _GUESSES_EACH = 24
 """The best of so many guesses starts a run."""
 _SECONDS_FOR_GUESSES = 2e-3
@@ -65,35 +70,81 @@ def _side_by_side(family: Family, offers: list[list[Any]], problem_count: int) -
     return np.nan_to_num(tries)
 
 
+def given_starts(family: Family, y: Array, scale: Array, params: Array) -> Array:
+    """As `starts_of`, with one try: these parameters, and the usual start where they are NaN."""
+    is_absent = np.isnan(params)
+    if not is_absent.any():
+        return _free_numbers(family, params, scale)[None]
+
+    def filled_from(usual: Array) -> Array:
+        filled = np.where(is_absent, params_of(family, usual, scale), params)
+        return _free_numbers(family, filled, scale)[None]
+
+    try:
+        return filled_from(starts_of(family, y, scale)[0])
+    except ModelError:  # estimated coefficients may be unstable beside the given ones
+        return filled_from(_guesses_of(family).plain[:1].repeat(len(params), 0))
+
+
+def _free_numbers(family: Family, params: Array, scale: Array) -> Array:
+    with np.errstate(all="ignore"):
+        by_parts = [
+            np.where(np.reshape(part.admits(own), (-1, 1)), part.unconstrained(own, scale), np.nan)
+            for part, own in by_part(family, params)
+        ]
+    free = np.hstack(by_parts)
+    is_invalid = np.isnan(free).any(0)
+    if is_invalid.any():
+        raise ModelError(
+            f"the start is out of range in {', '.join(compress(family.names, is_invalid))}; "
+            "a variance cannot be negative, a damping must lie between 0 and 1, "
+            "and an ARMA model must be stationary and invertible"
+        )
+    return np.nan_to_num(free, posinf=_AT_EDGE, neginf=-_AT_EDGE)
+
+
+class Limits(NamedTuple):
+    counts: Array
+    """The steps with data, for all problems."""
+    most_steps: int
+    is_warm: bool = False
+    """Whether the user gave the start, so that no other is tried."""
+
+
 def best_runs(
-    cost: Cost,
-    family: Family,
-    problems: Array,
-    starts: Array | None,
-    counts: Array,
-    most_steps: int,
+    cost: Cost, family: Family, problems: Array, starts: Array | None, limits: Limits
 ) -> Runs:
     """For each problem, the best of some runs from its `starts` and from the family's guesses.
 
-    Without starts of its own it takes the family's plain ones. `counts` has the steps with data,
-    for all problems.
+    Without starts of its own it takes the family's plain ones.
     """
     guesses = _guesses_of(family)
     if starts is None:
         points = guesses.plain[None].repeat(len(problems), 0)
     else:
         points = starts[:, problems].swapaxes(0, 1)
+    if limits.is_warm and points.shape[1] == 1:  # its Hessian shows at once whether it is done
+        runs = _starting(family, problems, points[:, 0], limits)
+        runs.costs[:] = cost.values(problems, runs.x)
+        return runs
     groups = guesses.groups[: int(_SECONDS_FOR_GUESSES / cost.seconds)]
-    if len(groups):
+    if len(groups) and not limits.is_warm:
         points = np.concatenate([points, _best_guesses(cost, problems, groups)], 1)
-    _, tries, k = points.shape
+    return best_from(cost, family, problems, points, limits)
 
-    of_run = problems.repeat(tries)
-    curvature = counts.take(of_run)[:, None] * guesses.information
-    runs = Runs.starting(of_run, points.reshape(-1, k), curvature, most_steps)
+
+def best_from(cost: Cost, family: Family, problems: Array, points: Array, limits: Limits) -> Runs:
+    """For each problem, the best of the runs from its points (problems, tries, free numbers)."""
+    _, tries, k = points.shape
+    runs = _starting(family, problems.repeat(tries), points.reshape(-1, k), limits)
     cost.descend(runs, is_rough=True)
     best_try = runs.costs.reshape(-1, tries).argmin(1)
-    return runs.taken(best_try + np.arange(0, len(of_run), tries))
+    return runs.taken(best_try + np.arange(0, len(runs.x), tries))
+
+
+def _starting(family: Family, problems: Array, x: Array, limits: Limits) -> Runs:
+    curvature = limits.counts.take(problems)[:, None] * _information_of(family)
+    return Runs.starting(problems, x, curvature, limits.most_steps)
 
 
 def _best_guesses(cost: Cost, problems: Array, guesses: Array) -> Array:
@@ -111,8 +162,12 @@ class _Guesses(NamedTuple):
     """The starts for a series that shows nothing."""
     groups: Array
     """(groups, `_GUESSES_EACH`, free numbers)"""
-    information: Array
+
+
+@by_structure
+def _information_of(family: Family) -> Array:
     """Of one value, roughly: 2 on a log deviation, and 1 on a coefficient."""
+    return np.where(variance_mask(family), 2.0, 1.0)
 
 
 @by_structure
@@ -124,7 +179,6 @@ def _guesses_of(family: Family) -> _Guesses:
     return _Guesses(
         plain=_side_by_side(family, [part.plain_starts() for part in family.parts], 1)[:, 0],
         groups=_by_region(guesses).reshape(count, _GUESSES_EACH, k),
-        information=np.where(variance_mask(family), 2.0, 1.0),
     )
 
 

@@ -13,8 +13,9 @@ from ..._base.numbers import Array, Numbers, read_finite, read_numbers
 from ..._calls.kinds import kind_of
 from ..._model.model import Model, parts_of, stacked
 from ..._run.options import OptionArguments
+from ..answer import Answer, fit_result
 from ..each import check_batch, in_groups
-from ..request import Answer, Request, fit_result
+from ..request import Request, by_place, free_places, read_data, with_fixed
 from ..result import FitResult
 from .cost import Build, BuildCost
 from .exact import ExactObjective, gradient_pays
@@ -31,12 +32,21 @@ _MOST_SCORING_ENTRIES = 1 << 22
 
 
 def fit_function(
-    build: Build, request: Request, start: Any, bounds: Any, names: Sequence[str] | None
+    build: Build, request: Request, bounds: Any, names: Sequence[str] | None
 ) -> FitResult:
-    start = _read_start(start)
-    box = _read_bounds(bounds, start)
+    start = _read_start(request.start)
     names = _read_names(names, len(start))
-    y = np.array(read_numbers("y", request.y).values)
+    fixed = {} if request.fixed is None else by_place("fixed", request.fixed, names)
+    box = _read_bounds(bounds, start)
+    if fixed:
+        free = free_places(fixed, len(start))
+        if not len(free):
+            raise ModelError("every parameter is fixed; give the model to filter or loglik")
+        build = partial(_build_with_fixed, build, fixed, free)
+        start, box = start[free], box[:, free]
+
+    given, faults = read_data(request)
+    y = np.array(given, np.result_type(given, float) if request.each else None)
     search = partial(
         _search,
         build=build,
@@ -45,15 +55,25 @@ def fit_function(
         max_evaluations=request.max_evaluations or _EVALUATIONS_PER_PARAMETER * (len(start) + 1),
         options=request.quiet_options if request.each else request.options,
     )
-    if not request.each:
-        return fit_result(request, search(y), y, names)
+    if request.each:
+        check_batch(y)
+        search_each = partial(_search_each, search=search, blank=_blank_answer(build, start))
+        groups = in_groups(search_each, y, request, _SERIES_PER_GROUP)
+        answer = _joined([answer for group in groups for answer in group], faults)
+        y[np.isnan(answer.loglik)] = np.nan
+    else:
+        answer = search(y)
+    if fixed:
+        params, cov, stderr = with_fixed(answer.params, answer.cov, answer.stderr, fixed)
+        answer = answer._replace(params=params, cov=cov, stderr=stderr)
+    return fit_result(request, answer, y, names, fixed)
 
-    check_batch(y)
-    search_each = partial(_search_each, search=search, blank=_blank_answer(build, start))
-    groups = in_groups(search_each, y, request, _SERIES_PER_GROUP)
-    answer = _joined([answer for group in groups for answer in group])
-    has_no_fit = np.isnan(answer.loglik)
-    return fit_result(request, answer, np.where(has_no_fit[:, None, None], np.nan, y), names)
+
+def _build_with_fixed(build: Build, fixed: dict[int, float], free: Array, params: Array) -> Any:
+    whole = np.empty(len(fixed) + len(free))
+    whole[list(fixed)] = list(fixed.values())
+    whole[free] = params
+    return build(whole)
 
 
 def _read_start(given: Any) -> Array:
@@ -118,6 +138,7 @@ def _search(
     return Answer(
         params=params.copy(),
         cov=cov,
+        stderr=np.sqrt(cov.diagonal()),
         model=cost.model(params),
         loglik=-cost.uncounted(params),
         failures=[failure],
@@ -148,6 +169,7 @@ def _blank_answer(build: Build, start: Array) -> Answer:
     return Answer(
         params=np.full(len(start), np.nan),
         cov=np.full((len(start), len(start)), np.nan),
+        stderr=np.full(len(start), np.nan),
         model=model,
         loglik=np.nan,
         failures=[],
@@ -155,7 +177,9 @@ def _blank_answer(build: Build, start: Array) -> Answer:
     )
 
 
-def _search_each(y: Array, search: Callable[[Array], Answer], blank: Answer) -> list[Answer]:
+def _search_each(
+    y: Array, _: range, search: Callable[[Array], Answer], blank: Answer
+) -> list[Answer]:
     answers = []
     for series in y:
         try:
@@ -165,12 +189,13 @@ def _search_each(y: Array, search: Callable[[Array], Answer], blank: Answer) -> 
     return answers
 
 
-def _joined(answers: list[Answer]) -> Answer:
+def _joined(answers: list[Answer], faults: dict[int, str]) -> Answer:
     return Answer(
         params=np.array([answer.params for answer in answers]),
         cov=np.array([answer.cov for answer in answers]),
+        stderr=np.array([answer.stderr for answer in answers]),
         model=stacked([answer.model for answer in answers]),
         loglik=np.array([answer.loglik for answer in answers]),
-        failures=[failure for answer in answers for failure in answer.failures],
+        failures=[faults.get(k, answer.failures[0]) for k, answer in enumerate(answers)],
         evaluations=sum(answer.evaluations for answer in answers),
     )

@@ -188,7 +188,7 @@ ONES = np.ones(144)
         (lambda: sqrtkf.fit(AIRLINE, AIR[:15]), "too short"),
         (lambda: sqrtkf.fit(AIRLINE, ONES), "constant"),
         (lambda: sqrtkf.fit(AIRLINE, np.c_[AIR, AIR]), "for one output"),
-        (lambda: sqrtkf.fit(AIRLINE, AIR, [0, 0, 1]), "its own start"),
+        (lambda: sqrtkf.fit(AIRLINE, AIR, names="abc"), "its own bounds and names"),
         (lambda: sqrtkf.fit("airline", AIR), "a function from parameters to a Model, or a family"),
         (lambda: sqrtkf.fit(m.Regression(ONES[1:]) + m.Noise(), AIR), "143 rows"),
         (lambda: sqrtkf.fit(m.Regression(AIR[::-1]) + m.Noise(), AIR), "different indexes"),

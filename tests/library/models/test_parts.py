@@ -19,7 +19,7 @@ AIRLINE = m.ARIMA((0, 1, 1), seasonal_order=(0, 1, 1, 12))
         (lambda: m.ARIMA((1, 0)), "order must be"),
         (lambda: m.ARIMA((0, 0, 0), (1, 0, 0, 1)), "period must be at least 2"),
         (lambda: AIRLINE.build([1, 2]), "params must be ma.L1"),
-        (lambda: m.ARIMA(([1, 4], 0, 0)), "each order must be a whole number"),
+        (lambda: m.ARIMA((1, [1, 4], 0)), "each order must be a whole number"),
         (lambda: m.Seasonal(8760), "needs 8759 states.* may have 1000.*harmonics"),
         (lambda: m.Seasonal(1e9 + 0.5), "harmonics=10"),
         (lambda: m.ARIMA((0, 0, 0), (0, 1, 0, 10**9)), "may have 1000"),

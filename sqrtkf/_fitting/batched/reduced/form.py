@@ -65,7 +65,7 @@ def recorded_form(family: Family) -> RecordedForm | None:
 
 
 def _tables(recording: Recording, form: ReducedForm) -> dict[str, Array]:
-    lists: list[Any] = [form.ar]
+    lists: list[Any] = [[form.mean], form.ar]
     for shocks, ar in form.processes:
         for variance, ma in shocks:
             lists += [[variance], ma, ar]

@@ -49,31 +49,49 @@ def reduced_route(
     family: Family, y: Array, scale: Array, threads: int | None
 ) -> ReducedRoute | None:
     """For y (B, T, p), which makes up as many problems as there are scales."""
+    data = reduced_data(family, y, scale)
+    return None if data is None else data.route(family, threads)
+
+
+def reduced_data(family: Family, y: Array, scale: Array) -> ReducedData | None:
     form = recorded_form(family) if y.shape[2] == 1 else None
     if form is None or y.shape[1] <= len(form.differences):
         return None
     series = differenced_series(y[..., 0], family, form.differences)
     series.data[..., 0] /= scale
-    freedom, offsets = _freedom_and_offsets(form, series, y, scale)
+    return ReducedData(series, *_freedom_and_offsets(form, series, y, scale))
 
-    series_each = len(y) // len(scale)
-    code = _code(series.data.shape[2] > 1, form.shocks, form.order, series_each)
-    units = np.ones((len(scale), 1))
-    own = {"data": series.data, "extents": series.extents[:, None], "freedom": freedom[:, None]}
-    bind = code.fixing({**form.arrays, **own, "units": units})
 
-    def bind_concentrated(points: Mapping[str, Array]) -> Call:
-        return bind({"factors": np.empty(points["costs"].shape), **points})
+class ReducedData(NamedTuple):
+    """It serves all families with the same differences and regressors."""
 
-    seconds = series_each * _seconds_per_vector(form, series) / code.lanes
-    every_number = np.arange(parameter_count(family), dtype=np.int64)
-    return ReducedRoute(
-        cost=DifferencedCost(bind, every_number, seconds, threads),
-        concentrated_cost=DifferencedCost(bind_concentrated, form.shaping, seconds, threads),
-        offsets=offsets,
-        freedom=freedom,
-        units=units,
-    )
+    series: Series
+    freedom: Array
+    offsets: Array
+
+    def route(self, family: Family, threads: int | None) -> ReducedRoute | None:
+        form = recorded_form(family)
+        if form is None:
+            return None
+        series, freedom, offsets = self
+        series_each = len(series.data) // len(freedom)
+        code = _code(series.data.shape[2] > 1, form.shocks, form.order, series_each)
+        units = np.ones((len(freedom), 1))
+        own = {"data": series.data, "extents": series.extents[:, None], "freedom": freedom[:, None]}
+        bind = code.fixing({**form.arrays, **own, "units": units})
+
+        def bind_concentrated(points: Mapping[str, Array]) -> Call:
+            return bind({"factors": np.empty(points["costs"].shape), **points})
+
+        seconds = series_each * _seconds_per_vector(form, series) / code.lanes
+        every_number = np.arange(parameter_count(family), dtype=np.int64)
+        return ReducedRoute(
+            cost=DifferencedCost(bind, every_number, seconds, threads),
+            concentrated_cost=DifferencedCost(bind_concentrated, form.shaping, seconds, threads),
+            offsets=offsets,
+            freedom=freedom,
+            units=units,
+        )
 
 
 def _freedom_and_offsets(

@@ -13,8 +13,9 @@ import numpy as np
 
 from ...._base.numbers import Array
 from ...._base.schedule import step_seconds
-from ....models import Family, Regression
+from ....models import Family
 from ....models._family import diffuse_mask
+from ....models._regression import regressions_of
 
 _LEAST_SEEN = 1e-7
 """A regressor with less than this share left by the differences and the others may be collinear."""
@@ -36,7 +37,7 @@ class Series(NamedTuple):
 
 def differenced_series(y: Array, family: Family, differences: Array) -> Series:
     """For y (B, T)."""
-    regressors = [part.X for part in family.parts if isinstance(part, Regression)]
+    regressors = [part.X for part in regressions_of(family)]
     data = _differenced(y.T, differences).T[..., None]
     steps = data.shape[1]
     extents = np.zeros((len(y), 2), np.int64)

@@ -2,7 +2,19 @@
 
 from __future__ import annotations
 
-from sqrtkf_kernels.staging import Cell, Matrix, Number, Size, backwards, smaller, span, total
+import math
+
+from sqrtkf_kernels.staging import (
+    Cell,
+    Matrix,
+    Number,
+    Size,
+    backwards,
+    select,
+    smaller,
+    span,
+    total,
+)
 
 
 def add_moving_average(gamma: Matrix, variance: Number, ma: Matrix) -> None:
@@ -46,6 +58,7 @@ def _step_down(ma: Matrix, ar: Matrix, m: Size) -> Number:
     """
     reflection = ar[m]
     growth = 1.0 / ((1.0 - reflection) * (1.0 + reflection))
+    growth = select(growth > 0.0, growth, math.nan)  # the process is not stationary
     for j in span(0, m):
         ma[j] -= ma[m] * ar[m - j]
     for j in span(1, m // 2 + 1):

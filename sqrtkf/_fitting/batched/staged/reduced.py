@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 from sqrtkf_kernels.hyperbolic import Hyperbolic
 from sqrtkf_kernels.linkage import Link, Rotate
@@ -47,7 +48,7 @@ REDUCED = POINTS + Signature(
     units=WORKING,  # otherwise, each problem's factor
     constants=WORKING,
     operations=INTEGERS,  # a `Table`, from the free numbers to the polynomials
-    # `Lists` of its registers: the whole φ, and then σ², θ and φ for each shock.
+    # `Lists` of its registers: the mean, the whole φ, and then σ², θ and φ for each shock.
     polynomials=INTEGERS,
     shocks=SCALAR,
     order=SCALAR,
@@ -72,12 +73,12 @@ def reduced_costs(link: Link | None) -> None:
     for problem, first, stop in batches(target().lanes):
         places = in_lanes(first, stop)
         program.run(stream("points").at(places, 0, k))
-        ar, gamma = _ar_and_autocovariances(program.registers)
+        process = _whole_process(program.registers)
 
         sums = _Sums()
         for series in span(problem * series_each, (problem + 1) * series_each):
-            _filter(series, ar, gamma, sums, rotate)
-        _store_costs(problem, places, sums, gamma[0])
+            _filter(series, process, sums, rotate)
+        _store_costs(problem, places, sums, process.gamma[0])
 
 
 def _store_costs(problem: Size, places: Size, sums: _Sums, gamma_0: Number) -> None:
@@ -96,15 +97,22 @@ def _store_costs(problem: Size, places: Size, sums: _Sums, gamma_0: Number) -> N
     stream("costs").at(places, 0, 1)[0] = select(is_valid, cost, math.inf)
 
 
-def _ar_and_autocovariances(registers: Matrix) -> tuple[Matrix, Matrix]:
-    """φ and γ of the whole sum, up to the lag of its order."""
+class _Process(NamedTuple):
+    """The differences of y as one ARMA process, with φ and γ up to the lag of its order."""
+
+    mean: Number
+    ar: Matrix
+    gamma: Matrix
+
+
+def _whole_process(registers: Matrix) -> _Process:
     length = REDUCED.scalar("order") + 1
     lists = Lists(REDUCED.stream("polynomials").data)
 
     polynomial = partial(_polynomial, registers, lists, length)
     gamma = Matrix.new(length)
     gamma.fill(0.0)
-    for first in span(1, 3 * REDUCED.scalar("shocks"), 3):
+    for first in span(2, 3 * REDUCED.scalar("shocks") + 2, 3):
         variance = registers[lists.first(first)]
         ma, ma_length = polynomial(first + 1)
         ar, ar_length = polynomial(first + 2)
@@ -113,8 +121,8 @@ def _ar_and_autocovariances(registers: Matrix) -> tuple[Matrix, Matrix]:
         with when(ar_length > 1):
             longer = larger(ma_length, ar_length)
             add_arma(gamma, variance, ma[:longer], ar[:longer])
-    whole_ar, _ = polynomial(0)
-    return whole_ar, gamma
+    whole_ar, _ = polynomial(1)
+    return _Process(registers[lists.first(0)], whole_ar, gamma)
 
 
 def _polynomial(registers: Matrix, lists: Lists, length: Size, index: Size) -> tuple[Matrix, Size]:
@@ -145,11 +153,11 @@ class _Sums:
         return logarithm(self.determinant.value) + self._exponent.value * log_of(2)
 
 
-def _filter(series: Size, ar: Matrix, gamma: Matrix, sums: _Sums, rotate: Rotate | None) -> None:
+def _filter(series: Size, process: _Process, sums: _Sums, rotate: Rotate | None) -> None:
     data = REDUCED.stream("data")
     extent = REDUCED.stream("extents").at(series, 0, 2)
     steps = extent[0]
-    array = _FastArray(ar, gamma, columns=data.length(2))
+    array = _FastArray(process.ar, process.gamma, columns=data.length(2))
     regression = None if rotate is None else _Regression(rotate, extent[1], data.length(2))
     for first in span(0, steps, _BLOCK):
         array.drop_negligible()
@@ -157,12 +165,13 @@ def _filter(series: Size, ar: Matrix, gamma: Matrix, sums: _Sums, rotate: Rotate
             values = data.at(series, step, data.length(2))
             sums.determinant.value *= array.Re.value
             sums.least_Re.value = minimum(array.Re.value, sums.least_Re.value)
-            e = array.innovation(values, 0)
+            y = values[0] - process.mean
+            e = array.innovation(y, 0)
             if regression is None:
                 sums.squares.value += e * array.reciprocal.value * e
             else:
-                regression.add(array, values, step - first)
-            array.advance(values[0], e)
+                regression.add(array, e, values, step - first)
+            array.advance(y, e)
         sums.keep_in_range()
         if regression is not None:
             regression.rotate_in()
@@ -205,8 +214,8 @@ class _FastArray:
             self._L[i] = select(is_negligible, 0.0, self._L[i])
             self._is_settled.value &= negate(anywhere(negate(is_negligible)))
 
-    def innovation(self, values: Record, column: Size) -> Number:
-        return values[column] - self._means[0, column]
+    def innovation(self, value: Number, column: Size) -> Number:
+        return value - self._means[0, column]
 
     def update_mean(self, column: Size, value: Number, e: Number) -> None:
         for i in span(0, self._order):
@@ -243,13 +252,13 @@ class _Regression:
         self._A = Matrix.new(most_rows, most_rows + _BLOCK)
         self._A.fill(0.0)
 
-    def add(self, array: _FastArray, values: Record, place: Size) -> None:
+    def add(self, array: _FastArray, of_y: Number, values: Record, place: Size) -> None:
         """This step's whitened innovations. It also updates the regressors' means."""
         column = self._first + place
         whitener = array.reciprocal.value.sqrt()
-        self._A[self._count, column] = array.innovation(values, 0) * whitener
+        self._A[self._count, column] = of_y * whitener
         for j in span(1, self._count + 1):
-            e = array.innovation(values, j)
+            e = array.innovation(values[j], j)
             self._A[j - 1, column] = e * whitener
             array.update_mean(j, values[j], e)
 
