@@ -39,7 +39,7 @@ if _typing.TYPE_CHECKING:
     from . import models
     from ._calls.gradient import Gradient, gradient
     from ._calls.inspect import Blocks, StageArrays, StepArrays, inspect_step
-    from ._fitting.backtest import backtest
+    from ._fitting.backtests.windows import backtest
     from ._fitting.em import EMResult, em
     from ._fitting.fit import fit
     from ._fitting.many.result import ManyFits
@@ -63,7 +63,7 @@ __all__ = [
 _ON_FIRST_USE = {
     "_calls.gradient": ("Gradient", "gradient"),
     "_calls.inspect": ("Blocks", "StageArrays", "StepArrays", "inspect_step"),
-    "_fitting.backtest": ("backtest",),
+    "_fitting.backtests.windows": ("backtest",),
     "_fitting.em": ("EMResult", "em"),
     "_fitting.fit": ("fit",),
     "_fitting.many.result": ("ManyFits",),

@@ -84,18 +84,22 @@ class Forecast(Summarised):
         shown = self.observations
         if isinstance(shown, LazyGaussian):
             return Table([repr(self)])
-        is_batch = shown.mean.ndim == 3
-        each = zip(self._series_names, shown, strict=True) if is_batch else [(None, shown)]  # type: ignore[call-overload]
-        rows = (
-            (str(name), *row) if is_batch else row
-            for name, one in each
-            for row in _printed_rows(one, self._power)
-        )
-        printed = list(islice(rows, _MOST_ROWS_PRINTED))
-        header = ["series"] * is_batch + ["output"] * (shown.mean.shape[-1] > 1)
-        header += ["", "forecast", "lower", "upper"]
+        rows = list(islice(self._printed_rows(), _MOST_ROWS_PRINTED))
+        header = ["", "forecast", "lower", "upper"]
+        if shown.mean.shape[-1] > 1:
+            header.insert(0, "output")
+        if shown.mean.ndim == 3:
+            header.insert(0, "series")
         title = f"Forecast with {_LEVEL:.0%} bounds"
-        return Table([title], header, printed, left_out=shown.mean.size - len(printed))
+        return Table([title], header, rows, left_out=shown.mean.size - len(rows))
+
+    def _printed_rows(self) -> Iterator[tuple[str, ...]]:
+        if self.observations.mean.ndim < 3:
+            yield from _printed_rows(self.observations, self._power)
+            return
+        for place, name in enumerate(self._series_names):
+            for row in _printed_rows(self.observations[place], self._power):
+                yield str(name), *row
 
     def __repr__(self) -> str:
         return f"Forecast(states={self.states}, observations={self.observations})"

@@ -69,18 +69,18 @@ def message_for(failure: str) -> str:
     return f"did not converge: {failure}" if failure else "converged"
 
 
-def warn_of_failures(found: Any, series: Any = None) -> None:
+def warn_of_failures(found: Any, series: Any = None, preface: str = "") -> None:
     """For a `FitResult`, or a `ManyFits` with the names of its `series`."""
     if isinstance(found.message, str):
         if not found.converged:
-            warn(f"fit {found.message}", ConvergenceWarning)
+            warn(f"{preface}fit {found.message}", ConvergenceWarning)
         return
     failed = np.flatnonzero(~found.converged).tolist()
     if not failed:
         return
     first, *others = (k if series is None else series[k] for k in failed)
     message = f"fit of {len(failed)} series failed; series {first!r} {found.message[failed[0]]}"
-    warn(message + others_like_it(others), ConvergenceWarning)
+    warn(preface + message + others_like_it(others), ConvergenceWarning)
 
 
 def others_like_it(names: list[Any]) -> str:

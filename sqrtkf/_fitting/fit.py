@@ -7,10 +7,9 @@ from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 
-from .._base.containers import is_frame, is_pandas, is_stacked, tags_of
-from .._base.errors import InputWarning, ModelError, check_count, warn
+from .._base.containers import is_frame, is_pandas
+from .._base.errors import ModelError
 from .._base.lazy import late_import
-from .._estimates.box_cox import read_power
 from .._run.options import OptionArguments
 from ..models import Family
 from ..models._auto_arima import automatic_part
@@ -18,7 +17,7 @@ from ..models._regression import regressions_of
 from .answer import warn_of_failures
 from .batched.fit import fit_family
 from .black_box.fit import fit_function
-from .request import Request
+from .request import Request, warn_if_stacked
 from .result import FitResult
 
 
@@ -77,11 +76,9 @@ def fit(
     takes a table, a dict or a list of series, and gives a `ManyFits`. Without convergence there is
     a `ConvergenceWarning`, and the best point seen is returned.
     """
-    if max_evaluations is not None:
-        max_evaluations = check_count("max_evaluations", max_evaluations, 1)
-    request = Request(y, bool(each), max_evaluations, options, fixed, start, read_power(transform))
+    request = Request.of(y, each, max_evaluations, options, fixed, start, transform)
     if not each:
-        _warn_if_stacked(y)
+        warn_if_stacked(y)
     if callable(build):
         found = fit_function(build, request, bounds, names)
     elif not isinstance(build, Family):
@@ -112,12 +109,3 @@ def _is_plain_batch(family: Family, y: Any) -> bool:
         except ValueError:  # their lengths differ
             return False
     return getattr(y, "ndim", 0) == 3
-
-
-def _warn_if_stacked(y: Any) -> None:
-    if is_pandas(y) and is_stacked(tags_of(y).index):
-        warn(
-            "the index of y has several levels, as that of stacked series does, and all its rows "
-            "are taken as one series; give each=True for many, or y.to_numpy() for one",
-            InputWarning,
-        )

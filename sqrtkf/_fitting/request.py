@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.containers import has_labels, tags_of
-from .._base.errors import ModelError
+from .._base.containers import has_labels, is_pandas, is_stacked, tags_of
+from .._base.errors import InputWarning, ModelError, check_count, warn
 from .._base.numbers import Array, read_numbers
-from .._estimates.box_cox import describe, is_out_of_domain, transformed
+from .._estimates.box_cox import describe, is_out_of_domain, read_power, transformed
 from .._estimates.regularity import written
 from .._run.options import OptionArguments
 
@@ -30,9 +30,33 @@ class Request(NamedTuple):
     power: float | None = None
     """Of the transform."""
 
+    @classmethod
+    def of(
+        cls,
+        y: Any,
+        each: Any,
+        max_evaluations: Any,
+        options: OptionArguments,
+        fixed: Any,
+        start: Any,
+        transform: Any,
+    ) -> Request:
+        if max_evaluations is not None:
+            max_evaluations = check_count("max_evaluations", max_evaluations, 1)
+        return cls(y, bool(each), max_evaluations, options, fixed, start, read_power(transform))
+
     @property
     def quiet_options(self) -> OptionArguments:
         return {**self.options, "progress": False}
+
+
+def warn_if_stacked(y: Any) -> None:
+    if is_pandas(y) and is_stacked(tags_of(y).index):
+        warn(
+            "the index of y has several levels, as that of stacked series does, and all its rows "
+            "are taken as one series; give each=True for many, or y.to_numpy() for one",
+            InputWarning,
+        )
 
 
 def read_data(request: Request) -> tuple[Array, dict[int, str]]:

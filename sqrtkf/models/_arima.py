@@ -10,24 +10,21 @@ offsets add μ.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from copy import copy
 from itertools import accumulate, pairwise
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from .._base.errors import ModelError, check_choice, check_count
 from .._base.lazy import lazy
 from .._base.numbers import Array
+from ._arima_orders import Lags, highest, listed, read_constant, read_orders
 from ._arima_starts import Sample, cancelling_starts, root_guesses, yule_walker_start
 from ._family import Part, check_states
 from ._polynomials import Polynomial, Polynomials, product
 from ._reduced import ONE, Arma, ReducedForm, Shock
 from ._transforms import free_variance, variance
-
-Lags: TypeAlias = int | tuple[int, ...]
-"""All up to this one, or just these."""
 
 _PREFIXES = ("ar.", "ma.", "ar.S.", "ma.S.")
 """Of the names of each polynomial's coefficients."""
@@ -50,17 +47,17 @@ class ARIMA(Part):
         self, order: Any, seasonal_order: Any = (0, 0, 0, 0), constant: bool = False
     ) -> None:
         super().__init__()
-        self.order, self.seasonal_order = _read_orders(order, seasonal_order)
+        self.order, self.seasonal_order = read_orders(order, seasonal_order)
         p, d, q = self.order
         P, D, Q, s = self.seasonal_order
-        self.constant = _read_constant(constant, differences=d + D)
+        self.constant = read_constant(constant, differences=d + D)
         self._lags = d + D * s
         """The number of states that undo the differences."""
         self._size = max(self._degree(p, P), self._degree(q, Q) + 1)
         """The number of ARMA states."""
         check_states(self._lags + self._size, repr(self))
 
-        counts = [len(_listed(lags)) for lags in (p, q, P, Q)]
+        counts = [len(listed(lags)) for lags in (p, q, P, Q)]
         ends = accumulate([int(self.constant), *counts, 1])
         self._groups = [slice(*pair) for pair in pairwise(ends)]
         """The places of φ, θ, Φ, Θ and σ² among the parameters."""
@@ -94,7 +91,7 @@ class ARIMA(Part):
         return self.seasonal_order[-1]  # type: ignore[no-any-return]
 
     def _degree(self, plain: Lags, seasonal: Lags) -> int:
-        return _highest(plain) + _highest(seasonal) * self._period
+        return highest(plain) + highest(seasonal) * self._period
 
     @lazy
     def polynomials(self) -> Polynomials:
@@ -103,7 +100,7 @@ class ARIMA(Part):
 
         def polynomial(group: int, given: Lags, spacing: int) -> Polynomial:
             places = self._groups[group]
-            lags = tuple(lag * spacing for lag in _listed(given))
+            lags = tuple(lag * spacing for lag in listed(given))
             is_whole = all(lag == k * lags[0] for k, lag in enumerate(lags, 1))
             is_held = any(places.start <= place < places.stop for place in self._held)
             return Polynomial(places, lags, group % 2 == 0, is_direct=is_held or not is_whole)
@@ -267,57 +264,6 @@ class ARIMA(Part):
         for lag in self._difference_lags:
             y = y[:, lag:] - y[:, :-lag]
         return y
-
-
-def _listed(lags: Lags) -> Sequence[int]:
-    return range(1, lags + 1) if isinstance(lags, int) else lags
-
-
-def _highest(lags: Lags) -> int:
-    return lags if isinstance(lags, int) else lags[-1]
-
-
-def _read_orders(order: Any, seasonal_order: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    if not (_has_length(order, 3) and _has_length(seasonal_order, 4)):
-        raise ModelError(
-            "order must be (p, d, q) and seasonal_order (P, D, Q, period); "
-            f"got {order!r} and {seasonal_order!r}"
-        )
-    p, q, P, Q = map(_read_lags, (order[0], order[2], seasonal_order[0], seasonal_order[2]))
-    others = order[1], seasonal_order[1], seasonal_order[3]
-    d, D, period = (check_count("each order", k) for k in others)
-    if (P or D or Q) and period < 2:
-        raise ModelError(f"the seasonal period must be at least 2; got {period}")
-    return (p, d, q), (P, D, Q, period)
-
-
-def _read_lags(given: Any) -> Lags:
-    """A count, unless some lag is left out."""
-    if isinstance(given, int | str) or not np.iterable(given):
-        return check_count("each order", given)
-    lags = list(given)
-    if all(np.ndim(lag) == 0 and lag in (0, 1) for lag in lags):  # statsmodels' switches
-        lags = [place for place, is_on in enumerate(lags, 1) if is_on]
-    lags = sorted(check_count("each lag", lag, 1) for lag in lags)
-    if len(set(lags)) < len(lags):
-        raise ModelError(f"a lag may be listed only once; got {lags}")
-    return len(lags) if max(lags, default=0) == len(lags) else tuple(lags)
-
-
-def _read_constant(constant: Any, differences: int) -> bool:
-    check_choice("constant", constant, (False, True))
-    if constant and differences > 1:
-        raise ModelError(
-            f"a constant needs d + D of 0, for a mean, or 1, for a drift; got {differences}. "
-            "For a curved trend add a Regression on a power of time"
-        )
-    return bool(constant)
-
-
-def _has_length(order: Any, length: int) -> bool:
-    # `np.ndim` alone would fail on a sequence whose entries differ in shape.
-    is_sequence = isinstance(order, Sequence) or np.ndim(order) == 1
-    return is_sequence and len(order) == length
 
 
 def _fixed_matrices(d: int, D: int, period: int, arma_states: int) -> tuple[Array, Array]:

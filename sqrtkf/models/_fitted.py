@@ -16,7 +16,7 @@ from .._model.model import Model, parts_of
 from ._arima import ARIMA
 from ._family import Family, Part, by_part, distinct, family_of, model_of, periods_of
 from ._future import Coming
-from ._regression import Regression, regressions_of
+from ._regression import Regression, regressions_of, with_regressions
 
 
 class Smoothed(Protocol):
@@ -52,11 +52,11 @@ class Fitted(Family):
 
     def continued(self, regressors: Sequence[Sequence[Array]]) -> Fitted:
         """With more steps. Each entry has further rows of X for each regression."""
-        longer = {
-            part: part.with_rows(np.concatenate([part.X, *more]))
+        longer = [
+            part.with_rows(np.concatenate([part.X, *more]))
             for part, *more in zip(regressions_of(self), *regressors, strict=True)
-        }
-        return Fitted(Family([longer.get(part, part) for part in self.parts]), self._params)  # type: ignore[call-overload]
+        ]
+        return Fitted(with_regressions(self, longer), self._params)
 
     def model(self) -> Model:
         return model_of(self, self._params)

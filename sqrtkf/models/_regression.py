@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._base.containers import has_labels, holds_many_tables, tags_of
 from .._base.errors import ModelError, optional_module
 from .._base.numbers import Array, read_numbers
 from .._estimates.regularity import written
-from ._family import Family, Part, check_states
+from ._family import Family, Part, check_states, family_of
 from ._future import Coming, dated_rows, labels_of_rows, named_columns
 from ._reduced import ONE, ReducedForm
 from ._transforms import variance
@@ -143,3 +144,11 @@ class Regression(Part):
 
 def regressions_of(family: Family) -> list[Regression]:
     return [part for part in family.parts if isinstance(part, Regression)]
+
+
+def with_regressions(family: Family, regressions: Sequence[Regression]) -> Family:
+    """The family with these in the places of its own."""
+    others = iter(regressions)
+    return family_of(
+        [next(others) if isinstance(part, Regression) else part for part in family.parts]
+    )

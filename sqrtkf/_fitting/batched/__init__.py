@@ -5,6 +5,9 @@ runs on free numbers without bounds, which each part maps to its valid parameter
 negative log-likelihood, by the first of three routes that applies and keeps its digits.
 
     fit.py          `fit` for a family
+    solve.py        the search, between the two below
+    held.py         fixed parameters
+    constants.py    a rough mean or drift, taken out of y
     search.py       the routes in turn, and the ordinary filter's verdict
     checks.py       data that cannot be fitted
     starts.py       where the runs start, and which goes on

@@ -57,19 +57,29 @@ def estimates(family: Family, minima: Minima, scale: Array, factors: Array | Non
     is_undetermined = np.zeros_like(at_bound)
     if minima.flat.any() or stds.max() > _LEAST_STD_AT_CAP:
         is_flat = _moved_by_flat(minima.flat)
-        is_level = is_flat | (stds > _LEAST_STD_AT_CAP)
-        is_at_cap = is_level & (abs(minima.x) > _NEAR_CAP) & capped_mask(family)
+        is_at_cap = _has_levelled_off(family, minima.x, is_flat | (stds > _LEAST_STD_AT_CAP))
         jacobian = jacobian * ~is_at_cap[:, None]
         at_bound |= is_at_cap & ~jacobian.any(2)
         is_undetermined = (jacobian * is_flat[:, None]).any(2) & ~at_bound
 
     root = jacobian @ minima.cov_root
-    root[at_bound | is_undetermined] = np.nan
+    root[at_bound] = np.nan
+    return Estimates(stepped[0, :, 0].real, *_errors(root, is_undetermined))
+
+
+def _errors(root: Array, is_undetermined: Array) -> tuple[Array, Array]:
+    """`cov` and `stderr`, from a factor of the former."""
+    root[is_undetermined] = np.nan
     cov = root @ root.swapaxes(1, 2)
     stderr = np.hypot.reduce(root, 2, initial=0.0)
     rows, params = is_undetermined.nonzero()
     cov[rows, params, params] = stderr[rows, params] = np.inf
-    return Estimates(stepped[0, :, 0].real, cov, stderr)
+    return cov, stderr
+
+
+def _has_levelled_off(family: Family, free: Array, is_level: Array) -> Array:
+    """A mask of the roots that stand near their cap, where the likelihood no longer changes."""
+    return np.asarray(is_level & (abs(free) > _NEAR_CAP) & capped_mask(family))
 
 
 def _moved_by_flat(flat: Array) -> Array:

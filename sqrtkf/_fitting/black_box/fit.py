@@ -56,17 +56,29 @@ def fit_function(
         options=request.quiet_options if request.each else request.options,
     )
     if request.each:
-        check_batch(y)
-        search_each = partial(_search_each, search=search, blank=_blank_answer(build, start))
-        groups = in_groups(search_each, y, request, _SERIES_PER_GROUP)
-        answer = _joined([answer for group in groups for answer in group], faults)
-        y[np.isnan(answer.loglik)] = np.nan
+        answer = _answer_for_each(search, y, request, faults, _blank_answer(build, start))
     else:
         answer = search(y)
     if fixed:
         params, cov, stderr = with_fixed(answer.params, answer.cov, answer.stderr, fixed)
         answer = answer._replace(params=params, cov=cov, stderr=stderr)
     return fit_result(request, answer, y, names, fixed)
+
+
+def _answer_for_each(
+    search: Callable[[Array], Answer],
+    y: Array,
+    request: Request,
+    faults: dict[int, str],
+    blank: Answer,
+) -> Answer:
+    """It takes the series that have no fit out of y."""
+    check_batch(y)
+    search_each = partial(_search_each, search=search, blank=blank)
+    groups = in_groups(search_each, y, request, _SERIES_PER_GROUP)
+    answer = _joined([answer for group in groups for answer in group], faults)
+    y[np.isnan(answer.loglik)] = np.nan
+    return answer
 
 
 def _build_with_fixed(build: Build, fixed: dict[int, float], free: Array, params: Array) -> Any:

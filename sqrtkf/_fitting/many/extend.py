@@ -14,7 +14,8 @@ from ..request import checked_transform
 from ..result import extended, fitted_family
 from .groups import Group, Grouping, Roster, regressors_key
 from .members import warn_of_series
-from .tables import Collection, Named, read_collection
+from .named import Named
+from .tables import Collection, read_collection
 
 
 def extended_grouping(grouping: Grouping, y: Any, X: Any) -> Grouping:

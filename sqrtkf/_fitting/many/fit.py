@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -71,37 +72,42 @@ def fit_members(
     """It warns only of collinear regressors."""
     entries, faults = _entries(members, request)
     progress.advance(len(faults))
-    is_automatic = automatic_part(members[0].family) is not None
-    if is_automatic:
+    if automatic_part(members[0].family):
         check_request(members[0].family, request)
 
-    entries.sort(key=lambda entry: len(entry.y))
-    size = _CHOSEN_AT_ONCE if is_automatic else SERIES_AT_ONCE
-    is_on_dask = is_dask(request.y) or is_dask_table(request.y)
-    if is_on_dask:  # a task for each of its blocks, or more
-        size = min(size, -(-len(members) // request.y.npartitions))
-    tasks = [entries[own.start : own.stop] for own in even_groups(len(entries), size)]
-    quiet = request._replace(y=None, start=None, each=True, options=request.quiet_options)
-    work = partial(_fit_task, quiet)
-    outcomes = on_dask(work, tasks) if is_on_dask else in_turn(work, tasks, progress)
-
-    candidates: dict[int, Array] = {}
-    collinear: dict[int, str] = {}
-    for outcome in outcomes:
-        faults |= outcome.faults
-        candidates |= outcome.candidates
-        collinear |= outcome.collinearities
-    warn_of_series({members[place].name: f"y {collinear[place]}" for place in sorted(collinear)})
+    outcome = _fit_entries(entries, request, progress)
+    collinear = sorted(outcome.collinearities.items())
+    warn_of_series({members[place].name: f"y {fault}" for place, fault in collinear})
     roster = Roster(
         names=tuple(member.name for member in members),
         indexes=[member.index for member in members],
         lengths=[len(member.y) for member in members],
         columns=columns,
-        faults=faults,
+        faults=faults | outcome.faults,
         power=request.power,
     )
-    groups = [group for outcome in outcomes for group in outcome.groups]
-    return ManyFits(Grouping(roster, groups), candidates if is_automatic else None)
+    return ManyFits(Grouping(roster, outcome.groups), outcome.candidates or None)
+
+
+def _fit_entries(entries: list[_Entry], request: Request, progress: Workers) -> _Outcome:
+    """In tasks of similar lengths."""
+    whole = _Outcome([], {}, {}, {})
+    if not entries:
+        return whole
+    entries.sort(key=lambda entry: len(entry.y))
+    size = _CHOSEN_AT_ONCE if automatic_part(entries[0].family) else SERIES_AT_ONCE
+    is_on_dask = is_dask(request.y) or is_dask_table(request.y)
+    if is_on_dask:  # a task for each of its blocks, or more
+        size = min(size, math.ceil(len(entries) / request.y.npartitions))
+    tasks = [entries[own.start : own.stop] for own in even_groups(len(entries), size)]
+    quiet = request._replace(y=None, start=None, each=True, options=request.quiet_options)
+    work = partial(_fit_task, quiet)
+    for outcome in on_dask(work, tasks) if is_on_dask else in_turn(work, tasks, progress):
+        whole.groups.extend(outcome.groups)
+        whole.faults.update(outcome.faults)
+        whole.collinearities.update(outcome.collinearities)
+        whole.candidates.update(outcome.candidates)
+    return whole
 
 
 def _entries(members: Sequence[Member], request: Request) -> tuple[list[_Entry], dict[int, str]]:

@@ -12,11 +12,11 @@ from ..._base.errors import InputWarning, ModelError, optional_module, warn
 from ..._base.numbers import Array
 from ..._estimates.regularity import dates_of, written
 from ...models import Factors, Family, Regression
-from ...models._family import family_of
-from ...models._regression import regressions_of
+from ...models._regression import regressions_of, with_regressions
 from ..answer import others_like_it
 from ..batched.checks import fault_in_dates
-from .tables import Collection, Named, read_collection
+from .named import Named
+from .tables import Collection, read_collection
 
 
 class Member(NamedTuple):
@@ -103,11 +103,11 @@ def as_table(X: Any) -> Any:
 
 
 def _with_regressors(family: Family, tables: Sequence[Any], series: Named) -> Family:
-    own = {
-        part: _aligned(Regression(as_table(table), part.varying), series)
+    own = [
+        _aligned(Regression(as_table(table), part.varying), series)
         for part, table in zip(regressions_of(family), tables, strict=True)
-    }
-    return family_of([own.get(part, part) for part in family.parts])  # type: ignore[call-overload]
+    ]
+    return with_regressions(family, own)
 
 
 def _aligned(part: Regression, series: Named) -> Regression:

@@ -70,10 +70,12 @@ class _Series(NamedTuple):
 
     @property
     def batch_key(self) -> Hashable:
-        """Gaps cost time, which the other series of a batch would pay too."""
-        has_gaps = np.isnan(self.y).any()
-        regressors = id(self.family) if regressions_of(self.family) else None
-        return self.differencing, regressors, len(self.y).bit_length(), has_gaps and self.place + 1
+        """Gaps could slow the others in a batch, or take them off the quick route."""
+        if regressions_of(self.family):
+            return self.differencing, id(self.family)
+        seen = np.flatnonzero(~np.isnan(self.y))
+        is_plain = self.differencing.lags + 1 < len(seen) == seen[-1] - seen[0] + 1
+        return (self.differencing, len(self.y).bit_length()) if is_plain else self.place
 
 
 def choose(ys: Sequence[Array], families: Sequence[Family], options: Options) -> list[Choice | str]:

@@ -58,6 +58,30 @@ class _Fits(NamedTuple):
     free: Array
     params: Array
 
+    def trial(self, series: int, verdict: Verdict, arima: ARIMA) -> Trial:
+        loglik = float(self.loglik[series])
+        if verdict != Verdict.VALID:
+            return Trial(verdict, loglik)
+        free = dict(zip(arima.parameters, self.free[series].tolist(), strict=True))
+        return Trial(verdict, loglik, float(self.aicc[series]), free, self.params[series])
+
+
+def _starts(arima: ARIMA, near: Sequence[Trial | None]) -> Array:
+    """(series, tries, free numbers). A partial autocorrelation of zero adds a term for nothing."""
+    starts = np.tile(arima.plain_starts()[0], (len(near), 2 if any(near) else 1, 1))
+    for row, trial in zip(starts, near, strict=True):
+        if trial is not None:
+            row[1, :-1] = [trial.free.get(name, 0.0) for name in arima.parameters[:-1]]
+    return starts
+
+
+def _has_clear_roots(arima: ARIMA, params: Array) -> Array:
+    is_clear = np.ones(len(params), bool)
+    for polynomial in arima.polynomials:
+        if polynomial.order:
+            is_clear &= polynomial.has_roots_beyond(params[:, polynomial.places], LEAST_ROOT)
+    return is_clear
+
 
 class Scorer:
     """For y (B, T, 1), whose series have this differencing and the regressors of this family."""
@@ -82,36 +106,19 @@ class Scorer:
             arima = arima_of(candidate, self._differencing)
         except ModelError:  # it has too many states
             return [Trial(Verdict.NO_FIT)] * len(series)
-        names = arima.parameters
-        starts = np.tile(arima.plain_starts()[0], (len(series), 2 if any(near) else 1, 1))
-        for row, trial in zip(starts, near, strict=True):
-            if trial is not None:
-                row[1, :-1] = [trial.free.get(name, 0.0) for name in names[:-1]]
+        starts = _starts(arima, near)
+        fits = self._by_reduced_form(arima, series, starts)
+        if fits is None:
+            fits = self._by_search(arima, series, starts)
 
-        fits = self._by_reduced_form(arima, series, starts) or self._by_search(
-            arima, series, starts
+        is_short = self._values[series] <= self._differencing.lags + len(arima.parameters) + 1
+        verdicts = np.where(
+            _has_clear_roots(arima, fits.params), Verdict.VALID, Verdict.NEAR_UNIT_ROOT
         )
-        is_clear = np.ones(len(series), bool)
-        for polynomial in arima.polynomials:
-            if polynomial.order:
-                is_clear &= polynomial.has_roots_beyond(
-                    fits.params[:, polynomial.places], LEAST_ROOT
-                )
-
-        found = []
-        is_short = self._values[series] <= self._differencing.lags + len(names) + 1
-        for k, (loglik, score) in enumerate(
-            zip(fits.loglik.tolist(), fits.aicc.tolist(), strict=True)
-        ):
-            if not score < np.inf:
-                is_too_few = is_short[k] or np.isfinite(loglik)
-                found.append(Trial(Verdict.TOO_FEW_VALUES if is_too_few else Verdict.NO_FIT))
-            elif not is_clear[k]:
-                found.append(Trial(Verdict.NEAR_UNIT_ROOT, loglik))
-            else:
-                free = dict(zip(names, fits.free[k].tolist(), strict=True))
-                found.append(Trial(Verdict.VALID, loglik, score, free, fits.params[k]))
-        return found
+        has_no_score = ~(fits.aicc < np.inf)
+        verdicts[has_no_score] = Verdict.NO_FIT
+        verdicts[has_no_score & (is_short | np.isfinite(fits.loglik))] = Verdict.TOO_FEW_VALUES
+        return [fits.trial(k, verdict, arima) for k, verdict in enumerate(verdicts.tolist())]
 
     def _by_reduced_form(self, arima: ARIMA, series: Array, starts: Array) -> _Fits | None:
         """The descent of the search alone, without a Hessian or a result."""
