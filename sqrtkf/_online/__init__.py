@@ -31,6 +31,8 @@ the library's ordinary time loop, as one step of a model that does nothing else.
     compiled_call.py   binds one compiled call to its buffers
     staged.py          the kernel of a compiled call
 
-    storage.py         the saved file
+    files.py           the container of any saved filter
+    stored_model.py    a model and its options in such a file
+    storage.py         the file of an `OnlineFilter`
     restoring.py       from saved arrays to a state that the kernels can trust
 """

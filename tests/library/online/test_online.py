@@ -177,7 +177,7 @@ def test_damage_is_refused_or_harmless(saved):
 
 @pytest.mark.parametrize(
     ("changes", "message"),
-    [({"version": 5}, "version 5, newer"), ({"state.mean": np.ones(9)}, "checksum")],
+    [({"version": 6}, "version 6, newer"), ({"state.mean": np.ones(9)}, "checksum")],
 )
 def test_edited_and_newer_files_are_refused(saved, changes, message):
     with np.load(saved) as file:
