@@ -46,14 +46,15 @@ if _typing.TYPE_CHECKING:
     from ._fitting.result import FitResult
     from ._nonlinear.method import Unscented
     from ._nonlinear.model import NonlinearModel
+    from ._online.bank.bank import FilterBank
     from ._online.nonlinear import NonlinearFilter
     from ._online.online import OnlineFilter
 
 __version__ = "0.2.0"
 __all__ = [
     "ALGORITHMS", "ROTATORS", "AccuracyWarning", "Blocks", "ConvergenceWarning", "Diagnostics",
-    "Diagonal", "EMResult", "Factor", "FilterResult", "FitResult", "Forecast", "Gaussian",
-    "Gradient", "InputWarning", "ManyFits", "Model", "ModelError", "NonlinearFilter",
+    "Diagonal", "EMResult", "Factor", "FilterBank", "FilterResult", "FitResult", "Forecast",
+    "Gaussian", "Gradient", "InputWarning", "ManyFits", "Model", "ModelError", "NonlinearFilter",
     "NonlinearModel", "NumericalError", "OnlineFilter", "Rotator", "SmoothResult", "SpeedWarning",
     "StageArrays", "StepArrays", "TooLargeError", "Unscented", "arrays", "backtest", "discretize",
     "em", "filter", "fit", "forecast", "gradient", "inspect_step", "loglik", "models",
@@ -70,6 +71,7 @@ _ON_FIRST_USE = {
     "_fitting.result": ("FitResult",),
     "_nonlinear.method": ("Unscented",),
     "_nonlinear.model": ("NonlinearModel",),
+    "_online.bank.bank": ("FilterBank",),
     "_online.nonlinear": ("NonlinearFilter",),
     "_online.online": ("OnlineFilter",),
 }

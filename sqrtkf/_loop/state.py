@@ -5,7 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from sqrtkf_kernels.weights import Weights
+from sqrtkf_kernels.linalg import set_identity
+from sqrtkf_kernels.staging import Matrix, Size
+from sqrtkf_kernels.weights import UNIT, Weights
 
 
 @dataclass(eq=False)
@@ -31,3 +33,12 @@ class Innovation:
     root: Any
     weights: Weights
     whitened: Any
+
+
+def nothing_measured(p: Size) -> Innovation:
+    """For a time update alone."""
+    root = Matrix.new(p, p)
+    whitened = Matrix.new(p)
+    set_identity(root)
+    whitened.fill(0.0)
+    return Innovation(root, UNIT, whitened)

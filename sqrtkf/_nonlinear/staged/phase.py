@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import cast
 
-from sqrtkf_kernels.linalg import set_identity
 from sqrtkf_kernels.staging import Cell, Matrix, Size, select, span
 from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import UNIT, Weights
@@ -21,7 +20,7 @@ from ..._loop.context import Run, Step
 from ..._loop.inputs import Inputs
 from ..._loop.proper import ProperPhase
 from ..._loop.recursion import StageUpdate
-from ..._loop.state import Innovation, State
+from ..._loop.state import Innovation, State, nothing_measured
 from ..._loop.terms import Terms
 from ..._loop.triangles import zero_if_finite
 from ..._loop.variant import Role
@@ -52,7 +51,7 @@ def _recursion(
     terms = Terms(step, inputs, prior)
     given = _given_estimate(step) if how.about is About.GIVEN else None
     if how.h is None:
-        innovation = _nothing_measured(step)
+        innovation = nothing_measured(step.run.p)
         return _time_update(how, terms, prior, about=given or prior).result, innovation
 
     measurement = _measurement_update(how, terms, inputs, about=given or prior)
@@ -71,14 +70,6 @@ def _given_estimate(step: Step) -> State:
     mean = step.record("about_mean", n).load()
     root = step.record("about_root", n, n).load()
     return State(UNIT, mean, root)
-
-
-def _nothing_measured(step: Step) -> Innovation:
-    root = Matrix.new(step.run.p, step.run.p)
-    whitened = Matrix.new(step.run.p)
-    set_identity(root)
-    whitened.fill(0.0)
-    return Innovation(root, UNIT, whitened)
 
 
 def _measurement_update(

@@ -1,0 +1,93 @@
+"""Phases of the time loop that make a part of a step, for the builder `srcf_split`."""
+
+from __future__ import annotations
+
+from sqrtkf_kernels.staging import Cell, Matrix, Number, Size, as_real, sources, span, target
+from sqrtkf_kernels.weights import UNIT, Weights
+
+from ..._loop.context import Run, Step
+from ..._loop.failure import Failure
+from ..._loop.inputs import Inputs
+from ..._loop.proper import ProperPhase
+from ..._loop.recursion import StageUpdate
+from ..._loop.signature import REAL, WORKING, Signature
+from ..._loop.state import Innovation, State, nothing_measured
+from ..._loop.terms import Terms
+from ..._loop.triangles import remainder, square_factor
+
+
+class MeasurementPhase(ProperPhase):
+    def __init__(self, run: Run, series: Size, state: State) -> None:
+        super().__init__(run, series, state, _measure)
+
+
+class TimePhase(ProperPhase):
+    def __init__(self, run: Run, series: Size, state: State) -> None:
+        super().__init__(run, series, state, _move)
+
+
+def _measure(step: Step, inputs: Inputs, prior: State) -> tuple[State, Innovation]:
+    terms = Terms(step, inputs, prior).for_stage("measurement", prior)
+    update = StageUpdate(terms, step.variant.builder.stages[0], lower=True)
+    return update.result, update.innovation
+
+
+def _move(step: Step, inputs: Inputs, prior: State) -> tuple[State, Innovation]:
+    terms = Terms(step, inputs, prior).for_stage("time", prior)
+    return StageUpdate(terms, step.variant.builder.stages[1]).result, nothing_measured(step.run.p)
+
+
+class DistancePhase:
+    """|Reh⁻¹ (detection - H x - d)|² for each detection. The state stays as it is.
+
+    y is zero, but NaN for the components that the detections lack, and they have zeros there.
+    """
+
+    arguments = Signature(
+        detections=WORKING,  # one in the place of each step
+        distances=REAL,  # (tracks, detections)
+    )
+    is_diffuse = False
+
+    def __init__(self, run: Run, series: Size, state: State) -> None:
+        self._state = state
+
+    def advance(self, step: Step, inputs: Inputs) -> None:
+        run, state = step.run, self._state
+        # Row C1 alone: [Rh, H Ph] → [Reh, 0]
+        HPh = (inputs.H @ step.term(state.root)).matrix
+        noise = inputs.noise.Rh.matrix, inputs.noise.R_weights
+        U, scales = _unit_form(step, *square_factor(run.rotate, noise, (HPh, state.weights)))
+        offset = (inputs.y - inputs.H @ step.term(state.mean)).matrix
+
+        detections = run.stream("detections")
+        e = Matrix.new(run.p)
+        for j in span(0, detections.length(1)):
+            detection = detections.at(0, j, run.p)
+            squares = Cell(as_real(0.0))
+            for k in span(0, run.p):
+                e[k] = detection[k] + offset[k]
+                e[k] = remainder(U, e, e, k)
+                squares.value += (e[k] * scales[k]).abs2()
+            run.stream("distances").at(step.series, j, 1)[0] = squares.value
+
+    def finish(self) -> Number:
+        return as_real(0.0).to_double()
+
+
+def _unit_form(step: Step, root: Matrix, weights: Weights) -> tuple[Matrix, Matrix]:
+    """U and s with Reh = U diag(s)⁻¹ and a unit diagonal in U, so that no detection divides."""
+    size = root.rows
+    scales = Matrix.new(size, real=True)
+    for k in span(0, size):
+        pivot = root[k, k].real
+        deviation = pivot if weights is UNIT else pivot * weights[k].sqrt()
+        step.require(deviation >= float(target().limits.tiny), Failure.SINGULAR_INNOVATION)
+        scales[k] = 1.0 / deviation
+        reciprocal = 1.0 / pivot
+        for i in span(k + 1, size):
+            root[i, k] *= reciprocal
+    return root, scales
+
+
+sources.watch(__name__)
