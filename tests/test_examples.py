@@ -76,3 +76,9 @@ def test_the_manual(page, tmp_path, monkeypatch):
     assert text.startswith("# ")
     for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / link).exists(), link
+
+
+def test_boxes(tmp_path):
+    people = example("boxes", tmp_path / "boxes.png")["people"]
+    assert len(people) == 12
+    assert min(map(len, people)) > 35

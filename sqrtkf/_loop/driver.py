@@ -14,7 +14,10 @@ from .variant import Role, Variant
 
 
 class Phase(Protocol):
-    """Takes one series through the steps of one call, and changes its `State` in place."""
+    """Takes one series through the steps of one call, and changes its `State` in place.
+
+    One that `only_reads` it says so by that attribute, and is not asked to `finish`.
+    """
 
     def advance(self, step: Step, inputs: Inputs) -> None: ...
 
@@ -33,6 +36,8 @@ def time_loop(variant: Variant) -> None:
         for index in span(0, run.stream("y").length(1)):
             step = Step(run, series, index)
             phase.advance(step, Inputs(step, had_gap))
+        if getattr(phase, "only_reads", False):
+            continue
         with rolled():
             for field, record in records.items():
                 record.assign(getattr(state, field))

@@ -16,7 +16,7 @@ from ..._estimates.factored import FactoredCovariance
 from ..._estimates.gaussian import Gaussian, snapshot
 from ..._run.state import StateArrays, initial_state
 from ..._run.system import Prior, prior_of
-from ..arguments import checked_gate
+from ..arguments import checked_gate, size_of
 from . import storage
 from .matrices import Reader
 from .setup import Setup
@@ -38,7 +38,9 @@ class FilterBank:
         self._extended = setup.stepper.extended
         self._n = setup.stepper.form.n
         prior = setup.stepper.whole_system.prior
-        first = self._state_from(Prior(prior.mean, prior.root, flat=None))
+        first = self._state_from(
+            Prior(np.zeros((1, 1, self._n), self._dtype), prior.root, flat=None)
+        )
         self._layout = Layout(first)
         self._newborn = self._layout.packed(first)
         self._tracks = Tracks(self._layout)
@@ -93,19 +95,20 @@ class FilterBank:
         if isinstance(means, Gaussian):
             if P0 is not None:
                 raise ModelError("a Gaussian has its own covariance; give it or P0, not both")
-            return self._tracks.append(self._records_of(means))
+            records = self._records_of(means)
+            return self._tracks.append(records, self._tracks.coming(len(records)))
         means = self._reader(self.ids).vectors("means", means, self._n)
-        read = self._reader(self._tracks.coming(len(means)))
-        records = self._newborn.repeat(len(means))
-        if not len(means):
-            return self._tracks.append(records)
-        state = self._layout.views(records)
-        with_low_part(state, "mean")[...] = read.matrix("means", means, (self._n,))
+        ids = self._tracks.coming(len(means))
+        if not len(ids):
+            return ids
+        read = self._reader(ids)
+        records = self._newborn.repeat(len(ids))
+        self._layout.field(records, "mean")[:, 0] = read.finite("means", means, is_for_each=True)
         if P0 is not None:
-            with_low_part(state, "root")[...] = read.factor("P0", P0, self._n)
+            with_low_part(self._layout.views(records), "root")[...] = read.factor("P0", P0, self._n)
         elif self._setup.is_diffuse:
             raise ModelError("a track needs a proper start, and the model's is diffuse; give P0")
-        return self._tracks.append(records)
+        return self._tracks.append(records, ids)
 
     def remove(self, ids: Any) -> None:
         self._tracks.remove(self._tracks.rows_of(ids, may_repeat=True))
@@ -143,10 +146,11 @@ class FilterBank:
         `sensor` has any H and d, or for a nonlinear model any h, u and angles.
         """
         rows, read = self._named(ids, may_repeat=True)
-        if not len(read.ids) or (np.ndim(y) and not len(y)):
+        if not len(read.ids) or size_of(y) == 0:
             return np.zeros((len(read.ids), self._setup.count_of(y, sensor)))
-        state = self._layout.views(self._tracks.copies(rows))
-        return self._setup.steps_for(sensor).distances(state, read, y, R, **sensor)  # type: ignore[no-any-return]
+        records = self._tracks.records if rows is None else self._tracks.copies(rows)
+        steps = self._setup.steps_for(sensor)
+        return steps.distances(self._layout.views(records), read, y, R, **sensor)  # type: ignore[no-any-return]
 
     def update(
         self, y: Any, ids: Any = None, R: Any = None, gate: float | None = None, **sensor: Any

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sqrtkf_kernels.double_double import DoubleDouble, split_low_parts
+from sqrtkf_kernels.double_double import LOW, DoubleDouble, split_low_parts
 
 from ..._base.errors import ModelError
 from ..._base.numbers import Array, converted, real_type
@@ -20,6 +20,7 @@ from .loops import LoopForm, Loops
 from .matrices import Reader
 from .staged import DistancePhase, MeasurementPhase, TimePhase
 
+_MOTION = ("F", "Q", "c", "forgetting")
 _TRANSFORM = LoopForm(TimePhase)
 
 
@@ -30,14 +31,15 @@ class LinearSteps:
         self._extended = stepper.extended
         self._form = stepper.form
         self._stacks = stepper.parts.stacks
-        self._motion = stepper.updates.time_update(time=0).system.inputs
+        motion = stepper.updates.time_update(time=0).system.inputs
+        self._motion = {name: a for name, a in motion.items() if name.removesuffix(LOW) in _MOTION}
         self._prediction = LoopForm(TimePhase, forgets=stepper.form.forgets)
         self._sensors: dict[int, tuple[dict[str, Array], bool]] = {}
         """By p, what the model has of H, R and d at that size, and whether its R is singular."""
 
     def predict(self, state: StateArrays, read: Reader, F: Any, Q: Any, c: Any, G: Any) -> None:
         n = self._form.n
-        arrays = {**self._motion, **state}
+        arrays = self._motion | state
         if F is not None:
             self._replace(arrays, F=read.matrix("F", F, (n, n)))
         if c is not None:
@@ -69,21 +71,28 @@ class LinearSteps:
     ) -> Array:
         p = self._size_of(H)
         arrays, _ = self.sensor(read, p, R, H, d)
-        arrays |= state
         detections = read.vectors("y", y, p)
         form = LoopForm(DistancePhase, p, H is None)
-
-        def measured(detections: Array, pattern: Array) -> Array:
-            distances = np.empty((len(read.ids), len(detections)), real_type(self._dtype))
-            own = {"y": pattern[None, None], "detections": detections[None], "distances": distances}
-            self._loops.run(form, arrays | own, read.ids)
-            return distances
-
+        arrays |= state
         if np.count_nonzero(np.isfinite(detections)) == detections.size:
-            return measured(detections, np.zeros(p, self._dtype))
+            return self._distances(
+                form, arrays, read.ids, detections, np.zeros((1, 1, p), self._dtype)
+            )
         distances = np.empty((len(read.ids), len(detections)), real_type(self._dtype))
         for columns, pattern in by_missing_components(detections):
-            distances[:, columns] = measured(np.nan_to_num(detections[columns]), pattern)
+            own = np.nan_to_num(detections[columns])
+            distances[:, columns] = self._distances(
+                form, arrays, read.ids, own, pattern[None, None]
+            )
+        return distances
+
+    def _distances(
+        self, form: LoopForm, arrays: dict[str, Array], ids: Array, detections: Array, y: Array
+    ) -> Array:
+        """For detections that lack what `y` does."""
+        distances = np.empty((len(ids), len(detections)), real_type(self._dtype))
+        arrays.update(y=y, detections=detections[None], distances=distances)
+        self._loops.run(form, arrays, ids)
         return distances
 
     def _size_of(self, H: Any) -> int:

@@ -77,6 +77,9 @@ class Reader:
                 f"{name} must have shape {entry}, or {(len(self.ids), *entry)} for the tracks "
                 f"named; got {values.shape}{hint}"
             )
+        return self.finite(name, stack, is_for_each)
+
+    def finite(self, name: str, stack: Array, is_for_each: bool) -> Array:
         is_finite = np.isfinite(stack)
         if np.count_nonzero(is_finite) < stack.size:
             place = is_finite.reshape(len(stack), -1).all(1).argmin()
@@ -94,9 +97,9 @@ class Reader:
 
     def _diagonal_factors(self, name: str, v: Array, size: int) -> Array:
         v = self._variances(name, v, size)
-        factors = np.zeros((len(v) if v.ndim == 2 else 1, size * size))
-        factors[:, :: size + 1] = np.sqrt(v)
-        return converted(name, factors.reshape(-1, 1, size, size), self._dtype)
+        factors = np.zeros((len(v) if v.ndim == 2 else 1, 1, size, size))
+        factors.reshape(len(factors), -1)[:, :: size + 1] = np.sqrt(v)
+        return factors if self._dtype.char == "d" else converted(name, factors, self._dtype)
 
     def _factors(self, name: str, stack: Array, is_factor: bool, single: bool | None) -> Any:
         """A doubtful covariance is factored alone, so that it changes no bit of its neighbours'."""

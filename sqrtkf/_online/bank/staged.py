@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from sqrtkf_kernels.staging import Cell, Matrix, Number, Size, as_real, sources, span, target
+from sqrtkf_kernels.staging import Cell, Matrix, Size, as_real, sources, span, target
 from sqrtkf_kernels.weights import UNIT, Weights
 
 from ..._loop.context import Run, Step
@@ -48,6 +48,7 @@ class DistancePhase:
         distances=REAL,  # (tracks, detections)
     )
     is_diffuse = False
+    only_reads = True
 
     def __init__(self, run: Run, series: Size, state: State) -> None:
         self._state = state
@@ -70,9 +71,6 @@ class DistancePhase:
                 e[k] = remainder(U, e, e, k)
                 squares.value += (e[k] * scales[k]).abs2()
             run.stream("distances").at(step.series, j, 1)[0] = squares.value
-
-    def finish(self) -> Number:
-        return as_real(0.0).to_double()
 
 
 def _unit_form(step: Step, root: Matrix, weights: Weights) -> tuple[Matrix, Matrix]:

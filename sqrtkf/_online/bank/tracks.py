@@ -50,26 +50,26 @@ class Tracks:
 
     def set_ids(self, ids: Array) -> None:
         """They rise, and users may keep the array, which is never written to."""
-        ids.flags.writeable = False
+        ids.setflags(write=False)
         self.ids = ids
 
     def coming(self, count: int) -> Array:
         """The ids that so many new tracks will get."""
         return np.arange(self.next_id, self.next_id + count, dtype=np.int64)
 
-    def append(self, records: Array) -> Array:
-        """Gives their ids."""
-        new = self.coming(len(records))
-        self.put_back(None, np.concatenate([self.records, records]))
-        self.set_ids(np.concatenate([self.ids, new]))
-        self.next_id += len(records)
-        return new
+    def append(self, records: Array, ids: Array) -> Array:
+        """With the `coming` ids, which it gives back."""
+        self.put_back(None, _joined(self.records, records))
+        self.set_ids(_joined(self.ids, ids))
+        self.next_id += len(ids)
+        return ids
 
     def remove(self, rows: Array) -> None:
-        stays = np.ones(len(self.ids), bool)
-        stays[rows] = False
-        self.put_back(None, self.records.compress(stays))
-        self.set_ids(self.ids[stays])
+        leaves = np.zeros(len(self.ids), bool)
+        leaves[rows] = True
+        (staying,) = (~leaves).nonzero()
+        self.put_back(None, self.records.take(staying))
+        self.set_ids(self.ids.take(staying))
 
     def copies(self, rows: Array | None) -> Array:
         return self.records.copy() if rows is None else self.records.take(rows)
@@ -102,11 +102,19 @@ class Tracks:
             absent = wanted[~np.isin(wanted, known)][0]
             was_there = 0 <= absent < self.next_id
             raise ModelError(f"track {absent} {'has been removed' if was_there else 'is unknown'}")
-        if not may_repeat and np.count_nonzero(rows[1:] <= rows[:-1]):
+        if not may_repeat and len(rows) > 1 and np.count_nonzero(rows[1:] <= rows[:-1]):
             counts = np.bincount(rows)
             if counts.max() > 1:
                 raise ModelError(f"track {known[counts.argmax()]} is named twice in one call")
         return rows
+
+
+def _joined(old: Array, new: Array) -> Array:
+    """`np.concatenate` takes longer to find the type of records than to copy a hundred."""
+    whole = np.empty(len(old) + len(new), old.dtype)
+    whole[: len(old)] = old
+    whole[len(old) :] = new
+    return whole
 
 
 def _as_vector(ids: Any) -> Array:
