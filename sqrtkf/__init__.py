@@ -63,6 +63,7 @@ __all__ = [
 _ON_FIRST_USE = {
     "_calls.gradient": ("Gradient", "gradient"),
     "_calls.inspect": ("Blocks", "StageArrays", "StepArrays", "inspect_step"),
+    "_fitting.backtests.frame": ("Backtest",),  # not in `__all__`, since it needs pandas
     "_fitting.backtests.windows": ("backtest",),
     "_fitting.em": ("EMResult", "em"),
     "_fitting.fit": ("fit",),

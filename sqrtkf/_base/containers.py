@@ -66,6 +66,20 @@ def has_labels(index: Any) -> bool:
     return index is not None and type(index).__name__ != "RangeIndex"
 
 
+def _only_counts(index: Any) -> bool:
+    """Whether it is absent, or numbers the rows from zero. Any other range may be of years."""
+    return not has_labels(index) and (index is None or (index.start, index.step) == (0, 1))
+
+
+def are_comparable(index: Any, other: Any) -> bool:
+    """Whether the rows of two tables are to be matched by their labels, and not by their places."""
+    if has_labels(index) and has_labels(other):
+        return True
+    if _only_counts(index) or other is None:
+        return False
+    return index.dtype.kind in "iu" and other.dtype.kind in "iu"
+
+
 def is_stacked(index: Any) -> bool:
     """Whether it has several levels that vary, as one for names and one for dates do."""
     if getattr(index, "nlevels", 1) == 1:
@@ -100,17 +114,22 @@ def _holds_only_numbers(frame: Any) -> bool:
     return True
 
 
-def _date_column(value: Any) -> str | None:
-    """A polars frame has no index, so its one column of dates stands for it."""
-    if not is_polars_frame(value):
+def _date_column(value: Any) -> Any:
+    """The name of a frame's one column of dates, if that stands for its index. polars has none."""
+    if is_polars_frame(value):
+        dated = [name for name, kind in value.schema.items() if kind.is_temporal()]
+    elif _is_from(value, "pandas", "DataFrame") and value.index.dtype.kind in "iu":
+        dated = [name for name, kind in value.dtypes.items() if kind.kind == "M"]
+    else:
         return None
-    dated = [name for name, kind in value.schema.items() if kind.is_temporal()]
-    return dated[0] if len(dated) == 1 and value.width > 1 else None
+    return dated[0] if len(dated) == 1 and len(value.columns) > 1 else None
 
 
 def without_dates(value: Any) -> Any:
     name = _date_column(value)
-    return value if name is None else value.drop(name)
+    if name is None:
+        return value
+    return value.drop(name) if is_polars_frame(value) else value.drop(columns=name)
 
 
 def tags_of(y: Any) -> Tags:
@@ -126,6 +145,8 @@ def tags_of(y: Any) -> Tags:
     if _is_from(y, "polars", "Series"):
         return Tags(index=None, columns=_name_of(y))
     if is_pandas(y):
+        if (name := _date_column(y)) is not None:
+            y = y.set_index(name)
         columns = _name_of(y) if y.ndim == 1 else _listed(y.columns)
         return Tags(getattr(y, "index", None), columns)
     return _UNTAGGED

@@ -263,6 +263,8 @@ def _from_objects(name: str, values: Array) -> Array:
 def _read_pandas(name: str, table: Any) -> Numbers:
     column_types = list(table.dtypes) if table.ndim == 2 else [table.dtype]
     if not all(column_type.kind in _NUMERIC_KINDS for column_type in column_types):
+        if (rest := without_dates(table)) is not table:
+            return _read_pandas(name, rest)
         return Numbers(read_numbers(name, table.to_numpy(object)).values, single=None)
     dtypes = [_numpy_dtype(column_type) for column_type in column_types]
     are_single = [_is_single(dtype) for dtype in dtypes if dtype.kind in "fc"]

@@ -27,8 +27,8 @@ def following(index: Any, count: int) -> Any:
     with suppress(OverflowError, pandas.errors.OutOfBoundsDatetime):
         if isinstance(index, pandas.PeriodIndex):
             return _next_periods(pandas, index, count)
-        if isinstance(index, pandas.DatetimeIndex):
-            return _next_dates(pandas, index, count)
+        if index.dtype.kind == "M":
+            return _next_dates(pandas, pandas.DatetimeIndex(index), count)
         if isinstance(index, pandas.TimedeltaIndex):
             return _next_durations(pandas, index, count)
         if index.dtype.kind in "iuf":

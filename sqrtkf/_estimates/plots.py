@@ -119,6 +119,9 @@ def _draw_component(
             mean, lower, upper = _where_determined(curve, k, part)
             (line,) = panel.plot(steps, mean, label=f"{name}{suffix}, {level:.0%} band")
             panel.fill_between(steps, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+            if len(mean) == 1:  # a line and a band of one step have no extent
+                line.set_marker("o")
+                panel.vlines(steps, lower, upper, color=line.get_color(), alpha=0.4, linewidth=4)
 
 
 def _where_determined(curve: Curve, k: int, part: Callable[[Array], Array]) -> list[Array]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -23,6 +24,7 @@ _YEAR = 365.25 * _DAY
 _CALENDAR_CYCLES = np.array([_DAY, _WEEK, 2 * _WEEK, 4 * _WEEK, _MONTH, _QUARTER, _YEAR])
 _CYCLE_TOLERANCE = 0.02
 """As a share of the cycle, so that 52 weeks, or 12 months of 31 days, are a year."""
+_LIKE_A_DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+")
 _GAP = 1.5
 """In steps. Less is the unevenness of months, or of a clock."""
 _MOST_ABSENT = 20
@@ -43,6 +45,8 @@ def dates_of(index: Any) -> Any:
             return index.to_timestamp()
     if isinstance(index, pandas.TimedeltaIndex):
         return pandas.Timestamp(0) + index
+    if index.dtype.kind == "M":  # as Arrow holds them
+        return pandas.DatetimeIndex(index)
     if index.inferred_type not in ("date", "datetime", "string"):
         return None
     for as_utc in (False, True):  # offsets differ across a change of the clocks
@@ -133,7 +137,9 @@ def irregularity(index: Any, periods: Sequence[float]) -> str | None:
     Rows may be rightly uneven: trading days are, unless a season counts on the days between.
     """
     dates = dates_of(index)
-    if dates is None or len(dates) < 2:
+    if dates is None:
+        return _describe_text_dates(index)
+    if len(dates) < 2:
         return None
     if dates.hasnans:
         return f"row {dates.isna().argmax()} of y has no date; drop it, or give it one"
@@ -158,6 +164,20 @@ def irregularity(index: Any, periods: Sequence[float]) -> str | None:
         f"{written(index[gap.row])} and {written(index[gap.row + 1])}, which {harm}; "
         "insert the absent rows as NaN, as by y.asfreq(...) or y.reindex(...), "
         "or give y.to_numpy() if the rows are meant as they are"
+    )
+
+
+def _describe_text_dates(index: Any) -> str | None:
+    """Day and month could stand either way round, so such text is not read."""
+    if (
+        index is None
+        or len(index) < 2
+        or not _LIKE_A_DATE.match(index[0] if isinstance(index[0], str) else "")
+    ):
+        return None
+    return (
+        f"the dates of y are text such as {index[0]!r}, so their order and gaps go unchecked; "
+        "convert them by pandas.to_datetime, and sort them"
     )
 
 

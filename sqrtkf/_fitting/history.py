@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.containers import has_labels
+from .._base.containers import are_comparable
 from .._base.errors import ModelError
 from .._base.numbers import Array
 from .._estimates.calendar import following
@@ -46,7 +46,7 @@ class End(NamedTuple):
 
     def after(self, state: Gaussian, index: Any, steps: int) -> End:
         """Once so many more steps, with this index, have led to this state."""
-        recent = None if index is None else last_labels(self.index).append(index)
+        recent = None if index is None else _in_numpy(last_labels(self.index)).append(index)
         return End(state, recent, self.steps + steps)
 
 
@@ -74,7 +74,9 @@ def joined_data(first: FitData, links: Sequence[Appended]) -> FitData:
     if options.get("inputs") is not None:
         inputs = [np.asarray(options["inputs"]), *(link.regressors[0] for link in links)]
         options = options | {"inputs": np.concatenate(inputs, step_axis(inputs[0]))}
-    return FitData(y, first.index.append(indexes) if is_labelled else None, first.columns, options)
+    return FitData(
+        y, _in_numpy(first.index).append(indexes) if is_labelled else None, first.columns, options
+    )
 
 
 def step_axis(y: Array) -> int:
@@ -102,9 +104,9 @@ def new_labels(past: Any, given: Any, steps: int, periods: Sequence[float]) -> t
     """The index of so many steps after the index `past`, if any, and what is odd about it."""
     if past is None:
         return None, ""
-    past = last_labels(past)
+    past, given = _in_numpy(last_labels(past)), _in_numpy(given)
     expected = following(past, steps)
-    if not (has_labels(given) and has_labels(past)) or not steps:
+    if not (steps and are_comparable(given, past)):
         return (None if expected is None else expected.rename(past.name)), ""
     given = given.rename(past.name) if given.nlevels == 1 else given
     if expected is not None and given.equals(expected):
@@ -122,9 +124,16 @@ def new_labels(past: Any, given: Any, steps: int, periods: Sequence[float]) -> t
     return given, fault or ""
 
 
+def _in_numpy(index: Any) -> Any:
+    """Dates that Arrow holds do not compare with others."""
+    return (
+        dates_of(index) if index is not None and len(index) and index.dtype.kind == "M" else index
+    )
+
+
 def _check_order(past: Any, given: Any) -> None:
     past_dates, dates = dates_of(past), dates_of(given)
-    is_one_kind = type(past) is type(given) and (past_dates is None) == (dates is None)
+    is_one_kind = past.dtype.kind == given.dtype.kind and (past_dates is None) == (dates is None)
     if not is_one_kind or (dates is not None and (past_dates.tz is None) != (dates.tz is None)):
         raise ModelError(
             f"the new y has labels such as {given[0]!r}, and the data such as {past[-1]!r}; "
@@ -139,3 +148,14 @@ def _check_order(past: Any, given: Any) -> None:
             f"the new y has {written(given.min())}, and the data ends at {written(past[-1])}; "
             "give only what follows that"
         )
+
+
+def is_inconceivable(loglik: Any, steps: Any) -> Any:
+    """Whether new steps with this likelihood lie some ten thousand deviations from the model."""
+    return loglik < -1e8 * steps
+
+
+INCONCEIVABLE = (
+    "the new y lies far outside what the model allows, as after a series that was constant, and "
+    "the parameters do not follow it; fit again"
+)

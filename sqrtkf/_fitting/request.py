@@ -89,7 +89,8 @@ def each_transformed(y: Array, power: float | None) -> Array:
 def fault_in_domain(y: Array, power: float, index: Any = None) -> str | None:
     if y.dtype.kind == "c":
         raise ModelError("a transform is for real data")
-    is_bad = np.atleast_1d(is_out_of_domain(y, power))
+    y = np.atleast_1d(y)
+    is_bad = is_out_of_domain(y, power)
     if not is_bad.any():
         return None
     step = np.argwhere(is_bad)[0][1 if y.ndim == 3 else 0]

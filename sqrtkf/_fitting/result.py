@@ -26,7 +26,17 @@ from ..models._future import named_columns
 from ..models._regression import regressions_of
 from . import criteria
 from .candidates import candidates_frame
-from .history import Appended, End, FitData, joined_data, new_labels, shaped_like, step_axis
+from .history import (
+    INCONCEIVABLE,
+    Appended,
+    End,
+    FitData,
+    is_inconceivable,
+    joined_data,
+    new_labels,
+    shaped_like,
+    step_axis,
+)
 from .request import checked_transform
 from .summary import notes_on, plot_fit, table_of_estimates, table_of_quantiles
 
@@ -248,7 +258,10 @@ class FitResult(Summarised):
         index, fault = new_labels(self._end.index, tags.index, new.shape[step_axis(new)], periods)
         if fault:
             warn(fault, InputWarning)
-        return extended(self, new, X, index, known=tags.index)
+        longer = extended(self, new, X, index, known=tags.index)
+        if np.any(is_inconceivable(longer.loglik - self.loglik, new.shape[step_axis(new)])):
+            warn(INCONCEIVABLE, InputWarning)
+        return longer
 
     def _unknown_if_failed(self, gaussian: Gaussian) -> Gaussian:
         """The model of a series that failed only holds its place in the batch."""

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base.containers import has_labels, holds_many_tables, tags_of
+from .._base.containers import are_comparable, has_labels, holds_many_tables, tags_of
 from .._base.errors import ModelError, optional_module
 from .._base.numbers import Array, read_numbers
-from .._estimates.regularity import written
+from .._estimates.regularity import dates_of, written
 from ._family import Family, Part, check_states, family_of
 from ._future import Coming, dated_rows, labels_of_rows, named_columns
 from ._reduced import ONE, ReducedForm
@@ -111,6 +111,23 @@ class Regression(Part):
     def index(self) -> Any:
         return self._index
 
+    def rows_for(self, index: Any) -> Array | None:
+        """The row of X for each label, or -1. It is None if the rows go by their places."""
+        labels = self._index
+        if not are_comparable(labels, index):
+            return None
+        if dates_of(labels) is not None and dates_of(index) is not None:
+            labels, index = dates_of(labels), dates_of(index)
+        if not labels.is_unique:
+            raise ModelError(f"X has {written(labels[labels.duplicated()][0])} twice")
+        return np.asarray(labels.get_indexer(index))
+
+    def for_index(self, index: Any) -> Regression:
+        """On these rows alone, if X has more, as when it holds the future too."""
+        is_longer = index is not None and self._index is not None and len(self.X) > len(index)
+        rows = self.rows_for(index) if is_longer else None
+        return self if rows is None or (rows < 0).any() else self.with_rows(self.X[rows])
+
     def with_rows(self, X: Array) -> Regression:
         """The same regression on other steps, which have no labels."""
         part = Regression(X, self.varying)
@@ -152,3 +169,10 @@ def with_regressions(family: Family, regressions: Sequence[Regression]) -> Famil
     return family_of(
         [next(others) if isinstance(part, Regression) else part for part in family.parts]
     )
+
+
+def for_index(family: Family, index: Any) -> Family:
+    regressions = regressions_of(family)
+    if not regressions:
+        return family
+    return with_regressions(family, [part.for_index(index) for part in regressions])

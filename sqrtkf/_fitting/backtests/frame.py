@@ -7,6 +7,7 @@ from typing import Any
 import pandas
 
 from ..._base.errors import ModelError
+from ..._base.pickles import public_class
 from ..._estimates.labels import Labels, place_of
 from ..._estimates.plots import new_panels, on_axis_of
 
@@ -24,6 +25,7 @@ class _Plot(pandas.plotting.PlotAccessor):  # type: ignore[misc]
         return _draw(self._table, **keywords)
 
 
+@public_class
 class Backtest(pandas.DataFrame):  # type: ignore[misc]
     """A DataFrame whose `plot(ax=, series=, output=)` shows each window's band beside y."""
 
@@ -31,15 +33,24 @@ class Backtest(pandas.DataFrame):  # type: ignore[misc]
     def plot(self) -> Any:
         return _Plot(self)
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        """It is stored as a plain frame, which opens without this class."""
-        return pandas.DataFrame, (pandas.DataFrame(self),)
+    @property
+    def _constructor(self) -> Any:
+        return _derived
+
+
+def _derived(*arguments: Any, **keywords: Any) -> Any:
+    """What pandas makes of a backtest is one too, as long as it has the columns."""
+    table = pandas.DataFrame(*arguments, **keywords)
+    has_all = all(name in table.columns for name in ("cutoff", "y", "forecast", "lower", "upper"))
+    return Backtest(table) if has_all else table
 
 
 def _draw(table: Any, ax: Any = None, series: Any = None, output: Any = None) -> Any:
     table, series_name = _one_of(table, "series", series)
     table, output_name = _one_of(table, "output", output)
-    ax = new_panels(1) if ax is None else ax
+    if ax is None:
+        ax = new_panels(1)
+        ax.tick_params("x", labelrotation=30)  # dates may be days apart, and are then long
     seen = table["y"][~table.index.duplicated()].sort_index()
     ax.plot(_places(seen, ax), seen.to_numpy(), ".", color="0.2", ms=4, label="y")
     if table["cutoff"].is_unique:  # windows of one step would each be a point

@@ -25,7 +25,7 @@ from ..many.members import Member, read_members
 from ..many.named import named
 from ..many.result import ManyFits
 from ..many.tables import Collection, read_collection
-from ..request import Request, warn_if_stacked
+from ..request import Request, checked_transform, warn_if_stacked
 from .table import table_of
 
 
@@ -59,8 +59,8 @@ def backtest(
     is_many = _holds_many(family, y) if each is None else each
     collection = read_collection(y, "y") if is_many else _alone(y, plan)
     members = read_members(family, collection)
-    if not is_many and members[0].fault:
-        raise ModelError(members[0].fault)
+    if not is_many:
+        _check_alone(members[0], plan, request.power)
 
     run = _Run(members, columns_of(collection), request, is_many)
     forecasts = [bounded(ahead, level, request.power) for ahead in run.forecasts(plan, refit)]
@@ -132,6 +132,12 @@ def _alone(y: Any, plan: _Windows) -> Collection:
             "some must be left to fit"
         )
     return Collection([series], are_named=False)
+
+
+def _check_alone(member: Member, plan: _Windows, power: float | None) -> None:
+    if member.fault:
+        raise ModelError(member.fault)
+    checked_transform(member.y[: -plan.horizon], power, member.index)
 
 
 def _before(members: Sequence[Member], held_out: int) -> list[Member]:

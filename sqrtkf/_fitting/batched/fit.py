@@ -13,6 +13,7 @@ from ..._base.errors import InputWarning, ModelError, warn
 from ..._base.numbers import Array, read_numbers
 from ..._run.options import read_options
 from ...models import Family, Fitted
+from ...models._regression import for_index
 from ..answer import Answer, fit_result
 from ..each import check_batch, in_groups
 from ..request import Request, by_place, read_data
@@ -30,8 +31,8 @@ def fit_family(family: Family, request: Request) -> FitResult:
     y = as_batch(given)
     if request.each:
         check_batch(given)
-    family = family.for_outputs(y.shape[2])
     index = tags_of(request.y).index
+    family = for_index(family.for_outputs(y.shape[2]), index)
     check_family(family, y, index)
     if fault := fault_in_dates(family, index):
         warn(fault, InputWarning)

@@ -34,9 +34,7 @@ class Calendar:
     """All the times in a long table."""
 
     def __init__(self, times: Any) -> None:
-        # Text that is no date has no order but that of the rows.
-        is_ordered = times.dtype.kind in "iufMm" or hasattr(times, "freq")
-        self.places, labels = times.factorize(sort=is_ordered)
+        self.places, labels = times.factorize(sort=True)
         """Of each row among the times, or -1 if it has none."""
         self._times = labels.rename(times.name)
         self._is_even = following(self._times, 1) is not None
@@ -75,5 +73,5 @@ class Calendar:
             return span, False
         own = self._times[places]
         # A series may keep another calendar than the table, such as quarters among months.
-        has_gaps = self._is_even and strides.min() == 1 and following(own, 1) is None
-        return (span, True) if has_gaps else (own, False)
+        has_own = len(places) > 2 and strides.min() > 1 and following(own, 1) is not None
+        return (span, True) if self._is_even and not has_own else (own, False)

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._base.containers import is_pandas
 from ..._base.errors import ModelError
 from ...models._family import periods_of
-from ..history import new_labels
+from ..history import INCONCEIVABLE, is_inconceivable, new_labels
 from ..request import checked_transform
 from ..result import extended, fitted_family
 from .groups import Group, Grouping, Roster, regressors_key
@@ -22,7 +23,7 @@ def extended_grouping(grouping: Grouping, y: Any, X: Any) -> Grouping:
     """A series whose new steps are at fault is dropped."""
     roster = grouping.roster
     tables = grouping.regressors(X)
-    news, faults = _read_news(grouping, read_collection(y, "y"))
+    news, faults = _read_news(grouping, read_collection(_as_table(y, grouping), "y"))
 
     def key(place: int) -> Hashable:
         if place not in news:
@@ -43,7 +44,30 @@ def extended_grouping(grouping: Grouping, y: Any, X: Any) -> Grouping:
         except ModelError as error:
             faults |= dict.fromkeys(places, str(error))
     grouping.report(faults, "it is dropped, since ")
-    return Grouping(_longer(roster, news, faults), groups)
+    longer = Grouping(_longer(roster, news, faults), groups)
+    _warn_of_inconceivable(grouping, longer, news)
+    return longer
+
+
+def _warn_of_inconceivable(before: Grouping, after: Grouping, news: dict[int, Named]) -> None:
+    def loglik(grouping: Grouping, place: int) -> float:
+        fit, position = grouping.homes[place]
+        return float(fit.loglik[position])
+
+    odd = [
+        before.roster.names[place]
+        for place in sorted(news.keys() & after.homes.keys())
+        if is_inconceivable(loglik(after, place) - loglik(before, place), len(news[place].values))
+    ]
+    warn_of_series(dict.fromkeys(odd, INCONCEIVABLE))
+
+
+def _as_table(y: Any, grouping: Grouping) -> Any:
+    """One row of a wide frame comes as a Series, whose name is its date."""
+    is_row = is_pandas(y) and y.ndim == 1 and y.index.nlevels == 1
+    if not (is_row and all(name in grouping.places for name in y.index)):
+        return y
+    return y.to_frame().T if y.name is not None else dict(y.items())
 
 
 def _read_news(grouping: Grouping, given: Collection) -> tuple[dict[int, Named], dict[int, str]]:

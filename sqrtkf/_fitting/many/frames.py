@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..._base.containers import (
     is_pandas,
     is_polars_frame,
 )
-from ..._base.errors import ModelError, optional_module
+from ..._base.errors import InputWarning, ModelError, optional_module, warn
 from ..._base.numbers import Array, read_numbers
 from ..._estimates.regularity import dates_of
 from .calendars import Calendar
@@ -21,6 +22,7 @@ from .named import Named, named, unread
 
 _NAME, _TIME = "unique_id", "ds"
 """statsforecast's columns. They may hold numbers, which would otherwise be taken for values."""
+_HOW_TO_DATE = "holds dates; convert the one that should, as by pandas.to_datetime"
 _HOW_TO_STACK = "give a long table a column of names as text, or index it by (name, date)"
 
 
@@ -52,41 +54,50 @@ def _parts_of(frame: Any, argument: str) -> _FrameParts:
         frame = optional_module("pandas").DataFrame({own.name: _from_polars(own) for own in frame})
     index = frame.index
     if index.nlevels > 1:
-        return _parts_by_levels(frame)
+        return _parts_by_levels(frame, argument)
 
-    keys = [_as_index(column) for _, column in frame.items() if _is_label(column)]
-    if index.name in (_NAME, _TIME) or _are_dates(index) or not _may_count_rows(index):
-        keys.insert(0, index)
-    dated = [key for key in keys if key.name == _TIME or (key.name != _NAME and _are_dates(key))]
+    keys = _keys_of(frame)
+    dated = [key for key in keys if key.name == _TIME]
+    dated = dated or [key for key in keys if key.name != _NAME and _are_dates(key)]
     if len(dated) > 1:
         raise ModelError(f"{argument} has several columns of dates, {[key.name for key in dated]}")
-    times = _parsed(dated[0]) if dated else None
+    times = _as_times(dated[0], argument) if dated else None
     names = [key for key in keys if not any(key is own for own in dated)]
+    names = [key for key in names if key.name == _NAME] or names
 
     def without(keys: list[Any]) -> Any:
         return frame.drop(columns=[key.name for key in keys if key is not index])
 
-    if not _name_the_series(names, times, value_columns=without(keys).shape[1]):
+    values = without(dated + names)
+    if not _name_the_series(names, times, value_columns=values.shape[1]):
         return _FrameParts([], index if times is None else times, without(dated))
     if times is None and len(names) > 1:
-        raise ModelError(
-            f"none of {[key.name for key in names]} in {argument} holds dates; "
-            "convert the one that should, as by pandas.to_datetime"
-        )
-    return _FrameParts(names, times, without(keys))
+        raise ModelError(f"none of {[key.name for key in names]} in {argument} {_HOW_TO_DATE}")
+    return _FrameParts(names, times, values)
 
 
-def _parts_by_levels(frame: Any) -> _FrameParts:
+def _keys_of(frame: Any) -> list[Any]:
+    """Its columns of text, categories or dates, and its index if that means anything."""
+    keys = [_as_index(column) for _, column in frame.items() if _is_label(column)]
+    if len(keys) == frame.shape[1]:  # one entry that is no number makes text of all the values
+        keys = keys[:-1] if keys and keys[-1].name not in (_NAME, _TIME) else keys
+    index = frame.index
+    if index.name in (_NAME, _TIME) or _are_dates(index) or not _may_count_rows(index):
+        keys.insert(0, index)
+    return keys
+
+
+def _parts_by_levels(frame: Any, argument: str) -> _FrameParts:
     """The times are the last level with dates, or else with numbers, or else the last of all."""
     levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
 
     def claim(place: int) -> tuple[bool, bool, bool, int]:
         level = levels[place]
         are_numbers = level.dtype.kind in "iuf" and level.name != _NAME
-        return level.name == _TIME, _are_dates(level), are_numbers, place
+        return level.name == _TIME, level.name != _NAME and _are_dates(level), are_numbers, place
 
     times = levels.pop(max(range(len(levels)), key=claim))
-    return _FrameParts(levels, _parsed(times), frame)
+    return _FrameParts(levels, _as_times(times, argument), frame)
 
 
 def _from_polars(column: Any) -> Any:
@@ -114,7 +125,13 @@ def _is_label(column: Any) -> bool:
 
 
 def _are_dates(labels: Any) -> bool:
-    return labels.dtype.kind not in "biufc" and dates_of(_plain(labels.unique())) is not None
+    """Text is if most of it begins like an ISO date. Digits alone are more often a name."""
+    kinds = _plain(labels.unique()).dropna()
+    if kinds.dtype.kind in "biufc" or not len(kinds):
+        return False
+    if kinds.inferred_type == "string":
+        return bool(kinds.str.match(r"\d{4}-\d\d(-|$)").mean() > 0.5)
+    return dates_of(kinds) is not None
 
 
 def _plain(labels: Any) -> Any:
@@ -122,11 +139,17 @@ def _plain(labels: Any) -> Any:
     return labels.astype(labels.categories.dtype) if hasattr(labels, "categories") else labels
 
 
-def _parsed(times: Any) -> Any:
-    """Text and date objects become dates, so that they can be sorted and continued."""
-    times = _plain(times)
-    is_plain = times.dtype.kind in "OU" and not hasattr(times, "freq")
-    return dates_of(times).rename(times.name) if is_plain and _are_dates(times) else times
+def _as_times(labels: Any, argument: str) -> Any:
+    """Numbers, periods or dates, which can be sorted and continued. A bad date becomes NaT."""
+    labels = _plain(labels)
+    if labels.dtype.kind in "iuf" or hasattr(labels, "freq") or not len(labels):
+        return labels
+    dates = dates_of(labels)
+    if dates is None and _are_dates(labels):
+        dates = optional_module("pandas").to_datetime(labels, format="ISO8601", errors="coerce")
+    if dates is None:
+        raise ModelError(f"none of the keys of {argument}, such as {labels[0]!r}, {_HOW_TO_DATE}")
+    return dates.rename(labels.name)
 
 
 def _name_the_series(keys: Sequence[Any], times: Any, value_columns: int) -> bool:
@@ -150,11 +173,25 @@ def _wide(parts: _FrameParts, argument: str) -> list[Named]:
         raise ModelError(
             f"{argument} has two columns {frame.columns[frame.columns.duplicated()][0]!r}"
         )
+    if not _are_dates(times):
+        _warn_of_counters(frame, argument)
     if all(kind.kind in "biuf" for kind in set(frame.dtypes)):
         columns = np.asarray(read_numbers(argument, frame).values.T[..., None], float)
         return [Named(name, values, times) for name, values in zip(frame, columns, strict=True)]
     series = (named(name, column.to_numpy(), argument) for name, column in frame.items())
     return [one if one.fault else one._replace(index=times) for one in series]
+
+
+def _warn_of_counters(frame: Any, argument: str) -> None:
+    """In a frame without dates, a column that counts up is likely the time of a long table."""
+    for name, kind in frame.dtypes.items():
+        if kind.kind in "iu" and len(frame) > 3 and (frame[name].diff() == 1).mean() > 0.75:
+            warn(
+                f"each column of {argument} is taken as a series, but {name!r} looks like times; "
+                f"make it the index, or {_HOW_TO_STACK}",
+                InputWarning,
+            )
+            return
 
 
 def _long(parts: _FrameParts, argument: str) -> list[Named]:
@@ -166,7 +203,7 @@ def _long(parts: _FrameParts, argument: str) -> list[Named]:
         if not whole.fault:
             values = whole.values[rows]
         else:  # the fault may lie in another series
-            _, values, _, _, fault = named(name, parts.values.iloc[rows], argument)
+            _, values, _, _, fault = named(name, _as_numbers(parts.values.iloc[rows]), argument)
             if fault:
                 return unread(name, fault)
         if calendar is None:
@@ -178,6 +215,13 @@ def _long(parts: _FrameParts, argument: str) -> list[Named]:
         return Named(name, values, index, columns)
 
     return [series_in(*pair) for pair in _rows_by_name(parts.names, calendar, argument)]
+
+
+def _as_numbers(rows: Any) -> Any:
+    """Those that are written as text too, if all can be."""
+    with suppress(ValueError, TypeError):
+        return rows.astype(float)
+    return rows
 
 
 def _rows_by_name(

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.containers import has_labels, holds_many_tables, tags_of
+from ..._base.containers import holds_many_tables, tags_of
 from ..._base.errors import InputWarning, ModelError, optional_module, warn
 from ..._base.numbers import Array
-from ..._estimates.regularity import dates_of, written
+from ..._estimates.regularity import written
 from ...models import Factors, Family, Regression
 from ...models._regression import regressions_of, with_regressions
 from ..answer import others_like_it
@@ -80,7 +80,10 @@ def tables_for_each(X: Any, names: Sequence[Any]) -> list[Any]:
     tables = [ModelError(one.fault) if one.fault else one for one in own.series]
     if own.are_named:
         by_name = {one.name: table for one, table in zip(own.series, tables, strict=True)}
-        absent = ModelError("X has no rows for it")
+        absent = ModelError(
+            f"X has no rows for it; its series have names such as {own.series[0].name!r}, "
+            "from its columns of text, and a regressor must hold numbers"
+        )
         return [by_name.get(name, absent) for name in names]
     if len(tables) != len(names):
         raise ModelError(f"X has the regressors of {len(tables)} series, not {len(names)}")
@@ -112,14 +115,9 @@ def _with_regressors(family: Family, tables: Sequence[Any], series: Named) -> Fa
 
 def _aligned(part: Regression, series: Named) -> Regression:
     """With a row for each of the series' labels, if both have some. It is NaN where X has none."""
-    labels, wanted = part.index, series.index
-    if not (has_labels(labels) and has_labels(wanted)):
+    rows = part.rows_for(series.index)
+    if rows is None:
         return part.with_rows(part.X)
-    if dates_of(labels) is not None and dates_of(wanted) is not None:
-        labels, wanted = dates_of(labels), dates_of(wanted)
-    if not labels.is_unique:
-        raise ModelError(f"X has {written(labels[labels.duplicated()][0])} twice")
-    rows = labels.get_indexer(wanted)
     is_lacking = (rows < 0) & ~np.isnan(series.values).all(1)
     if is_lacking.any():
         raise ModelError(f"X has no row for {written(series.index[is_lacking.argmax()])}")

@@ -29,7 +29,7 @@ def named(name: Any, given: Any, argument: str) -> Named:
     """One series in any container."""
     tags = tags_of(given)
     try:
-        values = read_numbers(argument, given).values
+        values = np.atleast_1d(read_numbers(argument, given).values)
         if values.ndim not in (1, 2) or values.dtype.kind == "c":
             raise ModelError(
                 f"{argument} must be real, of shape (T,) or (T, p) for each series; "

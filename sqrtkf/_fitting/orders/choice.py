@@ -25,7 +25,7 @@ from .stepwise import Bounds, Candidate, Trial, Walk, best_of, walk
 
 _ROUNDING = 1e-11
 """As a share of y. A series that varies by less is taken for constant."""
-_LEAST_STD = 1e-100
+_LEAST_STD = 1e-50
 """Of the model of a series of zeros, since the filter needs some noise."""
 
 
@@ -112,14 +112,18 @@ def _prepared(place: int, y: Array, family: Family) -> tuple[_Series, bool]:
     rounding = _ROUNDING * np.fmax.reduce(abs(y[:, 0]))
     residuals = _without_regressors(y[:, 0], family)
     d, D = differences(residuals, limits, rounding)
-    values = int(np.count_nonzero(~np.isnan(y)))
-    bounds = Bounds.of(limits, values, d + D)
+    values = int(np.count_nonzero(~np.isnan(y))) - _coefficient_count(family)
+    bounds = Bounds.of(limits, max(values, 0), d + D)
     series = _Series(place, y, family, Differencing(d, D, limits.period), bounds, {})
 
     w = _simplest(series).differenced(residuals[None])[0]
     w = w[~np.isnan(w)]
     spread = np.ptp(w) if bounds.constants[0] and len(w) else abs(w).max(initial=0)
     return series, bool(len(w) and spread <= rounding)
+
+
+def _coefficient_count(family: Family) -> int:
+    return sum(len(part.states) for part in regressions_of(family))
 
 
 def _regressors(family: Family) -> Array | None:
@@ -183,9 +187,7 @@ def _simple_choice(series: _Series) -> Choice | str:
     if not len(w):
         return f"y is too short for differences that span {series.differencing.lags} steps"
     mean = w.mean() if arima.constant else 0.0
-    spare = (
-        len(w) - arima.constant - sum(len(part.states) for part in regressions_of(series.family))
-    )
+    spare = len(w) - arima.constant - _coefficient_count(series.family)
     size = np.fmax.reduce(abs(y))
     # With no value to spare, nothing shows the noise, and it may be as large as y.
     std = np.sqrt(((w - mean) ** 2).sum() / spare) if spare > 0 else size

@@ -6,6 +6,7 @@ from ..._base.containers import tags_of
 from ..._base.errors import InputWarning, ModelError, warn
 from ..._run.options import read_options
 from ...models import Family
+from ...models._regression import for_index
 from ..batched.checks import fault_in_dates
 from ..batched.fit import Job, as_batch
 from ..request import Request, read_data
@@ -22,6 +23,7 @@ def fit_automatic(family: Family, request: Request) -> FitResult:
             f"AutoARIMA is for one series, and y has shape {given.shape}; give each=True for many"
         )
     index = tags_of(request.y).index
+    family = for_index(family, index)
     for part in family.parts:
         part.check_data(y, index)
     if fault := fault_in_dates(family, index):

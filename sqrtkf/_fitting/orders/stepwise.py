@@ -10,6 +10,8 @@ from ...models import AutoARIMA
 from ..candidates import Verdict
 
 _MOST_CANDIDATES = 94
+_FEWEST_TO_DROP_MEAN = 12
+"""Values. With fewer, the AICc's correction alone would prefer to forecast zero."""
 _MOVES = ((-1, 0), (0, -1), (1, 0), (0, 1), (-1, -1), (-1, 1), (1, -1), (1, 1))
 """Of an AR order and its MA order, with the simpler models first."""
 
@@ -54,6 +56,8 @@ class Bounds(NamedTuple):
         p = min(limits.max_p, most_lags, period - 1 if P else most_lags)
         q = min(limits.max_q, most_lags, period - 1 if Q else most_lags)
         constants = (True, False) if limits.constant is None else (limits.constant,)
+        if not differences and values < _FEWEST_TO_DROP_MEAN:
+            constants = constants[:1]
         return cls(Candidate(p, q, P, Q, True), constants if differences < 2 else (False,))
 
     def clipped(self, *orders: int) -> Candidate:

@@ -135,6 +135,34 @@ def test_new_data_must_follow_the_old():
             found.extend(Y[first:])
 
 
+def test_years_in_a_range_are_checked_as_dates_are():
+    y = pd.Series(WALK[:60], range(1960, 2020))
+    found = fit(m.Level(), y.iloc[:50])
+    with pytest.raises(sqrtkf.ModelError, match="has 2005, and the data ends at 2009"):
+        found.extend(y.iloc[45:55])
+    with pytest.warns(sqrtkf.InputWarning, match="2015 where 2010 was due"):
+        found.extend(y.iloc[55:])
+    assert found.extend(pd.Series([1.0, 2.0])).forecast(1).table().index[0] == 2012
+
+
+def test_new_data_that_the_model_cannot_have():
+    with pytest.raises(sqrtkf.ModelError, match="positive values, and y is 0"):
+        fit(m.Level(), Y, transform="log").extend(0)
+    with pytest.warns(sqrtkf.InputWarning, match="fit again"):
+        fit(m.AutoARIMA(), np.zeros(20)).extend([3, 5])
+    with pytest.warns(sqrtkf.InputWarning, match="series 'new'.*fit again"):
+        fit(m.AutoARIMA(), {"new": [0, 0], "old": WALK}, each=True).extend({"new": 3, "old": 99})
+
+
+def test_dates_in_a_column_and_regressors_beyond_the_data():
+    want = fit(STRUCTURAL + m.Regression(X[:80]), Y[:80]).forecast(1, X)
+    found = fit(STRUCTURAL + m.Regression(X.reset_index()), Y[:80].reset_index())
+    pd.testing.assert_frame_equal(found.forecast(1, X.reset_index()).table(), want.table())
+    assert want.plot().lines[0].get_marker() == "o"
+    with pytest.warns(sqrtkf.InputWarning, match="text such as '01/01/2015'"):
+        fit(STRUCTURAL, Y.set_axis(MONTHS.strftime("%m/%d/%Y")))
+
+
 @pytest.mark.parametrize("refit", [True, False])
 @pytest.mark.parametrize("step", [None, 2, 7])
 def test_a_backtest_is_the_loop_that_one_would_write(step, refit):
@@ -167,7 +195,9 @@ def test_a_backtest_of_many_series(refit):
     assert len(table.loc["tiny"]) == 3
     axes = table.plot(series="early")
     assert_close(axes.lines[-1].get_ydata(), table.loc["early"]["forecast"][3:])
-    assert type(pickle.loads(pickle.dumps(table))) is pd.DataFrame
+    again = pickle.loads(pickle.dumps(table)).assign(error=0).loc["early"]
+    assert_close(again.plot().lines[-1].get_ydata(), axes.lines[-1].get_ydata())
+    assert type(table[["y"]]) is pd.DataFrame
 
 
 def test_a_backtest_of_outputs_and_of_a_plain_array():

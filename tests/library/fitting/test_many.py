@@ -122,6 +122,40 @@ def test_regressors_of_their_own(X):
     assert_as_alone(longer, alone | {"south": alone["south"].extend(new, own["south"])}, X, own)
 
 
+def test_a_shop_that_closes_at_weekends_keeps_the_calendar_of_the_table():
+    days = pd.date_range("2024-01-01", periods=70)
+    daily = pd.Series(WIDE["east"].to_numpy(), days)
+    shops = {"all": daily, "closed": daily[days.day_of_week < 5], "weekly": daily[::7]}
+    table = fit(FAMILY, pd.concat(shops), each=True).forecast(1).table()
+    assert table.index.get_level_values(1).day.tolist() == [11, 9, 11]
+
+
+@pytest.mark.parametrize(
+    ("column", "entry", "cause"),
+    [("ds", None, "no date"), ("ds", "unknown", "no date"), ("y", "-", "must hold numbers")],
+)
+def test_one_bad_cell_of_a_file(column, entry, cause):
+    text = LONG.set_axis(["unique_id", "ds", "y"], axis=1).astype(str)[::-1]
+    text = text.replace({"north": "1001", "east": "2050", "south": "4711"})
+    text.loc[3, column] = entry
+    with pytest.warns(sqrtkf.ConvergenceWarning, match=f"series '1001'.*{cause}"):
+        found = fit(FAMILY, text, each=True)
+    assert_as_alone(found, {"2050": fit(FAMILY, SERIES["east"])})
+
+
+def test_a_long_table_of_numbers_alone_is_not_taken_for_a_wide_one_in_silence():
+    table = pd.DataFrame({"id": [1, 2] * 20, "year": [*range(20)] * 2, "y": RNG.normal(size=40)})
+    with pytest.warns(sqrtkf.InputWarning, match="'year' looks like times"):
+        fit(m.Level(), table, each=True)
+
+
+def test_extending_by_a_row():
+    found = fit(FAMILY, WIDE[:40], each=True)
+    want = found.extend(WIDE[40:41]).forecast(1).table()
+    for row in (WIDE.iloc[40], dict(WIDE.iloc[40])):
+        pd.testing.assert_frame_equal(found.extend(row).forecast(1).table(), want)
+
+
 def test_shared_regressors_are_taken_by_date():
     X = PRICES[["north"]]
     found = fit(FAMILY + m.Regression(X), STACKED, each=True)
@@ -213,6 +247,8 @@ def test_stacked_series_are_not_fitted_as_one_in_silence(y):
         (FAMILY, WIDE.to_numpy(), "a frame, a dict, a list"),
         (FAMILY, [1.0, 2.0], "list of numbers"),
         (FAMILY, {}, "no series"),
+        (FAMILY, LONG.assign(month=LONG["month"].dt.strftime("%m/%d/%Y")), "to_datetime"),
+        (FAMILY, STACKED.rename(lambda date: date.strftime("%m/%d/%Y"), level=1), "to_datetime"),
         (FAMILY, LONG.assign(price=1.0), r"2 columns, \['sales', 'price'\]"),
         (FAMILY, LONG.assign(shop=LONG["shop"].factorize()[0]), "no column that names the series"),
         (FAMILY, LONG.assign(shop=LONG["shop"].shift()), "no name"),

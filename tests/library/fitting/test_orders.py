@@ -109,6 +109,8 @@ def test_regressors_are_taken_out_before_the_tests_and_their_units_play_no_part(
     [
         ([7.0], [7, 7]),
         ([1.0, 3.0], [2, 2]),
+        ([1000, 1010, 1005], [1005, 1005]),
+        ([100, 200, 310, 390], [250, 250]),
         (np.zeros(40), [0, 0]),
         (np.full(40, 3.3), [3.3, 3.3]),
         (5 + 1e-14 * noise(40), [5, 5]),
