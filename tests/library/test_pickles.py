@@ -97,3 +97,17 @@ def test_the_other_results_keep_their_numbers():
 def test_pickled_classes_and_functions_open_wherever_they_have_moved():
     for name, member in stored("names_2").items():
         assert member is resolve_name(name)
+
+
+@pytest.mark.parametrize("label", ["one", "many"])
+def test_stored_fits_with_constants_transforms_and_chosen_orders(label):
+    found, X, ahead, table, aicc = stored("forecasting_5")[label]
+    assert_close(ahead.table(), table)
+    assert_close(found.forecast(2, X).table(), table, 1e-8)
+    assert_close(found.aicc, aicc, 1e-8)
+
+
+def test_a_stored_choice_of_orders():
+    held = stored("forecasting_5")
+    assert held["many"][0]["b"].candidates["aicc"][0] == pytest.approx(held["many"][4][1], abs=1e-3)
+    assert (held["part"].period, held["part"].d, held["part"].max_p) == (12, 1, 2)

@@ -63,6 +63,8 @@ def _parts_of(frame: Any, argument: str) -> _FrameParts:
         raise ModelError(f"{argument} has several columns of dates, {[key.name for key in dated]}")
     times = _as_times(dated[0], argument) if dated else None
     names = [key for key in keys if not any(key is own for own in dated)]
+    if not dated and len(names) > 1 and _name_the_series(names, None, frame.shape[1] - len(names)):
+        raise ModelError(f"none of {[key.name for key in names]} in {argument} {_HOW_TO_DATE}")
     names = [key for key in names if key.name == _NAME] or names
 
     def without(keys: list[Any]) -> Any:
@@ -71,8 +73,6 @@ def _parts_of(frame: Any, argument: str) -> _FrameParts:
     values = without(dated + names)
     if not _name_the_series(names, times, value_columns=values.shape[1]):
         return _FrameParts([], index if times is None else times, without(dated))
-    if times is None and len(names) > 1:
-        raise ModelError(f"none of {[key.name for key in names]} in {argument} {_HOW_TO_DATE}")
     return _FrameParts(names, times, values)
 
 
@@ -217,11 +217,13 @@ def _long(parts: _FrameParts, argument: str) -> list[Named]:
     return [series_in(*pair) for pair in _rows_by_name(parts.names, calendar, argument)]
 
 
-def _as_numbers(rows: Any) -> Any:
-    """Those that are written as text too, if all can be."""
-    with suppress(ValueError, TypeError):
-        return rows.astype(float)
-    return rows
+def _as_numbers(rows: Any) -> Array:
+    """Those that are written as text too, so that an error shows an entry that is not."""
+    cells = rows.to_numpy(object, copy=True)
+    for place, cell in np.ndenumerate(cells):
+        with suppress(ValueError, TypeError):
+            cells[place] = float(cell)
+    return cells  # type: ignore[no-any-return]
 
 
 def _rows_by_name(

@@ -21,10 +21,14 @@ from ..each import grouped
 from ..request import Request
 from .differences import differences
 from .scoring import Differencing, Scorer, arima_of, with_choice
+from .seasons import filled
 from .stepwise import Bounds, Candidate, Trial, Walk, best_of, walk
 
 _ROUNDING = 1e-11
 """As a share of y. A series that varies by less is taken for constant."""
+_SHORTLISTED = 3
+_SHORTEST_TO_FILL = 60
+"""Steps. The whole walk is quick enough on fewer."""
 _LEAST_STD = 1e-50
 """Of the model of a series of zeros, since the filter needs some noise."""
 
@@ -94,7 +98,7 @@ def choose(ys: Sequence[Array], families: Sequence[Family], options: Options) ->
                 searched.append(series)
 
         for batch in grouped(searched, lambda series: series.batch_key):
-            _walk_together(batch, options)
+            _score(batch, options)
         for series in searched:
             choices[series.place] = _best_choice(series)
     return choices
@@ -143,6 +147,18 @@ def _simplest(series: _Series) -> ARIMA:
     return arima_of(series.bounds.clipped(0, 0, 0, 0), series.differencing)
 
 
+def _score(batch: Sequence[_Series], options: Options) -> None:
+    """Fill in their trials."""
+    walking = []
+    for series in batch:
+        if _has_many_gaps(series, options):
+            _try_shortlist(series, options)
+        else:
+            walking.append(series)
+    if walking:
+        _walk_together(walking, options)
+
+
 def _walk_together(batch: Sequence[_Series], options: Options) -> None:
     """The candidate that most series are waiting for goes first. That changes no series' walk."""
     y = np.full((len(batch), max(len(series.y) for series in batch), 1), np.nan)
@@ -167,6 +183,28 @@ def _walk_together(batch: Sequence[_Series], options: Options) -> None:
         trials = scorer.trials(candidate, np.array(list(near), np.int64), list(near.values()))
         for number, trial in zip(near, trials, strict=True):
             go_on(number, trial)
+
+
+def _has_many_gaps(series: _Series, options: Options) -> bool:
+    """Whether they keep it off the quick route, so that each fit takes a hundred times as long."""
+    if not (options.shortcuts and np.isnan(series.y).any()) or len(series.y) < _SHORTEST_TO_FILL:
+        return False
+    arima = _simplest(series)
+    return not Scorer(series.y[None], arima, series.differencing, options).is_quick(arima)
+
+
+def _try_shortlist(series: _Series, options: Options) -> None:
+    """Only the best models for the series with its gaps filled, and two plain ones, are fitted."""
+    y = filled(_without_regressors(series.y[:, 0], series.family), series.differencing.period)
+    rough = series._replace(y=y[:, None], family=AutoARIMA(), trials={})
+    _walk_together([rough], options)
+    ranked = sorted(rough.trials, key=lambda candidate: rough.trials[candidate].aicc)
+    plain = series.bounds.clipped(0, 1, 0, 1), series.bounds.clipped(1, 0, 1, 0)
+
+    scorer = Scorer(series.y[None], series.family, series.differencing, options)
+    for candidate in dict.fromkeys([*ranked[:_SHORTLISTED], *plain]):
+        near = [rough.trials.get(candidate)]
+        (series.trials[candidate],) = scorer.trials(candidate, np.zeros(1, np.int64), near, tries=1)
 
 
 def _best_choice(series: _Series) -> Choice | str:

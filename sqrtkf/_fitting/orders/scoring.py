@@ -99,14 +99,14 @@ class Scorer:
         self._reduced: dict[bool, tuple[ReducedData | None, Array]] = {}
 
     def trials(
-        self, candidate: Candidate, series: Array, near: Sequence[Trial | None]
+        self, candidate: Candidate, series: Array, near: Sequence[Trial | None], tries: int = 2
     ) -> list[Trial]:
-        """`series` rise, and each has the best trial so far, if any."""
+        """`series` rise, and each has the best trial so far, if any. One try starts from that."""
         try:
             arima = arima_of(candidate, self._differencing)
         except ModelError:  # it has too many states
             return [Trial(Verdict.NO_FIT)] * len(series)
-        starts = _starts(arima, near)
+        starts = _starts(arima, near)[:, -tries:]
         fits = self._by_reduced_form(arima, series, starts)
         if fits is None:
             fits = self._by_search(arima, series, starts)
@@ -119,6 +119,9 @@ class Scorer:
         verdicts[has_no_score] = Verdict.NO_FIT
         verdicts[has_no_score & (is_short | np.isfinite(fits.loglik))] = Verdict.TOO_FEW_VALUES
         return [fits.trial(k, verdict, arima) for k, verdict in enumerate(verdicts.tolist())]
+
+    def is_quick(self, arima: ARIMA) -> bool:
+        return self._reduced_data(arima)[0] is not None
 
     def _by_reduced_form(self, arima: ARIMA, series: Array, starts: Array) -> _Fits | None:
         """The descent of the search alone, without a Hessian or a result."""

@@ -21,19 +21,36 @@ def seasonal_strength(y: Array, period: int) -> float:
     """1 - var(remainder) / var(season + remainder), for y (T,) of more than two periods."""
     is_seen = ~np.isnan(y)
     y = y - y[is_seen].mean()
-    steps = np.arange(len(y))
-    filled = np.interp(steps, steps[is_seen], y[is_seen])
-    trend_window = _odd(1.5 * period / (1 - 1.5 / _SEASONS_IN_WINDOW))
-    trend = np.zeros(len(y))
-    for _ in range(_PASSES if is_seen.all() else _PASSES_WITH_GAPS):
-        season = _season_of(filled - trend, period)
-        trend = _loess(filled - season, trend_window, degree=1)
-        filled = np.where(is_seen, y, trend + season)
-
+    trend, season = _decomposed(y, period)
     detrended = (y - trend)[is_seen]
     if detrended.var() <= np.finfo(float).eps * y[is_seen].var():  # a straight line
         return 0.0
     return float(1 - (detrended - season[is_seen]).var() / detrended.var())
+
+
+def filled(y: Array, period: int) -> Array:
+    """With straight lines across its gaps, and any season on top of those."""
+    has_seasons = period > 1 and len(y) > 2 * period
+    season = _decomposed(y, period)[1] if has_seasons else 0.0
+    return np.asarray(_interpolated(y - season) + season)
+
+
+def _interpolated(y: Array) -> Array:
+    (seen,) = (~np.isnan(y)).nonzero()
+    return np.asarray(np.interp(np.arange(len(y)), seen, y[seen]))
+
+
+def _decomposed(y: Array, period: int) -> tuple[Array, Array]:
+    """The trend and the season."""
+    is_seen = ~np.isnan(y)
+    whole = _interpolated(y)
+    trend_window = _odd(1.5 * period / (1 - 1.5 / _SEASONS_IN_WINDOW))
+    trend = np.zeros(len(y))
+    for _ in range(_PASSES if is_seen.all() else _PASSES_WITH_GAPS):
+        season = _season_of(whole - trend, period)
+        trend = _loess(whole - season, trend_window, degree=1)
+        whole = np.where(is_seen, y, trend + season)
+    return trend, season
 
 
 def _season_of(detrended: Array, period: int) -> Array:

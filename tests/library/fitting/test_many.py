@@ -132,7 +132,7 @@ def test_a_shop_that_closes_at_weekends_keeps_the_calendar_of_the_table():
 
 @pytest.mark.parametrize(
     ("column", "entry", "cause"),
-    [("ds", None, "no date"), ("ds", "unknown", "no date"), ("y", "-", "must hold numbers")],
+    [("ds", None, "no date"), ("ds", "unknown", "no date"), ("y", "-", "got text '-'")],
 )
 def test_one_bad_cell_of_a_file(column, entry, cause):
     text = LONG.set_axis(["unique_id", "ds", "y"], axis=1).astype(str)[::-1]

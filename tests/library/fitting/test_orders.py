@@ -85,6 +85,16 @@ def test_the_quick_scores_choose_as_whole_fits_do():
     assert_close(quick.candidates["aicc"][:5], plain.candidates["aicc"][:5], 1e-6)
 
 
+def test_a_shop_that_never_opens_on_sundays():
+    day = np.arange(105) % 7
+    y = np.where(day < 6, 50 + 10 * day + noise(105), np.nan)
+    found = fit(m.AutoARIMA(7), y)
+    assert len(found.candidates) <= 5
+    assert found.candidates["aicc"][0] == pytest.approx(found.aicc, abs=1e-3)
+    want = [50, 60, 70, 80, 90, 100, np.nan]
+    assert found.forecast(7).table()["forecast"].tolist() == pytest.approx(want, abs=2, nan_ok=True)
+
+
 def test_limits_are_kept():
     limits = m.AutoARIMA(12, d=0, D=1, constant=True, max_p=1, max_q=0, max_P=0, max_Q=1)
     table = fit(limits, CO2["1990":]).candidates
