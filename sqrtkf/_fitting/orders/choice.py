@@ -21,11 +21,15 @@ from ..each import grouped
 from ..request import Request
 from .differences import differences
 from .scoring import Differencing, Scorer, arima_of, with_choice
+from .seasons import filled
 from .stepwise import Bounds, Candidate, Trial, Walk, best_of, walk
 
 _ROUNDING = 1e-11
 """As a share of y. A series that varies by less is taken for constant."""
-_LEAST_STD = 1e-100
+_SHORTLISTED = 3
+_SHORTEST_TO_FILL = 60
+"""Steps. The whole walk is quick enough on fewer."""
+_LEAST_STD = 1e-50
 """Of the model of a series of zeros, since the filter needs some noise."""
 
 
@@ -94,7 +98,7 @@ def choose(ys: Sequence[Array], families: Sequence[Family], options: Options) ->
                 searched.append(series)
 
         for batch in grouped(searched, lambda series: series.batch_key):
-            _walk_together(batch, options)
+            _score(batch, options)
         for series in searched:
             choices[series.place] = _best_choice(series)
     return choices
@@ -112,14 +116,18 @@ def _prepared(place: int, y: Array, family: Family) -> tuple[_Series, bool]:
     rounding = _ROUNDING * np.fmax.reduce(abs(y[:, 0]))
     residuals = _without_regressors(y[:, 0], family)
     d, D = differences(residuals, limits, rounding)
-    values = int(np.count_nonzero(~np.isnan(y)))
-    bounds = Bounds.of(limits, values, d + D)
+    values = int(np.count_nonzero(~np.isnan(y))) - _coefficient_count(family)
+    bounds = Bounds.of(limits, max(values, 0), d + D)
     series = _Series(place, y, family, Differencing(d, D, limits.period), bounds, {})
 
     w = _simplest(series).differenced(residuals[None])[0]
     w = w[~np.isnan(w)]
     spread = np.ptp(w) if bounds.constants[0] and len(w) else abs(w).max(initial=0)
     return series, bool(len(w) and spread <= rounding)
+
+
+def _coefficient_count(family: Family) -> int:
+    return sum(len(part.states) for part in regressions_of(family))
 
 
 def _regressors(family: Family) -> Array | None:
@@ -137,6 +145,18 @@ def _without_regressors(y: Array, family: Family) -> Array:
 
 def _simplest(series: _Series) -> ARIMA:
     return arima_of(series.bounds.clipped(0, 0, 0, 0), series.differencing)
+
+
+def _score(batch: Sequence[_Series], options: Options) -> None:
+    """Fill in their trials."""
+    walking = []
+    for series in batch:
+        if _has_many_gaps(series, options):
+            _try_shortlist(series, options)
+        else:
+            walking.append(series)
+    if walking:
+        _walk_together(walking, options)
 
 
 def _walk_together(batch: Sequence[_Series], options: Options) -> None:
@@ -165,6 +185,28 @@ def _walk_together(batch: Sequence[_Series], options: Options) -> None:
             go_on(number, trial)
 
 
+def _has_many_gaps(series: _Series, options: Options) -> bool:
+    """Whether they keep it off the quick route, so that each fit takes a hundred times as long."""
+    if not (options.shortcuts and np.isnan(series.y).any()) or len(series.y) < _SHORTEST_TO_FILL:
+        return False
+    arima = _simplest(series)
+    return not Scorer(series.y[None], arima, series.differencing, options).is_quick(arima)
+
+
+def _try_shortlist(series: _Series, options: Options) -> None:
+    """Only the best models for the series with its gaps filled, and two plain ones, are fitted."""
+    y = filled(_without_regressors(series.y[:, 0], series.family), series.differencing.period)
+    rough = series._replace(y=y[:, None], family=AutoARIMA(), trials={})
+    _walk_together([rough], options)
+    ranked = sorted(rough.trials, key=lambda candidate: rough.trials[candidate].aicc)
+    plain = series.bounds.clipped(0, 1, 0, 1), series.bounds.clipped(1, 0, 1, 0)
+
+    scorer = Scorer(series.y[None], series.family, series.differencing, options)
+    for candidate in dict.fromkeys([*ranked[:_SHORTLISTED], *plain]):
+        near = [rough.trials.get(candidate)]
+        (series.trials[candidate],) = scorer.trials(candidate, np.zeros(1, np.int64), near, tries=1)
+
+
 def _best_choice(series: _Series) -> Choice | str:
     best = best_of(series.trials)
     trial = series.trials[best]
@@ -183,9 +225,7 @@ def _simple_choice(series: _Series) -> Choice | str:
     if not len(w):
         return f"y is too short for differences that span {series.differencing.lags} steps"
     mean = w.mean() if arima.constant else 0.0
-    spare = (
-        len(w) - arima.constant - sum(len(part.states) for part in regressions_of(series.family))
-    )
+    spare = len(w) - arima.constant - _coefficient_count(series.family)
     size = np.fmax.reduce(abs(y))
     # With no value to spare, nothing shows the noise, and it may be as large as y.
     std = np.sqrt(((w - mean) ** 2).sum() / spare) if spare > 0 else size
