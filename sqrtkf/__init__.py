@@ -30,7 +30,6 @@ from ._calls.forecast import Forecast, forecast
 from ._calls.simulate import sample, simulate
 from ._calls.smooth import SmoothResult, smooth
 from ._estimates.gaussian import Gaussian
-from ._model.continuous import discretize
 from ._model.covariances import Diagonal, Factor
 from ._model.model import Model
 from ._run.algorithms import ALGORITHMS
@@ -39,6 +38,8 @@ if _typing.TYPE_CHECKING:
     from . import models
     from ._calls.gradient import Gradient, gradient
     from ._calls.inspect import Blocks, StageArrays, StepArrays, inspect_step
+    from ._continuous.model import ContinuousModel
+    from ._continuous.series import discretize
     from ._fitting.backtests.windows import backtest
     from ._fitting.em import EMResult, em
     from ._fitting.fit import fit
@@ -51,7 +52,8 @@ if _typing.TYPE_CHECKING:
 
 __version__ = "0.2.0"
 __all__ = [
-    "ALGORITHMS", "ROTATORS", "AccuracyWarning", "Blocks", "ConvergenceWarning", "Diagnostics",
+    "ALGORITHMS", "ROTATORS", "AccuracyWarning", "Blocks", "ContinuousModel",
+    "ConvergenceWarning", "Diagnostics",
     "Diagonal", "EMResult", "Factor", "FilterResult", "FitResult", "Forecast", "Gaussian",
     "Gradient", "InputWarning", "ManyFits", "Model", "ModelError", "NonlinearFilter",
     "NonlinearModel", "NumericalError", "OnlineFilter", "Rotator", "SmoothResult", "SpeedWarning",
@@ -63,6 +65,8 @@ __all__ = [
 _ON_FIRST_USE = {
     "_calls.gradient": ("Gradient", "gradient"),
     "_calls.inspect": ("Blocks", "StageArrays", "StepArrays", "inspect_step"),
+    "_continuous.model": ("ContinuousModel",),
+    "_continuous.series": ("discretize",),
     "_fitting.backtests.windows": ("backtest",),
     "_fitting.em": ("EMResult", "em"),
     "_fitting.fit": ("fit",),
@@ -103,4 +107,5 @@ _cache.warn = _partial(_errors.warn, category=SpeedWarning)
 _restore = _pickles.restore
 _pickles.pickle_by_public_names(_sys.modules[__name__])
 _pickles.pickle_by_public_names(arrays)
+_pickles.keep_former_module("sqrtkf._model.continuous")
 _pickles.keep_former_module("sqrtkf._model.nonlinear")

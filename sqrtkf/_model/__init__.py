@@ -13,5 +13,4 @@ Beside it:
     flat.py            arithmetic on directions of infinite variance
     faint.py           entries of F and H at rounding level
     units.py           rough sizes of the states
-    continuous.py      `discretize`
 """

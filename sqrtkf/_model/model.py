@@ -149,10 +149,10 @@ class Model(Summarised):
     __delattr__ = __setattr__
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: _as_plain_data(value) for name, value in self._given.items()}
+        return {name: as_plain_data(value) for name, value in self._given.items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Model.__init__(self, **{name: _from_plain_data(value) for name, value in state.items()})
+        Model.__init__(self, **{name: from_plain_data(value) for name, value in state.items()})
 
     def _table(self) -> Table:
         lines = [f"Linear Gaussian model with n = {self.n}, p = {self.p} and m = {self.m}"]
@@ -237,7 +237,7 @@ def _word_for(covariance: CovarianceForm) -> str:
     return "factor" if isinstance(covariance, Factor) else "diagonal"
 
 
-def _as_plain_data(value: Any) -> Any:
+def as_plain_data(value: Any) -> Any:
     """An argument as it is pickled: a plain tuple in place of any class of this library."""
     if isinstance(value, CovarianceForm):
         values, single = numbers_of(value)
@@ -249,7 +249,7 @@ def _as_plain_data(value: Any) -> Any:
     return value
 
 
-def _from_plain_data(value: Any) -> Any:
+def from_plain_data(value: Any) -> Any:
     if not isinstance(value, tuple):
         return value
     match value:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._base.errors import ModelError
+from .._base.lazy import late_import
 from .._base.rotators import ROTATORS
 from .._model.model import Model
 from .._model.shapes import COVARIANCES
@@ -16,16 +17,23 @@ from .files import Arrays, Header, group
 _VERSION_OF_PLAIN_MODELS = 3
 _VERSION_OF_FORGETTING = 4
 """And of a `Diagonal`. A file without either needs no more, and earlier releases can open it."""
+_VERSION_OF_CONTINUOUS_MODELS = 5
 
 
 def version_for(model_header: Header) -> int:
+    if _is_continuous(model_header):
+        return _VERSION_OF_CONTINUOUS_MODELS
     has_diagonal = any("diagonal" in (model_header.get(name) or ()) for name in COVARIANCES)
     is_plain = not (has_diagonal or "forgetting" in model_header)
     return _VERSION_OF_PLAIN_MODELS if is_plain else _VERSION_OF_FORGETTING
 
 
-def split_model(model: Model, prefix: str = "model") -> tuple[Header, Arrays]:
-    """What goes into the header, and the arrays."""
+def _is_continuous(model_header: Header) -> bool:
+    return "A" in model_header
+
+
+def split_model(model: Any, prefix: str = "model") -> tuple[Header, Arrays]:
+    """What goes into the header, and the arrays, for a `Model` or a `ContinuousModel`."""
     header: dict[str, Any] = {}
     arrays = {}
     for name, value in model.__getstate__().items():
@@ -40,10 +48,11 @@ def split_model(model: Model, prefix: str = "model") -> tuple[Header, Arrays]:
     return header, arrays
 
 
-def joined_model(header: Header, arrays: Arrays, prefix: str = "model") -> Model:
+def joined_model(header: Header, arrays: Arrays, prefix: str = "model") -> Any:
     """The opposite of `split_model`."""
     arguments = {name: (a, *header[name]) for name, a in group(arrays, prefix).items()}
-    model = object.__new__(Model)
+    kind = late_import("_continuous.model").ContinuousModel if _is_continuous(header) else Model
+    model = object.__new__(kind)
     model.__setstate__(header | arguments)
     return model
 
