@@ -12,6 +12,7 @@ Calls:
 Models:
     kinds.py           `ModelKind`: what the calls need of a model
     linear.py          the kind of a `Model`
+    continuous.py      the kind of a `ContinuousModel`
 
 What a result computes when it is read:
     fields.py          which outputs are behind each field, and the runs that give them

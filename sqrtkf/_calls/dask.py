@@ -192,7 +192,7 @@ class LazyResult:
                 "smoothed": (T, n),
                 "signal": (T, p),
                 "observation_noise": (T, p),
-                "state_noise": (transitions, model.m),
+                "state_noise": (transitions, plan.form.m),
             }
             self._arrays["lag_one_cov"] = (max(T - 1, 0), n, n), plan.dtype
 

@@ -71,7 +71,17 @@ class FilterResult(Summarised):
 
     @property
     def _labels(self) -> Labels:
-        return Labels(self._tags.index, range(self._plan.steps), self._tags.columns)
+        steps = range(self._plan.steps)
+        return Labels(self._tags.index, steps, self._tags.columns, times=self._times)
+
+    @property
+    def _times(self) -> Array | None:
+        return self._runner.more_options().get("times")
+
+    @property
+    def _leads_on(self) -> bool:
+        """Whether there is a step after the last."""
+        return self._plan.y_shape.leads_on and self._times is None
 
     @property
     def _y(self) -> Array:
@@ -97,8 +107,8 @@ class FilterResult(Summarised):
 
     @lazy
     def next_state(self) -> Gaussian | None:
-        """x[T] given all of y, or None when the model's stacks end before it."""
-        if not self._plan.y_shape.leads_on:
+        """x[T] given all of y, or None when the model's stacks, or the times, end before it."""
+        if not self._leads_on:
             return None
         labels = Labels(self._tags.index, self._plan.steps, self._tags.columns)
         states = gaussian_of(self._state, labels, self._runner.model.state_names)
@@ -326,6 +336,7 @@ def filter(
     """Estimate each state from the data up to its step.
 
     y is (T, p), or (T,) when p = 1, or (B, T, p) for a batch; NaN marks a missing component.
+    A `ContinuousModel` takes `times=`, of shape (T,) or (B, T), or else the dates of y.
     `keep` names the fields to compute at once: "filtered" by default, "means" for the filtered
     means alone, "all", or a list of names such as "predicted.mean".
     """

@@ -10,8 +10,9 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .._base.containers import Tags
+from .._base.containers import Tags, is_pandas
 from .._base.errors import ModelError, check_count, optional_module
+from .._base.lazy import late_import
 from .._base.memory import within_memory
 from .._base.numbers import Array
 from .._base.tables import Summarised, Table
@@ -138,6 +139,9 @@ def forecast(
     Per-step matrices of the model are those of the forecast's steps. `state` may be a batch.
     `index` labels the steps, which otherwise continue the labels of the data. With nothing to
     measure, it runs on `srcf` whatever the `algorithm`.
+
+    A `ContinuousModel` takes the `times=` of the steps. An estimate from one of its results, such
+    as `filtered[-1]`, is first carried from its own time to the first of them.
     """
     kind = kind_of(model)
     steps = check_count("steps", steps)
@@ -153,7 +157,7 @@ def forecast(
     result = FilterResult(runner, keep="predicted", tags=Tags())
     predicted = result.predicted
     fitted = result.fitted
-    labels = _labels(labels_of(state), steps, index)
+    labels = _labels(labels_of(state), steps, index, options.get("times"))
     state_names = model.state_names or state.names
     output_names = _output_names(runner.model, labels)
     return Forecast(
@@ -167,6 +171,7 @@ def _check_state(state: Any, n: int) -> None:
         message = f"state must be a sqrtkf.Gaussian; got {type(state).__name__}"
         if state is None:
             message += "; next_state is None when a stack is one step short"
+            message += ", and after times=, where filtered[-1] serves"
         raise ModelError(message)
     shape = state.mean.shape
     if len(shape) > 2 or shape[-1] != n:
@@ -188,8 +193,14 @@ def _output_names(model: Model, labels: Labels) -> tuple[Any, ...] | None:
     return columns if len(columns) == model.p else None
 
 
-def _labels(start: Labels | None, steps: int, index: Any) -> Labels:
-    """Those of the forecast's steps, from the `index` or else from the state's own."""
+def _labels(start: Labels | None, steps: int, index: Any, times: Any) -> Labels:
+    """Those of the forecast's steps, from the `index`, the `times` or else the state's own."""
+    if times is not None:
+        if index is None and is_pandas(times) and times.ndim == 1:
+            index = times  # which keeps its time zone
+        columns_only = Labels(None, range(steps), start.columns if start else None)
+        stamps = late_import("_continuous.times").read_times(times)
+        return _labels(columns_only, steps, index, times=None)._replace(times=stamps)
     columns = start.columns if start else None
     if index is not None:
         if np.ndim(index) != 1 or len(index) != steps:

@@ -18,10 +18,11 @@ from .._run.runner import Runner
 from .linear import LinearKind
 
 if TYPE_CHECKING:
+    from .._continuous.model import ContinuousModel
     from .._nonlinear.kind import NonlinearKind
     from .._nonlinear.model import NonlinearModel
 
-    AnyModel: TypeAlias = Model | NonlinearModel
+    AnyModel: TypeAlias = Model | ContinuousModel | NonlinearModel
     _NONLINEAR: ModelKind = NonlinearKind()  # so that its methods are checked
 else:
     AnyModel = Any  # a program with linear models imports no other kind
@@ -80,7 +81,11 @@ _LINEAR: ModelKind = LinearKind()
 @cache
 def _other_kinds() -> dict[type, ModelKind]:
     nonlinear = late_import("_nonlinear.kind")
-    return {nonlinear.NonlinearModel: nonlinear.NonlinearKind()}
+    continuous = late_import("_calls.continuous")
+    return {
+        nonlinear.NonlinearModel: nonlinear.NonlinearKind(),
+        continuous.ContinuousModel: continuous.ContinuousKind(),
+    }
 
 
 def kind_of(model: Any) -> ModelKind:

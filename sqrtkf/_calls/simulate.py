@@ -10,11 +10,12 @@ from sqrtkf_kernels.double_double import rounded
 from sqrtkf_kernels.stacks import run_recurrence
 
 from .._base.errors import NumericalError, check_count, place
+from .._base.lazy import late_import
 from .._base.memory import require_memory, within_memory
 from .._base.numbers import Array
 from .._estimates.factored import with_weights_folded_in
 from .._loop.backward import TAPE
-from .._model.model import Model, refuse_forgetting
+from .._model.model import refuse_forgetting
 from .._run.backward import taped_forward, undetermined
 from .._run.options import OptionArguments
 from .._run.outputs import check_room
@@ -27,18 +28,21 @@ from .kinds import AnyModel, kind_of, runner_for
 
 @within_memory
 def simulate(
-    model: AnyModel, steps: int, rng: Any = None, *, inputs: Any = None
+    model: AnyModel, steps: int, rng: Any = None, *, inputs: Any = None, times: Any = None
 ) -> tuple[Array, Array]:
     """Draw states x (T, n) and data y (T, p); a per-series model adds a leading axis.
 
-    `rng` is a NumPy generator or a seed. `inputs` are for a nonlinear model.
+    `rng` is a NumPy generator or a seed. `inputs` are for a nonlinear model, and `times` for a
+    continuous one.
     """
+    if times is not None:
+        model = late_import("_calls.continuous").model_to_simulate(model, steps, times)
     return kind_of(model).simulate(model, steps, rng, inputs)
 
 
 @within_memory
 def sample(
-    model: Model, y: Any, draws: int, rng: Any = None, **options: Unpack[OptionArguments]
+    model: AnyModel, y: Any, draws: int, rng: Any = None, **options: Unpack[OptionArguments]
 ) -> Array:
     """Draw whole paths of the state given y: (draws, T, n), or (draws, B, T, n) for a batch."""
     refuse_forgetting(model, "sample")

@@ -52,7 +52,7 @@ class SmoothResult(FilterResult):
         names = None if "G" in parts_of(model).stacks else model.state_names
         noises = self._noise(of_outputs=False, names=names)
         steps = self._plan.steps
-        transitions = steps if self._plan.y_shape.leads_on else steps - 1
+        transitions = steps if self._leads_on else steps - 1
         return noises[..., :transitions]
 
     @lazy

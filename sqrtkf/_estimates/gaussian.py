@@ -18,13 +18,22 @@ from .._base.numbers import (
     Numbers,
     all_finite,
     converted,
+    identity,
     number_type_of,
     read_finite,
     working_type,
 )
 from .._base.schedule import in_threads
 from .._base.triangularize import lower_factor, unit_lower_factor
-from .._model.covariances import Factor, side_by_side, unit_rows
+from .._model.covariances import (
+    CovarianceForm,
+    Diagonal,
+    Factor,
+    lower_factors,
+    numbers_of,
+    side_by_side,
+    unit_rows,
+)
 from .._model.flat import with_infinite_part
 from .._model.prior import Directions, prior_arguments
 from .box_cox import restored
@@ -60,11 +69,18 @@ class Gaussian:
     """Whether `cov` is worth a kernel that is compiled for its very shape."""
     _threads: int | None = 1
     """How many may compute `cov`."""
+    _is_triangular: bool = False
+    """Whether its root is known to be the square lower factor."""
 
-    def __init__(self, mean: Any, factor: Any) -> None:
-        """From a mean (..., n) and any factor (..., n, k) of the covariance."""
+    def __init__(self, mean: Any, factor: Any = None, *, cov: Any = None) -> None:
+        """From a mean (..., n) and either any factor (..., n, k) of the covariance, or `cov`.
+
+        That is (..., n, n), one matrix for all, or a short form as in a `Model`.
+        """
+        if (factor is None) == (cov is None):
+            raise ModelError("a Gaussian takes either a factor or cov=, and not both")
         centre = read_finite("mean", mean)
-        root = read_finite("factor", factor)
+        root = read_finite("factor", factor) if cov is None else _factor_of(cov, centre)
         shape = centre.values.shape
         has_components = len(shape) > 0 and shape[-1] > 0
         if not has_components or root.values.shape[:-1] != shape:
@@ -74,7 +90,9 @@ class Gaussian:
             )
         dtype = working_type(number_type_of(centre), number_type_of(root))
         self.mean = converted("mean", centre.values, dtype).copy()
-        self._source = FactoredCovariance(lower_factor(converted("factor", root.values, dtype)))
+        L = converted("factor", root.values, dtype)
+        self._source = FactoredCovariance(lower_factor(L) if cov is None else L)
+        self._is_triangular = True
 
     @property
     def _covariance(self) -> FactoredCovariance:
@@ -220,6 +238,27 @@ class Gaussian:
         return f"Gaussian(mean={mean}, std={std})"
 
 
+def _factor_of(cov: Any, mean: Numbers) -> Numbers:
+    """The lower factor of a covariance, for each of the means."""
+    shape = mean.values.shape
+    n = shape[-1] if shape else 0
+    values, single = numbers_of(cov) if isinstance(cov, CovarianceForm) else read_finite("cov", cov)
+    given = values.shape
+    is_diagonal = values.ndim < 2 or isinstance(cov, Diagonal)
+    if is_diagonal and given[-1:] in ((), (n,)):
+        values = values[..., None] * identity(n)
+    elif is_diagonal:
+        values = values.ravel()  # to be refused below
+    is_factor = isinstance(cov, Factor)
+    if not n or values.shape[:-1] not in (shape, (n,)) or not (is_factor or values.shape[-1] == n):
+        raise ModelError(
+            f"mean and cov must have shapes (..., n) and (..., n, n); got {shape} and {given}"
+        )
+    stack = values if values.ndim == 4 else values.reshape(1, -1, *values.shape[-2:])
+    root = lower_factors("cov", stack, is_factor, single)[0].reshape(*values.shape[:-1], n)
+    return Numbers(root if root.ndim > len(shape) else np.broadcast_to(root, (*shape, n)), single)
+
+
 def _row_norms(root: Array, weights: Array | None) -> Array:
     """The square roots of the diagonal of root · diag(weights) · root'."""
     with np.errstate(all="ignore"):
@@ -272,6 +311,11 @@ def snapshot(mean: Array, covariance: Source, names: tuple[Any, ...] | None) -> 
 
 def covariance_of(gaussian: Gaussian) -> FactoredCovariance:
     return gaussian._covariance
+
+
+def source_of(gaussian: Gaussian) -> tuple[Source, bool]:
+    """Its covariance, which may be yet to compute, and whether it is a plain lower factor."""
+    return gaussian._source, gaussian._is_triangular
 
 
 def labels_of(gaussian: Gaussian) -> Labels | None:

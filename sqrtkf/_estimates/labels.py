@@ -25,9 +25,14 @@ class Labels(NamedTuple):
     """Those of y, for a state that may be forecast."""
     series: tuple[tuple[Any, Any, int], ...] | None = None
     """For a batch of named series: each one's name, its index, and the step at position 0."""
+    times: Array | None = None
+    """Of a continuous model's steps: (T,), or (B, T) while the estimate has its series' axis."""
 
     def select(self, key: tuple[Any, ...], lead: tuple[int, ...]) -> Labels | None:
         """The labels after indexing an estimate with these leading axes, if they can be told."""
+        if self.times is not None and self.times.ndim == 2:
+            labels = self._replace(times=None).select(key, lead)
+            return labels and labels._replace(times=_rows_of(self.times, key, len(lead)))
         if self.series is not None:
             return self._select_among_series(self.series, key, lead)
         if isinstance(self.positions, int):
@@ -70,7 +75,7 @@ class Labels(NamedTuple):
         index = self.index
         positions = self._position_array()
         if index is None:
-            return positions
+            return self.times[positions] if self._has_shared_times else positions  # type: ignore[index]
         if isinstance(self.positions, range) and self.positions == range(len(index)):
             return index
         steps_beyond = positions.max(initial=-1) + 1 - len(index)
@@ -86,6 +91,10 @@ class Labels(NamedTuple):
             return more[positions - len(index)]
         return index.append(more)[positions]
 
+    @property
+    def _has_shared_times(self) -> bool:
+        return self.times is not None and self.times.ndim == 1
+
     def _position_array(self) -> Array:
         positions = self.positions
         if isinstance(positions, range):
@@ -99,10 +108,12 @@ class Labels(NamedTuple):
         spacing is carried on.
         """
         values = self.values()
+        if self.index is None:
+            return values, False
         axis = _drawable(self.index)
         if axis is None:
             positions = self._position_array()
-            is_text = self.index is not None and self.index.inferred_type == "string"
+            is_text = self.index.inferred_type == "string"
             has_text_for_all = is_text and positions.max(initial=0) < len(self.index)
             return (values if has_text_for_all else positions), False
         are_step_numbers = values.name == "step" and self.index.name != "step"
@@ -123,6 +134,17 @@ def place_of(series: Any, names: Sequence[Any]) -> int:
     if isinstance(series, Integral) and -len(names) <= int(series) < len(names):
         return int(series) % len(names)
     raise ModelError(f"there is no series {series!r} among {list(names[:20])!r:.200}")
+
+
+def _rows_of(times: Array, key: tuple[Any, ...], axes: int) -> Array | None:
+    """Those of the series that a key takes, or None if it mixes the axes."""
+    parts = plain_key(key, axes) or key
+    if parts[0] is Ellipsis and len(parts) == axes:
+        return times
+    if parts[0] is None or parts[0] is Ellipsis:
+        return None
+    array_axes = sum(np.ndim(part) for part in parts)
+    return times[parts[0]] if array_axes <= 1 else None
 
 
 def _key_for_steps(key: tuple[Any, ...], axes: int) -> Any:

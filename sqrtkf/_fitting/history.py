@@ -11,7 +11,7 @@ from .._base.containers import has_labels
 from .._base.errors import ModelError
 from .._base.numbers import Array
 from .._estimates.calendar import following
-from .._estimates.gaussian import Gaussian, relabelled
+from .._estimates.gaussian import Gaussian, labels_of, relabelled
 from .._estimates.labels import Labels
 from .._estimates.regularity import dates_of, has_breaks, irregularity, written
 
@@ -37,6 +37,9 @@ class End(NamedTuple):
     steps: int
 
     def labelled_state(self, columns: list[Any] | None) -> Gaussian:
+        own = labels_of(self.state)
+        if own is not None and own.times is not None:  # a forecast goes on from its time
+            return relabelled(self.state, own._replace(columns=columns))
         index = self.index
         # Step numbers count from the start of the data, which the last labels do not show.
         if index is not None and len(index) < self.steps and following(index, 1) is None:
@@ -57,7 +60,7 @@ class Appended(NamedTuple):
     y: Array
     index: Any  # type: ignore[assignment]
     regressors: list[Array]
-    """For each regression of a family, or a nonlinear model's inputs."""
+    """For each regression of a family, a nonlinear model's inputs, or a continuous one's times."""
 
     def in_order(self) -> list[Appended]:
         links = [self]
@@ -74,6 +77,11 @@ def joined_data(first: FitData, links: Sequence[Appended]) -> FitData:
     if options.get("inputs") is not None:
         inputs = [np.asarray(options["inputs"]), *(link.regressors[0] for link in links)]
         options = options | {"inputs": np.concatenate(inputs, step_axis(inputs[0]))}
+    if options.get("times") is not None:
+        stamps = [options["times"], *(link.regressors[0] for link in links)]
+        lead = np.broadcast_shapes(*(each.shape[:-1] for each in stamps))
+        rows = [np.broadcast_to(each, (*lead, each.shape[-1])) for each in stamps]
+        options = options | {"times": np.concatenate(rows, -1)}
     return FitData(y, first.index.append(indexes) if is_labelled else None, first.columns, options)
 
 

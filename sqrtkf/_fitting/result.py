@@ -13,10 +13,12 @@ from .._base.lazy import lazy
 from .._base.numbers import Array, Numbers, read_numbers
 from .._base.pickles import public_class
 from .._base.tables import Summarised, Table
+from .._calls.continuous import carried_to
 from .._calls.filter import FilterResult
 from .._calls.forecast import Forecast, forecast
 from .._calls.kinds import kind_of, runner_for
 from .._calls.smooth import SmoothResult
+from .._continuous.times import times_for
 from .._estimates.gaussian import Gaussian, unknown_for
 from .._model.model import Model, parts_of
 from .._run.runner import Runner
@@ -116,6 +118,10 @@ class FitResult(Summarised):
         return self.params.ndim > 1
 
     @property
+    def _is_continuous(self) -> bool:
+        return "times" in self._first_data.options
+
+    @property
     def _has_failed(self) -> Any:
         """For each series of `each`: whether it has no fit at all."""
         return np.isnan(self.params).any(-1)
@@ -136,7 +142,7 @@ class FitResult(Summarised):
 
         Each diffuse state counts as a parameter, as in Durbin and Koopman.
         """
-        model = self.model
+        model = self._runner(self.model)[0].model if self._is_continuous else self.model
         given = self._given
         k = len(self.names) - len(self._fixed)
         values = (~np.isnan(given.y)).reshape(*np.shape(self.loglik), -1).sum(-1)
@@ -202,7 +208,8 @@ class FitResult(Summarised):
         # A family's model is not kept for this, since those of many series are large.
         is_built = "model" in vars(self)
         out = self._filtered if is_built else self._filtered_under(self._whole[1].model())
-        return End(out.next_state, index, y.shape[step_axis(y)])  # type: ignore[arg-type]
+        state = out.filtered[..., -1] if self._is_continuous else out.next_state
+        return End(state, index, y.shape[step_axis(y)])  # type: ignore[arg-type]
 
     def _ahead(self, steps: int, X: Any, known: Any = None) -> tuple[Model, list[Array], Any]:
         """The model of the steps after the data, their regressors or inputs, and X's dates."""
@@ -211,32 +218,41 @@ class FitResult(Summarised):
             future = self._family.future(steps, X)
             return future.model(), [part.X for part in regressions_of(future)], dates
         model = self.model
-        if not kind_of(model).is_linear:
+        kind = kind_of(model)
+        if not kind.is_linear:
             return model, [] if X is None else [read_numbers("X", X).values], None
-        if X is not None or parts_of(model).form.extent.steps:
+        if X is not None or parts_of(kind.linear_part(model)).form.extent.steps:
             raise ModelError(
                 "the model has matrices for the data's steps alone; "
                 "give sqrtkf.forecast a model of the coming ones, and smooth().next_state"
             )
         return model, [], None
 
-    def forecast(self, steps: int, X: Any = None, *, index: Any = None) -> Forecast:
-        """The steps after the data. X has their regressors (a list for several) or inputs."""
+    def forecast(
+        self, steps: int, X: Any = None, *, index: Any = None, times: Any = None
+    ) -> Forecast:
+        """The steps after the data. X has their regressors (a list for several) or inputs.
+
+        A `ContinuousModel` needs their `times`.
+        """
         first = self._first_data
         model, _, dates = self._ahead(steps, X)
         options: dict[str, Any] = {}
         if not kind_of(model).is_linear:
             options = {name: v for name, v in first.options.items() if name == "method"}
             options["inputs"] = X
+        if times is not None:
+            options["times"] = times
         state = self._end.labelled_state(first.columns)
         ahead = forecast(model, state, steps, index=dates if index is None else index, **options)
         states, observations = map(self._unknown_if_failed, (ahead.states, ahead.observations))
         return Forecast(states, observations, self._power)
 
-    def extend(self, y: Any, X: Any = None) -> FitResult:
+    def extend(self, y: Any, X: Any = None, *, times: Any = None) -> FitResult:
         """The result with these steps after the data, and the same parameters.
 
-        X has their regressors or inputs. Only the new steps are filtered.
+        X has their regressors or inputs, and `times` is as in `fit`. Only the new steps are
+        filtered.
         """
         first = self._first_data
         tags = tags_of(y)
@@ -244,6 +260,10 @@ class FitResult(Summarised):
             y = named_columns(y, first.columns, "the new y")
         new = checked_transform(read_numbers("y", y).values, self._power, tags.index)
         new = shaped_like(first.y, new)
+        if self._is_continuous:
+            return _extended_in_time(self, new, X, tags.index, times_for(y, times))
+        if times is not None:
+            raise ModelError("times is for a ContinuousModel")
         periods = periods_of(self._family) if self._family else []
         index, fault = new_labels(self._end.index, tags.index, new.shape[step_axis(new)], periods)
         if fault:
@@ -343,6 +363,25 @@ def extended(found: FitResult, y: Array, X: Any, index: Any, known: Any = None) 
         end.after(out.next_state, index, steps),  # type: ignore[arg-type]
         loglik=found.loglik + (out.loglik if found._is_each else float(np.sum(out.loglik))),
         _appended=Appended(found._appended, y, index, regressors),
+    )
+
+
+def _extended_in_time(found: FitResult, y: Array, X: Any, index: Any, times: Array) -> FitResult:
+    """`extended` for a continuous model, whose last estimate is for the time of the last data."""
+    steps = y.shape[step_axis(y)]
+    if not steps:
+        return found
+    end = found._end
+    model: Any = found._ahead(steps, X)[0]
+    prior = carried_to(times[..., 0], model, end.state) if times.size else end.state
+    options = found._first_data.options | {"times": times}
+    runner = runner_for(model.replace(prior=prior), Numbers(y, single=False), options)
+    out = FilterResult(runner, (), Tags())
+    return _changed(
+        found,
+        End(out.filtered[..., -1], None, end.steps + steps),
+        loglik=found.loglik + float(np.sum(out.loglik)),
+        _appended=Appended(found._appended, y, index, [times]),
     )
 
 

@@ -26,6 +26,7 @@ class OptionArguments(TypedDict, total=False):
     method: Any
     inputs: Any
     iterations: int
+    times: Any
     specialize: bool | Literal["auto"]
     threads: int | None
     progress: bool | None
@@ -75,7 +76,9 @@ def _read(name: str, value: Any) -> Any:
         case "progress":
             return _read_switch(name, value, ("auto", True, False))
     message = f"unknown option {name!r}; the options are {', '.join(Options._fields)}"
-    if name in OptionArguments.__annotations__:
+    if name == "times":
+        message += ", and that one is for a ContinuousModel"
+    elif name in OptionArguments.__annotations__:
         message += ", and that one is for a NonlinearModel"
     raise ModelError(message)
 

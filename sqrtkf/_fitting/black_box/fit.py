@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._base.errors import ModelError
 from ..._base.numbers import Array, Numbers, read_finite, read_numbers
+from ..._calls.continuous import without_times
 from ..._calls.kinds import kind_of
 from ..._model.model import Model, parts_of, stacked
 from ..._run.options import OptionArguments
@@ -22,6 +23,7 @@ from .exact import ExactObjective, gradient_pays
 from .objective import Objective
 from .scoring import FisherScoring
 from .search import Minimum, NoMinimum, minimise
+from .timed import TimedBuild
 
 _EVALUATIONS_PER_PARAMETER = 2000
 """The default limit, which only a search that has lost its way should meet."""
@@ -47,26 +49,35 @@ def fit_function(
 
     given, faults = read_data(request)
     y = np.array(given, np.result_type(given, float) if request.each else None)
+    timed = TimedBuild(build, request, y)
+    request = request._replace(options=without_times(request.options))
     search = partial(
         _search,
-        build=build,
         start=start,
         box=box,
         max_evaluations=request.max_evaluations or _EVALUATIONS_PER_PARAMETER * (len(start) + 1),
         options=request.quiet_options if request.each else request.options,
     )
     if request.each:
-        answer = _answer_for_each(search, y, request, faults, _blank_answer(build, start))
+        blank = _blank_answer(partial(timed, series=0), start)
+        answer = _answer_for_each(partial(_search_one, search, timed), y, request, faults, blank)
     else:
-        answer = search(y)
+        answer = search(y, timed)
+        if timed.times is not None:  # the result has the model as its user knows it
+            answer = answer._replace(model=build(answer.params.copy()))
+            request = request._replace(options={**request.options, "times": timed.times})
     if fixed:
         params, cov, stderr = with_fixed(answer.params, answer.cov, answer.stderr, fixed)
         answer = answer._replace(params=params, cov=cov, stderr=stderr)
     return fit_result(request, answer, y, names, fixed)
 
 
+def _search_one(search: Callable[..., Answer], build: TimedBuild, y: Array, series: int) -> Answer:
+    return search(y, partial(build, series=series))
+
+
 def _answer_for_each(
-    search: Callable[[Array], Answer],
+    search: Callable[[Array, int], Answer],
     y: Array,
     request: Request,
     faults: dict[int, str],
@@ -190,12 +201,12 @@ def _blank_answer(build: Build, start: Array) -> Answer:
 
 
 def _search_each(
-    y: Array, _: range, search: Callable[[Array], Answer], blank: Answer
+    y: Array, group: range, search: Callable[[Array, int], Answer], blank: Answer
 ) -> list[Answer]:
     answers = []
-    for series in y:
+    for series, number in zip(y, group, strict=True):
         try:
-            answers.append(search(series))
+            answers.append(search(series, number))
         except (ValueError, ArithmeticError) as error:
             answers.append(blank._replace(failures=[str(error)]))
     return answers
