@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -165,7 +166,13 @@ def _is_lower_factor(L: Array) -> bool:
     if L.shape[-1] != L.shape[-2]:
         return False
     diagonal = L.diagonal(0, -1, -2)
-    return not np.triu(L, 1).any() and bool((diagonal == abs(diagonal)).all())
+    above_diagonal = np.logical_and(L, _upper_triangle(L.shape[-1]))
+    return not (np.count_nonzero(above_diagonal) or np.count_nonzero(diagonal != abs(diagonal)))
+
+
+@lru_cache(16)
+def _upper_triangle(n: int) -> Array:
+    return ~np.tri(n, dtype=bool)
 
 
 def lower_factor(L: Array, w: Array | None = None) -> Array:

@@ -17,6 +17,8 @@ the library's ordinary time loop, as one step of a model that does nothing else.
 
     online.py          `OnlineFilter`, which chooses the way
     nonlinear.py       `NonlinearFilter`, which also records the user's functions
+    continuous.py      `Motion`: the step of a continuous model for each dt
+    setup.py           from a model and options to a `Stepper`, which the model keeps
     arguments.py       the gate, the size of y, and the conversions of the second way
     filterpy.py        advice for those who look for filterpy's attributes
 
@@ -24,12 +26,14 @@ the library's ordinary time loop, as one step of a model that does nothing else.
     filter_state.py    `FilterState`: the estimate, the likelihood and the clock
     split_updates.py   from a call's arguments and the model to the matrices of one `Update`
     stepper.py         `Stepper`: runs an `Update` on the time loop
+    loops.py           which compiled loop that is
+    blocks.py          a sensor of another size, on the loop for the model's own
     lag.py             fixed-lag smoothing
 
     linear_calls.py    a linear filter's compiled calls, and which of them are at hand
     nonlinear_call.py  the compiled call and the plain path for one form of f or h
     compiled_call.py   binds one compiled call to its buffers
-    staged.py          the kernel of a compiled call
+    staged/            the kernels of a compiled call and of an update in blocks
 
     files.py           the container of any saved filter
     stored_model.py    a model and its options in such a file

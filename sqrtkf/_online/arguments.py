@@ -58,6 +58,8 @@ def converted_arguments(dtype: np.dtype, **given: Any) -> list[Any] | None:
 
 
 def _converted_argument(name: str, value: Any, dtype: np.dtype) -> Array | float:
+    if type(value) is np.ndarray and value.dtype is dtype and value.ndim > 0:
+        return value
     if isinstance(value, Diagonal) and name in ("Q", "R") and value.v.ndim < 2:
         value = value.v  # with more axes, a compiled call would take it for a matrix
     values = read_numbers(name, value).values

@@ -1,27 +1,29 @@
 """One call of a live filter as machine code, bound once to the filter's state and its own buffers.
 
-The kernel in `staged.py` fills the buffers, and then runs a time loop that is bound to them. All of
-it is optimised at once, so that a live loop does not stop for that later.
+The kernel in `staged/call.py` fills the buffers, and then runs a time loop that is bound to them.
+All of it is optimised at once, so that a live loop does not stop for that later.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from sqrtkf_kernels.linkage import rotator_argument
 from sqrtkf_kernels.rotators.householder import Householder
-from sqrtkf_kernels.staging import Call, Target, recipe
+from sqrtkf_kernels.staging import Call, Kernel, Target, recipe
 from sqrtkf_kernels.staging.python import built_in, known_objects
 
-from .._base.numbers import Array, converted
+from .._base.numbers import Array, converted, identity
 from .._base.triangularize import lower_factor
 from .._loop.arguments import INPUTS
 from .._loop.signature import ABSENT
 from .._model.covariances import is_regular
 from .._model.parts import Parts
+from .._run.engine import Code
 from .._run.system import System
 from .filter_state import FilterState
 from .split_updates import Update
@@ -64,32 +66,41 @@ class CompiledCall:
     ) -> None:
         """`bind_loop` binds the time loop, as `Stepper.bind` does."""
         reduced = form.kind is CallKind.PREDICT and stepper.traits.reduced
-        squares = np.zeros((1, 1))
+        sums = {"squares": np.zeros((1, 1)), "loglik": np.zeros((1, 1))}
         system = _system_of_buffers(form.kind, stepper, buffers, defaults)
         update = Update(system, buffers["y"][0, 0], form.is_given_motion)
-        self._loop = bind_loop(update, state.arrays | {"squares": squares}).optimised()
-
-        estimate = state.buffer[None, None]
-        arguments: dict[str, Any] = {
-            **buffers,
-            **defaults,
-            "is_factor": int(form.is_factor),
-            "has_G": int(form.has_G),
-            "known": known_objects(stepper.dtype),
-            "clock": state.clock,
-            "loglik": state.arrays["loglik"],
-            "squares": squares,
-            "estimate": estimate,
-            "backup": np.empty_like(estimate),
-        }
-        arguments["loop_code"], arguments["loop_words"] = self._loop.addresses
+        self._loop = bind_loop(update, state.arrays | sums).optimised()
+        links = list(self._loop.addresses)
         if reduced and form.has_G:
             self._reducer = _bind_reducer(buffers, stepper.dtype).optimised()
-            arguments["reducer_code"], arguments["reducer_words"] = self._reducer.addresses
+            links += self._reducer.addresses
 
-        kernel = recipe(live_call, Target(stepper.dtype.name), form.kind, reduced).optimised_kernel
-        self._call = LIVE_CALL.bind(kernel, arguments)
+        estimate = state.buffer[None, None]
+        is_in_blocks = form.kind is CallKind.UPDATE and stepper.loops.takes_blocks(form.size)
+        self._call = _live_code(form, stepper.dtype, reduced, is_in_blocks).bind(
+            {
+                **buffers,
+                **defaults,
+                "links": np.array(links, np.int64, ndmin=3),
+                "known": known_objects(stepper.dtype),
+                "clock": state.clock,
+                "loglik": state.arrays["loglik"],
+                "last_loglik": state.last_loglik,
+                "gained": sums["loglik"],
+                "squares": sums["squares"],
+                "estimate": estimate,
+                "backup": estimate.copy(),
+            }
+        )
         self.run = built_in(self._call, optimised=True)
+
+
+@lru_cache(256)
+def _live_code(form: CallForm, dtype: np.dtype, reduced: bool, is_in_blocks: bool) -> Code:
+    source = recipe(live_call, Target(dtype.name), form.kind, reduced)
+    source.optimised_kernel  # noqa: B018  (it spares the draft)
+    flags = {"is_factor": form.is_factor, "has_G": form.has_G, "is_in_blocks": is_in_blocks}
+    return Code(source, LIVE_CALL, **{name: int(flag) for name, flag in flags.items()})
 
 
 def check_status(status: int, error_for: Callable[[int], BaseException]) -> bool:
@@ -114,9 +125,10 @@ def allocate_buffers(form: CallForm, n: int, dtype: np.dtype) -> dict[str, Array
         case CallKind.STEP:
             shapes = {"y": (p,)}
     buffers = {name: np.zeros((1, 1, *shape), dtype) for name, shape in shapes.items()}
-    buffers["y"].fill(np.nan)  # as it stays in a prediction
-    if form.kind is CallKind.PREDICT and not form.has_G:
-        buffers["GQ"] = buffers["Q"]
+    if form.kind is CallKind.PREDICT:
+        buffers["y"].fill(np.nan)
+        if not form.has_G:
+            buffers["GQ"] = buffers["Q"]
     return buffers
 
 
@@ -143,7 +155,7 @@ def _default_for(name: str, buffer: Array, parts: Parts, dtype: np.dtype) -> Arr
         return ABSENT  # it comes with S, and only Python follows the conditional noise
     stack = parts.stacks.get(name)
     if stack is None:
-        stack = np.eye(parts.form.n)[None, None] if name == "G" else np.zeros_like(buffer)
+        stack = identity(parts.form.n)[None, None] if name == "G" else np.zeros(buffer.shape, dtype)
     fits = stack.shape[2:] == buffer.shape[2:]
     return converted(name, stack, dtype) if fits else ABSENT
 
@@ -168,7 +180,8 @@ def _system_of_buffers(
     if kind is CallKind.UPDATE:
         inputs = {name: buffers[name] for name in "HRd"}
         # Only the model's R can be singular here: such an R in a call takes the plain path.
-        exact = not is_regular(defaults["default_R"]).all()
+        R, whole = defaults["default_R"], stepper.whole_system
+        exact = whole.exact if R is whole.inputs["R"] else not is_regular(R).all()
     elif stepper.traits.reduced:
         inputs = {"F": buffers["F"], "Q": buffers["GQ"], "c": buffers["c"]}
     else:
@@ -179,7 +192,11 @@ def _system_of_buffers(
 
 
 def _bind_reducer(buffers: dict[str, Array], dtype: np.dtype) -> Call:
-    layout = Target.general(dtype.name)
-    kernel = recipe(reduce_noise, layout).kernel
-    rotator = rotator_argument(Householder(), layout)
+    kernel, rotator = _reducer(dtype)
     return kernel.bind(buffers["G"], buffers["Q"], buffers["GQ"], rotator)
+
+
+@cache
+def _reducer(dtype: np.dtype) -> tuple[Kernel, Kernel | int]:
+    layout = Target.general(dtype.name)
+    return recipe(reduce_noise, layout).kernel, rotator_argument(Householder(), layout)

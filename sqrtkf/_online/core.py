@@ -24,6 +24,8 @@ class _Trial(NamedTuple):
     update: Update
     state: StateArrays
     noise: ConditionalNoise | None
+    loglik: float | None = None
+    """Of a measurement update alone."""
 
 
 class LiveCore:
@@ -31,13 +33,14 @@ class LiveCore:
 
     def __init__(self, stepper: Stepper, lag: int | None = None) -> None:
         self.stepper = stepper
-        self.state = FilterState(self.state_from(stepper.whole_system.prior, time=0))
+        first = self.state_from(stepper.whole_system.prior, time=0)
+        self.state = FilterState(first, maker=stepper.loops)
         self.calls = LinearCalls(stepper, self.state)
         self.lag = None if lag is None else check_count("lag", lag)
-        self.window: Window | None = None
+        self.window = None if self.lag is None else Window(self.lag, first)
         self._noise: ConditionalNoise | None = None
         """What this step's measurements have told of the process noise."""
-        self.restart(copy_of(self.state.arrays))
+        self._choose_path()
 
     def state_from(self, prior: Prior, time: int) -> StateArrays:
         state = self.stepper.allocate_state(prior)
@@ -71,9 +74,10 @@ class LiveCore:
     def predict(self, F: Any = None, Q: Any = None, G: Any = None, c: Any = None) -> None:
         self._accept_prediction(self._try_prediction(self.state.arrays, self._noise, F, Q, G, c))
 
-    def step(self, y: Any) -> None:
+    def step(self, y: Any, *motion: Any) -> None:
+        """`motion` has any arguments of `predict`."""
         filtered = self._try_update(y)
-        predicted = self._try_prediction(filtered.state, filtered.noise)
+        predicted = self._try_prediction(filtered.state, filtered.noise, *motion)
         self._accept(filtered)
         self._accept_prediction(predicted)
 
@@ -81,14 +85,15 @@ class LiveCore:
         start, time = self.state.arrays, self.state.time
         updates = self.stepper.updates_for(start)
         update = updates.measurement_update(time, y, H, R, d)
-        state = self.stepper.run(update, start, time)
+        self.stepper.prepare_for_sensors()
+        state, loglik = self.stepper.measure(update, start, time)
 
         noise = updates.conditional_noise(time, update) if R is None else None
         if noise is None:
-            return _Trial(update, state, self._noise)
+            return _Trial(update, state, self._noise, loglik)
         if self._noise is not None:
             raise ModelError("S correlates one update in a step with u; give R for the others")
-        return _Trial(update, state, noise)
+        return _Trial(update, state, noise, loglik)
 
     def _try_prediction(
         self,
@@ -105,6 +110,8 @@ class LiveCore:
 
     def _accept(self, trial: _Trial) -> None:
         self._move_to(trial.state, trial.noise)
+        if trial.loglik is not None:
+            self.state.last_loglik[...] = trial.loglik
         if self.window is not None:
             self.window.add(trial.update)
 
@@ -117,10 +124,13 @@ class LiveCore:
     def _move_to(self, state: StateArrays, noise: ConditionalNoise | None) -> None:
         self.state.assign(state)
         self._noise = noise
+        self._choose_path()
+
+    def _choose_path(self) -> None:
         model_has_gaps = bool(self.stepper.parts.undefined_outputs)
         needs_plain_path = (
             self.state.is_diffuse
-            or noise is not None
+            or self._noise is not None
             or self.window is not None
             or model_has_gaps
             or self.stepper.extended
@@ -133,6 +143,7 @@ class LiveCore:
             "time": self.state.time,
             "state": copy_of(self.state.arrays),
             "revealed": {} if self._noise is None else split_low_parts(self._noise._asdict()),
+            "last_loglik": self.state.last_loglik.item(),
             "lag": self.lag,
             "window": {} if self.window is None else self.window.saved_arrays(),
         }
@@ -140,6 +151,7 @@ class LiveCore:
     def restore(self, saved: dict[str, Any]) -> None:
         """The opposite of `saved`, for a core that was made with the same lag."""
         self.state.clock[...] = saved["time"]
+        self.state.last_loglik[...] = saved.get("last_loglik", 0.0)  # older files lack it
         converts = bool(saved.get("converts"))
 
         def restore_state(arrays: StateArrays) -> StateArrays:

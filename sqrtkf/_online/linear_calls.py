@@ -8,13 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from sqrtkf_kernels.staging import Call
+
+from .._base.numbers import Array
 from .._model.covariances import Factor
 from .._model.shapes import inputs_of, outputs_of
 from .arguments import converted_arguments
 from .compiled_call import UNREAD, CallForm, CompiledCall, allocate_buffers, model_defaults
 from .filter_state import FilterState
+from .split_updates import Update
 from .staged import CallKind
-from .stepper import Stepper
+from .stepper import InnovationOutputs, Stepper
 
 Run = Callable[..., int]
 """A `CompiledCall.run`, or `read_nothing`."""
@@ -42,6 +46,8 @@ class LinearCalls:
         self._form = stepper.form
         self._state = state
         self._bound: dict[CallForm, CompiledCall] = {}
+        self._trials: dict[CallForm, _TrialCall] = {}
+        self._latest_trial: _TrialCall | None = None
         self.reset(usable=False)
 
     def reset(self, *, usable: bool) -> None:
@@ -49,31 +55,55 @@ class LinearCalls:
         self.are_usable = usable
         self.update: Run = read_nothing
         self.predict: Run = read_nothing
+        self.predict_by_factor: Run = read_nothing
+        """It takes the lower factor of Q, and no G."""
         self.step: Run = read_nothing
         self.updates_by_size: dict[int, Run] = {}
         """For sensors with an H of their own, by `H.size`, which is quicker to get than p."""
 
     def convert_and_update(self, y: Any, H: Any, R: Any, d: Any, gate: float | None) -> int:
-        if not self.are_usable:
+        sensor = self._converted_sensor(y, H, R, d)
+        if sensor is None:
             return UNREAD
+        form, arguments = sensor
+        run = self._run_for(form)
+        if not form.is_factor:
+            self.updates_by_size[form.size * self._form.n] = run
+            if form.size == self._form.p:
+                self.update = run
+        return run(*arguments, gate)
+
+    def innovation(self, y: Any, H: Any, R: Any, d: Any) -> Array | None:
+        """None if it needs the plain path, which also explains a failure."""
+        if self.are_usable and self._latest_trial is not None:
+            found = self._latest_trial.innovation(y, H, R, d)
+            if found is not None:
+                return found
+        sensor = self._converted_sensor(y, H, R, d)
+        if sensor is None:
+            return None
+        form, arguments = sensor
+        trial = self._trials.get(form)
+        if trial is None:
+            trial = self._trials[form] = _TrialCall(form, self._stepper, self._state)
+        if not form.is_factor:
+            self._latest_trial = trial
+        return trial.innovation(*arguments)
+
+    def _converted_sensor(
+        self, y: Any, H: Any, R: Any, d: Any
+    ) -> tuple[CallForm, list[Any]] | None:
+        """The form of its call and the four arguments, or None if it needs the plain path."""
+        if not self.are_usable:
+            return None
         is_factor = type(R) is Factor
         if is_factor:
             R = R.L
         arguments = converted_arguments(self._stepper.dtype, y=y, H=H, R=R, d=d)
         if arguments is None:
-            return UNREAD
-        y, H, R, d = arguments
-
-        n = self._form.n
-        p = self._form.p if H is None else outputs_of(np.shape(H), n)
-        if p == 0:
-            return UNREAD
-        run = self._run_for(CallForm(CallKind.UPDATE, p, is_factor))
-        if not is_factor:
-            self.updates_by_size[p * n] = run
-            if p == self._form.p:
-                self.update = run
-        return run(y, H, R, d, gate)
+            return None
+        p = self._form.p if H is None else outputs_of(np.shape(arguments[1]), self._form.n)
+        return (CallForm(CallKind.UPDATE, p, is_factor), arguments) if p else None
 
     def convert_and_predict(self, F: Any, Q: Any, G: Any, c: Any) -> int:
         if not self.are_usable:
@@ -93,7 +123,9 @@ class LinearCalls:
         is_adaptive = self._stepper.is_adaptive
         is_given_motion = is_adaptive and (F is not None or Q is not None)
         run = self._run_for(CallForm(CallKind.PREDICT, m, is_factor, has_G, is_given_motion))
-        if not is_factor and G is None and not is_given_motion:
+        if is_factor and G is None and not is_adaptive:
+            self.predict_by_factor = run
+        elif not is_factor and G is None and not is_given_motion:
             self.predict = partial(_unless_given_motion, run) if is_adaptive else run
         return run(F, Q, G, c)
 
@@ -122,5 +154,37 @@ class LinearCalls:
     def _bind(self, form: CallForm) -> CompiledCall:
         stepper = self._stepper
         buffers = allocate_buffers(form, self._form.n, stepper.dtype)
-        defaults = model_defaults(stepper.parts, buffers, stepper.dtype)
+        defaults = _defaults_for(form, stepper, buffers)
+        if form.kind is CallKind.UPDATE:
+            stepper.prepare_for_sensors()
         return CompiledCall(form, stepper, self._state, buffers, defaults, bind_loop=stepper.bind)
+
+
+class _TrialCall:
+    """An update on a copy of the state, for its innovation."""
+
+    def __init__(self, form: CallForm, stepper: Stepper, state: FilterState) -> None:
+        self._original = state.buffer
+        self._copy = FilterState(state.arrays)
+        self._copy.clock = state.clock
+        self._outputs = InnovationOutputs(form.size, stepper.dtype)
+
+        def bind_loop(update: Update, arrays: dict[str, Array]) -> Call:
+            return stepper.bind(update, arrays | self._outputs.arrays)
+
+        buffers = allocate_buffers(form, stepper.form.n, stepper.dtype)
+        defaults = _defaults_for(form, stepper, buffers)
+        self._call = CompiledCall(form, stepper, self._copy, buffers, defaults, bind_loop)
+
+    def innovation(self, y: Any, H: Any, R: Any, d: Any) -> Array | None:
+        self._copy.buffer[...] = self._original
+        return None if self._call.run(y, H, R, d, None) else self._outputs.standardised()
+
+
+def _defaults_for(form: CallForm, stepper: Stepper, buffers: dict[str, Array]) -> dict[str, Array]:
+    """The model keeps them for its next filter."""
+    key = form, stepper.dtype
+    defaults = stepper.parts.cache.get(key)
+    if defaults is None:
+        defaults = stepper.parts.cache[key] = model_defaults(stepper.parts, buffers, stepper.dtype)
+    return defaults

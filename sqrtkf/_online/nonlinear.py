@@ -129,6 +129,7 @@ class NonlinearFilter(OnlineFilter):
             gate = checked_gate(gate)
         size = y.size if type(y) is np.ndarray else size_of(y)
         if size == 0:
+            self._filter_state.last_loglik.fill(0.0)
             return True
         u_form = None
         if u is not None:
@@ -153,7 +154,7 @@ class NonlinearFilter(OnlineFilter):
         elif status:
             check_status(status, call.error)
 
-    def step(self, y: Any, *, u: Any = None, gate: float | None = None) -> bool:
+    def step(self, y: Any, *, u: Any = None, gate: float | None = None) -> bool:  # type: ignore[override]
         """`update(y, u=u)`, then `predict(u=u)`. Gives whether the update was accepted."""
         if u is not None and not self._has_checked_inputs:
             warn_of_stray_inputs({"f": self._f, "h": self._h})

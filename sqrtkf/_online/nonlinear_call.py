@@ -91,6 +91,7 @@ class NonlinearCall:
         state = self._run_on_copy(self._measurement_update(y, R), u, squares=squares)
         accepted = passes_gate(squares.item(), gate)
         if accepted:
+            self._state.last_loglik[...] = state["loglik"] - self._state.arrays["loglik"]
             self._state.assign(state)
         return accepted
 

@@ -16,24 +16,22 @@ from typing import Any, Unpack
 import numpy as np
 
 from .._base.errors import ModelError
-from .._base.numbers import Array, type_for
+from .._base.lazy import late_import
+from .._base.numbers import Array
 from .._base.pickles import public_class
 from .._calls.filter import gaussian_of
 from .._calls.kinds import kind_of
 from .._estimates.gaussian import Gaussian, estimate, snapshot
 from .._model.model import Model, parts_of, refuse_forgetting
-from .._model.parts import extended_parts, with_dense_noise
-from .._run.algorithms import SRCF, best_rotator
 from .._run.options import OptionArguments, read_options, written_options
 from .._run.system import prior_of
-from .._shortcuts.adaptive import wrapper as adaptive
 from . import storage
 from .arguments import checked_gate, complex_in_real_filter, measures_nothing, passes_gate, size_of
 from .compiled_call import UNREAD, check_status
 from .core import LiveCore
 from .filterpy import AbsentAttribute
 from .linear_calls import read_nothing
-from .stepper import Stepper
+from .setup import stepper_for
 
 
 @public_class
@@ -49,8 +47,7 @@ class OnlineFilter:
         "read online.state.mean, or assign online.state = sqrtkf.Gaussian(x, online.state.factor)"
     )
     P = AbsentAttribute(
-        "read online.state.cov, or assign "
-        "online.state = sqrtkf.Gaussian(online.state.mean, np.linalg.cholesky(P))"
+        "read online.state.cov, or assign online.state = sqrtkf.Gaussian(online.state.mean, cov=P)"
     )
     F = AbsentAttribute("write online.predict(F=F) in each step, or give F to the model")
     Q = AbsentAttribute("write online.predict(Q=Q) in each step, or give Q to the model")
@@ -58,7 +55,7 @@ class OnlineFilter:
     R = AbsentAttribute("write online.update(y, R=R) in each step, or give R to the model")
 
     def __new__(cls, model: Any = None, **options: Any) -> Any:
-        if cls is not OnlineFilter:
+        if cls is not OnlineFilter or type(model) is Model:
             return object.__new__(cls)
         return object.__new__(resolve_name(f"sqrtkf:{kind_of(model).live_filter}"))
 
@@ -66,40 +63,30 @@ class OnlineFilter:
         self, model: Any, *, lag: int | None = None, **options: Unpack[OptionArguments]
     ) -> None:
         """With a `lag`, `smoothed` looks back that many steps."""
-        parts = with_dense_noise(parts_of(model))
-        form = parts.form
+        linear = kind_of(model).linear_part(model)
+        form = parts_of(linear).form
         if form.extent.series:
-            raise ModelError(f"an OnlineFilter follows one series; got {model!r}")
+            raise ModelError(f"an OnlineFilter follows one series; got {linear!r}")
         if lag is not None:
             refuse_forgetting(model, "a filter with a lag")
         self._model = model
-        self._names = model.state_names
-
-        chosen = read_options(options)
-        dtype = type_for(chosen.precision, form.number_type)
-        if chosen.precision == "extended":
-            parts = extended_parts(parts)
-        is_adaptive = adaptive.is_adaptive(parts, chosen, p=1)  # as in a time update
-        if is_adaptive:
-            rotator = chosen.rotator or adaptive.ROTATOR
-            chosen = chosen._replace(algorithm=adaptive.BUILDER, rotator=rotator)
-        builder = chosen.algorithm or SRCF
-        rotator = chosen.rotator or best_rotator(builder, form.n + form.p)
-        self._options = chosen._replace(algorithm=builder, rotator=rotator)
-        stepper = Stepper(parts, dtype, builder, rotator, chosen.specialize, is_adaptive)
+        self._names = linear.state_names
+        stepper, self._options = stepper_for(linear, read_options(options))
         self._core = LiveCore(stepper, lag)
+        is_continuous = linear is not model
+        self._motion = late_import("_online.continuous").Motion(model) if is_continuous else None
 
         # What the live calls read is kept close by. None of it is ever replaced.
         self._form = form
-        self._is_time_invariant = not form.extent.steps
+        self._is_time_invariant = not (form.extent.steps or is_continuous)
         self._calls = self._core.calls
         self._filter_state = self._core.state
         self._buffer = self._filter_state.buffer
-        self._mean = self._filter_state.arrays["mean"][0, 0]
+        self._mean = self._filter_state.mean
         self._covariance_in = self._filter_state.covariance_in
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Any:
         return self._model
 
     @property
@@ -121,6 +108,9 @@ class OnlineFilter:
         dtype = self._core.stepper.dtype
         if not isinstance(state, Gaussian) or state.mean.shape != (n,):
             raise ModelError(f"state must be a sqrtkf.Gaussian of shape ({n},); got {state!r}")
+        is_simple = self._calls.are_usable and not self._core.stepper.traits.has_information
+        if is_simple and state.mean.dtype is dtype and self._filter_state.take_estimate(state):
+            return
         if np.iscomplexobj(state.mean) and dtype.kind != "c":
             raise complex_in_real_filter("state")
         start = self._core.state_from(prior_of(state, dtype), self.time)
@@ -149,12 +139,20 @@ class OnlineFilter:
         return self._core.readable_state()["loglik"].item()
 
     @property
+    def last_loglik(self) -> float:
+        """The log-likelihood of the latest update that was accepted, or zero before the first."""
+        return self._filter_state.last_loglik.item()
+
+    @property
     def time(self) -> int:
         """The number of predictions made, which selects the model's per-step matrices."""
         return self._filter_state.clock.item()
 
     def innovation(self, y: Any, H: Any = None, R: Any = None, d: Any = None) -> Array:
         """The standardised innovation that `update` would see. Nothing changes."""
+        found = self._calls.innovation(y, H, R, d)
+        if found is not None:
+            return found
         if measures_nothing(y, H):
             return np.empty(0, self._core.stepper.dtype)
         return self._core.innovation(y, H, R, d)
@@ -181,6 +179,7 @@ class OnlineFilter:
 
         if status == UNREAD:
             if measures_nothing(y, H):
+                self._filter_state.last_loglik.fill(0.0)
                 return True
             status = self._calls.convert_and_update(y, H, R, d, gate)
         if status != UNREAD:
@@ -191,12 +190,36 @@ class OnlineFilter:
             self._core.update(y, H, R, d)
         return accepted
 
-    def predict(self, F: Any = None, Q: Any = None, G: Any = None, c: Any = None) -> None:
-        """Move on to the next step; what is not given comes from the model."""
-        status = self._calls.predict(F, Q, G, c) if G is None else UNREAD
-        if not status:
-            return
+    def predict(
+        self, F: Any = None, Q: Any = None, G: Any = None, c: Any = None, dt: Any = None
+    ) -> None:
+        """Move on to the next step; what is not given comes from the model.
 
+        A `ContinuousModel` takes the interval `dt` in the place of F, Q and G.
+        """
+        if self._motion is not None:
+            self._predict_over(dt, F, Q, G, c)
+            return
+        if dt is not None:
+            raise _no_use_for_dt()
+        status = self._calls.predict(F, Q, G, c) if G is None else UNREAD
+        if status:
+            self._finish_prediction(status, F, Q, G, c)
+
+    def _predict_over(self, dt: Any, F: Any, Q: Any, G: Any, c: Any) -> None:
+        motion: Any = self._motion
+        if not (F is None and Q is None and G is None):
+            raise ModelError("a ContinuousModel finds F, Q and G itself; write predict(dt=...)")
+        motion.take(dt)
+        if c is None:
+            c = motion.c
+        status = self._calls.predict_by_factor(motion.F, motion.Qh, None, c)
+        if status:
+            matrices = motion.arguments(reduced=self._core.stepper.traits.reduced)
+            self._finish_prediction(status, *matrices, c=c)  # type: ignore[misc]
+
+    def _finish_prediction(self, status: int, F: Any, Q: Any, G: Any, c: Any) -> None:
+        """After a first way that gave this status, and not zero."""
         if status == UNREAD:
             status = self._calls.convert_and_predict(F, Q, G, c)
         if status == UNREAD:
@@ -204,9 +227,9 @@ class OnlineFilter:
         else:
             check_status(status, self._calls.error)
 
-    def step(self, y: Any, *, gate: float | None = None) -> bool:
-        """`update(y)`, then `predict()`. Gives whether the update was accepted."""
-        if gate is None and self._is_time_invariant:
+    def step(self, y: Any, *, gate: float | None = None, dt: Any = None) -> bool:
+        """`update(y)`, then `predict(dt=dt)`. Gives whether the update was accepted."""
+        if gate is None and dt is None and self._is_time_invariant:
             status = self._calls.step(y)
             if not status:
                 return True
@@ -221,15 +244,25 @@ class OnlineFilter:
         if is_simple_update or size_of(y) == 0:
             with self._undone_on_error():
                 accepted = self.update(y, gate=gate)
-                self.predict()
+                self.predict(dt=dt)
             return accepted
 
+        motion = self._motion_over(dt)
         accepted = self._passes(gate, y)
         if accepted:
-            self._core.step(y)
+            self._core.step(y, *motion)
         else:
-            self._core.predict()
+            self._core.predict(*motion)
         return accepted
+
+    def _motion_over(self, dt: Any) -> tuple[Any, ...]:
+        """The arguments of a prediction on the plain path."""
+        if self._motion is None:
+            if dt is not None:
+                raise _no_use_for_dt()
+            return ()
+        self._motion.take(dt)
+        return *self._motion.arguments(reduced=self._core.stepper.traits.reduced), self._motion.c
 
     def _passes(self, gate: Any, y: Any, H: Any = None, R: Any = None, d: Any = None) -> bool:
         """Whether the gate lets this measurement through, on the plain path."""
@@ -243,11 +276,13 @@ class OnlineFilter:
     def _undone_on_error(self) -> Iterator[None]:
         buffer = self._buffer.copy()
         loglik = self._filter_state.arrays["loglik"].item()  # as stored, without any collapse
+        last_loglik = self.last_loglik
         try:
             yield
         except Exception:
             self._buffer[...] = buffer
             self._filter_state.arrays["loglik"][...] = loglik
+            self._filter_state.last_loglik[...] = last_loglik
             raise
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -286,3 +321,7 @@ class OnlineFilter:
 
     def __repr__(self) -> str:
         return f"OnlineFilter(time={self.time}, loglik={self.loglik:.7g}, state={self.state})"
+
+
+def _no_use_for_dt() -> ModelError:
+    return ModelError("dt is for a ContinuousModel; a Model takes the F and Q of the step")

@@ -6,6 +6,7 @@ a time update with one output that is missing.
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,18 +74,18 @@ class SplitUpdates:
         self._dtype = dtype
         self._reduced = reduced
         self._extended = isinstance(parts.stacks["Q"], DoubleDouble)
-        self._idle_inputs = _idle_inputs(parts.form.n, dtype, reduced)
+        self._idle_inputs = _idle_inputs(parts.form.n, dtype, reduced).copy()
         self._forgetting = {}
         """What a time update adds to its matrices."""
         if parts.form.forgets:
             self._forgetting["forgetting"] = parts.stacks["forgetting"]
             # The other updates run on the same loops, which watch for wind-up, with λ = 1.
             self._idle_inputs["forgetting"] = np.ones((1, 1, 1), dtype)
-        self._missing_y = np.full(1, np.nan, dtype)
+        self._missing_y = np.array([np.nan], dtype)
 
     def idle(self) -> Update:
         """An update that measures nothing and moves nothing."""
-        return Update(self._system({}), self._missing_y)
+        return Update(System(self._idle_inputs.copy(), exact=False), self._missing_y)
 
     def measurement_update(self, time: int, y: Any, H: Any, R: Any, d: Any) -> Update:
         n, p = self._form.n, self._form.p
@@ -233,6 +234,7 @@ class SplitUpdates:
         return System(split_low_parts(self._idle_inputs | working), exact)
 
 
+@lru_cache(32)
 def _idle_inputs(n: int, dtype: np.dtype, reduced: bool) -> dict[str, Array]:
     if reduced:
         G, Q = np.eye(n), np.zeros((n, n))

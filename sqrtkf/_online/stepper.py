@@ -10,28 +10,30 @@ from sqrtkf_kernels.staging import Call
 
 from .._base.numbers import Array, real_type
 from .._base.triangularize import lower_factor
+from .._loop.arguments import STATE
 from .._loop.proper import ProperPhase
-from .._loop.variant import Feature, PhaseKind, Role, Sizes
+from .._loop.variant import PhaseKind, Role
 from .._model.parts import Parts
-from .._run.algorithms import SRCF, traits_of
+from .._run.algorithms import SRCF
 from .._run.backward import backward_start
 from .._run.diffuse import DIFFUSE_STATE, NEVER, collapse_steps, is_diffuse, warn_of_doubts
-from .._run.engine import Engine, LoopCode, Problem, engine_for
+from .._run.engine import LoopCode
 from .._run.failures import KernelStop, error_for
 from .._run.information import add_information_form
 from .._run.outputs import with_low_names
 from .._run.segment import ONE_SERIES
 from .._run.state import StateArrays, copy_of, initial_state
-from .._run.system import Prior, System, system_of
-from .._shortcuts.adaptive.staged import AdaptivePhase, StairArray
+from .._run.system import Prior, system_of
 from ..arrays import Builder
+from .blocks import bind_in_blocks, blocks_code
+from .loops import FilterForm, UpdateForm, loops_for
 from .split_updates import SplitUpdates, Update
 
 DIFFUSE_ARRAYS = tuple(with_low_names(DIFFUSE_STATE, extended=True))
 """The arrays that a state has only under a diffuse start, with their low parts."""
 
-_MOST_ROWS_SPECIALISED = 20
-"""Of n + p. A larger step gains too little to repay compiling for its sizes."""
+_ARRAYS_OF_BLOCKS = frozenset([*STATE, "squares"])
+"""An update in blocks has no other outputs."""
 _COLLAPSE_WHEN_READY = collapse_steps(earliest=0, forced=NEVER)
 _COLLAPSE_NOW = collapse_steps(earliest=0, forced=0)
 
@@ -54,10 +56,15 @@ class Stepper:
         self.dtype = dtype
         self.builder = builder
         self.rotator = rotator
-        self.traits = traits_of(builder)
         self.extended = isinstance(parts.stacks["Q"], DoubleDouble)
         self.is_adaptive = is_adaptive
-        self._specialize = specialize
+        n, p, forgets = self.form.n, self.form.p, self.form.forgets
+        self.loops = loops_for(
+            FilterForm(
+                builder, rotator, dtype, n, p, self.extended, forgets, specialize, is_adaptive
+            )
+        )
+        self.traits = self.loops.traits
 
         self._srcf_updates = SplitUpdates(parts, dtype, reduced=True)
         self.updates = self._srcf_updates
@@ -88,20 +95,28 @@ class Stepper:
         self, update: Update, arrays: dict[str, Array], phase: PhaseKind = ProperPhase
     ) -> Call:
         """A call that makes the update in place. `arrays` has the state, and any outputs."""
-        diffuse = "flat" in arrays
-        # Both are rare, and not worth specialised code.
-        wants_innovation = "whitened" in arrays
-        is_general = diffuse or wants_innovation
-        engine = self._engine(update.system, SRCF if diffuse else self.builder, phase)
-        if self.is_adaptive and not (diffuse or update.is_given_motion or update.system.exact):
-            engine = engine_for(engine.problem._replace(phase=AdaptivePhase, array=StairArray))
-        code = engine.forward(
-            Role.FILTER,
-            records=is_general or self.traits.has_information,
-            sized=not is_general and self._is_sized(len(update.y)),
-            diffuse=diffuse,
-        )
-        return _bound(code, update, arrays)
+        form = self._form_of(update, arrays, phase)
+        if self.loops.takes_blocks(form.p) and _suits_blocks(form, arrays):
+            return bind_in_blocks(update, arrays, self.form.p, self.bind)
+        return _bound(self.loops.filtering(form), update, arrays)
+
+    def prepare_for_sensors(self) -> None:
+        """Compile now what sensors of other sizes will need, so that none stalls the filter."""
+        if self.loops.sensor_loops():
+            blocks_code(self.dtype)
+
+    def measure(self, update: Update, start: StateArrays, time: int) -> tuple[StateArrays, float]:
+        """As `run`, with the log-likelihood of this update alone."""
+        if "flat" in start:  # the state's own sum lacks a part until it collapses
+            loglik = np.zeros((1, 1), real_type(self.dtype))
+            return self.run(update, start, time, logliks=loglik), loglik.item()
+        # A difference of two long sums would lose digits.
+        zeros = {name: np.zeros((1, 1)) for name in with_low_names(["loglik"], self.extended)}
+        state = self.run(update, start | zeros, time)
+        alone = state["loglik"].item()
+        total = with_low_part(state, "loglik")
+        total[...] = total + with_low_part(start, "loglik")
+        return state, alone
 
     def run(self, update: Update, start: StateArrays, time: int, **outputs: Array) -> StateArrays:
         """The state after the update. `start` is left as it was."""
@@ -141,12 +156,12 @@ class Stepper:
             if diffuse and update is idle:
                 arrays["collapse_steps"] = _COLLAPSE_NOW
             reduced = _reduced(update)
-            engine = self._engine(reduced.system, SRCF)
+            engine = self.loops.engine(self._form_of(reduced, arrays, ProperPhase), SRCF)
             code = engine.forward(Role.SMOOTH, records=True, sized=False, diffuse=diffuse)
             self._launch(_bound(code, reduced, arrays), time)
 
         posterior = backward_start(state, flat_count(state))
-        code = self._engine(idle.system, SRCF).backward(sized=False, diffuse=diffuse)
+        code = self.loops.engine(UpdateForm(p=1, m=1), SRCF).backward(sized=False, diffuse=diffuse)
         code.bind({**tape, **outputs, **posterior, "members": ONE_SERIES})()
 
     def error(self, status: int, time: int, *, correlated: bool = False) -> Exception:
@@ -160,35 +175,18 @@ class Stepper:
         if status:
             raise self.error(status, time)
 
-    def _engine(self, system: System, builder: Builder, phase: PhaseKind = ProperPhase) -> Engine:
-        p, n = system.inputs["H"].shape[-2:]
-        reduced = traits_of(builder).reduced
-        problem = Problem(
-            builder=builder,
-            rotator=self.rotator,
-            dtype=self.dtype,
-            sizes=Sizes(n, p, m=n if reduced else system.inputs["G"].shape[-1]),
-            features=Feature.EXACT.value if system.exact else 0,
-            correlated=system is self.whole_system and self.form.correlated,
-            reduced=reduced,
-            extended=self.extended,
-            forgets=self.form.forgets,
-            phase=phase,
+    def _form_of(self, update: Update, arrays: dict[str, Array], phase: PhaseKind) -> UpdateForm:
+        system = update.system
+        return UpdateForm(
+            len(update.y),
+            system.inputs["G"].shape[-1],
+            system.exact,
+            system is self.whole_system and self.form.correlated,
+            update.is_given_motion,
+            "flat" in arrays,
+            "whitened" in arrays,
+            phase,
         )
-        return engine_for(problem)
-
-    def _is_sized(self, p: int) -> bool:
-        """Whether a sensor of p outputs gets code for its sizes.
-
-        That goes by the sizes alone, so that a saved filter resumes on the same code.
-        """
-        if self._specialize != "auto":
-            return bool(self._specialize)
-        if self.traits.has_information or self.extended or not self.rotator.is_staged:
-            return False
-        is_small = self.form.n + self.form.p <= _MOST_ROWS_SPECIALISED
-        # A time update has p = 1. A sensor of a new size must not stop a live loop to compile.
-        return is_small and p in (1, self.form.p)
 
 
 class InnovationOutputs:
@@ -209,6 +207,11 @@ class InnovationOutputs:
 def flat_count(state: StateArrays) -> int:
     """d, the number of diffuse directions that the state began with."""
     return state["flat"].shape[-1] if "flat" in state else 0
+
+
+def _suits_blocks(form: UpdateForm, arrays: dict[str, Array]) -> bool:
+    is_plain = form.phase is ProperPhase and not (form.exact or form.diffuse)
+    return is_plain and arrays.keys() <= _ARRAYS_OF_BLOCKS
 
 
 def _bound(code: LoopCode, update: Update, arrays: dict[str, Array]) -> Call:

@@ -11,7 +11,6 @@ from typing import Any
 
 from .._base.errors import ModelError
 from .._calls.kinds import kind_of
-from .._model.model import Model
 from .._run.options import written_options
 from .files import Arrays, Header, check_format, group, read_file, write_file
 from .stored_model import joined_model, option_as_json, option_from_json, split_model, version_for
@@ -35,6 +34,7 @@ def write(path: str | os.PathLike[str], saved: dict[str, Any]) -> None:
         "time": saved["time"],
         "model": model_header,
         "options": {name: option_as_json(value) for name, value in saved["options"].items()},
+        "last_loglik": saved["last_loglik"],
         "lag": saved["lag"],
         "nonlinear": saved.get("nonlinear"),
     }
@@ -56,7 +56,8 @@ def _unpacked(
 ) -> dict[str, Any]:
     check_format(header, FORMAT)
     needs_model = bool(header.get("nonlinear"))
-    if needs_model == kind_of(model).is_linear or isinstance(model, Model):
+    is_linear = kind_of(model).is_linear
+    if needs_model == is_linear or (is_linear and model is not None):
         raise ModelError(
             "load takes a model for a nonlinear filter, which stores no code, and for no other"
         )
@@ -71,6 +72,7 @@ def _unpacked(
         "options": options,
         "time": header["time"],
         "converts": _must_convert(model, options, stored, given),
+        "last_loglik": header.get("last_loglik", 0.0),
         "lag": header.get("lag"),
         "nonlinear": header.get("nonlinear"),
         **{name: group(arrays, name) for name in _GROUPS},

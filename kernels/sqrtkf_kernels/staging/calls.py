@@ -132,10 +132,15 @@ def _optimise_due() -> None:
 class Call:
     """A kernel bound to its arguments. Running it again costs only the foreign call."""
 
-    __slots__ = ("_address", "_arguments", "_kernel", "_replacements", "_words")
+    __slots__ = ("_address", "_arguments", "_is_optimised", "_kernel", "_replacements", "_words")
 
     def __init__(
-        self, kernel: Kernel, words: array[int], arguments: tuple[Any, ...], replacements: Any = ()
+        self,
+        kernel: Kernel,
+        words: array[int],
+        arguments: tuple[Any, ...],
+        replacements: Any = (),
+        is_optimised: list[bool] | None = None,
     ) -> None:
         self._kernel = kernel
         self._words = words
@@ -143,6 +148,8 @@ class Call:
         # The code reads these arrays, so they must stay alive.
         self._arguments = arguments
         self._replacements = replacements
+        self._is_optimised = is_optimised or [False]
+        """One flag for all the calls that differ from this only in their arrays."""
 
     def __call__(self) -> int:
         if _any_due[0]:
@@ -160,13 +167,27 @@ class Call:
             words[place] = id(values)
             if values.dtype is not dtype and dtype is not None:
                 _check_type(values, dtype, name)
-        return Call(self._kernel, words, self._arguments, (self._replacements, arrays))
+        return Call(
+            self._kernel, words, self._arguments, (self._replacements, arrays), self._is_optimised
+        )
+
+    def keeping(self, other: Call) -> Call:
+        """The same call, which keeps alive another that it makes by its `addresses`."""
+        return Call(
+            self._kernel,
+            self._words,
+            self._arguments,
+            (self._replacements, other),
+            self._is_optimised,
+        )
 
     def optimised(self) -> Call:
         """This call, once no code that it runs is a draft."""
-        for kernel in (self._kernel, *self._arguments):
-            if isinstance(kernel, Kernel):
-                kernel.optimise()
+        if not self._is_optimised[0]:
+            for kernel in (self._kernel, *self._arguments):
+                if isinstance(kernel, Kernel):
+                    kernel.optimise()
+            self._is_optimised[0] = True
         return self
 
     def expecting(self, multiplications: float) -> Call:

@@ -227,7 +227,13 @@ def built_in(call: Call, *, optimised: bool) -> Callable[..., int]:
     It holds the GIL, checks no types, and does not keep `call` alive. Unless its code is
     `optimised` now, that waits until it is due and some `Call` is made.
     """
-    entry = recipe(_enter, Target("float64"))
-    kernel = entry.optimised_kernel if optimised else entry.kernel
-    make = _built_in_maker(code_address(kernel.function))
-    return make(call.optimised() if optimised else call)
+    if optimised:
+        return _optimised_maker()(call.optimised())
+    kernel = recipe(_enter, Target("float64")).kernel
+    return _built_in_maker(code_address(kernel.function))(call)
+
+
+@cache
+def _optimised_maker() -> Callable[[Call], Callable[..., int]]:
+    kernel = recipe(_enter, Target("float64")).optimised_kernel
+    return _built_in_maker(code_address(kernel.function))

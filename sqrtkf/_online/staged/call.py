@@ -13,6 +13,7 @@ from sqrtkf_kernels.linkage import Link, Rotate
 from sqrtkf_kernels.staging import (
     Cell,
     Condition,
+    Int,
     Matrix,
     Record,
     Stream,
@@ -22,7 +23,6 @@ from sqrtkf_kernels.staging import (
     negate,
     rarely,
     select,
-    sources,
     span,
     stop,
     target,
@@ -33,9 +33,9 @@ from sqrtkf_kernels.staging.python import Given, run_bound
 from sqrtkf_kernels.sweep import Sweep
 from sqrtkf_kernels.weights import UNIT
 
-from .._loop.arguments import INPUTS
-from .._loop.signature import DOUBLE, INTEGERS, SCALAR, WORKING, Signature
-from .._loop.triangles import rounding_level, zero_if_finite
+from ..._loop.arguments import INPUTS
+from ..._loop.signature import DOUBLE, INTEGERS, SCALAR, WORKING, Signature
+from ..._loop.triangles import rounding_level, zero_if_finite
 
 
 class CallKind(StrEnum):
@@ -64,16 +64,16 @@ DEFAULTS = (*INPUTS, "GQ")
 
 LIVE_CALL = Signature(
     **{f"argument_{k}": SCALAR for k in range(_MOST_ARGUMENTS)},  # written anew in each call
-    loop_code=SCALAR,  # this and the next are the `Call.addresses` of the time loop
-    loop_words=SCALAR,
-    reducer_code=SCALAR,  # and these are those of `reduce_noise`
-    reducer_words=SCALAR,
+    links=INTEGERS,  # the `Call.addresses` of the time loop, and then any of `reduce_noise`
+    is_in_blocks=SCALAR,  # the loop may be `update_in_blocks`
     is_factor=SCALAR,
     has_G=SCALAR,
     known=INTEGERS,  # the `known_objects`
     clock=INTEGERS,
     varies=INTEGERS,  # for each of the `DEFAULTS`, whether it changes from step to step
     loglik=DOUBLE,
+    last_loglik=DOUBLE,
+    gained=DOUBLE,  # the time loop's own "loglik"
     squares=DOUBLE,  # where the time loop leaves the squared norm of the standardised innovation
     covariance=WORKING,  # room for R or Q as it is given
     estimate=WORKING,  # the filter state's buffer
@@ -82,6 +82,9 @@ LIVE_CALL = Signature(
     **dict.fromkeys(DEFAULTS, WORKING),
     **{f"default_{name}": WORKING for name in DEFAULTS},
 )
+
+_LOOP, _REDUCER = range(2)
+"""The calls in "links"."""
 
 _stream = LIVE_CALL.stream
 _integer = LIVE_CALL.scalar
@@ -112,11 +115,26 @@ def _require_finite(M: Record) -> None:
     _require(probe.value == 0.0)
 
 
-def _run(code: str, words: str) -> None:
-    """Make a bound call, and stop with its status if it fails."""
-    status = run_bound(_integer(code), _integer(words))
+def status_of(links: Stream, which: int) -> Int:
+    """Make one of the bound calls whose addresses are in `links`."""
+    addresses = links.at(0, 0, links.length(2))
+    return run_bound(addresses[2 * which], addresses[2 * which + 1])
+
+
+def stop_unless_zero(status: Int) -> None:
     with rarely(status != 0):
         stop(status)
+
+
+def _run(which: int) -> None:
+    stop_unless_zero(status_of(_stream("links"), which))
+
+
+def _add_loglik() -> None:
+    """The time loop has added that of its step to "gained", which began as zero."""
+    gained = _stream("gained").at(0, 0, 1)[0]
+    _stream("last_loglik").at(0, 0, 1)[0] = gained
+    _stream("loglik").at(0, 0, 1)[0] += gained
 
 
 class _Reader:
@@ -188,6 +206,7 @@ def _copy_factor(out: Record, L: Record, may_be_singular: bool) -> None:
 def live_call(kind: CallKind, reduced: bool) -> None:
     """If `reduced`, the time loop of a prediction reads "GQ" in the place of G and Q."""
     reader = _Reader(kind)
+    _stream("gained").at(0, 0, 1)[0] = as_real(0.0).to_double()
     match kind:
         case CallKind.UPDATE:
             reader.read_y()
@@ -203,11 +222,12 @@ def live_call(kind: CallKind, reduced: bool) -> None:
             else:
                 reader.read_covariance("Q", may_be_singular=True)
                 reader.read_matrix("G")
-            _run("loop_code", "loop_words")
+            _run(_LOOP)
             reader.clock[0] += 1
         case CallKind.STEP:
             reader.read_y()
-            _run("loop_code", "loop_words")
+            _run(_LOOP)
+            _add_loglik()
             reader.clock[0] += 1
 
 
@@ -220,25 +240,26 @@ def _read_reduced_noise(reader: _Reader) -> None:
         reader.read_covariance("Q", may_be_singular=True)
         with when(_integer("has_G") > 0):
             reader.read_matrix("G")
-            _run("reducer_code", "reducer_words")
+            _run(_REDUCER)
 
 
 def _run_loop_behind_gate(gate: Given) -> None:
-    """The loop writes the state in place, so a gate needs a copy to go back to."""
+    """The loop works in place, so a gate or a failed block needs a copy to go back to."""
     estimate = _vector("estimate")
     backup = _vector("backup")
-    loglik = _stream("loglik").at(0, 0, 1)
     squares = _stream("squares").at(0, 0, 1)
     is_float, limit = gate.number()
-    loglik_before = loglik[0]
-    with when(negate(gate.is_none)):
-        _require(is_float & (limit >= 0.0))
+    has_gate = negate(gate.is_none)
+    _require(gate.is_none | (is_float & (limit >= 0.0)))
+    has_backup = has_gate | (_integer("is_in_blocks") > 0)
+    with when(has_backup):
         backup.assign(estimate)
-    _run("loop_code", "loop_words")
-    with when(negate(gate.is_none) & (squares[0] > limit)):
-        estimate.assign(backup)
-        loglik[0] = loglik_before
-        stop(int(LiveStatus.REFUSED))
+    failure = status_of(_stream("links"), _LOOP)
+    with when((failure != 0) | (has_gate & (squares[0] > limit))):
+        with when(has_backup):
+            estimate.assign(backup)
+        stop(select(failure != 0, failure, int(LiveStatus.REFUSED)))
+    _add_loglik()
 
 
 def reduce_noise() -> None:
@@ -255,6 +276,3 @@ def reduce_noise() -> None:
     pivot_rows = select(m < n, m, n)
     rotate(Sweep(A, UNIT, row=0, count=pivot_rows, pivot=0, first=0, last=m))
     out.at(0, 0, n, n).assign(A[:, :n])
-
-
-sources.watch(__name__)
