@@ -33,6 +33,7 @@ the library's ordinary time loop, as one step of a model that does nothing else.
     linear_calls.py    a linear filter's compiled calls, and which of them are at hand
     nonlinear_call.py  the compiled call and the plain path for one form of f or h
     compiled_call.py   binds one compiled call to its buffers
+    templates.py       compiled calls that a new filter copies
     staged/            the kernels of a compiled call and of an update in blocks
 
     files.py           the container of any saved filter

@@ -70,29 +70,37 @@ class CompiledCall:
         system = _system_of_buffers(form.kind, stepper, buffers, defaults)
         update = Update(system, buffers["y"][0, 0], form.is_given_motion)
         self._loop = bind_loop(update, state.arrays | sums).optimised()
-        links = list(self._loop.addresses)
+        self._reducer_addresses: tuple[int, ...] = ()
         if reduced and form.has_G:
             self._reducer = _bind_reducer(buffers, stepper.dtype).optimised()
-            links += self._reducer.addresses
+            self._reducer_addresses = self._reducer.addresses
 
-        estimate = state.buffer[None, None]
         is_in_blocks = form.kind is CallKind.UPDATE and stepper.loops.takes_blocks(form.size)
-        self._call = _live_code(form, stepper.dtype, reduced, is_in_blocks).bind(
-            {
-                **buffers,
-                **defaults,
-                "links": np.array(links, np.int64, ndmin=3),
-                "known": known_objects(stepper.dtype),
-                "clock": state.clock,
-                "loglik": state.arrays["loglik"],
-                "last_loglik": state.last_loglik,
-                "gained": sums["loglik"],
-                "squares": sums["squares"],
-                "estimate": estimate,
-                "backup": estimate.copy(),
-            }
-        )
+        self._code = _live_code(form, stepper.dtype, reduced, is_in_blocks)
+        room = {
+            "known": known_objects(stepper.dtype),
+            "gained": sums["loglik"],
+            "squares": sums["squares"],
+            "backup": state.buffer[None, None].copy(),
+        }
+        self._call = self._code.bind(buffers | room | defaults | self._links_to(state, self._loop))
         self.run = built_in(self._call, optimised=True)
+
+    def _links_to(self, state: FilterState, loop: Call) -> dict[str, Array]:
+        return {
+            "links": np.array(loop.addresses + self._reducer_addresses, np.int64, ndmin=3),
+            "clock": state.clock,
+            "loglik": state.arrays["loglik"],
+            "last_loglik": state.last_loglik,
+            "estimate": state.buffer[None, None],
+        }
+
+    def rebound(self, loop_code: Code, state: FilterState, defaults: dict[str, Array]) -> Call:
+        """The same call on the same buffers, for another state and model. It keeps its parts."""
+        estimate = {name: state.arrays[name] for name in ("mean", "root", "weights")}
+        loop = loop_code.rebind(self._loop, estimate)
+        call = self._code.rebind(self._call, defaults | self._links_to(state, loop))
+        return call.keeping((loop, self))
 
 
 @lru_cache(256)
@@ -135,29 +143,31 @@ def allocate_buffers(form: CallForm, n: int, dtype: np.dtype) -> dict[str, Array
 def model_defaults(parts: Parts, buffers: dict[str, Array], dtype: np.dtype) -> dict[str, Array]:
     """For each buffer, the model's matrices that fill it when the call gives None."""
     defaults = {
-        f"default_{name}": _default_for(name, buffers[name], parts, dtype)
+        f"default_{name}": _default_for(name, buffers[name].shape, parts, dtype)
         for name in INPUTS
         if name in buffers
     }
     if "GQ" in buffers:
         defaults["default_GQ"] = converted("Q", _reduced_noise(parts), dtype)
 
-    varying = set(parts.form.extent.steps)
-    if varying & {"G", "Q"}:
-        varying.add("GQ")
-    defaults["varies"] = np.array([[[name in varying for name in DEFAULTS]]], np.int64)
+    defaults["varies"] = _flags_of_varying(tuple(parts.form.extent.steps))
     return defaults
 
 
-def _default_for(name: str, buffer: Array, parts: Parts, dtype: np.dtype) -> Array:
+@lru_cache(64)
+def _flags_of_varying(names: tuple[str, ...]) -> Array:
+    varying = (*names, "GQ") if "G" in names or "Q" in names else names
+    return np.array([[[name in varying for name in DEFAULTS]]], np.int64)
+
+
+def _default_for(name: str, shape: tuple[int, ...], parts: Parts, dtype: np.dtype) -> Array:
     """Where this is `ABSENT`, a call that lacks the matrix takes the plain path."""
     if name == "R" and parts.form.correlated:
         return ABSENT  # it comes with S, and only Python follows the conditional noise
     stack = parts.stacks.get(name)
     if stack is None:
-        stack = identity(parts.form.n)[None, None] if name == "G" else np.zeros(buffer.shape, dtype)
-    fits = stack.shape[2:] == buffer.shape[2:]
-    return converted(name, stack, dtype) if fits else ABSENT
+        stack = identity(parts.form.n)[None, None] if name == "G" else np.zeros(shape, dtype)
+    return converted(name, stack, dtype) if stack.shape[2:] == shape[2:] else ABSENT
 
 
 def _reduced_noise(parts: Parts) -> Array:

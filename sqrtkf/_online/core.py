@@ -85,7 +85,7 @@ class LiveCore:
         start, time = self.state.arrays, self.state.time
         updates = self.stepper.updates_for(start)
         update = updates.measurement_update(time, y, H, R, d)
-        self.stepper.prepare_for_sensors()
+        self.stepper.loops.prepare_for_sensors()
         state, loglik = self.stepper.measure(update, start, time)
 
         noise = updates.conditional_noise(time, update) if R is None else None

@@ -19,6 +19,7 @@ from .filter_state import FilterState
 from .split_updates import Update
 from .staged import CallKind
 from .stepper import InnovationOutputs, Stepper
+from .templates import CopiedCall, template_for
 
 Run = Callable[..., int]
 """A `CompiledCall.run`, or `read_nothing`."""
@@ -45,7 +46,7 @@ class LinearCalls:
         self._stepper = stepper
         self._form = stepper.form
         self._state = state
-        self._bound: dict[CallForm, CompiledCall] = {}
+        self._bound: dict[CallForm, CompiledCall | CopiedCall] = {}
         self._trials: dict[CallForm, _TrialCall] = {}
         self._latest_trial: _TrialCall | None = None
         self.reset(usable=False)
@@ -151,12 +152,15 @@ class LinearCalls:
             call = self._bound[form] = self._bind(form)
         return call.run
 
-    def _bind(self, form: CallForm) -> CompiledCall:
+    def _bind(self, form: CallForm) -> CompiledCall | CopiedCall:
         stepper = self._stepper
+        if form.kind is CallKind.UPDATE:
+            stepper.loops.prepare_for_sensors()
+        template = template_for(form, stepper)
+        if template is not None:
+            return template.copy_for(self._state, _defaults_for(form, stepper, template.buffers))
         buffers = allocate_buffers(form, self._form.n, stepper.dtype)
         defaults = _defaults_for(form, stepper, buffers)
-        if form.kind is CallKind.UPDATE:
-            stepper.prepare_for_sensors()
         return CompiledCall(form, stepper, self._state, buffers, defaults, bind_loop=stepper.bind)
 
 

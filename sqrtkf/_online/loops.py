@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .._run.algorithms import SRCF, traits_of
 from .._run.engine import Engine, LoopCode, Problem, engine_for
 from .._shortcuts.adaptive.staged import AdaptivePhase, StairArray
 from ..arrays import Builder
+from .blocks import blocks_code
 
 _MOST_ROWS_SPECIALISED = 20
 """Of n + p. A larger step gains too little to repay compiling for its sizes."""
@@ -55,18 +56,24 @@ class Loops:
         self.traits = traits_of(form.builder)
         is_plain = form.rotator.is_staged and not (self.traits.has_information or form.extended)
         is_small = form.n + form.p <= _MOST_ROWS_SPECIALISED
-        self._has_two_sizes = form.specialize == "auto" and is_plain and is_small
+        self.has_two_sizes = form.specialize == "auto" and is_plain and is_small
         """It has code for the model's p, and for a time update's p = 1, and for no others."""
         self._filtering: dict[UpdateForm, LoopCode] = {}
+        self._is_prepared = False
+        self.templates: dict[Any, Any] = {}
+        """Kept here for templates.py."""
 
     def takes_blocks(self, p: int) -> bool:
         """Whether a sensor of p outputs goes in blocks of the model's size; see blocks.py."""
-        return self._has_two_sizes and p != 1 and p != self._form.p
+        return self.has_two_sizes and p != 1 and p != self._form.p
 
-    def sensor_loops(self) -> list[LoopCode]:
-        """The specialised loops that between them serve sensors of every size."""
-        sizes = (1, self._form.p) if self._has_two_sizes else ()
-        return [self.filtering(UpdateForm(p, m=1)) for p in sizes]
+    def prepare_for_sensors(self) -> None:
+        """Compile now what sensors of other sizes will need, so that none stalls the filter."""
+        if self.has_two_sizes and not self._is_prepared:
+            for p in (1, self._form.p):
+                self.filtering(UpdateForm(p, m=1))
+            blocks_code(self._form.dtype)
+            self._is_prepared = True
 
     def filtering(self, update: UpdateForm) -> LoopCode:
         code = self._filtering.get(update)
@@ -108,7 +115,7 @@ class Loops:
     def _is_sized(self, p: int) -> bool:
         if self._form.specialize != "auto":
             return bool(self._form.specialize)
-        return self._has_two_sizes and not self.takes_blocks(p)
+        return self.has_two_sizes and not self.takes_blocks(p)
 
 
 loops_for = lru_cache(256)(Loops)

@@ -25,7 +25,7 @@ from .._run.segment import ONE_SERIES
 from .._run.state import StateArrays, copy_of, initial_state
 from .._run.system import Prior, system_of
 from ..arrays import Builder
-from .blocks import bind_in_blocks, blocks_code
+from .blocks import bind_in_blocks
 from .loops import FilterForm, UpdateForm, loops_for
 from .split_updates import SplitUpdates, Update
 
@@ -99,11 +99,6 @@ class Stepper:
         if self.loops.takes_blocks(form.p) and _suits_blocks(form, arrays):
             return bind_in_blocks(update, arrays, self.form.p, self.bind)
         return _bound(self.loops.filtering(form), update, arrays)
-
-    def prepare_for_sensors(self) -> None:
-        """Compile now what sensors of other sizes will need, so that none stalls the filter."""
-        if self.loops.sensor_loops():
-            blocks_code(self.dtype)
 
     def measure(self, update: Update, start: StateArrays, time: int) -> tuple[StateArrays, float]:
         """As `run`, with the log-likelihood of this update alone."""

@@ -76,6 +76,10 @@ class Code:
         self._places = source.kernel.places_of(signature.names(layout.extended))
         self.bind = self.fixing({})
 
+    def rebind(self, call: Call, arrays: Mapping[str, Array]) -> Call:
+        """A call of this code, with some other arrays."""
+        return call.replacing(self._places, arrays)
+
     def fixing(self, arrays: Mapping[str, Array]) -> Callable[[Mapping[str, Array]], Call]:
         """A `bind` that has these arrays already."""
         # A bound method is quicker to call than a partial, which short series notice.

@@ -171,8 +171,8 @@ class Call:
             self._kernel, words, self._arguments, (self._replacements, arrays), self._is_optimised
         )
 
-    def keeping(self, other: Call) -> Call:
-        """The same call, which keeps alive another that it makes by its `addresses`."""
+    def keeping(self, other: object) -> Call:
+        """The same call, which keeps alive what it knows only by address, such as another call."""
         return Call(
             self._kernel,
             self._words,

@@ -55,3 +55,34 @@ def test_indexing_keeps_means_alone(call, monkeypatch):
     for key in (-1, 5, slice(200_000, 100_000, -9_000), slice(0)):
         np.testing.assert_array_equal(getattr(lean, name)[key].cov, getattr(whole, name)[key].cov)
     assert lean.__sizeof__() == before
+
+
+@pytest.mark.parametrize(
+    ("lead", "cov", "want"),
+    [
+        ((), [[4, 2], [2, 1]], [[4, 2], [2, 1]]),
+        ((), 3, [[3, 0], [0, 3]]),
+        ((2,), [1, 0], [[1, 0], [0, 0]]),
+        ((2,), [[2, 1j], [-1j, 2]], [[2, 1j], [-1j, 2]]),
+        ((2,), sqrtkf.Diagonal([[1, 2], [3, 4]]), [np.diag([1, 2]), np.diag([3, 4])]),
+        ((3, 1), sqrtkf.Factor([[1], [2]]), [[1, 2], [2, 4]]),
+    ],
+)
+def test_from_a_covariance(lead, cov, want):
+    estimate = sqrtkf.Gaussian(np.ones((*lead, 2)), cov=cov)
+    np.testing.assert_allclose(estimate.cov, np.broadcast_to(want, (*lead, 2, 2)), atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({}, "either"),
+        ({"factor": np.eye(2), "cov": 1}, "either"),
+        ({"cov": [1, 2, 3]}, "shapes"),
+        ({"cov": np.ones((2, 3))}, "shapes"),
+        ({"cov": [[1, 2], [2, 1]]}, "cov must be positive semidefinite"),
+    ],
+)
+def test_a_bad_covariance(arguments, message):
+    with pytest.raises(sqrtkf.ModelError, match=message):
+        sqrtkf.Gaussian([0, 0], **arguments)
