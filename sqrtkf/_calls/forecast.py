@@ -211,5 +211,6 @@ def _labels(start: Labels | None, steps: int, index: Any, times: Any) -> Labels:
         own = index if isinstance(index, pandas.Index) else pandas.Index(index)
         return Labels(own, range(steps), columns)
     if start and isinstance(start.positions, int):
-        return start._replace(positions=range(start.positions, start.positions + steps))
+        positions = range(start.positions, start.positions + steps)
+        return start._replace(positions=positions, times=None)
     return Labels(None, range(steps), columns)

@@ -84,7 +84,7 @@ def _keeps_digits(sums: Array, steps: int, p: int) -> bool:
 
 def _obstacle(model: Any) -> str | None:
     if not isinstance(model, Model):
-        return "the model is not linear"
+        return "the model is not linear, or not in discrete time"
     parts = parts_of(model)
     if not parts.given.stationary or "flat" in parts.stacks:
         return 'the prior is not P0="stationary" for all states'

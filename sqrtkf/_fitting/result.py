@@ -13,7 +13,7 @@ from .._base.lazy import lazy
 from .._base.numbers import Array, Numbers, read_numbers
 from .._base.pickles import public_class
 from .._base.tables import Summarised, Table
-from .._calls.continuous import carried_to
+from .._calls.continuous import carried_to, without_times
 from .._calls.filter import FilterResult
 from .._calls.forecast import Forecast, forecast
 from .._calls.kinds import kind_of, runner_for
@@ -142,8 +142,12 @@ class FitResult(Summarised):
 
         Each diffuse state counts as a parameter, as in Durbin and Koopman.
         """
-        model = self._runner(self.model)[0].model if self._is_continuous else self.model
+        model = self.model
         given = self._given
+        if self._is_continuous:  # it counts as the discrete model for the data's times
+            data = given._replace(options=without_times(given.options))
+            discrete = self._runner(model)[0].model
+            return replace(self, model=discrete, _data=tuple(data), _appended=None)._counts
         k = len(self.names) - len(self._fixed)
         values = (~np.isnan(given.y)).reshape(*np.shape(self.loglik), -1).sum(-1)
         if not isinstance(model, Model) or "flat" not in parts_of(model).stacks:

@@ -14,7 +14,7 @@ import numpy as np
 
 from sqrtkf_kernels.linkage import rotator_argument
 from sqrtkf_kernels.rotators.householder import Householder
-from sqrtkf_kernels.staging import Call, Kernel, Target, recipe
+from sqrtkf_kernels.staging import Call, Kernel, Recipe, Target, recipe
 from sqrtkf_kernels.staging.python import built_in, known_objects
 
 from .._base.numbers import Array, converted, identity
@@ -103,10 +103,17 @@ class CompiledCall:
         return call.keeping((loop, self))
 
 
+@cache
+def live_recipe(kind: CallKind, dtype: np.dtype, reduced: bool) -> Recipe:
+    """With its kernel compiled."""
+    source = recipe(live_call, Target(dtype.name), kind, reduced)
+    source.optimised_kernel  # noqa: B018  (it spares the draft)
+    return source
+
+
 @lru_cache(256)
 def _live_code(form: CallForm, dtype: np.dtype, reduced: bool, is_in_blocks: bool) -> Code:
-    source = recipe(live_call, Target(dtype.name), form.kind, reduced)
-    source.optimised_kernel  # noqa: B018  (it spares the draft)
+    source = live_recipe(form.kind, dtype, reduced)
     flags = {"is_factor": form.is_factor, "has_G": form.has_G, "is_in_blocks": is_in_blocks}
     return Code(source, LIVE_CALL, **{name: int(flag) for name, flag in flags.items()})
 

@@ -86,6 +86,8 @@ class LiveCore:
         updates = self.stepper.updates_for(start)
         update = updates.measurement_update(time, y, H, R, d)
         self.stepper.loops.prepare_for_sensors()
+        if self.state.is_diffuse and self.window is None and not self.stepper.extended:
+            self.calls.compile_ahead()
         state, loglik = self.stepper.measure(update, start, time)
 
         noise = updates.conditional_noise(time, update) if R is None else None

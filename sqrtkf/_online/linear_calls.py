@@ -14,7 +14,14 @@ from .._base.numbers import Array
 from .._model.covariances import Factor
 from .._model.shapes import inputs_of, outputs_of
 from .arguments import converted_arguments
-from .compiled_call import UNREAD, CallForm, CompiledCall, allocate_buffers, model_defaults
+from .compiled_call import (
+    UNREAD,
+    CallForm,
+    CompiledCall,
+    allocate_buffers,
+    live_recipe,
+    model_defaults,
+)
 from .filter_state import FilterState
 from .split_updates import Update
 from .staged import CallKind
@@ -138,6 +145,12 @@ class LinearCalls:
             return UNREAD
         self.step = self._run_for(CallForm(CallKind.STEP, self._form.p))
         return self.step(*arguments)
+
+    def compile_ahead(self) -> None:
+        """For a diffuse start, whose end would otherwise stall the loop."""
+        stepper = self._stepper
+        live_recipe(CallKind.UPDATE, stepper.dtype, False)
+        live_recipe(CallKind.PREDICT, stepper.dtype, stepper.traits.reduced)
 
     def error(self, status: int) -> Exception:
         """For the failure of an update or a prediction."""

@@ -75,10 +75,13 @@ def _read(name: str, value: Any) -> Any:
             return None
         case "progress":
             return _read_switch(name, value, ("auto", True, False))
+        case "times":
+            raise ModelError(
+                "times is for a ContinuousModel, in filter, smooth, loglik, sample, simulate, "
+                "forecast and fit; elsewhere use model.at(dt), or predict(dt=) in a live filter"
+            )
     message = f"unknown option {name!r}; the options are {', '.join(Options._fields)}"
-    if name == "times":
-        message += ", and that one is for a ContinuousModel"
-    elif name in OptionArguments.__annotations__:
+    if name in OptionArguments.__annotations__:
         message += ", and that one is for a NonlinearModel"
     raise ModelError(message)
 

@@ -47,6 +47,17 @@ def fit_function(
         build = partial(_build_with_fixed, build, fixed, free)
         start, box = start[free], box[:, free]
 
+    request, answer, y = _answer(build, request, start, box)
+    if fixed:
+        params, cov, stderr = with_fixed(answer.params, answer.cov, answer.stderr, fixed)
+        answer = answer._replace(params=params, cov=cov, stderr=stderr)
+    return fit_result(request, answer, y, names, fixed)
+
+
+def _answer(
+    build: Build, request: Request, start: Array, box: Array
+) -> tuple[Request, Answer, Array]:
+    """The request with the options that the answer's model needs, the answer, and y as fitted."""
     given, faults = read_data(request)
     y = np.array(given, np.result_type(given, float) if request.each else None)
     timed = TimedBuild(build, request, y)
@@ -61,15 +72,13 @@ def fit_function(
     if request.each:
         blank = _blank_answer(partial(timed, series=0), start)
         answer = _answer_for_each(partial(_search_one, search, timed), y, request, faults, blank)
-    else:
-        answer = search(y, timed)
-        if timed.times is not None:  # the result has the model as its user knows it
-            answer = answer._replace(model=build(answer.params.copy()))
-            request = request._replace(options={**request.options, "times": timed.times})
-    if fixed:
-        params, cov, stderr = with_fixed(answer.params, answer.cov, answer.stderr, fixed)
-        answer = answer._replace(params=params, cov=cov, stderr=stderr)
-    return fit_result(request, answer, y, names, fixed)
+        return request, answer, y
+
+    answer = search(y, timed)
+    if timed.times is not None:  # the result has the model as its user knows it
+        answer = answer._replace(model=build(answer.params.copy()))
+        request = request._replace(options={**request.options, "times": timed.times})
+    return request, answer, y
 
 
 def _search_one(search: Callable[..., Answer], build: TimedBuild, y: Array, series: int) -> Answer:

@@ -95,6 +95,7 @@ def test_a_forecast_goes_on_from_the_time_of_its_state(model):
     ahead = sqrtkf.forecast(model, timeless, 2, times=later)
     assert_close(ahead.states.mean, sqrtkf.forecast(model.at(0.5), timeless, 2).states.mean)
     assert ahead.table().index.tolist() == later.tolist()
+    assert sqrtkf.forecast(model.at(1), filtered[0, -1], 2).table().index.tolist() == [5, 6]
     with pytest.raises(sqrtkf.ModelError, match="backward"):
         sqrtkf.forecast(model, filtered[0, -1], 2, times=[0, 1])
 
@@ -144,6 +145,17 @@ def test_fit_forecast_and_extend():
         assert_close(result.loglik, result.smooth().loglik)
         want = result.smooth().filtered.mean[-1] * np.exp(-2 * found.params[0])
         assert_close(result.forecast(1, times=[now + 5]).states.mean[0], want)
+
+
+def test_a_diffuse_fit_takes_the_dates_of_y():
+    dated = pd.Series(Y, pd.to_datetime(TIMES, unit="s"))
+    search = {"start": [1], "bounds": [(0.01, None)]}
+    found = sqrtkf.fit(lambda q: sqrtkf.models.kinematic(0, 1, q[0], R=0.01), dated, **search)
+    dt = np.diff(TIMES)
+    want = sqrtkf.fit(lambda q: sqrtkf.models.kinematic(0, 1, q[0], dt, R=0.01), Y, **search)
+    assert_close([*found.params, found.aic], [*want.params, want.aic])
+    with pytest.raises(sqrtkf.ModelError, match="must be dates"):
+        found.forecast(1, times=[12])
 
 
 @pytest.mark.parametrize(
