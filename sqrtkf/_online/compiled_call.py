@@ -66,41 +66,61 @@ class CompiledCall:
     ) -> None:
         """`bind_loop` binds the time loop, as `Stepper.bind` does."""
         reduced = form.kind is CallKind.PREDICT and stepper.traits.reduced
-        sums = {"squares": np.zeros((1, 1)), "loglik": np.zeros((1, 1))}
+        room = buffers | _scratch_for(state)
         system = _system_of_buffers(form.kind, stepper, buffers, defaults)
         update = Update(system, buffers["y"][0, 0], form.is_given_motion)
-        self._loop = bind_loop(update, state.arrays | sums).optimised()
-        self._reducer_addresses: tuple[int, ...] = ()
-        if reduced and form.has_G:
-            self._reducer = _bind_reducer(buffers, stepper.dtype).optimised()
-            self._reducer_addresses = self._reducer.addresses
+        sums = {"squares": room["squares"], "loglik": room["gained"]}
+        loop = bind_loop(update, state.arrays | sums).optimised()
 
+        self._form = form
+        self._buffers = buffers
+        self._loop = loop
+        self._reduces = reduced and form.has_G
         is_in_blocks = form.kind is CallKind.UPDATE and stepper.loops.takes_blocks(form.size)
         self._code = _live_code(form, stepper.dtype, reduced, is_in_blocks)
-        room = {
-            "known": known_objects(stepper.dtype),
-            "gained": sums["loglik"],
-            "squares": sums["squares"],
-            "backup": state.buffer[None, None].copy(),
-        }
-        self._call = self._code.bind(buffers | room | defaults | self._links_to(state, self._loop))
+        self._call = self._around(loop, state, room | defaults)
         self.run = built_in(self._call, optimised=True)
 
-    def _links_to(self, state: FilterState, loop: Call) -> dict[str, Array]:
-        return {
-            "links": np.array(loop.addresses + self._reducer_addresses, np.int64, ndmin=3),
+    def _around(self, loop: Call, state: FilterState, arrays: dict[str, Array]) -> Call:
+        """The call that fills the buffers among these arrays, and runs the loop."""
+        links = loop.addresses
+        reducer = None
+        if self._reduces:
+            reducer = _bind_reducer(arrays, state.buffer.dtype).optimised()
+            links += reducer.addresses  # type: ignore[assignment]
+        of_state = {
+            "links": np.array(links, np.int64, ndmin=3),
             "clock": state.clock,
             "loglik": state.arrays["loglik"],
             "last_loglik": state.last_loglik,
             "estimate": state.buffer[None, None],
+            "known": known_objects(state.buffer.dtype),
         }
+        return self._code.bind(arrays | of_state).keeping((loop, reducer))
 
-    def rebound(self, loop_code: Code, state: FilterState, defaults: dict[str, Array]) -> Call:
-        """The same call on the same buffers, for another state and model. It keeps its parts."""
-        estimate = {name: state.arrays[name] for name in ("mean", "root", "weights")}
-        loop = loop_code.rebind(self._loop, estimate)
-        call = self._code.rebind(self._call, defaults | self._links_to(state, loop))
-        return call.keeping((loop, self))
+    def copy_for(self, state: FilterState, defaults: dict[str, Array], loop_code: Code) -> Call:
+        """The same call for another state and model, with buffers of its own.
+
+        It is for an update or a reduced prediction that runs this code, and has no other inputs.
+        """
+        room = {name: a.copy() for name, a in self._buffers.items()} | _scratch_for(state)
+        if self._form.kind is CallKind.UPDATE:
+            inputs = {name: room[name] for name in "yHRd"}
+        else:
+            if not self._form.has_G:
+                room["GQ"] = room["Q"]
+            inputs = {"F": room["F"], "Q": room["GQ"], "c": room["c"]}
+        sums = {"squares": room["squares"], "loglik": room["gained"]}
+        loop = loop_code.rebind(self._loop, state.arrays | inputs | sums)
+        return self._around(loop, state, room | defaults)
+
+
+def _scratch_for(state: FilterState) -> dict[str, Array]:
+    return {
+        "squares": np.zeros((1, 1)),
+        "gained": np.zeros((1, 1)),
+        "backup": np.empty((1, 1, state.buffer.size), state.buffer.dtype),
+    }
 
 
 @cache

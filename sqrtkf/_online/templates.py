@@ -1,8 +1,4 @@
-"""Compiled calls that a new filter copies, which is several times quicker than binding its own.
-
-The copies share their buffers. That is safe among threads, since a compiled call fills them and
-has done with them while it holds the GIL.
-"""
+"""Compiled calls that a new filter copies, which is quicker than binding its own."""
 
 from __future__ import annotations
 
@@ -40,7 +36,7 @@ class Template:
         self._loop_code = stepper.loops.filtering(UpdateForm(p, m=stepper.form.n))
 
     def copy_for(self, state: FilterState, defaults: dict[str, Array]) -> CopiedCall:
-        call = self._original.rebound(self._loop_code, state, defaults)
+        call = self._original.copy_for(state, defaults, self._loop_code)
         return CopiedCall(built_in(call, optimised=True), call)
 
 
