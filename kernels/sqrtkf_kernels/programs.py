@@ -24,6 +24,10 @@ def _if_less(a: Number, b: Number, then: Number, otherwise: Number) -> Number:
     return select(a < b, then, select(a >= b, otherwise, a + b))
 
 
+def _select(condition: Number, then: Number, otherwise: Number) -> Number:
+    return select(condition == 0.0, otherwise, then)
+
+
 _OPERATIONS: dict[str, Callable[..., Number]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -32,8 +36,14 @@ _OPERATIONS: dict[str, Callable[..., Number]] = {
     "sqrt": lambda a: a.sqrt(),
     "floor": lambda a: a.floor(),
     "if_less": _if_less,
+    "less": lambda a, b: select(a < b, 1.0, 0.0),
+    "less_equal": lambda a, b: select(a <= b, 1.0, 0.0),
+    "equal": lambda a, b: select(a == b, 1.0, 0.0),
+    "is_finite": lambda a: select(a.is_finite(), 1.0, 0.0),
+    "select": _select,
+    "select_truth": _select,
 }
-"""As in NumPy, each product is rounded, and a comparison passes NaN on.
+"""As in NumPy, each product is rounded, and "if_less" passes NaN on. A truth value is 1 or 0.
 
 Any other name is the C library's.
 """

@@ -90,6 +90,8 @@ class FunctionPair:
     def _not_finite(self, g: UserFunction, step: int, series: int | None) -> NumericalError:
         what = "its value at a sigma point" if self.method.sigma else "its value or its slope"
         message = f"{g.name} failed{place(step, series)}: {what} is NaN or infinite"
+        if g.raises:
+            message += f", or it raises {' or '.join(g.raises)}"
         if self.u_form:
             message += "; a NaN in u may reach only outputs that are missing"
         return NumericalError(message, step, series)

@@ -16,9 +16,9 @@ from .calling import Caller, as_vector, first_call, takes_input
 from .controls import ControlForm
 from .differences import Differences
 from .recording.derivatives import with_jacobian
-from .recording.graph import Unrecordable
 from .recording.primitives import value_of
 from .recording.recorder import Recording, check, record, refuse_whole_arithmetic
+from .recording.refusals import Unrecordable, line_naming
 from .recording.snapshot import Snapshot
 from .trials import Start, Trial, agree, invented_input, point_near, trials_of
 
@@ -62,6 +62,8 @@ class UserFunction:
         self.program_with_jacobian: Program | None = None
         self.constants = np.zeros((1, 1, 1))
         """The numbers that the programs read, as the kernel takes them."""
+        self.raises: list[str] = []
+        """The errors of the function's own that the programs turn into NaN."""
         self._witnesses: list[Trial] = []
         """Values by which to tell later whether a function without a program is still the same."""
 
@@ -118,9 +120,10 @@ class UserFunction:
                 return
             except Unrecordable as error:
                 reason = str(error)
+                line = error.line or self._line_naming(None)
             if std is not None:
                 self._keep_witnesses(std, inputs)
-        self._announce_once(reason)
+        self._announce_once(reason, line)
 
     def _checked_recording(
         self, std: Array | None, inputs: Sequence[Any], is_live: bool
@@ -129,9 +132,19 @@ class UserFunction:
         callers = [self._caller]
         if self.has_given_jacobian:
             callers.append(self._jacobian_caller())
-        recording = record(callers, x, u, holders=self.snapshot.reached.values())
-        if is_live and recording.was_kept:  # whoever reads them expects those of the latest call
-            raise Unrecordable("it stores its numbers in other objects")
+        if is_live and not self.snapshot.is_complete:
+            name = self.snapshot.name_of_unknown()
+            raise Unrecordable(
+                f"a live filter cannot tell when {name!r} changes what it does; use that outside "
+                "the function, and keep the result in a small array or pass it as u",
+                self._line_naming(name),
+            )
+        recording = record(callers, x, u, self.snapshot)
+        if is_live and recording.stored:  # whoever reads them expects those of the latest call
+            name = recording.stored[0]
+            raise Unrecordable(
+                f"it stores its numbers in {name!r}; use a local variable", self._line_naming(name)
+            )
 
         nearby = [] if std is None else self._trials_nearby(std, inputs)
         if nearby or self.has_given_jacobian:
@@ -139,7 +152,7 @@ class UserFunction:
             # call gave no Jacobian to compare with.
             again = trials_of(self._recorded_outputs, x, [u])
             if not again:
-                raise Unrecordable("it or its Jacobian fails")
+                raise Unrecordable("it or its Jacobian fails; see that both work at the prior")
             value = again[0].value
         check(recording, [*nearby, Trial(x, u, value)])
         return recording
@@ -168,15 +181,21 @@ class UserFunction:
             constants = [*constants, *further]
         # Only now, since a Jacobian that is too long leaves the whole function to Python.
         self.program = program
+        self.raises = recording.raises
         self.constants = np.array([[[*constants, 0.0]]])  # the zero keeps it from being empty
 
-    def _announce_once(self, reason: str) -> None:
+    def _line_naming(self, name: str | None) -> str | None:
+        return line_naming(name, self.snapshot.reached.values())
+
+    def _announce_once(self, reason: str, line: str | None) -> None:
         function = self._caller.function
         code = getattr(function, "__code__", type(function))
         if code not in _announced:
             _announced.add(code)
+            where = f"at {line} " if line else ""
             warn(
-                f"{self.name} is called through Python, since it cannot be recorded: {reason}",
+                f"{self.name} is called through Python, since it cannot be recorded: "
+                f"{where}{reason}",
                 SpeedWarning,
             )
 

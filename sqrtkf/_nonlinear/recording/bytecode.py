@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dis
+from collections import Counter
 from functools import lru_cache
 from types import CodeType
 from typing import NamedTuple
@@ -18,6 +19,9 @@ class NamesRead(NamedTuple):
     attributes: frozenset[str]
     is_opaque: bool
     """The code can reach things without naming them here."""
+    may_branch: bool
+    may_catch: bool
+    """It has an `except` or a `finally`, or suppresses errors."""
 
 
 @lru_cache(256)
@@ -26,7 +30,9 @@ def names_in(code: CodeType) -> NamesRead:
     global_names: set[str] = set()
     attributes: set[str] = set()
     is_opaque = False
+    counts: Counter[str] = Counter()
     for instruction in dis.get_instructions(code):
+        counts[instruction.opname] += 1
         if instruction.opname.endswith(("_GLOBAL", "_NAME")):
             global_names.add(instruction.argval)
         elif instruction.opcode in dis.hasname:
@@ -35,6 +41,9 @@ def names_in(code: CodeType) -> NamesRead:
             attributes.add("__eq__")
         is_opaque |= instruction.opname in _OPAQUE_INSTRUCTIONS
     is_opaque |= not attributes.isdisjoint(_OPAQUE_METHODS)
+    may_branch = any("JUMP" in name and "_IF_" in name for name in counts)
+    may_catch = counts["PUSH_EXC_INFO"] > counts["WITH_EXCEPT_START"]  # a `with` has one of each
+    may_catch |= "suppress" in global_names | attributes
 
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -42,4 +51,7 @@ def names_in(code: CodeType) -> NamesRead:
             global_names |= nested.globals
             attributes |= nested.attributes
             is_opaque |= nested.is_opaque
-    return NamesRead(frozenset(global_names), frozenset(attributes), is_opaque)
+            may_catch |= nested.may_catch
+    return NamesRead(
+        frozenset(global_names), frozenset(attributes), is_opaque, may_branch, may_catch
+    )

@@ -10,7 +10,7 @@ from sqrtkf_kernels.programs import Program
 
 from ..staged.description import Doubt
 from .graph import Graph, Node, needed_for, program_of
-from .primitives import PRIMITIVES
+from .primitives import PRIMITIVES, TRUTHS
 
 _SMOOTH_EVERYWHERE = {"add", "sub", "mul", "div", "sin", "cos", "tanh", "atan", "exp"}
 """A quotient is, while its divisor does not depend on x."""
@@ -56,10 +56,11 @@ def _derivatives(graph: Graph, outputs: Sequence[Node], by: Node) -> list[Node]:
 def _chain_rule(node: Node, tangents: Sequence[Node], zero: Node) -> Node:
     """The node's tangent, from those of its operands."""
     name = node.operation[0]
-    if name == "if_less":
-        a, b, _, _ = node.operands
-        _, _, then, otherwise = tangents
-        return node.graph.apply("if_less", a, b, then, otherwise)
+    if name in ("if_less", "select"):  # the last two operands are the sides
+        then, otherwise = tangents[-2:]
+        if then is otherwise and name == "select":
+            return then
+        return node.graph.apply(name, *node.operands[:-2], then, otherwise)
     partials = PRIMITIVES[name].partials
     assert partials is not None
     total = zero
@@ -87,7 +88,9 @@ def doubt_about(program: Program) -> Doubt:
             return Doubt.STAIRS
         divisor_varies = name == "div" and operand_varies[1]
         base_varies = name == "pow" and operand_varies[0]  # its exponent may be negative
-        if divisor_varies or base_varies:
+        # A branch for one exact value, as in `if x == 0`, need not have the function's slope.
+        is_special_case = name == "equal" and operations[places[0]][0] not in TRUTHS
+        if divisor_varies or base_varies or is_special_case:
             doubt = Doubt.CANCELLATION
         elif name not in _SMOOTH_EVERYWHERE and doubt is Doubt.NONE:
             doubt = Doubt.INFINITY

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import islice
 from numbers import Real
 from typing import Any, NoReturn
 
@@ -10,14 +11,14 @@ import numpy as np
 
 from sqrtkf_kernels.programs import Operation, Program
 
-from .ufuncs import UFUNCS, Recorded, call_ufunc
+from .arrays import ufunc_on_arrays
+from .primitives import TRUTHS
+from .refusals import NEEDS_FLOATS, NEEDS_INTEGER, PLAIN_ARITHMETIC, running_line
+from .refusals import Unrecordable as Unrecordable
+from .ufuncs import UFUNCS, Recorded, call_ufunc, select, truth
 
 _MOST_OPERATIONS = 10_000
 """More would take over ten seconds to compile."""
-
-
-class Unrecordable(TypeError):
-    """Its text says why, to follow "it cannot be recorded: " in a warning."""
 
 
 class Graph:
@@ -25,20 +26,41 @@ class Graph:
 
     def __init__(self) -> None:
         self.constants: list[float] = []
-        self.refusal: str | None = None
-        """Why the recording is void. It is kept here, since the function may catch the error."""
+        self.constants_met = 0
+        """On this path. Paths that begin alike share their constants, and so their nodes."""
+        self.refusal: tuple[str, str | None] | None = None
+        """Why and where the recording became void. The function may catch the error."""
+        self.fails: Any = False
+        """Whether plain numbers would have raised so far on this path."""
+        self.raises: dict[str, None] = {}
+        """The function's own errors, on the paths that end in one."""
+        self.has_text = False
+        """A node was formatted, so that some text is not what it would be."""
+        self.examples: tuple[Any, ...] = (0.0, np.float64(0))
+        """A number of each type that a node may stand for."""
+        self.last_branch: str | None = None
+        self.decide: Callable[[Node], bool] | None = None
+        """Answers a branch, if something follows them."""
+        self.may_catch: Callable[[], bool] = bool
+        """Whether the code that is run handles exceptions."""
         self._nodes: dict[Operation, Node] = {}
+        self._constant_places: dict[tuple[int, str], int] = {}
+        self._meanings: list[int] = []
+        self._meaning_of: dict[Operation, int] = {}
 
-    def refuse(self, reason: str) -> NoReturn:
-        self.refusal = self.refusal or reason
-        raise Unrecordable(reason)
+    def refuse(self, reason: str, line: str | None = None) -> NoReturn:
+        self.refusal = self.refusal or (reason, line or running_line())
+        raise Unrecordable(*self.refusal)
+
+    def fail_if(self, condition: Any) -> None:
+        self.fails = select(self.fails, True, condition)
 
     def node(self, operation: Operation, *operands: Node) -> Node:
         """The result of an operation, which is added if it is new."""
         node = self._nodes.get(operation)
         if node is None:
             if len(self._nodes) > _MOST_OPERATIONS:
-                self.refuse("it has too many operations")
+                self.refuse("it has too many operations; use fewer terms or rounds")
             node = Node(self, len(self._nodes), operation, operands)
             self._nodes[operation] = node
         return node
@@ -47,14 +69,18 @@ class Graph:
         """The node for a number. All but 0 and ±1 are data, so other values need no other code."""
         if type(value) is Node:
             if value.graph is not self:
-                self.refuse("it keeps numbers from one call for the next")
+                self.refuse("it keeps numbers from one call for the next; keep them in x")
             return value
         if not isinstance(value, float | int | Real | np.bool_):
-            self.refuse(f"it computes with {type(value).__name__}")
+            self.refuse(f"it computes with {type(value).__name__}; {PLAIN_ARITHMETIC}")
         if value in (0, 1, -1):
             return self.node(("whole", int(float(value))))
-        self.constants.append(float(value))
-        return self.node(("constant", len(self.constants) - 1))
+        self.constants_met += 1
+        key = self.constants_met, float(value).hex()
+        if key not in self._constant_places:
+            self._constant_places[key] = len(self.constants)
+            self.constants.append(float(value))
+        return self.node(("constant", self._constant_places[key]))
 
     def apply(self, name: str, *given: Any) -> Node:
         """The result of a primitive on nodes or plain numbers."""
@@ -65,10 +91,22 @@ class Graph:
                 return known
         return self.node((name, *(each.place for each in operands)), *operands)
 
+    def meaning(self, node: Node) -> int:
+        """A number that nodes share if they do the same to equal constants."""
+        for each in islice(self._nodes.values(), len(self._meanings), node.place + 1):
+            name, *places = each.operation
+            if name == "constant":
+                places = [self.constants[places[0]]]
+            elif each.operands:
+                places = [self._meanings[place] for place in places]
+            self._meanings.append(self._meaning_of.setdefault((name, *places), each.place))
+        return self._meanings[node.place]
+
     def close(self) -> tuple[Operation, ...]:
         """Give all operations by place. From now on, only a node held elsewhere keeps the graph."""
         operations = tuple(self._nodes)
         self._nodes.clear()
+        self.fails, self.decide, self.may_catch = False, None, bool
         return operations
 
 
@@ -115,8 +153,10 @@ def _operator(ufunc: str, reflected: bool = False) -> Callable[[Node, Any], Any]
 
     def method(self: Node, other: Any) -> Any:
         a, b = (other, self) if reflected else (self, other)
-        if isinstance(other, np.ndarray):
+        if isinstance(other, np.ndarray | list | tuple):
             return getattr(np, ufunc)(a, b)
+        if not isinstance(other, Node | float | int | Real | np.bool_):
+            return NotImplemented  # a class of the user's may have the reflected operator
         return call_ufunc(ufunc, a, b)
 
     return method
@@ -163,11 +203,47 @@ class Node(Recorded):
     __rmod__ = _operator("remainder", reflected=True)
     __rpow__ = _operator("power", reflected=True)
 
-    __bool__ = _refusal("it branches on x or u")
-    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = __bool__
+    __lt__ = _operator("less")
+    __le__ = _operator("less_equal")
+    __gt__ = _operator("greater")
+    __ge__ = _operator("greater_equal")
+    __eq__ = _operator("equal")  # type: ignore[assignment]
+    __ne__ = _operator("not_equal")  # type: ignore[assignment]
+    __and__ = __rand__ = _operator("bitwise_and")
+    __or__ = __ror__ = _operator("bitwise_or")
+    __xor__ = __rxor__ = _operator("bitwise_xor")
 
-    __float__ = _refusal("it hands x or u to code that needs plain floats, such as math or scipy")
-    __int__ = __index__ = __float__
+    __float__ = _refusal(NEEDS_FLOATS)
+    __int__ = __index__ = __hash__ = _refusal(NEEDS_INTEGER)
+
+    @property
+    def is_truth(self) -> bool:
+        return self.operation[0] in TRUTHS
+
+    def __bool__(self) -> bool:
+        if self.whole is not None:
+            return self.whole != 0
+        if self.graph.decide is None:
+            self.graph.refuse("it branches on x or u")
+        return self.graph.decide(truth(self))
+
+    def __format__(self, form: str) -> str:
+        self.graph.has_text = True
+        return "<recorded>"
+
+    def __repr__(self) -> str:
+        return format(self)
+
+    def __invert__(self) -> Any:
+        return call_ufunc("invert", self)
+
+    def __round__(self, digits: int | None = None) -> Any:
+        if digits:
+            self.graph.refuse("it calls round with digits; use np.round")
+        return call_ufunc("rint", self)
+
+    def __divmod__(self, other: Any) -> tuple[Any, Any]:
+        return self // other, self % other
 
     def __neg__(self) -> Any:
         return self * -1
@@ -181,6 +257,8 @@ class Node(Recorded):
     def __copy__(self) -> Node:
         return self
 
+    item = copy = __copy__
+
     def __deepcopy__(self, memo: Any) -> Node:
         return self
 
@@ -191,56 +269,4 @@ class Node(Recorded):
         return lambda *others, **_: call_ufunc(name, self, *others)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        return _ufunc_on_arrays(ufunc, method, inputs, options)
-
-
-class Nodes(np.ndarray):
-    """An array of recording numbers. NumPy's own loops would compare them, as in `minimum`."""
-
-    def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **options: Any) -> Any:
-        return _ufunc_on_arrays(ufunc, method, inputs, options)
-
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        if function is np.nan_to_num:  # it would hand objects back as they are
-            _refuse("it calls nan_to_num on x or u", arguments)
-        return as_nodes(super().__array_function__(function, types, arguments, options))
-
-
-def as_nodes(value: Any) -> Any:
-    """A plain array of objects as `Nodes`, and anything else as it is."""
-    is_plain_array = type(value) is np.ndarray
-    return value.view(Nodes) if is_plain_array and value.dtype == object else value
-
-
-def require_double(dtype: Any, operands: Sequence[Any]) -> None:
-    """Any other type would round or truncate. "object" is what `x.dtype` gives in a recording."""
-    if dtype is not None and np.dtype(dtype) not in (float, object):
-        _refuse(f"it converts x or u to {np.dtype(dtype)}", operands)
-
-
-def _ufunc_on_arrays(
-    ufunc: Any, method: str, inputs: tuple[Any, ...], options: dict[str, Any]
-) -> Any:
-    """NumPy broadcasts and reduces, on plain arrays of objects, and we supply each entry."""
-    if "out" in options:
-        options["out"] = tuple(np.asarray(each) for each in options["out"])
-        if any(each.dtype != object for each in options["out"]):
-            _refuse("it writes into an array of floats; start from np.zeros_like(x)", inputs)
-    name = ufunc.__name__
-    if name != "matmul":  # whose own loop needs only the entries' operators
-        if name not in UFUNCS:
-            _refuse(f"it compares x or u, or calls {name} on them", inputs)
-        identity = {"identity": ufunc.identity} if method == "reduce" else {}
-        ufunc = np.frompyfunc(lambda *entries: call_ufunc(name, *entries), ufunc.nin, 1, **identity)
-    require_double(options.pop("dtype", None), inputs)
-    arrays = [np.asarray(each, object) for each in inputs]
-    return as_nodes(getattr(ufunc, method)(*arrays, **options))
-
-
-def _refuse(reason: str, operands: Sequence[Any]) -> NoReturn:
-    """Void the recording that these numbers or arrays belong to."""
-    for operand in operands:
-        for entry in np.asarray(operand, object).flat:
-            if type(entry) is Node:
-                entry.graph.refuse(reason)
-    raise Unrecordable(reason)
+        return ufunc_on_arrays(ufunc, method, inputs, options)

@@ -1,4 +1,4 @@
-"""Puts plain numbers where a function has stored recorded ones, as in `self.last = r`."""
+"""Puts plain numbers where a function has stored recorded ones, in objects that have no twin."""
 
 from __future__ import annotations
 
@@ -10,22 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from .graph import Node, Nodes
+from .arrays import Nodes
+from .graph import Node
 
-_MOST_SEARCHED = 100_000
+_MOST_SEARCHED = 20_000
 """A function's objects can lead to all of a program's memory."""
 
 Place = tuple[Any, Callable[[Any], None]]
 """A value, and a function that puts another in its stead."""
 
 
-def replace_leftovers(
-    roots: Iterable[Any], values: Sequence[Any], any_left: Callable[[], bool]
-) -> None:
+def replace_leftovers(roots: Iterable[Any], values: Sequence[Any]) -> None:
     """Search outward from the `roots`. `values` has the number for each node's place."""
     waiting = deque(roots)
     seen: set[int] = set()
-    while waiting and any_left() and len(seen) < _MOST_SEARCHED:
+    while waiting and len(seen) < _MOST_SEARCHED:
         holder = waiting.popleft()
         if id(holder) not in seen:
             seen.add(id(holder))
@@ -59,10 +58,6 @@ def _places_in(holder: Any) -> Iterator[Place]:
     elif isinstance(holder, CellType) and holder != CellType():  # one that is not empty
         yield holder.cell_contents, partial(setattr, holder, "cell_contents")
     else:
-        if isinstance(holder, FunctionType):
-            yield from _places_in(holder.__globals__)
-            for cell in holder.__closure__ or ():
-                yield from _places_in(cell)
         if type(holder).__dictoffset__:  # it has a __dict__
             yield from _places_in(vars(holder))
         yield from _slots_in(holder)

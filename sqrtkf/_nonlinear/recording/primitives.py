@@ -64,6 +64,23 @@ def _if_less(a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return np.where(a < b, then, otherwise + nan_or_zero)
 
 
+def _select(condition: Any, then: Any, otherwise: Any) -> Any:
+    return np.where(condition != 0, then, otherwise)
+
+
+def _test(ufunc: np.ufunc) -> Primitive:
+    return Primitive(lambda *operands: ufunc(*operands) * 1.0, lambda r, *given: [0] * len(given))
+
+
+TRUTHS = {
+    "less": _test(np.less),
+    "less_equal": _test(np.less_equal),
+    "equal": _test(np.equal),
+    "is_finite": _test(np.isfinite),
+    "select_truth": Primitive(_select, lambda r, *given: [0, 0, 0]),
+}
+"""These give 1 for True and 0 for False. As in Python, a comparison with NaN is False."""
+
 PRIMITIVES = {
     "add": Primitive(operator.add, lambda r, a, b: [1, 1]),
     "sub": Primitive(operator.sub, lambda r, a, b: [1, -1]),
@@ -71,6 +88,8 @@ PRIMITIVES = {
     "div": Primitive(operator.truediv, lambda r, a, b: [1 / b, -r / b]),
     "pow": Primitive(np.power, lambda r, a, b: [b * a ** (b - 1), r * a.log()]),
     "if_less": Primitive(_if_less, partials=None),  # its derivative is the chosen operand's
+    "select": Primitive(_select, partials=None),  # likewise
+    **TRUTHS,
     **ELEMENTARY,
 }
 

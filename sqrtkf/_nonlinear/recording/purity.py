@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from functools import cache
+from collections import deque
+from copy import copy, deepcopy
+from functools import cache, reduce
 from types import BuiltinFunctionType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
@@ -11,6 +13,8 @@ import numpy as np
 
 ABSENT = object()
 """The value of a name that is not there."""
+MOST_BYTES = 1 << 16
+"""A larger array takes too long to compare or to copy."""
 PURE_MODULES = (math, np, np.linalg)
 """Their functions depend on their arguments alone, but for those of `_OUTSIDE_WORLD`."""
 _OUTSIDE_WORLD = ("load", "save", "fromfile", "fromregex", "genfromtxt", "memmap", "datetime64")
@@ -23,14 +27,14 @@ _CONSTANT_TYPES = {
 _PURE_OBJECTS = (
     abs, all, any, bool, dict, divmod, enumerate, float, int, isinstance, len, list, map, max,
     min, pow, range, reversed, round, slice, sorted, sum, super, tuple, zip, np.r_, np.c_,
-    np.s_, ABSENT,
+    np.s_, ABSENT, filter, iter, next, object, str, NotImplemented, copy, deepcopy, reduce,
 )  # fmt: skip
 _PURE_IDS = {id(each) for each in _PURE_OBJECTS}
 """By identity, since a user's value may have no hash, or an equality of its own."""
 _FUNCTION_TYPES = (type, FunctionType, BuiltinFunctionType, np.ufunc, type(np.dot))
 """The types of what can be called in the pure modules."""
 
-_SIMPLE_CLASSES = (object, tuple, list, dict, SimpleNamespace)
+_SIMPLE_CLASSES = (object, tuple, list, dict, deque, SimpleNamespace)
 HEAP_TYPE = 1 << 9
 """Py_TPFLAGS_HEAPTYPE: the class was made at run time, as all are that are written in Python."""
 _IMMUTABLE_TYPE = 1 << 8
@@ -45,6 +49,8 @@ def is_pure(value: Any) -> bool:
         return True
     if not isinstance(value, _FUNCTION_TYPES):
         return False
+    if isinstance(value, FunctionType) and value.__module__ == "sqrtkf.so3":
+        return True
     name = getattr(value, "__name__", "")
     is_listed = any(vars(module).get(name) is value for module in PURE_MODULES)
     return is_listed and not name.startswith(_OUTSIDE_WORLD)

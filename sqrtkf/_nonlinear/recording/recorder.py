@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,16 +12,19 @@ from sqrtkf_kernels.programs import Program
 from ..._base.numbers import Array
 from ..calling import Caller
 from ..trials import Trial
-from .graph import Graph, Node, Nodes, Unrecordable, program_of
+from .graph import Graph, Node, program_of
 from .leftovers import replace_leftovers
 from .primitives import evaluate, flat_input
-from .stand_ins import with_stand_ins
+from .refusals import NEEDS_FLOATS, PLAIN_ARITHMETIC, Unrecordable
+from .snapshot import Snapshot
+from .tracing import Arguments, Tracer
+from .twins import Room
 
 _SHARE_OF_VALUE = 1e-9
 """A program and its function may differ by this share of the value."""
 _SHARE_OF_TERMS = 1e-13
 """And by this share of the largest term, since NumPy may add in another order."""
-_INTEGER_ARITHMETIC = ("add", "sub", "mul", "pow", "fmod")
+_INTEGER_ARITHMETIC = ("add", "sub", "mul", "pow", "fmod", "less", "less_equal", "equal")
 """The primitives that NumPy would compute in an integer type, if all their operands had one."""
 
 
@@ -30,58 +32,53 @@ class Recording(NamedTuple):
     program: Program
     """It gives the entries of each function's value in turn."""
     constants: list[float]
-    was_kept: bool
-    """A function stored some of its numbers, as for a log."""
+    stored: list[str]
+    """The names under which a function stores things, as for a log."""
+    raises: list[str]
+    """The errors that it raises on some paths, where the program gives NaN."""
 
 
-def record(callers: Sequence[Caller], x: Array, u: Any, holders: Iterable[Any]) -> Recording:
-    """One program for all these functions. Raises `Unrecordable` if there is none.
+def record(callers: Sequence[Caller], x: Array, u: Any, snapshot: Snapshot) -> Recording:
+    """One program for all the functions of this snapshot. Raises `Unrecordable` if there is none.
 
-    Either way, the objects that the `holders` lead to are left as by a plain call at x and u.
+    Either way, no recording number is left in the user's objects.
     """
+    for room in (Room.NONE, Room.NEW_ARRAYS):
+        try:
+            return _recorded(callers, x, u, snapshot, room)
+        except Unrecordable as error:
+            if str(error) != NEEDS_FLOATS:  # as an array of floats does, when it is filled
+                raise
+    return _recorded(callers, x, u, snapshot, Room.ALL_ARRAYS)
+
+
+def _recorded(
+    callers: Sequence[Caller], x: Array, u: Any, snapshot: Snapshot, room: Room
+) -> Recording:
     graph = Graph()
-    program: Program = (), ()
+    if u is not None and np.asarray(u).dtype.kind != "f":
+        graph.examples += (0, np.asarray(u).dtype.type(0))
+    tracer = Tracer(graph, snapshot, room)
     try:
-        program = _traced(graph, callers, x, u)
-    except Exception as error:
-        reason = str(error) if isinstance(error, Unrecordable) else f"recording met {error!r}"
-        graph.refusal = graph.refusal or reason
-    operations = graph.close()
-    constants = graph.constants
-    refusal = graph.refusal
-
-    # Every node refers to the graph, so that outlives our reference only if a node was stored.
-    survivor = weakref.ref(graph)
-    del graph
-    was_kept = survivor() is not None
-    if was_kept:
-        values = evaluate(operations, x, flat_input(u), constants)
-        replace_leftovers(holders, values, any_left=lambda: survivor() is not None)
-    if refusal:
-        raise Unrecordable(refusal)
-    return Recording(program, constants, was_kept)
+        outputs: list[Node] = []
+        for caller in callers:
+            outputs += tracer.outputs(caller.function, _arguments(caller, x, u))
+        stored = sorted(change.name for change in tracer.stored)
+        return Recording(program_of(outputs), graph.constants, stored, list(graph.raises))
+    finally:
+        operations = graph.close()
+        if tracer.has_met_foreign:
+            values = evaluate(operations, x, flat_input(u), graph.constants)
+            replace_leftovers(snapshot.reached.values(), values)
 
 
-def _traced(graph: Graph, callers: Sequence[Caller], x: Array, u: Any) -> Program:
-    outputs: list[Node] = []
-    for caller in callers:
-        arguments = [_argument(graph, "x", caller.shaped(x).shape)]
-        if caller.takes_u:
-            if isinstance(u, np.ndarray) and u.dtype == bool:
-                graph.refuse("u holds truth values")
-            arguments.append(_argument(graph, "u", np.shape(u)))
-        result = with_stand_ins(caller.function, graph)(*arguments)
-        for entry in np.asarray(result, object).flat:
-            number = entry.item() if isinstance(entry, np.ndarray) else entry
-            outputs.append(graph.as_node(number))
-    return program_of(outputs)
-
-
-def _argument(graph: Graph, source: str, shape: tuple[int, ...]) -> Any:
-    """x or u as recording numbers: an array, or a single one for the shape ()."""
-    nodes = np.empty(shape, object)
-    nodes.flat[:] = [graph.node((source, k)) for k in range(nodes.size)]
-    return nodes.view(Nodes) if shape else nodes.item()
+def _arguments(caller: Caller, x: Array, u: Any) -> Arguments:
+    arguments = [("x", caller.shaped(x).shape)]
+    if not caller.takes_u:
+        return arguments
+    if np.asarray(u).dtype == bool and np.ndim(u):
+        raise Unrecordable("u holds truth values; give it as floats")
+    return [*arguments, ("u", np.shape(u))]
 
 
 def check(recording: Recording, trials: Sequence[Trial]) -> None:
@@ -92,11 +89,11 @@ def check(recording: Recording, trials: Sequence[Trial]) -> None:
     values = results[list(outputs)].T
     for value, trial, largest_term in zip(values, trials, largest_terms, strict=True):
         if value.shape != trial.value.shape:
-            raise Unrecordable("its recording gives another shape")
+            raise Unrecordable("its recording gives another shape; return a 1-D array")
         allowed = _SHARE_OF_VALUE * abs(value) + _SHARE_OF_TERMS * largest_term
         is_close = abs(value - trial.value) <= allowed
         if not np.where(np.isfinite(trial.value), is_close, True).all():
-            raise Unrecordable("its recording gives another value")
+            raise Unrecordable(f"its recording gives another value; {PLAIN_ARITHMETIC}")
 
 
 def _results_by_trial(recording: Recording, trials: Sequence[Trial]) -> Array:
@@ -121,8 +118,8 @@ def refuse_whole_arithmetic(recording: Recording, dtype: np.dtype) -> None:
             )
         if name == "constant":
             is_whole.append(recording.constants[places[0]].is_integer())
-        elif name == "if_less":
-            _, _, then, otherwise = places
+        elif name in ("if_less", "select"):
+            then, otherwise = places[-2:]
             is_whole.append(is_whole[then] and is_whole[otherwise])
         else:
             is_whole.append(name in ("u", "whole"))

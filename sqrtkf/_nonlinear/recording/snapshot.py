@@ -8,6 +8,7 @@ makes the snapshot incomplete, and an incomplete snapshot never holds.
 from __future__ import annotations
 
 import builtins
+from collections import deque
 from collections.abc import Collection, Iterable, Mapping
 from functools import partial
 from operator import is_
@@ -17,12 +18,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .bytecode import names_in
-from .purity import ABSENT, HEAP_TYPE, PURE_MODULES, is_plain_class, is_pure, names_of_module
+from .purity import (
+    ABSENT,
+    HEAP_TYPE,
+    MOST_BYTES,
+    PURE_MODULES,
+    is_plain_class,
+    is_pure,
+    names_of_module,
+)
 
 _MOST_OBJECTS = 400
 """Beyond this, comparing takes about as long as recording again."""
-_MOST_BYTES = 1 << 16
-"""Likewise for one array."""
 
 _HARMLESS_SPECIAL_NAMES = {"__eq__", "__init__"}
 """Code that names any other, such as `__dict__`, may get round what has been followed."""
@@ -47,6 +54,7 @@ _WRAPPERS: dict[type, tuple[str, ...]] = {
     partial: ("func", "args", "keywords"),
     property: ("fget",),
     staticmethod: ("__func__",),
+    classmethod: ("__func__",),
     MemberDescriptorType: (),
     type(_AnyNamedTuple.field): (),
 }
@@ -63,13 +71,26 @@ class Snapshot:
             walk = _Walk(functions, attributes)
 
         special_names = {name for name in attributes if _is_special(name)}
-        self._is_complete = walk.is_complete and special_names <= _HARMLESS_SPECIAL_NAMES
+        special_names -= _HARMLESS_SPECIAL_NAMES
+        self.is_complete = walk.is_complete and not special_names
+        self._unknown = walk.unknown
+        self._special_names = special_names
+        self.attributes = attributes
+        """The names that the code may look up, on any object."""
         self.reached = walk.reached
         """The objects that the functions can reach, by their ids."""
         self._entries = walk.entries
         self._arrays = walk.arrays
         self._fields = walk.fields
         self._members = walk.members
+
+    def name_of_unknown(self) -> str:
+        """What the code calls something that makes the snapshot incomplete."""
+        if not self._unknown:
+            return min(self._special_names, default="too many objects")
+        value = self._unknown[0]
+        names = (key for _, key, held in self._entries if held is value and isinstance(key, str))
+        return next(names, getattr(value, "__name__", type(value).__name__))
 
     def holds(self) -> bool:
         """Whether the functions are sure to do what they did.
@@ -90,7 +111,7 @@ class Snapshot:
                 return False
             if members and not all(map(is_, container, members)):
                 return False
-        return self._is_complete
+        return self.is_complete
 
 
 class _Walk:
@@ -112,11 +133,11 @@ class _Walk:
         """An object, the name of an attribute, and its value."""
         self.members: list[tuple[Any, tuple[Any, ...]]] = []
         """A list and its items, or a mapping and its keys."""
+        self.unknown: list[Any] = []
         self._waiting = list(functions)
         self.is_complete = self._visit_all()
 
     def _visit_all(self) -> bool:
-        all_are_known = True
         while self._waiting:
             value = self._waiting.pop()
             if id(value) in self.reached or is_pure(value):
@@ -124,8 +145,9 @@ class _Walk:
             if len(self.reached) > _MOST_OBJECTS:
                 return False
             self.reached[id(value)] = value
-            all_are_known &= self._visit(value)
-        return all_are_known
+            if not self._visit(value):
+                self.unknown.append(value)
+        return not self.unknown
 
     def _visit(self, value: Any) -> bool:
         kind = type(value)
@@ -146,7 +168,7 @@ class _Walk:
         return self._visit_instance(value)
 
     def _visit_array(self, array: np.ndarray) -> bool:
-        if array.dtype.hasobject or array.nbytes > _MOST_BYTES:
+        if array.dtype.hasobject or array.nbytes > MOST_BYTES:
             return False
         self.arrays.append((array, array.tobytes(), array.shape))
         if "base" in self.attributes:
@@ -197,11 +219,11 @@ class _Walk:
         kind = type(value)
         if not is_plain_class(kind):
             return False
-        if isinstance(value, tuple | list | dict):
+        if isinstance(value, tuple | list | dict | deque):
             if len(value) > _MOST_OBJECTS:
                 return False
             self._follow_contents(value)
-        if kind in (tuple, list, dict):
+        if kind in (tuple, list, dict, deque):
             return True
         if kind.__dictoffset__:  # its instances have a __dict__
             self._follow_namespace(self._keep_field(value, "__dict__"))
@@ -232,7 +254,7 @@ class _Walk:
             self.entries.append((mapping, key, value))
             self._waiting.append(value)
 
-    def _follow_contents(self, container: tuple[Any, ...] | list[Any] | dict[Any, Any]) -> None:
+    def _follow_contents(self, container: Collection[Any]) -> None:
         if isinstance(container, tuple):
             self._waiting += container
             return

@@ -1,62 +1,138 @@
-"""What a function sees in place of the numpy module, so that its new arrays can hold nodes."""
+"""What a function sees in place of the things of NumPy, math and Python that need plain floats."""
 
 from __future__ import annotations
 
+import math
+import operator
 from collections.abc import Callable
 from functools import partial
-from types import FunctionType
 from typing import Any
 
 import numpy as np
 
-from ..._base.numbers import Array
-from .graph import Graph, as_nodes, require_double
+from .arrays import as_nodes, by_entry, graph_of, is_recorded, require_double, with_room
+from .functions import RULES, extreme, single
+from .ufuncs import Recorded, as_number
 
-_FILLING = ("zeros", "ones", "empty", "eye", "identity", "full", "zeros_like", "empty_like")
-"""NumPy's functions that make an array from a shape."""
-_CONVERTING = ("array", "asarray", "asanyarray")
+_FILLING = (
+    np.zeros, np.ones, np.eye, np.identity, np.zeros_like, np.ones_like, np.diag, np.copy,
+    np.kron, np.block, np.tile,
+)  # fmt: skip
+"""NumPy's functions that make a new array, which the function may go on to fill."""
+_CONVERTING = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
 """Those that make one from given numbers."""
 
 
-def with_stand_ins(function: Callable[..., Any], graph: Graph) -> Callable[..., Any]:
-    """A copy of the function with other globals, so that no other code sees the stand-ins."""
-    if not isinstance(function, FunctionType):
-        return function
-    numpy = _NumPy(graph)
-    names = {name: numpy if value is np else value for name, value in function.__globals__.items()}
-    copy = FunctionType(
-        function.__code__, names, argdefs=function.__defaults__, closure=function.__closure__
-    )
-    copy.__kwdefaults__ = function.__kwdefaults__
-    return copy
+class _Float(float):
+    """It serves as a `dtype` too."""
+
+    dtype = np.dtype(float)
+    original: Any = float
+
+    def __new__(cls, value: Any = 0.0) -> Any:
+        return _raising(single, value) if is_recorded(value) else float(value)
 
 
-class _NumPy:
-    """The numpy module, except that its new arrays of floats are `Nodes`."""
+class _Float64(_Float):
+    original = np.float64
 
-    def __init__(self, graph: Graph) -> None:
-        self._graph = graph
+    def __new__(cls, value: Any = 0.0) -> Any:
+        return by_entry(as_number, value) if is_recorded(value) else np.float64(value)
 
-    def __getattr__(self, name: str) -> Any:
-        if name in _FILLING:
-            # What happened to lie in memory would become constants of the program.
-            fill = getattr(np, name.replace("empty", "zeros"))
-            return lambda *given, **options: self._able_to_hold_nodes(fill(*given, **options))
-        if name in _CONVERTING:
-            return partial(self._converted, getattr(np, name))
-        return getattr(np, name)
 
-    def _converted(self, convert: Any, value: Any, dtype: Any = None, **options: Any) -> Any:
-        if np.asarray(value).dtype == object:
-            require_double(dtype, [value])
-            return as_nodes(convert(value, object, **options))
-        array = convert(value, dtype, **options)
-        # The function may write through an array that it did not copy.
-        return array if array is value else self._able_to_hold_nodes(array)
+def _raising(rule: Callable[..., Any], *given: Any, **options: Any) -> Any:
+    """For what raises, or leads to Python's floats that do, where a program gives NaN."""
+    graph = graph_of([given, list(options.values())])
+    if graph.may_catch():
+        graph.refuse("it may catch an error of math or of floats; test with if in place of try")
+    return rule(*given, **options)
 
-    def _able_to_hold_nodes(self, array: Array) -> Any:
-        if array.dtype != float:
+
+def _dispatched(original: Any, *given: Any, **options: Any) -> Any:
+    if not is_recorded([given, list(options.values())]):
+        return original(*given, **options)
+    if original.__module__ in ("math", "numpy.linalg"):
+        return _raising(RULES[original], *given, **options)
+    return RULES[original](*given, **options)
+
+
+def _original_types(kinds: Any) -> Any:
+    if isinstance(kinds, tuple):
+        return tuple(map(_original_types, kinds))
+    if hasattr(kinds, "__args__"):  # a union
+        return _original_types(kinds.__args__)
+    return kinds.original if kinds in (_Float, _Float64) else kinds
+
+
+def _isinstance(value: Any, kinds: Any) -> bool:
+    kinds = _original_types(kinds)
+    if not isinstance(value, Recorded):
+        return isinstance(value, kinds)
+    examples = (True, np.True_) if value.is_truth else value.graph.examples
+    answers = {isinstance(example, kinds) for example in examples}
+    if len(answers) > 1:
+        value.graph.refuse("it tests the type of x or u; convert with float() and drop the test")
+    return answers.pop()
+
+
+def _fsum(terms: Any) -> Any:
+    terms = list(terms)
+    return sum(terms) if is_recorded(terms) else math.fsum(terms)
+
+
+def _filled(fill: Any, finish: Any, *given: Any, **options: Any) -> Any:
+    array = fill(*given, **options)
+    if given and isinstance(given[0], np.ndarray):
+        if np.may_share_memory(array, given[0]):  # as for a diagonal
             return array
-        nodes = as_nodes(array.astype(object))
-        nodes.graph = self._graph  # so that it shows if the function keeps this array
-        return nodes
+        if given[0].dtype == object:  # its like must have room in any case
+            finish = with_room
+    return finish(as_nodes(array))
+
+
+def _full(finish: Any, shape: Any, fill_value: Any, dtype: Any = None, **options: Any) -> Any:
+    if not is_recorded(fill_value):
+        return finish(np.full(shape, fill_value, dtype, **options))
+    require_double(dtype, fill_value)
+    return as_nodes(np.full(shape, fill_value, object, **options))
+
+
+def _converted(convert: Any, finish: Any, value: Any, dtype: Any = None, **options: Any) -> Any:
+    if is_recorded(value):
+        require_double(dtype, value)
+        array = as_nodes(convert(value, object, **options))
+        has_truths = any(getattr(each, "is_truth", False) for each in array.flat)
+        return array.astype(float) if has_truths and dtype is not None else array
+    is_double = dtype is None or np.dtype(dtype) == float
+    if isinstance(value, np.ndarray) and value.dtype == object and is_double:
+        return as_nodes(convert(value, **options))
+    array = convert(value, dtype, **options)
+    # The function may write through an array that it did not copy.
+    is_shared = isinstance(value, np.ndarray) and np.may_share_memory(array, value)
+    return array if is_shared else finish(as_nodes(array))
+
+
+def _stand_ins(finish: Callable[[Any], Any]) -> dict[int, Any]:
+    """`finish` is applied to each new array."""
+    table = {
+        **{original: partial(_dispatched, original) for original in RULES},
+        **{fill: partial(_filled, fill, finish) for fill in _FILLING},
+        **{convert: partial(_converted, convert, finish) for convert in _CONVERTING},
+        # What happened to lie in memory would become constants of the program.
+        np.empty: partial(_filled, np.zeros, finish),
+        np.empty_like: partial(_filled, np.zeros_like, finish),
+        np.full: partial(_full, finish),
+        np.float64: _Float64,
+        float: _Float,
+        max: partial(extreme, max, operator.gt),
+        min: partial(extreme, min, operator.lt),
+        isinstance: _isinstance,
+        math.fsum: _fsum,
+    }
+    return {id(original): stand_in for original, stand_in in table.items()}
+
+
+STAND_INS = _stand_ins(lambda array: array)
+"""By the identity of the original, under whatever name the function has it."""
+STAND_INS_WITH_ROOM = _stand_ins(with_room)
+"""With these, a new array of floats can hold recording numbers."""

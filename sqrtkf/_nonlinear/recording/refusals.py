@@ -1,0 +1,74 @@
+"""Why a function cannot be recorded, where in the user's code, and what to write instead."""
+
+from __future__ import annotations
+
+import dis
+import inspect
+import sys
+from collections.abc import Iterable
+from traceback import walk_stack
+from types import FrameType, FunctionType
+from typing import Any
+
+_LIBRARIES = sys.stdlib_module_names | {
+    "numpy", "scipy", "pandas", "numba", "sqrtkf", "sqrtkf_kernels",
+}  # fmt: skip
+"""Their code is run as it is. All other code counts as the user's."""
+
+NEEDS_FLOATS = (
+    "it hands x or u to code that needs plain floats, such as scipy; write that step with NumPy "
+    "or math, and rotations with sqrtkf.so3"
+)
+NEEDS_INTEGER = (
+    "it makes an integer or an index of x or u; use np.floor or np.interp, or pass the entry "
+    "itself as u"
+)
+TOO_MANY_PATHS = (
+    "it branches or loops on x or u in too many ways; use np.where or a fixed number of rounds, "
+    "and wrap an angle by (a + np.pi) % (2 * np.pi) - np.pi"
+)
+PLAIN_ARITHMETIC = "write that step as arithmetic on x and u, with NumPy or math"
+
+
+class Unrecordable(TypeError):
+    """Its text says why, to follow "it cannot be recorded: " in a warning."""
+
+    def __init__(self, reason: str, line: str | None = None) -> None:
+        super().__init__(reason)
+        self.line = line
+        """The file and line of the user's code that is to blame, if one is."""
+
+
+def is_library(module_name: str | None) -> bool:
+    return (module_name or "").partition(".")[0] in _LIBRARIES
+
+
+def innermost_line(frames: Iterable[tuple[FrameType, int]]) -> str | None:
+    """The first line of the user's, among frames from the inside out."""
+    for frame, number in frames:
+        module_name = frame.f_globals.get("__name__", "")
+        if module_name == "sqrtkf._nonlinear.user_function":  # beyond is the filter's caller
+            break
+        if not is_library(module_name):
+            return f"{frame.f_code.co_filename}:{number}"
+    return None
+
+
+def running_line() -> str | None:
+    """The line of the user's function that is being recorded."""
+    return innermost_line(walk_stack(inspect.currentframe()))
+
+
+def line_naming(name: Any, reached: Iterable[Any]) -> str | None:
+    """A line that uses this global or attribute, or else the start of the first function."""
+    codes = [
+        each.__code__
+        for each in reached
+        if type(each) is FunctionType and not is_library(each.__globals__.get("__name__"))
+    ]
+    for code in codes:
+        for instruction in dis.get_instructions(code):
+            is_named = type(instruction.argval) is str and instruction.argval == name
+            if is_named and instruction.positions and instruction.positions.lineno:
+                return f"{code.co_filename}:{instruction.positions.lineno}"
+    return f"{codes[0].co_filename}:{codes[0].co_firstlineno}" if codes else None
