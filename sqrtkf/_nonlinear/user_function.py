@@ -16,6 +16,7 @@ from .calling import Caller, as_vector, first_call, takes_input
 from .controls import ControlForm
 from .differences import Differences
 from .recording.derivatives import with_jacobian
+from .recording.live import require_watchable
 from .recording.primitives import value_of
 from .recording.recorder import Recording, check, record, refuse_whole_arithmetic
 from .recording.refusals import Unrecordable, line_naming
@@ -119,11 +120,10 @@ class UserFunction:
                 self._take_programs(recording)
                 return
             except Unrecordable as error:
-                reason = str(error)
-                line = error.line or self._line_naming(None)
+                reason, line = str(error), error.line
             if std is not None:
                 self._keep_witnesses(std, inputs)
-        self._announce_once(reason, line)
+        self.announce_fallback(reason, line)
 
     def _checked_recording(
         self, std: Array | None, inputs: Sequence[Any], is_live: bool
@@ -132,19 +132,9 @@ class UserFunction:
         callers = [self._caller]
         if self.has_given_jacobian:
             callers.append(self._jacobian_caller())
-        if is_live and not self.snapshot.is_complete:
-            name = self.snapshot.name_of_unknown()
-            raise Unrecordable(
-                f"a live filter cannot tell when {name!r} changes what it does; use that outside "
-                "the function, and keep the result in a small array or pass it as u",
-                self._line_naming(name),
-            )
         recording = record(callers, x, u, self.snapshot)
-        if is_live and recording.stored:  # whoever reads them expects those of the latest call
-            name = recording.stored[0]
-            raise Unrecordable(
-                f"it stores its numbers in {name!r}; use a local variable", self._line_naming(name)
-            )
+        if is_live:
+            require_watchable(recording, self.snapshot)
 
         nearby = [] if std is None else self._trials_nearby(std, inputs)
         if nearby or self.has_given_jacobian:
@@ -184,14 +174,13 @@ class UserFunction:
         self.raises = recording.raises
         self.constants = np.array([[[*constants, 0.0]]])  # the zero keeps it from being empty
 
-    def _line_naming(self, name: str | None) -> str | None:
-        return line_naming(name, self.snapshot.reached.values())
-
-    def _announce_once(self, reason: str, line: str | None) -> None:
+    def announce_fallback(self, reason: str, line: str | None = None) -> None:
+        """Warn, once for its code. Without a `line` to blame, its first one is named."""
         function = self._caller.function
         code = getattr(function, "__code__", type(function))
         if code not in _announced:
             _announced.add(code)
+            line = line or line_naming(None, self.snapshot.reached.values())
             where = f"at {line} " if line else ""
             warn(
                 f"{self.name} is called through Python, since it cannot be recorded: "

@@ -26,6 +26,7 @@ from .._nonlinear.function_pair import FunctionPair
 from .._nonlinear.method import Method, Unscented
 from .._nonlinear.model import NonlinearModel, function_of, is_own, stated_outputs
 from .._nonlinear.options import common_options, nonlinear_options
+from .._nonlinear.recording.live import RESTLESS, Streaks
 from .._nonlinear.recording.snapshot import Snapshot
 from .._nonlinear.trials import Start
 from .._run.options import written_options
@@ -88,6 +89,7 @@ class NonlinearFilter(OnlineFilter):
         self._f = model.f
         self._h = model.h
         self._recordings: dict[Hashable, _Recording] = {}
+        self._streaks = Streaks()
         self._nonlinear_calls: dict[Hashable, NonlinearCall] = {}
         self._has_checked_inputs = False
 
@@ -204,7 +206,10 @@ class NonlinearFilter(OnlineFilter):
         model = self._nonlinear
         start = self._start(u, u_form)
         function = function_of(model, role, g, start, needs_jacobian=self._method.sigma is None)
-        function.record(start.std() if is_new else None, [start.u], u_form, is_live=True)
+        if not is_new and self._streaks.is_restless(g, self.time):
+            function.announce_fallback(RESTLESS)
+        else:
+            function.record(start.std() if is_new else None, [start.u], u_form, is_live=True)
 
         is_models_h = role == "h" and is_own(model, role, g)
         if is_models_h and angles is None:

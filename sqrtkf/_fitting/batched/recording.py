@@ -14,7 +14,8 @@ import numpy as np
 from sqrtkf_kernels.programs import Table, tabled
 
 from ..._base.numbers import Array
-from ..._nonlinear.recording.graph import Graph, program_of
+from ..._nonlinear.recording.graph import Graph
+from ..._nonlinear.recording.pruning import program_of
 from ...models import Family
 from ...models._family import by_part
 

@@ -24,8 +24,8 @@ class Nodes(np.ndarray):
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         if function is np.nan_to_num:  # it would hand objects back as they are
             refuse("it calls nan_to_num on x or u; use np.where(np.isnan(a), 0, a)", arguments)
-        is_algebra = function.__module__ == "numpy.linalg"  # most of which takes only floats
-        if is_algebra and not is_recorded(arguments):
+        takes_only_floats = function is np.interp or function.__module__ == "numpy.linalg"
+        if takes_only_floats and not is_recorded(arguments):
             return with_room(function(*map(as_floats, arguments), **options))
         return as_nodes(super().__array_function__(function, types, arguments, options))
 

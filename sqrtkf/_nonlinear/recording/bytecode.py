@@ -41,6 +41,8 @@ def names_in(code: CodeType) -> NamesRead:
             attributes.add("__eq__")
         is_opaque |= instruction.opname in _OPAQUE_INSTRUCTIONS
     is_opaque |= not attributes.isdisjoint(_OPAQUE_METHODS)
+    if "type" in global_names:
+        attributes.add("__class__")
     may_branch = any("JUMP" in name and "_IF_" in name for name in counts)
     may_catch = counts["PUSH_EXC_INFO"] > counts["WITH_EXCEPT_START"]  # a `with` has one of each
     may_catch |= "suppress" in global_names | attributes

@@ -81,7 +81,8 @@ def _contents(holder: Any) -> dict[Any, Any]:
         contents.update(enumerate(holder))
     if type(holder).__dictoffset__:  # it has a __dict__
         contents.update(vars(holder))
-    contents.pop("__slotnames__", None)  # which `copy` leaves in a class
+    for cache in ("__slotnames__", "__warningregistry__"):  # which `copy` and `warn` leave
+        contents.pop(cache, None)
     return contents
 
 

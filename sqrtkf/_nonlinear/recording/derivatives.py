@@ -9,8 +9,9 @@ from functools import lru_cache
 from sqrtkf_kernels.programs import Program
 
 from ..staged.description import Doubt
-from .graph import Graph, Node, needed_for, program_of
+from .graph import Graph, Node
 from .primitives import PRIMITIVES, TRUTHS
+from .pruning import needed_for, program_of
 
 _SMOOTH_EVERYWHERE = {"add", "sub", "mul", "div", "sin", "cos", "tanh", "atan", "exp"}
 """A quotient is, while its divisor does not depend on x."""

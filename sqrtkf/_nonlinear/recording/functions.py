@@ -44,6 +44,12 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> An
     return by_entry(at, x)
 
 
+def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = by_entry(select, condition, choice, default)
+    return default
+
+
 def _sinc(x: Any) -> Any:
     y = np.pi * x
     series = 1 - y * y / 6 * (1 - y * y / 20 * (1 - y * y / 42))
@@ -186,6 +192,7 @@ RULES: dict[Any, Callable[..., Any]] = {
         as_nodes(np.asarray(a, object)), bounds.get("min", a_min), bounds.get("max", a_max), out
     ),
     np.where: lambda condition, x, y: by_entry(select, condition, x, y),
+    np.select: _select,
     np.interp: _interp,
     np.sinc: partial(by_entry, _sinc),
     np.isclose: _isclose,

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from itertools import islice
 from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
 
-from sqrtkf_kernels.programs import Operation, Program
+from sqrtkf_kernels.programs import Operation
 
+from .arrays import as_nodes as as_nodes
 from .arrays import ufunc_on_arrays
 from .primitives import TRUTHS
 from .refusals import NEEDS_FLOATS, NEEDS_INTEGER, PLAIN_ARITHMETIC, running_line
@@ -38,7 +39,6 @@ class Graph:
         """A node was formatted, so that some text is not what it would be."""
         self.examples: tuple[Any, ...] = (0.0, np.float64(0))
         """A number of each type that a node may stand for."""
-        self.last_branch: str | None = None
         self.decide: Callable[[Node], bool] | None = None
         """Answers a branch, if something follows them."""
         self.may_catch: Callable[[], bool] = bool
@@ -102,11 +102,17 @@ class Graph:
             self._meanings.append(self._meaning_of.setdefault((name, *places), each.place))
         return self._meanings[node.place]
 
+    def release(self, node: Node) -> Node:
+        """Hand out this object no more, so that it may `become` another. Gives a copy of it."""
+        kept, given = (Node(self, node.place, node.operation, node.operands) for _ in range(2))
+        self._nodes[node.operation] = kept
+        return given
+
     def close(self) -> tuple[Operation, ...]:
-        """Give all operations by place. From now on, only a node held elsewhere keeps the graph."""
+        """Give all operations by place, and let go of the nodes."""
         operations = tuple(self._nodes)
         self._nodes.clear()
-        self.fails, self.decide, self.may_catch = False, None, bool
+        self.decide = None
         return operations
 
 
@@ -121,31 +127,6 @@ def _trivial_result(name: str, a: Node, b: Node) -> Node | None:
     if name == "mul" and (a.whole == 1 or b.whole == 0):  # 1 · b, a · 0
         return b
     return None
-
-
-def needed_for(outputs: Sequence[Node]) -> list[Node]:
-    """The outputs and all that they depend on, in the order of recording."""
-    found: dict[int, Node] = {}
-    waiting = list(outputs)
-    while waiting:
-        node = waiting.pop()
-        if node.place not in found:
-            found[node.place] = node
-            waiting += node.operands
-    return [found[place] for place in sorted(found)]
-
-
-def program_of(outputs: Sequence[Node]) -> Program:
-    """The operations that the outputs need, numbered afresh."""
-    nodes = needed_for(outputs)
-    places = {node.place: place for place, node in enumerate(nodes)}
-    operations: list[Operation] = []
-    for node in nodes:
-        if node.operands:
-            operations.append((node.operation[0], *(places[x.place] for x in node.operands)))
-        else:
-            operations.append(node.operation)
-    return tuple(operations), tuple(places[node.place] for node in outputs)
 
 
 def _operator(ufunc: str, reflected: bool = False) -> Callable[[Node, Any], Any]:
@@ -215,6 +196,9 @@ class Node(Recorded):
 
     __float__ = _refusal(NEEDS_FLOATS)
     __int__ = __index__ = __hash__ = _refusal(NEEDS_INTEGER)
+
+    def become(self, other: Node) -> None:
+        self.place, self.operation, self.operands = other.place, other.operation, other.operands
 
     @property
     def is_truth(self) -> bool:

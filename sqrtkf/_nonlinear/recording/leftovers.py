@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, MutableSequence, Sequence
 from functools import partial
-from types import CellType, FunctionType, MemberDescriptorType, ModuleType
+from types import CellType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
 from .arrays import Nodes
+from .changes import slots_of
 from .graph import Node
 
 _MOST_SEARCHED = 20_000
@@ -51,25 +52,22 @@ def _places_in(holder: Any) -> Iterator[Place]:
             yield value, partial(holder.__setitem__, key)
     elif isinstance(holder, MutableSequence):
         for index, value in enumerate(holder):
-            yield value, partial(holder.__setitem__, index)
+            if type(value) is not float:  # of which a list may have millions
+                yield value, partial(holder.__setitem__, index)
     elif isinstance(holder, type):
         for name, value in vars(holder).items():
             yield value, partial(setattr, holder, name)
     elif isinstance(holder, CellType) and holder != CellType():  # one that is not empty
         yield holder.cell_contents, partial(setattr, holder, "cell_contents")
     else:
+        if isinstance(holder, FunctionType):
+            yield from _places_in(holder.__globals__)
+            for cell in holder.__closure__ or ():
+                yield from _places_in(cell)
         if type(holder).__dictoffset__:  # it has a __dict__
             yield from _places_in(vars(holder))
-        yield from _slots_in(holder)
-
-
-def _slots_in(holder: Any) -> Iterator[Place]:
-    for base in type(holder).__mro__:
-        if "__slots__" not in vars(base):
-            continue
-        for name, slot in vars(base).items():
-            if type(slot) is MemberDescriptorType and hasattr(holder, name):
-                yield getattr(holder, name), partial(slot.__set__, holder)
+        for name, value in slots_of(holder).items():
+            yield value, partial(object.__setattr__, holder, name)
 
 
 def _plain(value: Any, values: Sequence[Any]) -> Any:

@@ -8,11 +8,19 @@ from __future__ import annotations
 
 import dis
 from collections.abc import Callable, Sequence
-from traceback import walk_tb
 from typing import Any, NamedTuple
 
 from .graph import Graph, Node
-from .refusals import PLAIN_ARITHMETIC, TOO_MANY_PATHS, Unrecordable, innermost_line, is_library
+from .loops import finish_loop
+from .refusals import (
+    PLAIN_ARITHMETIC,
+    TOO_MANY_PATHS,
+    Unrecordable,
+    failing_line,
+    is_library,
+    running_frame,
+    running_line,
+)
 from .ufuncs import select
 
 _MOST_PATHS = 64
@@ -27,7 +35,7 @@ class Path(NamedTuple):
     answers: list[tuple[Node, bool]]
     """Each condition that it met, and the way that it went."""
     value: Any
-    """None if it raised."""
+    """None if it gave none."""
     fails: Any
     """Whether Python would have raised on the way, as a truth value that may be recorded."""
 
@@ -40,6 +48,8 @@ class Explorer:
         self._before_branch = before_branch
         self.has_branched = False
         self._runs = 0
+        self._last_line: str | None = None
+        """That of the latest branch."""
         self._plan: list[tuple[Node, bool]] = []
         """The answers that this run must give first."""
         self._answers: list[tuple[Node, bool]] = []
@@ -50,6 +60,9 @@ class Explorer:
         meaning = self._graph.meaning(condition)
         if meaning in self._known:
             return self._known[meaning]
+        line, self._last_line = self._last_line, running_line()
+        if line == self._last_line and self._ends_loop(condition):
+            return False
         self._before_branch()
         self.has_branched = True
         depth = len(self._answers)
@@ -61,6 +74,13 @@ class Explorer:
         self._answers.append((condition, answer))
         self._known[meaning] = answer
         return answer
+
+    def _ends_loop(self, condition: Node) -> bool:
+        if not self._answers:
+            return False
+        previous, answer = self._answers[-1]
+        frame = running_frame()
+        return answer and frame is not None and finish_loop(previous, condition, frame)
 
     def paths(self, run: Callable[[], Any]) -> list[Path]:
         """All of them, depth first and with True first. `run` may itself ask for a helper's."""
@@ -81,7 +101,7 @@ class Explorer:
                     return found
                 self._runs += 1
                 if len(found) >= _MOST_PATHS or self._runs > _MOST_RUNS:
-                    raise Unrecordable(TOO_MANY_PATHS, graph.last_branch)
+                    raise Unrecordable(TOO_MANY_PATHS, self._last_line)
         except Unrecordable as error:
             graph.refuse(str(error), error.line)
         finally:
@@ -97,13 +117,13 @@ class Explorer:
         except Exception as error:
             if graph.refusal is None and _is_meant(error):
                 graph.has_text = had_text  # it went into the message
-                graph.raises.setdefault(f"{type(error).__name__} at {_line_of(error)}")
+                graph.raises.setdefault(f"{type(error).__name__} at {failing_line(error)}")
                 return Path(self._answers, None, True)
             reason = f"recording met {error!r}; {PLAIN_ARITHMETIC}"
-            graph.refuse(str(error) if type(error) is Unrecordable else reason, _line_of(error))
+            graph.refuse(str(error) if type(error) is Unrecordable else reason, failing_line(error))
         if graph.refusal:  # the function caught it
             graph.refuse(*graph.refusal)
-        return Path(self._answers, value, graph.fails)
+        return Path(self._answers, value, value is None or graph.fails)
 
 
 def _next_plan(answers: list[tuple[Node, bool]]) -> list[tuple[Node, bool]]:
@@ -113,10 +133,6 @@ def _next_plan(answers: list[tuple[Node, bool]]) -> list[tuple[Node, bool]]:
         if answer:
             return [*answers[:depth], (condition, False)]
     return []
-
-
-def _line_of(error: Exception) -> str | None:
-    return innermost_line(reversed(list(walk_tb(error.__traceback__))))
 
 
 def _is_meant(error: Exception) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from copy import copy, deepcopy
+from enum import Enum
 from functools import cache, reduce
 from types import BuiltinFunctionType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
@@ -27,7 +27,8 @@ _CONSTANT_TYPES = {
 _PURE_OBJECTS = (
     abs, all, any, bool, dict, divmod, enumerate, float, int, isinstance, len, list, map, max,
     min, pow, range, reversed, round, slice, sorted, sum, super, tuple, zip, np.r_, np.c_,
-    np.s_, ABSENT, filter, iter, next, object, str, NotImplemented, copy, deepcopy, reduce,
+    np.s_, ABSENT, filter, iter, next, object, str, type, NotImplemented, tuple.__new__,
+    reduce,
 )  # fmt: skip
 _PURE_IDS = {id(each) for each in _PURE_OBJECTS}
 """By identity, since a user's value may have no hash, or an equality of its own."""
@@ -47,13 +48,28 @@ def is_pure(value: Any) -> bool:
         return True
     if isinstance(value, type) and issubclass(value, Exception):
         return True
+    kind = value if isinstance(value, type) else type(value)
+    if issubclass(kind, Enum):
+        return _is_plain_enum(kind)
     if not isinstance(value, _FUNCTION_TYPES):
         return False
-    if isinstance(value, FunctionType) and value.__module__ == "sqrtkf.so3":
-        return True
     name = getattr(value, "__name__", "")
     is_listed = any(vars(module).get(name) is value for module in PURE_MODULES)
     return is_listed and not name.startswith(_OUTSIDE_WORLD)
+
+
+def _is_plain_enum(kind: type[Enum]) -> bool:
+    """Whether it is a set of named constants, with no method or other attribute of the user's."""
+    holders = [*kind, *(base for base in kind.__mro__ if base.__flags__ & HEAP_TYPE)]
+    own = [each for each in holders if each.__module__ != "enum"]
+    names = {
+        name
+        for each in own
+        for name, value in vars(each).items()
+        if not name.startswith("_") or getattr(value, "__module__", "enum") != "enum"
+        if not isinstance(value, Enum | type)
+    }
+    return names <= kind.__members__.keys() and all(is_pure(member.value) for member in kind)
 
 
 def is_plain_class(kind: type) -> bool:

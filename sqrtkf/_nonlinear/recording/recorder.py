@@ -12,9 +12,10 @@ from sqrtkf_kernels.programs import Program
 from ..._base.numbers import Array
 from ..calling import Caller
 from ..trials import Trial
-from .graph import Graph, Node, program_of
+from .graph import Graph, Node
 from .leftovers import replace_leftovers
 from .primitives import evaluate, flat_input
+from .pruning import program_of
 from .refusals import NEEDS_FLOATS, PLAIN_ARITHMETIC, Unrecordable
 from .snapshot import Snapshot
 from .tracing import Arguments, Tracer
@@ -67,16 +68,16 @@ def _recorded(
         return Recording(program_of(outputs), graph.constants, stored, list(graph.raises))
     finally:
         operations = graph.close()
-        if tracer.has_met_foreign:
+        if tracer.shared:
             values = evaluate(operations, x, flat_input(u), graph.constants)
-            replace_leftovers(snapshot.reached.values(), values)
+            replace_leftovers(tracer.shared, values)
 
 
 def _arguments(caller: Caller, x: Array, u: Any) -> Arguments:
     arguments = [("x", caller.shaped(x).shape)]
     if not caller.takes_u:
         return arguments
-    if np.asarray(u).dtype == bool and np.ndim(u):
+    if np.asarray(u).dtype == bool:
         raise Unrecordable("u holds truth values; give it as floats")
     return [*arguments, ("u", np.shape(u))]
 

@@ -6,7 +6,7 @@ import dis
 import inspect
 import sys
 from collections.abc import Iterable
-from traceback import walk_stack
+from traceback import walk_tb
 from types import FrameType, FunctionType
 from typing import Any
 
@@ -43,20 +43,32 @@ def is_library(module_name: str | None) -> bool:
     return (module_name or "").partition(".")[0] in _LIBRARIES
 
 
-def innermost_line(frames: Iterable[tuple[FrameType, int]]) -> str | None:
-    """The first line of the user's, among frames from the inside out."""
-    for frame, number in frames:
-        module_name = frame.f_globals.get("__name__", "")
-        if module_name == "sqrtkf._nonlinear.user_function":  # beyond is the filter's caller
-            break
-        if not is_library(module_name):
-            return f"{frame.f_code.co_filename}:{number}"
+def _is_users(frame: FrameType) -> bool:
+    return not is_library(frame.f_globals.get("__name__"))
+
+
+def running_frame() -> FrameType | None:
+    """The innermost one of the user's function that is being recorded."""
+    frame = inspect.currentframe()
+    # Beyond the frames of `UserFunction` is the code that has called the filter.
+    while frame and frame.f_globals.get("__name__") != "sqrtkf._nonlinear.user_function":
+        if _is_users(frame):
+            return frame
+        frame = frame.f_back
     return None
 
 
 def running_line() -> str | None:
-    """The line of the user's function that is being recorded."""
-    return innermost_line(walk_stack(inspect.currentframe()))
+    frame = running_frame()
+    return f"{frame.f_code.co_filename}:{frame.f_lineno}" if frame else None
+
+
+def failing_line(error: Exception) -> str | None:
+    """The user's innermost line that this error has passed."""
+    for frame, number in reversed(list(walk_tb(error.__traceback__))):
+        if _is_users(frame):
+            return f"{frame.f_code.co_filename}:{number}"
+    return None
 
 
 def line_naming(name: Any, reached: Iterable[Any]) -> str | None:

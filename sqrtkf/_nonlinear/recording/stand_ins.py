@@ -10,17 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import as_nodes, by_entry, graph_of, is_recorded, require_double, with_room
+from .arrays import Nodes, as_nodes, by_entry, graph_of, is_recorded, require_double, with_room
 from .functions import RULES, extreme, single
 from .ufuncs import Recorded, as_number
 
 _FILLING = (
     np.zeros, np.ones, np.eye, np.identity, np.zeros_like, np.ones_like, np.diag, np.copy,
-    np.kron, np.block, np.tile,
+    np.kron, np.block, np.tile, np.hstack, np.vstack, np.stack, np.column_stack, np.concatenate,
+    np.append, np.atleast_1d, np.atleast_2d, np.outer,
 )  # fmt: skip
 """NumPy's functions that make a new array, which the function may go on to fill."""
 _CONVERTING = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
 """Those that make one from given numbers."""
+_TESTS_TYPE = "it tests the type of x or u; convert with float() and drop the test"
 
 
 class _Float(float):
@@ -71,8 +73,15 @@ def _isinstance(value: Any, kinds: Any) -> bool:
     examples = (True, np.True_) if value.is_truth else value.graph.examples
     answers = {isinstance(example, kinds) for example in examples}
     if len(answers) > 1:
-        value.graph.refuse("it tests the type of x or u; convert with float() and drop the test")
+        value.graph.refuse(_TESTS_TYPE)
     return answers.pop()
+
+
+def _type(value: Any) -> Any:
+    if isinstance(value, Recorded):
+        value.graph.refuse(_TESTS_TYPE)
+    kind = np.ndarray if type(value) is Nodes else type(value)
+    return STAND_INS.get(id(kind), kind)
 
 
 def _fsum(terms: Any) -> Any:
@@ -82,6 +91,8 @@ def _fsum(terms: Any) -> Any:
 
 def _filled(fill: Any, finish: Any, *given: Any, **options: Any) -> Any:
     array = fill(*given, **options)
+    if "out" in options:
+        return array
     if given and isinstance(given[0], np.ndarray):
         if np.may_share_memory(array, given[0]):  # as for a diagonal
             return array
@@ -127,6 +138,7 @@ def _stand_ins(finish: Callable[[Any], Any]) -> dict[int, Any]:
         max: partial(extreme, max, operator.gt),
         min: partial(extreme, min, operator.lt),
         isinstance: _isinstance,
+        type: _type,
         math.fsum: _fsum,
     }
     return {id(original): stand_in for original, stand_in in table.items()}

@@ -13,7 +13,7 @@ from .arrays import Nodes, as_floats
 from .changes import Change
 from .graph import Graph, Node
 from .paths import Explorer, Path, joined
-from .refusals import line_naming, running_line
+from .refusals import line_naming
 from .snapshot import Snapshot
 from .twins import Room, Twins
 from .ufuncs import select
@@ -26,8 +26,8 @@ class Tracer:
     def __init__(self, graph: Graph, snapshot: Snapshot, room: Room) -> None:
         self.stored: set[Change] = set()
         """What the functions store, alike on every path."""
-        self.has_met_foreign = False
-        """Code or objects without a twin may have kept recording numbers."""
+        self.shared: list[Any] = []
+        """Objects without a twin, which may have kept recording numbers."""
         self._graph = graph
         self._snapshot = snapshot
         self._room = room
@@ -64,6 +64,8 @@ class Tracer:
         try:
             value = call()
             changes = self._twins.changes.found()
+            if value is None:
+                return None
             stores.append(changes)
             if any(map(self._twins.changes.has_other_view, changes)):
                 self._refuse_store(changes, "while it has another view of that array")
@@ -76,15 +78,15 @@ class Tracer:
             changes = self._twins.changes.found()
             raise
         finally:
-            self.has_met_foreign |= self._twins.foreign is not None
+            self.shared += [value for _, value in self._twins.shared]
             if changes:
                 self._twins = self._new_twins()
 
-    def _value(self, function: Callable[..., Any], arguments: Arguments) -> list[Node]:
+    def _value(self, function: Callable[..., Any], arguments: Arguments) -> list[Node] | None:
         twin = self._twins.of(function)
         result = twin(*(self._argument(source, shape) for source, shape in arguments))
-        if result is None:  # as at the end of an `if` and `elif` that leave out only NaN
-            self._graph.refuse("a branch of it returns nothing; end it with else")
+        if result is None:  # as after an `if` and an `elif` that leave out only NaN
+            return None
         entries = np.asarray(result, object).flat
         return [self._graph.as_node(x.item() if isinstance(x, np.ndarray) else x) for x in entries]
 
@@ -107,15 +109,14 @@ class Tracer:
     # What has no twin must not be reached on a path that the filter may never take.
 
     def _before_branch(self) -> None:
-        self._graph.last_branch = running_line()
-        if self._twins.foreign:
+        if self._twins.shared:
+            name, _ = self._twins.shared[0]
             self._graph.refuse(
-                f"it branches on x or u, and a branch could change {self._twins.foreign!r}; "
+                f"it branches on x or u, and a branch could change {name!r}; "
                 "use np.where, or read what it needs from that beforehand"
             )
 
     def _call_foreign(self, function: Any, /, *given: Any, **options: Any) -> Any:
-        self.has_met_foreign = True
         if self._explorer.has_branched:
             self._graph.refuse(
                 f"it branches on x or u, and calls {function.__name__}, which may have effects; "
@@ -126,7 +127,7 @@ class Tracer:
     # A helper's own branches.
 
     def _call_helper(self, helper: Any, /, *given: Any, **options: Any) -> Any:
-        """Join the paths of a helper on single numbers, so that its calls add and do not multiply."""
+        """Join the paths of a helper on single numbers, so that those of its calls only add up."""
         call = partial(helper, *given, **options)
         changes = self._twins.changes
         are_safe = all(
@@ -154,8 +155,8 @@ class Tracer:
         return value
 
 
-def _places(nodes: list[Node]) -> list[int]:
-    return [node.place for node in nodes]
+def _places(nodes: list[Node] | None) -> list[int]:
+    return [node.place for node in nodes or ()]
 
 
 def _is_number(value: Any) -> bool:

@@ -7,21 +7,13 @@ code sees a stand-in, and what the function stores on any path goes into twins a
 from __future__ import annotations
 
 import builtins
-from abc import ABCMeta
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from enum import Enum, IntEnum
+from copy import copy, deepcopy
+from enum import IntEnum
 from functools import cached_property, partial
-from types import (
-    BuiltinFunctionType,
-    CellType,
-    FunctionType,
-    GetSetDescriptorType,
-    MemberDescriptorType,
-    MethodType,
-    ModuleType,
-)
+from types import BuiltinFunctionType, CellType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -29,14 +21,15 @@ import numpy as np
 from .arrays import with_room
 from .bytecode import names_in
 from .changes import Changes, slots_of
-from .purity import HEAP_TYPE, MOST_BYTES, is_plain_class, is_pure
+from .kinds import can_be_copied, empty_class, is_inert, is_users, native_base, own_members
+from .purity import MOST_BYTES, is_pure
 from .refusals import is_library
 from .stand_ins import STAND_INS, STAND_INS_WITH_ROOM
 
 _MOST_TWINS = 2000
 """Of objects, and of the items in one. A function can lead to all of a program's memory."""
-_READERS = (getattr, hasattr, setattr, vars, callable)
-"""A snapshot cannot follow these, but they reach nothing but twins."""
+_READERS = (getattr, hasattr, setattr, vars, callable, copy, deepcopy)
+"""These are not pure, but they reach nothing but twins."""
 
 
 class Room(IntEnum):
@@ -61,8 +54,8 @@ class Twins:
         `call_foreign` for a library's that may have effects.
         """
         self.changes = Changes()
-        self.foreign: str | None = None
-        """The name of something that has no twin, and that the function could change."""
+        self.shared: list[tuple[str, Any]] = []
+        """What has no twin, though the function could change it, with its name."""
         self.may_catch = False
         """Some of the code handles exceptions."""
         self._room = room
@@ -93,11 +86,11 @@ class Twins:
             return self._function(value)
         if isinstance(value, ModuleType):
             return _Module(self, value, self._globals(vars(value)))
+        if is_inert(value):
+            return value
         if isinstance(value, type):
             return self._class(value, name)
-        if isinstance(value, Enum | frozenset) or kind is object:
-            return value
-        if kind in (tuple, list, dict, set, deque) or _is_copied(kind):
+        if can_be_copied(kind):
             return self._instance(value, name)
         return self._wrapper(value, name)
 
@@ -107,8 +100,7 @@ class Twins:
         return twin
 
     def _shared(self, value: Any, name: str) -> Any:
-        if self._attributes is None:  # or else the code is known not to reach it
-            self.foreign = self.foreign or name or type(value).__name__
+        self.shared.append((name or type(value).__name__, value))
         return value
 
     def _array(self, array: np.ndarray, name: str) -> Any:
@@ -168,13 +160,13 @@ class Twins:
         for cell in new_cells:
             self._kept(cell, CellType())
         scope = self._globals(function.__globals__)
-        twin = copy = FunctionType(function.__code__, scope, closure=tuple(map(self.of, cells)))
+        twin = inner = FunctionType(function.__code__, scope, closure=tuple(map(self.of, cells)))
         if names.may_branch:
-            twin = _through(self._call_helper, copy)
+            twin = _through(self._call_helper, inner)
         self._kept(function, twin)
 
-        copy.__defaults__ = self.of(function.__defaults__)
-        copy.__kwdefaults__ = self.of(function.__kwdefaults__)
+        inner.__defaults__ = self.of(function.__defaults__)
+        inner.__kwdefaults__ = self.of(function.__kwdefaults__)
         vars(twin).update(self._members(vars(function).items()))
         self.changes.watch(twin, function, function.__name__)
         for name, cell in zip(function.__code__.co_freevars, cells, strict=True):
@@ -198,21 +190,19 @@ class Twins:
     def _may_be_used(self, name: str, value: Any) -> bool:
         if name.startswith("__") and name.endswith("__"):
             return isinstance(value, FunctionType | staticmethod | classmethod)
-        is_field = type(value).__name__ in ("_tuplegetter", "_abc_data")
+        is_field = type(value).__name__ == "_tuplegetter"  # of a named tuple
         return not is_field and (self._attributes is None or name in self._attributes)
 
     def _class(self, kind: type, name: str) -> Any:
-        if not _is_copied(kind) or not kind.__flags__ & HEAP_TYPE:
-            is_inert = issubclass(kind, Enum) or kind.__module__ in ("abc", "numbers", "typing")
-            return kind if is_inert or _is_copied(kind) else self._shared(kind, name)
+        if not can_be_copied(kind):
+            return self._shared(kind, name)
+        if not is_users(kind):
+            return kind
         bases = self.of(kind.__bases__, name)
         if id(kind) in self._twins:  # a base has led here
             return self.of(kind)
-        layout = ("__slots__", "__module__", "__orig_bases__")
-        body = {key: vars(kind)[key] for key in layout if key in vars(kind)}
-        metaclass: Any = type(kind)
-        twin = self._kept(kind, metaclass(kind.__name__, bases, body))
-        for key, member in self._members(_own_members(kind)).items():
+        twin = self._kept(kind, empty_class(kind, bases))
+        for key, member in self._members(own_members(kind)).items():
             setattr(twin, key, member)
         self.changes.watch(twin, kind, name)
         return twin
@@ -221,9 +211,7 @@ class Twins:
         is_container = isinstance(value, tuple | list | dict | set | deque)
         if is_container and len(value) > _MOST_TWINS:
             return self._shared(value, name)
-        kind = type(value)
-        if kind.__flags__ & HEAP_TYPE and _is_copied(kind):
-            kind = self.of(kind, name)
+        kind = self.of(type(value), name)
         if id(value) in self._twins:  # its class has led here
             return self.of(value)
         twin = self._kept(value, self._with_items(kind, value, name))
@@ -238,7 +226,7 @@ class Twins:
         """An instance that is made without a call of the user's code."""
         if isinstance(value, tuple):
             return tuple.__new__(kind, [self.of(item, name) for item in value])
-        base: Any = next(each for each in kind.__mro__ if not _is_users(each) and _has_new(each))
+        base = native_base(kind)
         twin = self._kept(value, base.__new__(kind))
         if isinstance(value, dict):
             for key, item in dict.items(value):
@@ -270,29 +258,3 @@ class _Module:
 
 def _through(call: Callable[..., Any], function: FunctionType) -> Any:
     return lambda *given, **options: call(function, *given, **options)
-
-
-def _is_users(kind: type) -> bool:
-    return bool(kind.__flags__ & HEAP_TYPE) and not is_library(kind.__module__)
-
-
-def _has_new(kind: type) -> bool:
-    return isinstance(vars(kind).get("__new__"), BuiltinFunctionType)
-
-
-def _is_copied(kind: type) -> bool:
-    """Whether it is a simple container, or a class of the user's that can be made again."""
-    if kind.__flags__ & HEAP_TYPE and kind.__module__ != "types" and not _is_users(kind):
-        return False
-    has_hook = any(_is_users(base) and "__init_subclass__" in vars(base) for base in kind.__mro__)
-    return is_plain_class(kind) and type(kind) in (type, ABCMeta) and not has_hook
-
-
-def _own_members(kind: type) -> list[tuple[str, Any]]:
-    """All but those that Python adds in making a class. A twin must not be finalised."""
-    return [
-        (name, member)
-        for name, member in vars(kind).items()
-        if not isinstance(member, MemberDescriptorType | GetSetDescriptorType)
-        and name not in ("_abc_impl", "__del__")
-    ]

@@ -207,7 +207,7 @@ def test_a_change_that_leaves_the_value_at_the_mean_is_seen():
 
 def test_a_result_refuses_fields_once_its_function_has_changed():
     box = SimpleNamespace(site=2.0)
-    out = sqrtkf.filter(walk(lambda x: float(x[0]) - box.site), Y, keep="means", **EKF)
+    out = sqrtkf.filter(walk(lambda x: np.float32(x[0]) - box.site), Y, keep="means", **EKF)
     box.site = 3.0
     with pytest.raises(sqrtkf.ModelError, match="h has changed"):
         _ = out.predicted.cov
