@@ -104,6 +104,16 @@ def filled(x):
     return out @ np.linalg.cholesky(array([[2.0, 0.5], [0.5, 1.0]]))[1]
 
 
+def imports(x):
+    import math
+
+    from numpy import ones
+
+    out = ones(2)
+    out[0] = math.cos(x[0])
+    return out
+
+
 def copied(x):
     A = SYMMETRIC.copy()
     A[0, 1] = x[2]
@@ -216,6 +226,8 @@ STYLES = {
     "reductions": lambda x: [np.max(x), x.min(), np.min([x[0], 0.1]), np.ptp(x), x.mean()],
     "where": lambda x: np.where((x > 0) & ~(x > 2), np.sqrt(x), x),
     "select": lambda x: np.select([x < -1, x < 1], [x * x, 2 * x], 3.0),
+    "divide where": lambda x: np.divide(1, x, out=np.zeros(3), where=x > 0.5),
+    "imports": imports,
     "masks": masked,
     "truths as numbers": lambda x: (x > 0) * x + (x < 1).astype(float) + float(x[0] > x[1]),
     "any": lambda x: x if (x > 1).any() or not x[0] < -1 else -x,

@@ -105,6 +105,10 @@ def ufunc_on_arrays(
     ufunc: Any, method: str, inputs: tuple[Any, ...], options: dict[str, Any]
 ) -> Any:
     """NumPy broadcasts and reduces, on plain arrays of objects, and we supply each entry."""
+    if method == "__call__" and "out" in options and is_recorded(options.get("where")):
+        (out,) = options["out"]
+        out[...] = by_entry(select, options["where"], ufunc(*inputs), out)
+        return out
     if "out" not in options and method != "at" and not is_recorded(inputs):
         return with_room(getattr(ufunc, method)(*map(as_floats, inputs), **options))
     if "out" in options:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 _OPAQUE_INSTRUCTIONS = ("IMPORT_NAME", "MATCH_CLASS")
 """An import reaches a module, and a class pattern reads attributes, with no look-up to show it."""
+_KNOWN_IMPORTS = ("math", "numpy")
 _OPAQUE_METHODS = ("format", "format_map")
 """A format string can name attributes."""
 
@@ -17,6 +18,8 @@ _OPAQUE_METHODS = ("format", "format_map")
 class NamesRead(NamedTuple):
     globals: frozenset[str]
     attributes: frozenset[str]
+    modules: frozenset[str]
+    """Those of `_KNOWN_IMPORTS` that it imports."""
     is_opaque: bool
     """The code can reach things without naming them here."""
     may_branch: bool
@@ -31,7 +34,14 @@ def names_in(code: CodeType) -> NamesRead:
     attributes: set[str] = set()
     is_opaque = False
     counts: Counter[str] = Counter()
-    for instruction in dis.get_instructions(code):
+    modules: set[str] = set()
+    instructions = list(dis.get_instructions(code))
+    for k, instruction in enumerate(instructions):
+        if instruction.opname == "IMPORT_NAME" and instruction.argval in _KNOWN_IMPORTS:
+            is_absolute = instructions[k - 2].argval == 0  # which loads its level
+            if is_absolute:
+                modules.add(instruction.argval)
+                continue
         counts[instruction.opname] += 1
         if instruction.opname.endswith(("_GLOBAL", "_NAME")):
             global_names.add(instruction.argval)
@@ -52,8 +62,14 @@ def names_in(code: CodeType) -> NamesRead:
             nested = names_in(constant)
             global_names |= nested.globals
             attributes |= nested.attributes
+            modules |= nested.modules
             is_opaque |= nested.is_opaque
             may_catch |= nested.may_catch
     return NamesRead(
-        frozenset(global_names), frozenset(attributes), is_opaque, may_branch, may_catch
+        frozenset(global_names),
+        frozenset(attributes),
+        frozenset(modules),
+        is_opaque,
+        may_branch,
+        may_catch,
     )

@@ -60,16 +60,15 @@ def is_pure(value: Any) -> bool:
 
 def _is_plain_enum(kind: type[Enum]) -> bool:
     """Whether it is a set of named constants, with no method or other attribute of the user's."""
-    holders = [*kind, *(base for base in kind.__mro__ if base.__flags__ & HEAP_TYPE)]
-    own = [each for each in holders if each.__module__ != "enum"]
-    names = {
-        name
-        for each in own
-        for name, value in vars(each).items()
-        if not name.startswith("_") or getattr(value, "__module__", "enum") != "enum"
-        if not isinstance(value, Enum | type)
-    }
-    return names <= kind.__members__.keys() and all(is_pure(member.value) for member in kind)
+    own = [
+        base for base in kind.__mro__ if _is_written_in_python(base) and base.__module__ != "enum"
+    ]
+    for holder in (*own, *kind):
+        for name, value in vars(holder).items():
+            is_method = isinstance(value, FunctionType) and value.__module__ != "enum"
+            if is_method or not (name.endswith("_") or name in kind.__members__):
+                return False
+    return all(is_pure(member.value) for member in kind)
 
 
 def is_plain_class(kind: type) -> bool:

@@ -7,7 +7,7 @@ import inspect
 import sys
 from collections.abc import Iterable
 from traceback import walk_tb
-from types import FrameType, FunctionType
+from types import CodeType, FrameType, FunctionType
 from typing import Any
 
 _LIBRARIES = sys.stdlib_module_names | {
@@ -71,13 +71,14 @@ def failing_line(error: Exception) -> str | None:
     return None
 
 
+def users_codes(reached: Iterable[Any]) -> list[CodeType]:
+    functions = [each for each in reached if type(each) is FunctionType]
+    return [g.__code__ for g in functions if not is_library(g.__globals__.get("__name__"))]
+
+
 def line_naming(name: Any, reached: Iterable[Any]) -> str | None:
     """A line that uses this global or attribute, or else the start of the first function."""
-    codes = [
-        each.__code__
-        for each in reached
-        if type(each) is FunctionType and not is_library(each.__globals__.get("__name__"))
-    ]
+    codes = users_codes(reached)
     for code in codes:
         for instruction in dis.get_instructions(code):
             is_named = type(instruction.argval) is str and instruction.argval == name

@@ -10,11 +10,12 @@ from __future__ import annotations
 from operator import is_
 from typing import Any
 
+from .bytecode import names_in
 from .purity import (
     ABSENT,
     is_pure,
 )
-from .refusals import is_library
+from .refusals import is_library, users_codes
 from .walk import Walk, is_special
 
 _HARMLESS_SPECIAL_NAMES = {
@@ -54,7 +55,10 @@ class Snapshot:
     def name_of_unknown(self) -> str:
         """What the code calls something that makes the snapshot incomplete."""
         unknown = {id(value) for value in self._unknown}
-        for _, key, value in self._entries:  # in which the user's own come first
+        read = [names_in(code) for code in users_codes(self.reached.values())]
+        for _, key, value in self._entries:
+            if not any(key in each.globals or key in each.attributes for each in read):
+                continue
             is_librarys = callable(value) and is_library(getattr(value, "__module__", None))
             if id(value) in unknown or (is_librarys and not is_pure(value)):
                 return str(key)

@@ -17,7 +17,7 @@ from .ufuncs import Recorded, as_number
 _FILLING = (
     np.zeros, np.ones, np.eye, np.identity, np.zeros_like, np.ones_like, np.diag, np.copy,
     np.kron, np.block, np.tile, np.hstack, np.vstack, np.stack, np.column_stack, np.concatenate,
-    np.append, np.atleast_1d, np.atleast_2d, np.outer,
+    np.append, np.atleast_1d, np.atleast_2d, np.outer, np.arange, np.linspace,
 )  # fmt: skip
 """NumPy's functions that make a new array, which the function may go on to fill."""
 _CONVERTING = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)

@@ -126,7 +126,9 @@ class Twins:
         if kind is property:
             return property(*self.of((value.fget, value.fset, value.fdel), name))
         if kind is cached_property:
-            return property(self.of(value.func, name))
+            cached = cached_property(self.of(value.func, name))
+            cached.attrname = value.attrname
+            return cached
         if kind is BuiltinFunctionType and not isinstance(value.__self__, ModuleType | None):
             owner = self.of(value.__self__, name)  # as for F.dot
             if owner is not value.__self__:

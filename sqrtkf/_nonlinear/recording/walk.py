@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import builtins
+import sys
 from collections import deque
 from collections.abc import Collection, Iterable, Mapping
 from copy import copy, deepcopy
-from functools import partial
+from functools import cached_property, partial
 from types import BuiltinFunctionType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
@@ -28,11 +29,11 @@ _MOST_OBJECTS = 400
 
 _NOT_IMPLIED_BY_CLASS = {
     "__eq__", "__repr__", "__getstate__", "__setstate__", "__getnewargs__", "__replace__",
-    "__annotate_func__",
+    "__annotate_func__", "__delattr__",
 }  # fmt: skip
 """Special methods that making an instance does not call. A comparison names `__eq__`."""
 _NOT_IMPLIED_BY_INSTANCE = _NOT_IMPLIED_BY_CLASS | {
-    "__init__", "__new__", "__post_init__", "__str__", "__hash__", "__setattr__", "__delattr__",
+    "__init__", "__new__", "__post_init__", "__str__", "__hash__", "__setattr__",
     "__init_subclass__",
 }  # fmt: skip
 """Those that arithmetic on an instance does not call."""
@@ -48,6 +49,7 @@ _WRAPPERS: dict[type, tuple[str, ...]] = {
     MethodType: ("__func__", "__self__"),
     partial: ("func", "args", "keywords"),
     property: ("fget",),
+    cached_property: ("func",),
     staticmethod: ("__func__",),
     classmethod: ("__func__",),
     MemberDescriptorType: (),
@@ -126,6 +128,7 @@ class Walk:
         self._follow_entries(function.__globals__, names.globals)
         for name in names.globals - function.__globals__.keys():
             self._waiting.append(getattr(builtins, name, ABSENT))
+        self._waiting += [sys.modules[name] for name in names.modules]
         for name in ("__defaults__", "__kwdefaults__"):
             if getattr(function, name):
                 self._follow_field(function, name)
