@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABCMeta
+from collections.abc import Callable
 from types import BuiltinFunctionType, GetSetDescriptorType, MemberDescriptorType
 from typing import Any
 
@@ -54,3 +55,17 @@ def own_members(kind: type) -> list[tuple[str, Any]]:
         if not isinstance(member, MemberDescriptorType | GetSetDescriptorType)
         and name not in ("_abc_impl", "__del__")
     ]
+
+
+class ModuleTwin:
+    """Its attributes are these `names`, to which `fetch` adds each one that is first asked for."""
+
+    __slots__ = ("__dict__", "__fetch")
+
+    def __init__(self, names: dict[str, Any], fetch: Callable[[str], None]) -> None:
+        self.__dict__ = names
+        self.__fetch = fetch
+
+    def __getattr__(self, name: str) -> Any:
+        self.__fetch(name)
+        return self.__dict__[name]

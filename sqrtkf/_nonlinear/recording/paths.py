@@ -27,8 +27,8 @@ _MOST_PATHS = 64
 """Of one function. The program computes them all in every call."""
 _MOST_BRANCHES = 32
 """On one path. A loop that waits for x to change has no end of them."""
-_MOST_RUNS = 1024
-"""Of a function and all its helpers together."""
+_MOST_QUESTIONS = 10_000
+"""Of a function and its helpers, on all paths. A loop may ask the same one for ever."""
 
 
 class Path(NamedTuple):
@@ -47,7 +47,7 @@ class Explorer:
         self._graph = graph
         self._before_branch = before_branch
         self.has_branched = False
-        self._runs = 0
+        self._questions = 0
         self._last_line: str | None = None
         """That of the latest branch."""
         self._plan: list[tuple[Node, bool]] = []
@@ -58,6 +58,9 @@ class Explorer:
 
     def decide(self, condition: Node) -> bool:
         meaning = self._graph.meaning(condition)
+        self._questions += 1
+        if self._questions > _MOST_QUESTIONS:
+            self._graph.refuse(TOO_MANY_PATHS)
         if meaning in self._known:
             return self._known[meaning]
         line, self._last_line = self._last_line, running_line()
@@ -99,8 +102,7 @@ class Explorer:
                 self._plan = _next_plan(self._answers)
                 if not self._plan:
                     return found
-                self._runs += 1
-                if len(found) >= _MOST_PATHS or self._runs > _MOST_RUNS:
+                if len(found) >= _MOST_PATHS:
                     raise Unrecordable(TOO_MANY_PATHS, self._last_line)
         except Unrecordable as error:
             graph.refuse(str(error), error.line)

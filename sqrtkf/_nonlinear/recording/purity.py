@@ -27,7 +27,7 @@ _CONSTANT_TYPES = {
 _PURE_OBJECTS = (
     abs, all, any, bool, dict, divmod, enumerate, float, int, isinstance, len, list, map, max,
     min, pow, range, reversed, round, slice, sorted, sum, super, tuple, zip, np.r_, np.c_,
-    np.s_, ABSENT, filter, iter, next, object, str, type, NotImplemented, tuple.__new__,
+    np.s_, ABSENT, filter, iter, next, object, str, type, hash, NotImplemented, tuple.__new__,
     reduce,
 )  # fmt: skip
 _PURE_IDS = {id(each) for each in _PURE_OBJECTS}

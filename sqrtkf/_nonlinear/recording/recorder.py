@@ -70,7 +70,7 @@ def _recorded(
         operations = graph.close()
         if tracer.shared:
             values = evaluate(operations, x, flat_input(u), graph.constants)
-            replace_leftovers(tracer.shared, values)
+            replace_leftovers([value for _, value in tracer.shared], values)
 
 
 def _arguments(caller: Caller, x: Array, u: Any) -> Arguments:

@@ -15,7 +15,7 @@ from .graph import Graph, Node
 from .paths import Explorer, Path, joined
 from .refusals import line_naming
 from .snapshot import Snapshot
-from .twins import Room, Twins
+from .twins import Hooks, Room, Twins
 from .ufuncs import select
 
 Arguments = list[tuple[str, tuple[int, ...]]]
@@ -26,25 +26,28 @@ class Tracer:
     def __init__(self, graph: Graph, snapshot: Snapshot, room: Room) -> None:
         self.stored: set[Change] = set()
         """What the functions store, alike on every path."""
-        self.shared: list[Any] = []
-        """Objects without a twin, which may have kept recording numbers."""
+        self.shared: list[tuple[str, Any]] = []
+        """Objects without a twin, with their names. They may have kept recording numbers."""
         self._graph = graph
         self._snapshot = snapshot
         self._room = room
-        self._explorer = Explorer(graph, before_branch=self._before_branch)
+        self._explorer = Explorer(graph, before_branch=self._require_free_to_branch)
         graph.decide = self._explorer.decide
         graph.may_catch = self.may_catch
         self._twins = self._new_twins()
 
     def _new_twins(self) -> Twins:
         attributes = self._snapshot.attributes if self._snapshot.is_complete else None
-        return Twins(self._room, attributes, self._call_helper, self._call_foreign)
+        hooks = Hooks(self._call_helper, self._call_foreign, self._share)
+        return Twins(self._room, attributes, hooks)
 
     def outputs(self, function: Callable[..., Any], arguments: Arguments) -> list[Node]:
         """The entries of its value. They are NaN wherever the function would raise."""
         stores: list[set[Change]] = []
         call = partial(self._value, function, arguments)
         paths = self._explorer.paths(partial(self._on_clean_twins, call, stores))
+        if self._explorer.has_branched:  # a module's code is met only as it is called
+            self._require_free_to_branch()
         if self._graph.has_text:
             self._graph.refuse("it makes text of x or u; do that outside the function")
         if len({len(path.value) for path in paths if path.value is not None}) != 1:
@@ -78,7 +81,6 @@ class Tracer:
             changes = self._twins.changes.found()
             raise
         finally:
-            self.shared += [value for _, value in self._twins.shared]
             if changes:
                 self._twins = self._new_twins()
 
@@ -108,13 +110,20 @@ class Tracer:
 
     # What has no twin must not be reached on a path that the filter may never take.
 
-    def _before_branch(self) -> None:
-        if self._twins.shared:
-            name, _ = self._twins.shared[0]
+    def _require_free_to_branch(self) -> None:
+        if self.shared:
+            name, _ = self.shared[0]
             self._graph.refuse(
                 f"it branches on x or u, and a branch could change {name!r}; "
                 "use np.where, or read what it needs from that beforehand"
             )
+        if self.may_catch():  # it could hide an error of the recording, on a path that is not tried
+            self._graph.refuse("it both branches and has a try; test with if in place of try")
+
+    def _share(self, name: str, value: Any) -> None:
+        self.shared.append((name, value))
+        if self._explorer.has_branched:
+            self._require_free_to_branch()
 
     def _call_foreign(self, function: Any, /, *given: Any, **options: Any) -> Any:
         if self._explorer.has_branched:
@@ -134,7 +143,7 @@ class Tracer:
             _is_number(each) or changes.is_watched(each) for each in (*given, *options.values())
         )
         has_nodes = Node in map(type, (*given, *options.values()))
-        if not (are_safe and has_nodes) or self.may_catch() or changes.found():
+        if not (are_safe and has_nodes) or changes.found():
             return call()
 
         stored: set[Change] = set()

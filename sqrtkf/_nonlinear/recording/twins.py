@@ -14,14 +14,22 @@ from copy import copy, deepcopy
 from enum import IntEnum
 from functools import cached_property, partial
 from types import BuiltinFunctionType, CellType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .arrays import with_room
 from .bytecode import names_in
 from .changes import Changes, slots_of
-from .kinds import can_be_copied, empty_class, is_inert, is_users, native_base, own_members
+from .kinds import (
+    ModuleTwin,
+    can_be_copied,
+    empty_class,
+    is_inert,
+    is_users,
+    native_base,
+    own_members,
+)
 from .purity import MOST_BYTES, is_pure
 from .refusals import is_library
 from .stand_ins import STAND_INS, STAND_INS_WITH_ROOM
@@ -40,29 +48,25 @@ class Room(IntEnum):
     ALL_ARRAYS = 2
 
 
-class Twins:
-    def __init__(
-        self,
-        room: Room,
-        attributes: frozenset[str] | None,
-        call_helper: Callable[..., Any],
-        call_foreign: Callable[..., Any],
-    ) -> None:
-        """Only these `attributes` are copied, if it is known that the code names no other.
+class Hooks(NamedTuple):
+    call_helper: Callable[..., Any]
+    """Makes each call of a function of the user's that may branch."""
+    call_foreign: Callable[..., Any]
+    """Makes each call of a library's function that may have effects."""
+    share: Callable[[str, Any], None]
+    """Hears the name and the value of what has no twin, before the function can use it."""
 
-        Calls go through `call_helper` for the user's functions that may branch, and through
-        `call_foreign` for a library's that may have effects.
-        """
+
+class Twins:
+    def __init__(self, room: Room, attributes: frozenset[str] | None, hooks: Hooks) -> None:
+        """Only these `attributes` are copied, if it is known that the code names no other."""
         self.changes = Changes()
-        self.shared: list[tuple[str, Any]] = []
-        """What has no twin, though the function could change it, with its name."""
         self.may_catch = False
         """Some of the code handles exceptions."""
         self._room = room
         self._stand_ins = STAND_INS_WITH_ROOM if room else STAND_INS
         self._attributes = attributes
-        self._call_helper = call_helper
-        self._call_foreign = call_foreign
+        self._hooks = hooks
         self._twins: dict[int, tuple[Any, Any]] = {}
         """By the id of the original, which is kept alive beside its twin."""
 
@@ -85,7 +89,7 @@ class Twins:
         if kind is FunctionType and not is_library(value.__globals__.get("__name__")):
             return self._function(value)
         if isinstance(value, ModuleType):
-            return _Module(self, value, self._globals(vars(value)))
+            return ModuleTwin(self._globals(vars(value)), partial(self._member, value))
         if is_inert(value):
             return value
         if isinstance(value, type):
@@ -100,7 +104,7 @@ class Twins:
         return twin
 
     def _shared(self, value: Any, name: str) -> Any:
-        self.shared.append((name or type(value).__name__, value))
+        self._hooks.share(name or type(value).__name__, value)
         return value
 
     def _array(self, array: np.ndarray, name: str) -> Any:
@@ -134,7 +138,7 @@ class Twins:
             if owner is not value.__self__:
                 return getattr(owner, value.__name__)
         if kind in (FunctionType, BuiltinFunctionType) or hasattr(value, "cache_info"):
-            call = partial(self._call_foreign, value)
+            call = partial(self._hooks.call_foreign, value)
             if kind is BuiltinFunctionType:
                 return call
             return lambda *given, **options: call(*given, **options)  # it can be a method
@@ -149,9 +153,12 @@ class Twins:
         twin: dict[str, Any] = self._twins[id(original)][1]
         return twin
 
+    def _member(self, module: ModuleType, name: str) -> None:
+        self.changes.add(self._globals(vars(module)), name, self.of(getattr(module, name), name))
+
     def _imported(self, name: str, *others: Any) -> Any:
         is_harmless = name.partition(".")[0] in ("math", "numpy", "sqrtkf")
-        load = __import__ if is_harmless else partial(self._call_foreign, __import__)
+        load = __import__ if is_harmless else partial(self._hooks.call_foreign, __import__)
         return self.of(load(name, *others))
 
     def _function(self, function: FunctionType) -> Any:
@@ -164,7 +171,7 @@ class Twins:
         scope = self._globals(function.__globals__)
         twin = inner = FunctionType(function.__code__, scope, closure=tuple(map(self.of, cells)))
         if names.may_branch:
-            twin = _through(self._call_helper, inner)
+            twin = _through(self._hooks.call_helper, inner)
         self._kept(function, twin)
 
         inner.__defaults__ = self.of(function.__defaults__)
@@ -237,25 +244,6 @@ class Twins:
             limit = [value.maxlen] if isinstance(value, deque) else []
             base.__init__(twin, [self.of(item, name) for item in value], *limit)
         return twin
-
-
-class _Module:
-    """A module whose members become twins as they are asked for."""
-
-    __slots__ = ("__module", "__names", "__twins")
-
-    def __init__(self, twins: Twins, module: ModuleType, names: dict[str, Any]) -> None:
-        for slot, value in (("twins", twins), ("module", module), ("names", names)):
-            object.__setattr__(self, f"_Module__{slot}", value)
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in self.__names:
-            twin = self.__twins.of(getattr(self.__module, name), name)
-            self.__twins.changes.add(self.__names, name, twin)
-        return self.__names[name]
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        self.__names[name] = value
 
 
 def _through(call: Callable[..., Any], function: FunctionType) -> Any:

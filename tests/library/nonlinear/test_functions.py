@@ -93,7 +93,7 @@ def test_the_style_of_a_function_does_not_matter(style, method):
 
 
 @pytest.mark.parametrize("method", ["ekf", "ukf"])
-@pytest.mark.parametrize("hypot", [np.hypot, math.hypot])
+@pytest.mark.parametrize("hypot", [np.hypot, math.hypot, lambda a, b: abs(complex(a, b))])
 def test_units_and_the_origin_do_not_matter(hypot, method):
     rng = np.random.default_rng(1)
     anchors = 10 * rng.normal(size=(3, 2))

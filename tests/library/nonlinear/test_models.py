@@ -156,15 +156,15 @@ def test_what_can_be_recorded(g):
 
 
 def branching(x):
-    return swing(x) if x[0] < 1e9 else x
+    return swing(x) if int(x[0]) < 1e9 else x
 
 
 @pytest.mark.parametrize("method", ["ekf", "ukf"])
 def test_other_functions_are_called_through_python_and_say_so_once(method):
     want = fields_of(sqrtkf.smooth(PENDULUM, Y, method=method, **GENERAL))
     h = {  # The notice is given once for each piece of code.
-        "ekf": lambda x: [math.sin(x[0]), x[0] * x[1]],
-        "ukf": lambda x: (math.sin(x[0]), x[0] * x[1]),
+        "ekf": lambda x: [np.sin(x[0]) + 0 * math.erf(x[0]), x[0] * x[1]],
+        "ukf": lambda x: (np.sin(x[0]) + 0 * math.erf(x[0]), x[0] * x[1]),
     }[method]
     with pytest.warns(sqrtkf.SpeedWarning, match="h is called through Python.*plain floats"):
         sqrtkf.loglik(PENDULUM.replace(h=h), Y, method=method, **GENERAL)

@@ -6,7 +6,7 @@ import math
 import queue
 import warnings
 from collections import Counter
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pytest
@@ -96,11 +96,22 @@ def test_a_branch_that_raises_fails_its_step(u):
     assert online.state.mean[0] == 10
 
 
+def test_a_guard_at_zero_does_not_hide_the_slope():
+    def chord(x):
+        angle = x[0] - 10
+        return 0.0 if abs(angle) < 1e-9 else (1 - math.cos(angle)) / angle
+
+    out = sqrtkf.filter(walk(chord), [0.0], **EKF)
+    assert_close(out.filtered.cov[0], [[1 / (1 + 0.5**2)]], 1e-5)
+
+
 def effects():
     """Pairs of an effect, and what shows it."""
     box = SimpleNamespace(count=0)
     log, table, buffer, counts, waiting = [], {}, np.zeros(2), Counter(), queue.Queue()
     rng = np.random.default_rng(0)
+    module = ModuleType("state")
+    module.waiting = waiting
     total = 0
 
     class Shared:
@@ -122,6 +133,8 @@ def effects():
         "closure": (add, lambda: total),
         "counter": (count, lambda: len(counts)),
         "queue": (waiting.put, waiting.qsize),
+        "in a module": (lambda x: module.waiting.put(1), waiting.qsize),
+        "of a module": (lambda x: setattr(module, "far", 1), lambda: dir(module)),
         "generator": (lambda x: rng.normal(), lambda: str(rng.bit_generator.state)),
         "warning": (lambda x: warnings.warn("far", stacklevel=1), lambda: None),
     }
@@ -198,6 +211,12 @@ def counts_steps(x):
     return gone
 
 
+def waits(x):
+    while x[0] > 3:  # stops
+        pass
+    return x
+
+
 def catches(x):
     try:
         return math.sqrt(x[0])  # stops
@@ -233,6 +252,7 @@ def looks_up(x, box=SimpleNamespace(site=1.0)):  # noqa: B008
         (indexes, "np.interp"),
         (counts_turns, "fixed number of rounds"),
         (counts_steps, "fixed number of rounds"),
+        (waits, "fixed number of rounds"),
         (catches, "test with if"),
         (special, "write that step"),
         (prints, "move that call"),
