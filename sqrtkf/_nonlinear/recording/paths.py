@@ -27,7 +27,7 @@ _MOST_PATHS = 64
 """Of one function. The program computes them all in every call."""
 _MOST_BRANCHES = 32
 """On one path. A loop that waits for x to change has no end of them."""
-_MOST_QUESTIONS = 10_000
+_MOST_QUESTIONS = 3000
 """Of a function and its helpers, on all paths. A loop may ask the same one for ever."""
 
 
