@@ -198,7 +198,8 @@ class Twins:
 
     def _may_be_used(self, name: str, value: Any) -> bool:
         if name.startswith("__") and name.endswith("__"):
-            return isinstance(value, FunctionType | staticmethod | classmethod)
+            is_method = isinstance(value, FunctionType | staticmethod | classmethod)
+            return is_method and not name.startswith("__annotate")
         is_field = type(value).__name__ == "_tuplegetter"  # of a named tuple
         return not is_field and (self._attributes is None or name in self._attributes)
 
