@@ -1,31 +1,31 @@
-"""Puts plain numbers where a function has stored recorded ones, as in `self.last = r`."""
+"""Puts plain numbers where a function has stored recorded ones, in objects that have no twin."""
 
 from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, MutableSequence, Sequence
 from functools import partial
-from types import CellType, FunctionType, MemberDescriptorType, ModuleType
+from types import CellType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from .graph import Node, Nodes
+from .arrays import Nodes
+from .changes import slots_of
+from .graph import Node
 
-_MOST_SEARCHED = 100_000
+_MOST_SEARCHED = 20_000
 """A function's objects can lead to all of a program's memory."""
 
 Place = tuple[Any, Callable[[Any], None]]
 """A value, and a function that puts another in its stead."""
 
 
-def replace_leftovers(
-    roots: Iterable[Any], values: Sequence[Any], any_left: Callable[[], bool]
-) -> None:
+def replace_leftovers(roots: Iterable[Any], values: Sequence[Any]) -> None:
     """Search outward from the `roots`. `values` has the number for each node's place."""
     waiting = deque(roots)
     seen: set[int] = set()
-    while waiting and any_left() and len(seen) < _MOST_SEARCHED:
+    while waiting and len(seen) < _MOST_SEARCHED:
         holder = waiting.popleft()
         if id(holder) not in seen:
             seen.add(id(holder))
@@ -52,7 +52,8 @@ def _places_in(holder: Any) -> Iterator[Place]:
             yield value, partial(holder.__setitem__, key)
     elif isinstance(holder, MutableSequence):
         for index, value in enumerate(holder):
-            yield value, partial(holder.__setitem__, index)
+            if type(value) is not float:  # of which a list may have millions
+                yield value, partial(holder.__setitem__, index)
     elif isinstance(holder, type):
         for name, value in vars(holder).items():
             yield value, partial(setattr, holder, name)
@@ -65,16 +66,8 @@ def _places_in(holder: Any) -> Iterator[Place]:
                 yield from _places_in(cell)
         if type(holder).__dictoffset__:  # it has a __dict__
             yield from _places_in(vars(holder))
-        yield from _slots_in(holder)
-
-
-def _slots_in(holder: Any) -> Iterator[Place]:
-    for base in type(holder).__mro__:
-        if "__slots__" not in vars(base):
-            continue
-        for name, slot in vars(base).items():
-            if type(slot) is MemberDescriptorType and hasattr(holder, name):
-                yield getattr(holder, name), partial(slot.__set__, holder)
+        for name, value in slots_of(holder).items():
+            yield value, partial(object.__setattr__, holder, name)
 
 
 def _plain(value: Any, values: Sequence[Any]) -> Any:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from functools import cache
+from collections import deque
+from enum import Enum
+from functools import cache, reduce
 from types import BuiltinFunctionType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
@@ -11,6 +13,8 @@ import numpy as np
 
 ABSENT = object()
 """The value of a name that is not there."""
+MOST_BYTES = 1 << 16
+"""A larger array takes too long to compare or to copy."""
 PURE_MODULES = (math, np, np.linalg)
 """Their functions depend on their arguments alone, but for those of `_OUTSIDE_WORLD`."""
 _OUTSIDE_WORLD = ("load", "save", "fromfile", "fromregex", "genfromtxt", "memmap", "datetime64")
@@ -23,14 +27,15 @@ _CONSTANT_TYPES = {
 _PURE_OBJECTS = (
     abs, all, any, bool, dict, divmod, enumerate, float, int, isinstance, len, list, map, max,
     min, pow, range, reversed, round, slice, sorted, sum, super, tuple, zip, np.r_, np.c_,
-    np.s_, ABSENT,
+    np.s_, ABSENT, filter, iter, next, object, str, type, hash, NotImplemented, tuple.__new__,
+    reduce,
 )  # fmt: skip
 _PURE_IDS = {id(each) for each in _PURE_OBJECTS}
 """By identity, since a user's value may have no hash, or an equality of its own."""
 _FUNCTION_TYPES = (type, FunctionType, BuiltinFunctionType, np.ufunc, type(np.dot))
 """The types of what can be called in the pure modules."""
 
-_SIMPLE_CLASSES = (object, tuple, list, dict, SimpleNamespace)
+_SIMPLE_CLASSES = (object, tuple, list, dict, deque, SimpleNamespace)
 HEAP_TYPE = 1 << 9
 """Py_TPFLAGS_HEAPTYPE: the class was made at run time, as all are that are written in Python."""
 _IMMUTABLE_TYPE = 1 << 8
@@ -43,11 +48,27 @@ def is_pure(value: Any) -> bool:
         return True
     if isinstance(value, type) and issubclass(value, Exception):
         return True
+    kind = value if isinstance(value, type) else type(value)
+    if issubclass(kind, Enum):
+        return _is_plain_enum(kind)
     if not isinstance(value, _FUNCTION_TYPES):
         return False
     name = getattr(value, "__name__", "")
     is_listed = any(vars(module).get(name) is value for module in PURE_MODULES)
     return is_listed and not name.startswith(_OUTSIDE_WORLD)
+
+
+def _is_plain_enum(kind: type[Enum]) -> bool:
+    """Whether it is a set of named constants, with no method or other attribute of the user's."""
+    own = [
+        base for base in kind.__mro__ if _is_written_in_python(base) and base.__module__ != "enum"
+    ]
+    for holder in (*own, *kind):
+        for name, value in vars(holder).items():
+            is_method = isinstance(value, FunctionType) and value.__module__ != "enum"
+            if is_method or not (name.endswith("_") or name in kind.__members__):
+                return False
+    return all(is_pure(member.value) for member in kind)
 
 
 def is_plain_class(kind: type) -> bool:
