@@ -48,16 +48,61 @@ if _typing.TYPE_CHECKING:
     from ._nonlinear.model import NonlinearModel
     from ._online.nonlinear import NonlinearFilter
     from ._online.online import OnlineFilter
+    from ._online.switching.live import SwitchingFilter
+    from ._online.switching.model import Switching
+    from ._online.switching.result import SwitchingResult
 
 __version__ = "0.2.0"
 __all__ = [
-    "ALGORITHMS", "ROTATORS", "AccuracyWarning", "Blocks", "ConvergenceWarning", "Diagnostics",
-    "Diagonal", "EMResult", "Factor", "FilterResult", "FitResult", "Forecast", "Gaussian",
-    "Gradient", "InputWarning", "ManyFits", "Model", "ModelError", "NonlinearFilter",
-    "NonlinearModel", "NumericalError", "OnlineFilter", "Rotator", "SmoothResult", "SpeedWarning",
-    "StageArrays", "StepArrays", "TooLargeError", "Unscented", "arrays", "backtest", "discretize",
-    "em", "filter", "fit", "forecast", "gradient", "inspect_step", "loglik", "models",
-    "register_rotator", "sample", "simulate", "smooth", "triangularize", "triangularize_weighted",
+    "ALGORITHMS",
+    "ROTATORS",
+    "AccuracyWarning",
+    "Blocks",
+    "ConvergenceWarning",
+    "Diagnostics",
+    "Diagonal",
+    "EMResult",
+    "Factor",
+    "FilterResult",
+    "FitResult",
+    "Forecast",
+    "Gaussian",
+    "Gradient",
+    "InputWarning",
+    "ManyFits",
+    "Model",
+    "ModelError",
+    "NonlinearFilter",
+    "NonlinearModel",
+    "NumericalError",
+    "OnlineFilter",
+    "Rotator",
+    "SmoothResult",
+    "SpeedWarning",
+    "StageArrays",
+    "StepArrays",
+    "Switching",
+    "SwitchingFilter",
+    "SwitchingResult",
+    "TooLargeError",
+    "Unscented",
+    "arrays",
+    "backtest",
+    "discretize",
+    "em",
+    "filter",
+    "fit",
+    "forecast",
+    "gradient",
+    "inspect_step",
+    "loglik",
+    "models",
+    "register_rotator",
+    "sample",
+    "simulate",
+    "smooth",
+    "triangularize",
+    "triangularize_weighted",
 ]  # fmt: skip
 
 _ON_FIRST_USE = {
@@ -72,6 +117,9 @@ _ON_FIRST_USE = {
     "_nonlinear.model": ("NonlinearModel",),
     "_online.nonlinear": ("NonlinearFilter",),
     "_online.online": ("OnlineFilter",),
+    "_online.switching.live": ("SwitchingFilter",),
+    "_online.switching.model": ("Switching",),
+    "_online.switching.result": ("SwitchingResult",),
 }
 """These and `models` are imported when they are asked for, which spares short programs the wait."""
 

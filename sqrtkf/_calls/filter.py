@@ -27,7 +27,7 @@ from .dask import lazy_loglik, lazy_result
 from .diagnostics import Diagnostics, without_diffuse_phase
 from .digits import digits_against
 from .fields import FILTER_FIELDS, Fields, Store, kept_outputs
-from .kinds import AnyModel, kind_of, runner_for
+from .kinds import AnyModel, Composite, composite_kind, kind_of, runner_for
 
 _LIKELIHOOD = Purpose.LIKELIHOOD
 """Looking up a member of an enum takes long enough for a short series to notice."""
@@ -329,6 +329,8 @@ def filter(
     `keep` names the fields to compute at once: "filtered" by default, "means" for the filtered
     means alone, "all", or a list of names such as "predicted.mean".
     """
+    if isinstance(model, Composite):
+        return composite_kind(model).filter(model, y, keep, options)
     if is_dask(y):
         kept_outputs(FILTER_FIELDS, "filtered", keep)  # refuses a bad `keep` before any task runs
         return lazy_result(filter, model, y, options, keep=keep, is_smoothed=False)
@@ -340,6 +342,8 @@ def loglik(model: AnyModel, y: Any, **options: Unpack[OptionArguments]) -> Any:
 
     `algorithm="fast"` takes the fast array, for a constant model with a stationary prior.
     """
+    if isinstance(model, Composite):
+        return composite_kind(model).loglik(model, y, options)
     if options and options.get("algorithm") == "fast":
         return _by_fast_array(model, y, options)
     if type(y) is not np.ndarray and is_dask(y):  # a plain array is spared the call

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from .._nonlinear.kind import NonlinearKind
     from .._nonlinear.model import NonlinearModel
 
-    AnyModel: TypeAlias = Model | NonlinearModel
+    AnyModel: TypeAlias = "Model | NonlinearModel | Composite"
     _NONLINEAR: ModelKind = NonlinearKind()  # so that its methods are checked
 else:
     AnyModel = Any  # a program with linear models imports no other kind
@@ -74,6 +74,16 @@ class ModelKind(Protocol):
     def simulate(self, model: Any, steps: int, rng: Any, inputs: Any) -> tuple[Array, Array]: ...
 
 
+class Composite:
+    """A model made of others. No one time loop runs it, so its kind has `filter` and `loglik`."""
+
+    _kind: Any
+
+
+def composite_kind(model: Composite) -> Any:
+    return model._kind  # noqa: SLF001
+
+
 _LINEAR: ModelKind = LinearKind()
 
 
@@ -86,6 +96,8 @@ def _other_kinds() -> dict[type, ModelKind]:
 def kind_of(model: Any) -> ModelKind:
     """What is no model at all counts as linear, and is refused when it is read."""
     if not isinstance(model, Model):
+        if isinstance(model, Composite):
+            return composite_kind(model)
         for model_class, kind in _other_kinds().items():
             if isinstance(model, model_class):
                 return kind

@@ -18,6 +18,7 @@ the library's ordinary time loop, as one step of a model that does nothing else.
     online.py          `OnlineFilter`, which chooses the way
     nonlinear.py       `NonlinearFilter`, which also records the user's functions
     arguments.py       the gate, the size of y, and the conversions of the second way
+    switching/         `SwitchingFilter`, which is made of one live filter for each mode
     filterpy.py        advice for those who look for filterpy's attributes
 
     core.py            `LiveCore`: a filter without its public face, and the plain path

@@ -263,6 +263,8 @@ class OnlineFilter:
         With another algorithm, rotator or precision it goes on from the same estimate. A
         file holds no code, so a nonlinear filter needs its `model` again.
         """
+        if storage.format_of(path) == storage.SWITCHING_FORMAT:
+            return resolve_name(storage.SWITCHING_FORMAT).load(path, model, **options)
         self: OnlineFilter = cls.__new__(cls, model)
         storage.read(path, self.__setstate__, options, model)
         return self
@@ -286,3 +288,8 @@ class OnlineFilter:
 
     def __repr__(self) -> str:
         return f"OnlineFilter(time={self.time}, loglik={self.loglik:.7g}, state={self.state})"
+
+
+def core_of(online: OnlineFilter) -> LiveCore:
+    """For a filter that is made of others."""
+    return online._core  # noqa: SLF001

@@ -17,6 +17,7 @@ from .files import Arrays, Header, check_format, group, read_file, write_file
 from .stored_model import joined_model, option_as_json, option_from_json, split_model, version_for
 
 FORMAT = "sqrtkf.OnlineFilter"
+SWITCHING_FORMAT = "sqrtkf.SwitchingFilter"
 
 _GROUPS = ("state", "revealed", "window")
 """The entries of a saved filter that are dictionaries of arrays."""
@@ -39,6 +40,10 @@ def write(path: str | os.PathLike[str], saved: dict[str, Any]) -> None:
         "nonlinear": saved.get("nonlinear"),
     }
     write_file(path, header, arrays, version_for(model_header))
+
+
+def format_of(path: str | os.PathLike[str]) -> str:
+    return read_file(path, lambda header, _: header.get("format", FORMAT))
 
 
 def read(

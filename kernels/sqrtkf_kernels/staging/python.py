@@ -6,7 +6,7 @@ Checking an array in Python, or a call through ctypes, takes longer than a step 
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -175,6 +175,13 @@ def run_bound(kernel: Size, words: Size) -> Int:
     return call_at(code_of(kernel), current().builder.inttoptr(word(words)))
 
 
+def run_with(kernel: Size, words: Size, objects: Sequence[Size]) -> Int:
+    """`run_bound` with these Python objects for the call's first arguments, as in `built_in`."""
+    for k, address in enumerate(objects, REPORT_WORDS):
+        store_at(words, k * WORD_BYTES, I64, word(address))
+    return run_bound(kernel, words)
+
+
 def _enter() -> None:
     """The C function of every built-in. Its `self` is the array of addresses from `built_in`."""
     builder = current().builder
@@ -231,3 +238,9 @@ def built_in(call: Call, *, optimised: bool) -> Callable[..., int]:
     kernel = entry.optimised_kernel if optimised else entry.kernel
     make = _built_in_maker(code_address(kernel.function))
     return make(call.optimised() if optimised else call)
+
+
+def addresses_of(function: Callable[..., int]) -> tuple[int, int] | None:
+    """The `Call.addresses` behind a `built_in`, or None for any other function."""
+    addresses = getattr(function, "__self__", None)
+    return (addresses.item(0), addresses.item(1)) if type(addresses) is np.ndarray else None

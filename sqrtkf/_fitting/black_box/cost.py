@@ -9,6 +9,7 @@ from typing import Any
 from ..._base.errors import ModelError
 from ..._base.numbers import Array, Numbers
 from ..._calls.filter import innovation_terms, loglik
+from ..._calls.kinds import Composite
 from ..._model.model import Model
 from ..._nonlinear.model import NonlinearModel
 from ..._run.options import OptionArguments
@@ -45,7 +46,7 @@ class BuildCost:
 
     def model(self, params: Array) -> Any:
         model = self._build(params.copy())
-        if not isinstance(model, Model | NonlinearModel):
+        if not isinstance(model, Model | NonlinearModel | Composite):
             raise ModelError(f"build must return a sqrtkf.Model; got {type(model).__name__}")
         return model
 

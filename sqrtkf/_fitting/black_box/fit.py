@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._base.errors import ModelError
 from ..._base.numbers import Array, Numbers, read_finite, read_numbers
-from ..._calls.kinds import kind_of
+from ..._calls.kinds import Composite, kind_of
 from ..._model.model import Model, parts_of, stacked
 from ..._run.options import OptionArguments
 from ..answer import Answer, fit_result
@@ -160,6 +160,8 @@ def _search(
 
 def _minimum(cost: BuildCost, start: Array, box: Array) -> Minimum:
     """On exact gradients if they pay. Otherwise on differences, after scoring where it suits."""
+    if isinstance(cost.first_model, Composite):  # it has neither gradients nor innovations
+        return minimise(Objective(cost, box), start)
     if gradient_pays(cost, parameter_count=len(start)):
         return minimise(ExactObjective(cost, box), start)
     objective = Objective(cost, box)
