@@ -19,8 +19,9 @@ def gradients_as_given(
     model: Model, y: Any, options: Options, names: tuple[str, ...]
 ) -> tuple[Gradients, dict[str, Any]]:
     """Each series' gradients by the full matrices, and that of their sum by these arguments."""
+    is_wide = parts_of(model).form.is_wide  # first, since it refuses what is no Model
     wants_whole_R = "R" in names and not _is_diagonal(given_as(model, "R"))
-    if parts_of(model).form.is_wide and wants_whole_R:
+    if is_wide and wants_whole_R:
         options = options._replace(shortcuts=False)  # the zeros of R have a gradient too
     full = gradients_of(model, y, options, names)
     return full, {name: _shaped_as_given(model, name, full.stacks.get(name)) for name in names}

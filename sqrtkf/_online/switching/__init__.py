@@ -1,4 +1,4 @@
-"""Interacting multiple models (Blom and Bar-Shalom, 1988), on one ordinary live filter for each mode.
+"""Interacting multiple models (Blom and Bar-Shalom), on an ordinary live filter for each mode.
 
 An update is that of every mode, after which their likelihoods reweigh the probabilities. A
 prediction first mixes the modes' states, and is then that of every mode. `filter` and `loglik` run
@@ -16,6 +16,7 @@ changes nothing. The **plain path** then calls the modes' own methods, which exp
     interaction.py   `Interaction`: the modes together, the chains and the plain path
     keywords.py      which mode gets which keywords of a call
     mixer.py         `Mixer`: the probabilities, and the kernels bound to the modes' states
+    simulation.py    `simulate`
     model.py         `Switching`
     kind.py          how the public calls meet it, and its options
     staged/          the kernels

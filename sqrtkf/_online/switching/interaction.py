@@ -11,13 +11,14 @@ from sqrtkf_kernels.staging.python import addresses_of
 
 from ..._base.lazy import lazy
 from ..._base.numbers import Array
+from ..._base.rotators import find_rotator
 from ..._calls.kinds import kind_of
 from ..._model.model import Model
 from ..._nonlinear.calling import warn_of_stray_inputs
 from ..linear_calls import Run, read_nothing
 from ..online import OnlineFilter, core_of
 from .keywords import routes, taken_by
-from .kind import KIND, options_of_mode
+from .kind import options_of_mode
 from .mixer import Mixer, no_memory
 from .model import Switching
 from .staged.chains import predict_all, update_all
@@ -39,7 +40,7 @@ class _Chain:
             addresses = [addresses_of(link) for link in links]
             if None in addresses:
                 return read_nothing
-            self._table[0] = addresses
+            self._table[0] = np.array(addresses)
             self._links = links
         return self._run
 
@@ -56,10 +57,9 @@ class Interaction:
         self.model = model
         self._filters = [OnlineFilter(m, **options_of_mode(m, options)) for m in model.models]
         cores = [core_of(each) for each in self._filters]
+        self._classes: list[type] = [type(each) for each in self._filters]
         self.clock = cores[0].state.clock
-        self.rotator = KIND.read_options(options).rotator
-        assert self.rotator is not None
-        self.mixer = Mixer(model, [core.state for core in cores], self.rotator)
+        self.mixer = Mixer(model, [core.state for core in cores], find_rotator(options["rotator"]))
         self.can_chain = all(isinstance(mode, Model) for mode in model.models)
         self.chained_update: Run = read_nothing
         self.chained_predict: Run = read_nothing
@@ -115,7 +115,7 @@ class Interaction:
 
     def takes(self, method: str, name: str) -> bool:
         """Whether any mode takes this keyword."""
-        return any(name in taken_by(type(each), method) for each in self._filters)
+        return any(name in taken_by(each, method) for each in self._classes)
 
     def check_inputs(self) -> None:
         """For a u that goes to both f and h of every nonlinear mode."""
@@ -137,7 +137,7 @@ class Interaction:
             return [keywords] * len(self._filters)
         key = method, *keywords
         if key not in self._routes:
-            self._routes[key] = routes(list(map(type, self._filters)), method, list(keywords))
+            self._routes[key] = routes(self._classes, method, list(keywords))
         return [
             keywords if len(names) == len(keywords) else {name: keywords[name] for name in names}
             for names in self._routes[key]

@@ -31,13 +31,17 @@ class SwitchingKind:
     def loglik(self, model: Any, y: Any, options: Mapping[str, Any]) -> Any:
         return late_import("_online.switching.series").SeriesRun(model, y, options).run().loglik
 
+    def simulate(self, model: Any, steps: int, rng: Any, inputs: Any) -> Any:
+        simulation = late_import("_online.switching.simulation")
+        return simulation.simulate_switching(model, steps, rng, inputs)
+
     def _refuse(self, *arguments: Any) -> NoReturn:
         raise ModelError(
-            "this call cannot take a Switching, which is for filter, loglik, fit and "
-            "OnlineFilter; give it one of the modes, from model.models"
+            "this call cannot take a Switching, which is for filter, loglik, fit, simulate and "
+            "OnlineFilter. To forecast, put rows of NaN after y and filter it"
         )
 
-    linear_part = runner = plan = for_series = observe = simulate = _refuse
+    linear_part = runner = plan = for_series = observe = _refuse
     forecast_type = forecast_runner = _refuse
 
 
@@ -52,12 +56,12 @@ def settled_options(
     modes: Sequence[Any], given: Mapping[str, Any], *data: NumberType
 ) -> dict[str, Any]:
     """The options, with one rotator and one precision for all modes, whose states are mixed."""
+    runs_on = "a Switching mixes covariance factors, so it runs on 'srcf' or 'srcf_split'"
+    if given.get("algorithm") == "fast":
+        raise ModelError(f"{runs_on}; the fast array has none")
     chosen = KIND.read_options(given)
     if chosen.algorithm is not None and traits_of(chosen.algorithm).has_information:
-        raise ModelError(
-            "a Switching mixes covariance factors, so it runs on 'srcf' or 'srcf_split'; "
-            f"algorithm {chosen.algorithm.name!r} has information rows"
-        )
+        raise ModelError(f"{runs_on}; algorithm {chosen.algorithm.name!r} has information rows")
     if chosen.precision == "extended":
         raise ModelError("a Switching runs in single or double precision; got 'extended'")
     own = KIND.own_options(given)
@@ -76,5 +80,5 @@ def settled_options(
 
 
 def options_of_mode(mode: Any, settled: Mapping[str, Any]) -> dict[str, Any]:
-    common = {name: settled[name] for name in Options._fields}
-    return common | kind_of(mode).own_options(settled)
+    taken = {*Options._fields, *kind_of(mode).own_options(settled)}
+    return {name: value for name, value in settled.items() if name in taken}

@@ -75,9 +75,8 @@ class SwitchingFilter(OnlineFilter):
     @property
     def mode_states(self) -> Gaussian:
         """The estimate given each mode, along a leading axis. It can be assigned."""
-        saved = self._mixer.saved()
-        covariance = FactoredCovariance(saved["root"], saved["weights"])
-        return estimate(saved["mean"], covariance, names=self._names)
+        mean, root, weights = map(self._mixer.of_all_modes, ("mean", "root", "weights"))
+        return estimate(mean, FactoredCovariance(root, weights), names=self._names)
 
     @mode_states.setter
     def mode_states(self, states: Gaussian) -> None:
@@ -142,7 +141,7 @@ class SwitchingFilter(OnlineFilter):
         gate: float | None = None,
         **keywords: Any,
     ) -> bool:
-        """Take in one sensor. It is refused if it lies outside the `gate` of every possible mode."""
+        """Take in one sensor. It is refused if it is outside the `gate` of every possible mode."""
         if gate is not None and type(gate) is not float:  # the compiled call checks a float
             gate = checked_gate(gate)
         if H is None and not keywords:
@@ -161,7 +160,7 @@ class SwitchingFilter(OnlineFilter):
             self._modes.predict(_given({"F": F, "Q": Q, "G": G, "c": c, **keywords}))
 
     def step(self, y: Any, *, gate: float | None = None, **keywords: Any) -> bool:
-        """`update`, then `predict`, each with its own of the keywords. Gives the update's answer."""
+        """`update`, then `predict`, each with the keywords it takes. Gives the update's answer."""
         of_update, of_predict = self._split(keywords) if keywords else (keywords, keywords)
         before = self._mixer.checkpoint()
         try:
@@ -221,7 +220,7 @@ class SwitchingFilter(OnlineFilter):
         if shapes_differ or saved["mean"].dtype.kind != own["mean"].dtype.kind:
             raise ModelError(f"the saved filter has other modes or states than {self._model}")
         state = {name: saved[name] for name in own}
-        if not self._modes.rotator.weighted or saved["mean"].dtype != own["mean"].dtype:
+        if not self._mixer.rotator.weighted or saved["mean"].dtype != own["mean"].dtype:
             state["root"] = with_weights_folded_in(saved["root"], saved["weights"])
             state["weights"] = np.ones_like(own["weights"])
         for name in ("mean", "root"):

@@ -65,8 +65,8 @@ class Mixer:
     """`keep`, `reweigh`, `mix` and `combine` run the kernels of those names."""
 
     def __init__(self, model: Switching, states: Sequence[FilterState], rotator: Rotator) -> None:
-        self._states = states  # the kernels know them only by their addresses
-        self._rotator = rotator
+        self._states = states
+        self.rotator = rotator
         self.dtype = states[0].arrays["mean"].dtype
         count = len(states)
         self.log_probabilities = logarithms(model.probabilities)
@@ -103,8 +103,8 @@ class Mixer:
     def bind_mixture(self, source: Callable[..., None], **more: Any) -> Call:
         """For `mix` and `combine`, which rotate."""
         layout = Target.general(self.dtype.name)
-        kernel = recipe(source, layout, Link.to(self._rotator, layout)).optimised_kernel
-        more["rotator"] = rotator_argument(self._rotator, layout)
+        kernel = recipe(source, layout, Link.to(self.rotator, layout)).optimised_kernel
+        more["rotator"] = rotator_argument(self.rotator, layout)
         return ARGUMENTS.bind(kernel, self._arguments | more).optimised()
 
     def function(self, call: Call) -> Callable[..., int]:
@@ -124,6 +124,10 @@ class Mixer:
         """The covariance that a copy of `combined` holds."""
         arrays = self.combined.arrays_in(content)
         return FactoredCovariance(arrays["root"][0, 0], arrays["weights"][0, 0])
+
+    def of_all_modes(self, name: str) -> Array:
+        """A copy of one of their arrays."""
+        return np.stack([state.arrays[name][0, 0] for state in self._states])
 
     def checkpoint(self) -> bytes:
         """All that the filter carries."""

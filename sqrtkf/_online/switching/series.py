@@ -160,7 +160,7 @@ class _CompiledStages:
         ]
         if None in chains:
             return first
-        self._table[SeriesCall.UPDATE], self._table[SeriesCall.PREDICT] = chains
+        self._table[[SeriesCall.UPDATE, SeriesCall.PREDICT]] = np.array(chains)
         self._stages[:] = first, min(end, first + self._most_stages)
         self._call()
         return self._stages.item(0)

@@ -397,15 +397,51 @@ def switching_of(modes, transitions):
 def test_errors_are_consistent_with_their_covariances():
     modes = [([[1, 1], [0, 1]], 0.01, 1.0), ([[1, 1], [0, 0.7]], 1.0, 2.0)]
     transitions = np.array([[0.95, 0.05], [0.1, 0.9]])
-    x, y, mode = draws(modes, transitions, 1000, 50, np.random.default_rng(0))
+    x, y, _ = draws(modes, transitions, 1000, 50, np.random.default_rng(0))
     out = sqrtkf.filter(switching_of(modes, transitions), y, specialize=False)
     white = np.linalg.solve(out.filtered.factor, (x - out.filtered.mean)[..., None])[..., 0]
     close(np.cov(white.reshape(-1, 2).T), np.eye(2), 0.04)
     assert abs(white.mean((0, 1))).max() < 0.02
-    for low in (0.0, 0.25, 0.5, 0.75):  # the probabilities are calibrated too
+
+
+def test_probabilities_are_calibrated_where_the_filter_is_exact():
+    """With F = 0 the state has no memory, so that mixing loses nothing."""
+    modes = [(np.zeros((2, 2)), 1.0, 1.0), (np.zeros((2, 2)), 4.0, 9.0)]
+    transitions = np.array([[0.95, 0.05], [0.1, 0.9]])
+    _, y, mode = draws(modes, transitions, 1000, 50, np.random.default_rng(0))
+    out = sqrtkf.filter(switching_of(modes, transitions), y, specialize=False)
+    for low in (0.0, 0.25, 0.5, 0.75):
         stated = out.probabilities[..., 1]
         chosen = (low <= stated) & (stated < low + 0.25)
         assert abs(mode[chosen].mean() - stated[chosen].mean()) < 0.03
+
+
+def test_simulated_modes_follow_the_chain_and_move_the_state():
+    up = sqrtkf.Model(F=1, c=[1.0], H=0, Q=0, R=0, x0=[5.0], P0=0)
+    driven = sqrtkf.NonlinearModel(f=lambda x, u: x - u, h=lambda x: 0 * x + 1, Q=0, R=0, P0=0)
+    model = Switching([up, driven], [[0.95, 0.05], [0.2, 0.8]], [1, 0])
+    u = np.arange(2000.0)
+    x, y = sqrtkf.simulate(model, len(u), 0, inputs=u)
+    is_driven = y[:, 0] == 1
+    assert x[0, 0] == 5
+    close(np.diff(x[:, 0]), np.where(is_driven[1:], -u[:-1], 1))
+    assert abs(is_driven[1:][is_driven[:-1]].mean() - 0.8) < 0.06
+    assert abs(is_driven[1:][~is_driven[:-1]].mean() - 0.05) < 0.02
+    with pytest.raises(ModelError, match="same for all steps"):
+        sqrtkf.simulate(three_modes(varying=True)[1], 12)
+
+
+def test_a_function_may_read_the_filter_that_calls_it():
+    modes, model, y = three_modes()
+    filters = []
+
+    def h(x):
+        assert all(each.state and each.mode_states for each in filters)
+        return modes[2]["H"] @ x + modes[2]["d"]
+
+    prying = model.replace(models=[*model.models[:2], as_nonlinear(modes[2], h=h)])
+    filters.append(OnlineFilter(prying, method="ekf"))
+    assert_fields(live_fields(filters[0], y), fields_of(sqrtkf.filter(model, y)))
 
 
 def test_fit_finds_the_noise_of_a_mode():
@@ -468,7 +504,6 @@ def test_other_calls_say_that_they_cannot():
         lambda: sqrtkf.em(model, y),
         lambda: sqrtkf.gradient(model, y),
         lambda: sqrtkf.sample(model, y, 1),
-        lambda: sqrtkf.simulate(model, 3),
         lambda: sqrtkf.inspect_step(model, y, 0),
         lambda: sqrtkf.forecast(model, out.next_state, 3),
         lambda: OnlineFilter(model, lag=2),

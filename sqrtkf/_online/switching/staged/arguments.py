@@ -93,6 +93,10 @@ def stored_estimate(prefix: str, index: Size, n: Size) -> Estimate:
     return Estimate(mean.at(0, index, n), root.at(0, index, n, n), weights.at(0, index, n))
 
 
+def kept_estimate(mode: Size, n: Size) -> Estimate:
+    return stored_estimate("kept_", mode, n)
+
+
 def time() -> Size:
     """All modes have the same."""
     return of_mode(0, "clock", "integer")[0]
@@ -102,7 +106,7 @@ def keep() -> None:
     """Copy the whole filter. Each mode's likelihood starts anew, so that it loses no digits."""
     modes, n = Sizes.read()
     for mode in span(0, modes):
-        stored_estimate("kept_", mode, n).assign(mode_estimate(mode, n))
+        kept_estimate(mode, n).assign(mode_estimate(mode, n))
         of_mode(mode, "loglik", "double")[0] = double(0.0)
     for name in ("log_probabilities", "logliks"):
         vector(f"kept_{name}").assign(vector(name))
@@ -113,7 +117,7 @@ def go_back() -> None:
     """To the copy."""
     modes, n = Sizes.read()
     for mode in span(0, modes):
-        mode_estimate(mode, n).assign(stored_estimate("kept_", mode, n))
+        mode_estimate(mode, n).assign(kept_estimate(mode, n))
         of_mode(mode, "clock", "integer")[0] = vector("kept_time")[0]
     for name in ("log_probabilities", "logliks"):
         vector(name).assign(vector(f"kept_{name}"))

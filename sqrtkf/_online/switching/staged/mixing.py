@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from sqrtkf_kernels.linkage import Link, Rotate
 from sqrtkf_kernels.staging import (
@@ -29,12 +30,16 @@ from .arguments import (
     Sizes,
     double,
     keep,
+    kept_estimate,
     mode_estimate,
     of_mode,
     stored_estimate,
     time,
     vector,
 )
+
+Components = Callable[[Size, Size], Estimate]
+"""Gives a mixture's estimate for one mode, from the mode and n."""
 
 
 def is_possible(mode: Size) -> Condition:
@@ -104,28 +109,27 @@ def mix(link: Link) -> None:
         with rarely(log_probability == -math.inf):
             # Nothing leads to this mode. It follows the others, since alone it might diverge.
             shares.assign(before)
-        _match_moments(link, sizes, shares, out=mode_estimate(new, sizes.n))
+        _match_moments(link, kept_estimate, shares, out=mode_estimate(new, sizes.n))
 
 
 def combine(link: Link) -> None:
-    """`keep`, and then write the filter's results at the present step of the outputs."""
+    """Write the filter's results at the present step of the outputs."""
     sizes = Sizes.read()
-    keep()
     logs = vector("log_probabilities")
     step = time()
-    _match_moments(link, sizes, logs, out=stored_estimate("", step, sizes.n))
+    _match_moments(link, mode_estimate, logs, out=stored_estimate("", step, sizes.n))
     probabilities = ARGUMENTS.stream("probabilities").at(0, step, sizes.modes)
     for mode in span(0, sizes.modes):
         probabilities[mode] = logs[mode].elementary("exp")
     ARGUMENTS.stream("last_loglik").at(0, step, 1)[0] = vector("logliks")[1]
 
 
-def _match_moments(link: Link, sizes: Sizes, log_shares: Record, out: Estimate) -> None:
-    """The mean x and the factor of the mixture of the kept states, with shares μ.
+def _match_moments(link: Link, components: Components, log_shares: Record, out: Estimate) -> None:
+    """The mean x and the factor of a mixture with the shares μ.
 
     The factor is the triangle of [√μ_j Ph_j ..., √μ_j (x_j - x) ...].
     """
-    modes, n = sizes
+    modes, n = Sizes.read()
     rotate = Rotate(link, ARGUMENTS.scalar("rotator"))
     A = Matrix.new(n, modes * (n + 1))
     w = rotate.weights(A.columns)
@@ -134,13 +138,14 @@ def _match_moments(link: Link, sizes: Sizes, log_shares: Record, out: Estimate) 
         root_shares[mode] = (log_shares[mode] * 0.5).elementary("exp").to_working()
 
     for mode in span(0, modes):
-        kept = stored_estimate("kept_", mode, n)
+        own = components(mode, n)
         for j in span(0, n):
-            w[mode * n + j] = kept.weights[j]
+            w[mode * n + j] = own.weights[j]
             for i in span(0, n):
-                A[i, mode * n + j] = kept.root[i, j] * root_shares[mode]
+                A[i, mode * n + j] = own.root[i, j] * root_shares[mode]
         w[modes * n + mode] = 1.0
-    _spread_of_means(A[:, modes * n :], root_shares, _place_of_largest(log_shares), out.mean)
+    centre = components(_place_of_largest(log_shares), n).mean
+    _spread_of_means(A[:, modes * n :], components, root_shares, centre, out.mean)
 
     rotate(Sweep.dense(A, w, count=n))
     out.root.assign(A[:, :n])
@@ -148,18 +153,19 @@ def _match_moments(link: Link, sizes: Sizes, log_shares: Record, out: Estimate) 
         out.weights[j] = w[j]
 
 
-def _spread_of_means(spread: Matrix, root_shares: Matrix, likeliest: Size, mean: Record) -> None:
+def _spread_of_means(
+    spread: Matrix, components: Components, root_shares: Matrix, centre: Record, mean: Record
+) -> None:
     """Fill in the `mean` x, and the columns √μ_j (x_j - x).
 
-    Differences are from the likeliest mode, so that angles stay on its turn, and what all modes
-    agree on stays exact.
+    Differences are from the `centre`, which is the likeliest mode's mean. So angles stay on its
+    turn, and what all modes agree on stays exact.
     """
     n, modes = spread.rows, spread.columns
-    centre = stored_estimate("kept_", likeliest, n).mean
     for i in span(0, n):
         shift = Cell(centre[i] * 0.0)
         for mode in span(0, modes):
-            difference = _wrapped(stored_estimate("kept_", mode, n).mean[i] - centre[i], state=i)
+            difference = _wrapped(components(mode, n).mean[i] - centre[i], state=i)
             spread[i, mode] = difference
             shift.value += difference * root_shares[mode].abs2()
         mean[i] = centre[i] + shift.value
