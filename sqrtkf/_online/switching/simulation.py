@@ -21,36 +21,38 @@ from .model import Switching
 def simulate_switching(model: Switching, steps: int, rng: Any, inputs: Any) -> tuple[Array, Array]:
     steps = check_count("steps", steps)
     rng = read_generator(rng)
-    extents = [form_of(mode).extent for mode in model.models]
-    if any(extent.steps or extent.series for extent in extents):
+    if any(form.extent.steps or form.extent.series for form in map(form_of, model.models)):
         raise ModelError(
             "simulate takes a Switching whose modes are the same for all steps and series"
         )
     if inputs is not None:
         inputs = _checked_inputs(model, inputs, steps)
+    if not steps:
+        return simulate(model.models[0], 0, rng)
 
-    def draw(mode: Any, first: int, stop: int) -> tuple[Array, Array]:
-        takes_inputs = inputs is not None and not kind_of(mode).is_linear
-        return simulate(
-            mode, stop - first, rng, inputs=inputs[first:stop] if takes_inputs else None
-        )
-
-    stays: list[tuple[Array, Array]] = []
-    start = 0
+    states: list[Array] = []
+    outputs: list[Array] = []
     for place, stay in groupby(_path_of_modes(model, steps, rng)):
-        mode = model.models[place]
-        stop = start + len(list(stay))
-        if stays:
-            # The new mode moves the state into its first step, so it sets out from the one before.
-            last_states, _ = stays[-1]
-            known = Gaussian(last_states[-1], np.zeros((model.n, 1), last_states.dtype))
-            x, y = draw(mode.replace(prior=known), start - 1, stop)
-            stays.append((x[1:], y[1:]))
-        else:
-            stays.append(draw(mode, start, stop))
-        start = stop
-    states, outputs = zip(*stays or [draw(model.models[0], 0, 0)], strict=True)
-    return np.concatenate(states), np.concatenate(outputs)
+        its_steps = range(len(states), len(states) + len(list(stay)))
+        last_state = states[-1] if states else None
+        x, y = _draw_stay(model.models[place], its_steps, last_state, rng, inputs)
+        states.extend(x)
+        outputs.extend(y)
+    return np.array(states), np.array(outputs)
+
+
+def _draw_stay(
+    mode: Any, steps: range, last_state: Array | None, rng: Any, inputs: Array | None
+) -> tuple[Array, Array]:
+    first = steps.start
+    if last_state is not None:
+        # The mode moves the state into its first step, so it sets out from the one before.
+        known = Gaussian(last_state, np.zeros((mode.n, 1), last_state.dtype))
+        mode = mode.replace(prior=known)
+        first -= 1
+    u = None if inputs is None or kind_of(mode).is_linear else inputs[first : steps.stop]
+    x, y = simulate(mode, steps.stop - first, rng, inputs=u)
+    return x[-len(steps) :], y[-len(steps) :]
 
 
 def _checked_inputs(model: Switching, inputs: Any, steps: int) -> Array:
