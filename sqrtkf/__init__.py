@@ -50,6 +50,9 @@ if _typing.TYPE_CHECKING:
     from ._online.bank.bank import FilterBank
     from ._online.nonlinear import NonlinearFilter
     from ._online.online import OnlineFilter
+    from ._online.switching.live import SwitchingFilter
+    from ._online.switching.model import Switching
+    from ._online.switching.result import SwitchingResult
 
 __version__ = "0.2.0"
 __all__ = [
@@ -57,10 +60,10 @@ __all__ = [
     "Diagnostics", "Diagonal", "EMResult", "Factor", "FilterBank", "FilterResult", "FitResult",
     "Forecast", "Gaussian", "Gradient", "InputWarning", "ManyFits", "Model", "ModelError",
     "NonlinearFilter", "NonlinearModel", "NumericalError", "OnlineFilter", "Rotator",
-    "SmoothResult", "SpeedWarning", "StageArrays", "StepArrays", "TooLargeError", "Unscented",
-    "arrays", "backtest", "discretize", "em", "filter", "fit", "forecast", "gradient",
-    "inspect_step", "loglik", "models", "register_rotator", "sample", "simulate", "smooth",
-    "triangularize", "triangularize_weighted",
+    "SmoothResult", "SpeedWarning", "StageArrays", "StepArrays", "Switching", "SwitchingFilter",
+    "SwitchingResult", "TooLargeError", "Unscented", "arrays", "backtest", "discretize", "em",
+    "filter", "fit", "forecast", "gradient", "inspect_step", "loglik", "models", "register_rotator",
+    "sample", "simulate", "smooth", "triangularize", "triangularize_weighted",
 ]  # fmt: skip
 
 _ON_FIRST_USE = {
@@ -79,6 +82,9 @@ _ON_FIRST_USE = {
     "_online.bank.bank": ("FilterBank",),
     "_online.nonlinear": ("NonlinearFilter",),
     "_online.online": ("OnlineFilter",),
+    "_online.switching.live": ("SwitchingFilter",),
+    "_online.switching.model": ("Switching",),
+    "_online.switching.result": ("SwitchingResult",),
 }
 """These and `models` are imported when they are asked for, which spares short programs the wait."""
 

@@ -298,6 +298,8 @@ class OnlineFilter:
         With another algorithm, rotator or precision it goes on from the same estimate. A
         file holds no code, so a nonlinear filter needs its `model` again.
         """
+        if storage.format_of(path) == storage.SWITCHING_FORMAT:
+            return resolve_name(storage.SWITCHING_FORMAT).load(path, model, **options)
         self: OnlineFilter = cls.__new__(cls, model)
         storage.read(path, self.__setstate__, options, model)
         return self
@@ -325,3 +327,8 @@ class OnlineFilter:
 
 def _no_use_for_dt() -> ModelError:
     return ModelError("dt is for a ContinuousModel; a Model takes the F and Q of the step")
+
+
+def core_of(online: OnlineFilter) -> LiveCore:
+    """For a filter that is made of others."""
+    return online._core  # noqa: SLF001
