@@ -36,7 +36,7 @@ from ._model.model import Model
 from ._run.algorithms import ALGORITHMS
 
 if _typing.TYPE_CHECKING:
-    from . import models
+    from . import models, so3
     from ._calls.gradient import Gradient, gradient
     from ._calls.inspect import Blocks, StageArrays, StepArrays, inspect_step
     from ._fitting.backtests.windows import backtest
@@ -57,7 +57,8 @@ __all__ = [
     "NonlinearModel", "NumericalError", "OnlineFilter", "Rotator", "SmoothResult", "SpeedWarning",
     "StageArrays", "StepArrays", "TooLargeError", "Unscented", "arrays", "backtest", "discretize",
     "em", "filter", "fit", "forecast", "gradient", "inspect_step", "loglik", "models",
-    "register_rotator", "sample", "simulate", "smooth", "triangularize", "triangularize_weighted",
+    "register_rotator", "sample", "simulate", "smooth", "so3", "triangularize",
+    "triangularize_weighted",
 ]  # fmt: skip
 
 _ON_FIRST_USE = {
@@ -73,13 +74,13 @@ _ON_FIRST_USE = {
     "_online.nonlinear": ("NonlinearFilter",),
     "_online.online": ("OnlineFilter",),
 }
-"""These and `models` are imported when they are asked for, which spares short programs the wait."""
+"""These, `models` and `so3` are imported when they are asked for, to spare short programs."""
 
 if not _typing.TYPE_CHECKING:  # a type checker would then accept any name
 
     def __getattr__(name: str) -> _typing.Any:
-        if name == "models":
-            return _late_import("models")
+        if name in ("models", "so3"):
+            return _late_import(name)
         for module, names in _ON_FIRST_USE.items():
             if name in names:
                 globals()[name] = member = getattr(_late_import(module), name)

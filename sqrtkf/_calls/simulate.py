@@ -59,6 +59,7 @@ def sample(
         etas = _draw_backwards(plan, taped, eta[members, :, :q], rng)
         eta[members, :, :q] = etas[:, :1]
         paths[members, segment.start : segment.stop] = taped.states(etas)
+        runner.finish_states(np.moveaxis(paths[:, segment.start : segment.stop], -1, 0), arrays)
 
     require_finite(paths, plan.batched)
     return np.ascontiguousarray(np.moveaxis(paths if plan.batched else paths[0], -1, 0))

@@ -1,4 +1,4 @@
-"""The sizes and angles that a nonlinear model's arguments state, as it has no F or H to tell."""
+"""The sizes, angles and rotations that a nonlinear model's arguments state."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.errors import ModelError
 from .._model.covariances import Diagonal
+from .staged.description import Space
 
 
 def numbers_of(argument: Any) -> Any:
@@ -58,11 +59,23 @@ def count_states(given: Mapping[str, Any]) -> int:
     return 1
 
 
-def checked_angles(name: str, angles: Any, size: int) -> tuple[int, ...]:
-    """The places of the angles among `size` components, sorted and counted from the front."""
-    places = np.atleast_1d([] if angles is None else angles)
+def checked_space(prefix: str, angles: Any, rotations: Any, size: int) -> Space:
+    """From the arguments "angles" and "rotations" with this prefix, for `size` components."""
+    name = f"{prefix}rotations"
+    space = Space(_places(f"{prefix}angles", angles, size), _places(name, rotations, size))
+    if max(space.rotation_rows, default=0) >= size or len({*space.wrapping}) < len(space.wrapping):
+        raise ModelError(
+            f"{name} must give the first of three components of each rotation, among {size}, "
+            f"that belong to no other rotation or angle; got {rotations!r}"
+        )
+    return space
+
+
+def _places(name: str, given: Any, size: int) -> tuple[int, ...]:
+    """Places among `size` components, sorted and counted from the front."""
+    places = np.atleast_1d([] if given is None else given)
     if not places.size:
         return ()
     if places.dtype.kind not in "iu" or places.min() < -size or places.max() >= size:
-        raise ModelError(f"{name} must be places among {size} components; got {angles!r}")
+        raise ModelError(f"{name} must be places among {size} components; got {given!r}")
     return tuple(sorted({int(k) % size for k in places}))

@@ -15,6 +15,7 @@ from .._run.engine import LoopCode
 from .._run.failures import KernelStop
 from .._run.launcher import Launch, LaunchWrapper
 from .._run.segment import Arrays
+from .by_errors import JointFunction
 from .controls import Controls
 from .function_pair import FunctionPair
 from .staged.python_call import ASKS, MEAN, RAISED, SERVED, STD, CallWords, most_points
@@ -58,9 +59,11 @@ class Callback:
         self.functions = functions
         self.raised: BaseException | None = None
         self._u = u
-        width = max(n, functions.h.size if functions.h else 0)
-        self._points = np.zeros((count, most_points(n), n))
-        self._values = np.zeros((count, most_points(n), width))
+        self._n = n
+        width = n + functions.noisy_inputs
+        size = max(n, functions.h.size if functions.h else 0)
+        self._points = np.zeros((count, most_points(width), width))
+        self._values = np.zeros((count, most_points(width), size))
         self._entry = _CALLBACK(self._serve)
         """Its address is valid only while it is alive."""
         address = ctypes.cast(self._entry, ctypes.c_void_p).value
@@ -96,13 +99,22 @@ class Callback:
     def _evaluate(self, g: UserFunction, u: Any, count: int) -> None:
         # Backwards, so that a function that keeps what it computed is called at the mean last.
         backwards = slice(count - 1, None, -1)
-        values = [g.value(point, u) for point in self._points[0, backwards]]
+        if g is self.functions.f and self.functions.noisy_inputs:
+            values = list(map(JointFunction(g, u, self._n).value, self._points[0, backwards]))
+        else:
+            values = [g.value(point, u) for point in self._points[0, backwards, : self._n]]
         self._values[0, backwards, : g.size] = values
 
     def _linearise(self, g: UserFunction, u: Any, room: int) -> None:
         points = self._points[room]
         points[ASKS, 0] = 0
-        x = points[MEAN]
-        functions = self.functions
-        angles = functions.output_angles if g is functions.h else functions.state_angles
-        g.linearise(x, points[STD], u, angles, out=self._values[room, : 1 + len(x), : g.size])
+        code = self.functions.code_of(g)
+        states = self.functions.states
+        width = self._n + code.noisy_inputs
+        x, std = points[MEAN, :width], points[STD, :width]
+        out = self._values[room, : 1 + width, : g.size]
+        if code.noisy_inputs or states.rotations or code.space.rotations:
+            joint = JointFunction(g, u, self._n)
+            joint.linearise(x, std, (states, code.space), out, has_exact=code.program is not None)
+        else:
+            g.linearise(x, std, u, code.space.angles, out=out)

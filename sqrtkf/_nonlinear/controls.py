@@ -67,8 +67,8 @@ def _cast(floats: Array, dtype: np.dtype) -> Array:
     return np.minimum(floats, largest).astype(dtype)
 
 
-def _read(name: str, value: Any) -> tuple[Array, ControlForm]:
-    """In its own type if that is whole, and otherwise as floats, which may be NaN."""
+def _read(name: str, value: Any, is_noisy: bool) -> tuple[Array, ControlForm]:
+    """In its own type if that is whole and has no noise, or else as floats, which may be NaN."""
     given = read_numbers(name, value).values
     if given.dtype.kind == "c":
         raise ModelError(f"{name} must be real; got complex numbers")
@@ -76,6 +76,8 @@ def _read(name: str, value: Any) -> tuple[Array, ControlForm]:
         given = np.asarray(value)
     if given.dtype.kind == "i" and isinstance(value, int | list | tuple):
         given = given.astype(np.int64)  # NumPy 1 on Windows reads Python's integers as 32 bits
+    if is_noisy:
+        given = given.astype(float)
     if given.dtype.kind not in "biu":
         given = read_finite(name, given, gaps=True).values
     given = given.astype(given.dtype.newbyteorder("="), copy=False)
@@ -83,9 +85,9 @@ def _read(name: str, value: Any) -> tuple[Array, ControlForm]:
     return given, ControlForm(given.shape, given.dtype, bool(is_long))
 
 
-def read_input(name: str, value: Any) -> tuple[Array, ControlForm]:
+def read_input(name: str, value: Any, is_noisy: bool = False) -> tuple[Array, ControlForm]:
     """The floats that hold the u of one step, and its form."""
-    given, form = _read(name, value)
+    given, form = _read(name, value, is_noisy)
     return form.held(given.ravel()), form
 
 
@@ -97,8 +99,8 @@ class Controls(NamedTuple):
     form: ControlForm
 
     @classmethod
-    def read(cls, inputs: Any) -> Controls:
-        given, form = _read("inputs", inputs)
+    def read(cls, inputs: Any, is_noisy: bool = False) -> Controls:
+        given, form = _read("inputs", inputs, is_noisy)
         if given.ndim not in (1, 2, 3) or not given.size:
             raise ModelError(
                 f"inputs must be real, of shape (T,), (T, k) or (B, T, k); got {given.shape}"

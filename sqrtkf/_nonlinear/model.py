@@ -14,14 +14,17 @@ from .._base.numbers import Array, read_finite
 from .._base.pickles import public_class
 from .._model.covariances import CovarianceForm
 from .._model.model import Model, parts_of
-from .arguments import checked_angles, count_states, numbers_of, rows_of, shape_of, x0_is_column
+from .arguments import checked_space, count_states, numbers_of, rows_of, shape_of, x0_is_column
 from .calling import first_call, needs_column, warn_of_stray_inputs
+from .controls import ControlForm, Controls
+from .input_noise import input_factors
+from .staged.description import Space
 from .trials import Start, first_estimate
 from .user_function import UserFunction
 
 _JACOBIANS = ("f_jacobian", "h_jacobian")
 _FUNCTIONS = ("f", "h", *_JACOBIANS)
-_AXES_IN_A_BATCH = {"Q": 4, "R": 4, "G": 4, "P0": 3, "x0": 2}
+_AXES_IN_A_BATCH = {"Q": 4, "R": 4, "G": 4, "input_noise": 4, "P0": 3, "x0": 2}
 """The arguments that are arrays, and how many axes each has when the first is for the series."""
 
 
@@ -35,12 +38,18 @@ class NonlinearModel:
     With `inputs`, the functions are f(x, u[t]) and h(x, u[t]). Q, R, G, x0, P0 and `prior` are as
     in `Model`. Differences of the components in `state_angles` and `output_angles` are wrapped to
     ±π. Jacobians are needed only to replace differences, for a function that cannot be recorded.
+
+    `state_rotations` and `output_rotations` give the first component of each rotation vector. Its
+    error δ means R = R̂ Exp(δ); covariances, noises and Jacobians are those of such errors.
+    `input_noise` is the covariance of noise in the u that f gets.
     """
 
     _given: dict[str, Any]
     """The arguments, from which copies and pickles are made."""
     _linear: dict[int, Model]
     """The linear part for each number of outputs that has been asked for."""
+    state_space: Space
+    """The angles and rotations among the states."""
 
     def __init__(
         self,
@@ -54,6 +63,9 @@ class NonlinearModel:
         G: Any = None,
         state_angles: Any = None,
         output_angles: Any = None,
+        state_rotations: Any = None,
+        output_rotations: Any = None,
+        input_noise: Any = None,
         f_jacobian: Callable[..., Any] | None = None,
         h_jacobian: Callable[..., Any] | None = None,
         prior: Any = None,
@@ -69,6 +81,10 @@ class NonlinearModel:
         for name in ("Q", "R", "x0", "P0", "G"):
             if given[name] is not None and not isinstance(given[name], CovarianceForm | str):
                 given[name] = read_finite(name, given[name]).values
+        if input_noise is not None:
+            if not isinstance(input_noise, CovarianceForm):
+                given["input_noise"] = read_finite("input_noise", input_noise).values
+            input_factors(input_noise, rows_of(input_noise) or 1)  # which refuses a bad one at once
         n = count_states(given)
         vars(self).update(given, _given=given, _linear={}, n=n)  # since __setattr__ refuses
 
@@ -84,12 +100,31 @@ class NonlinearModel:
             raise ModelError(
                 "a nonlinear model needs a proper prior; got one that is partly diffuse"
             )
+        space = checked_space("state_", state_angles, state_rotations, n)
         vars(self).update(
             m=linear.m,
             x0=linear.x0,
             state_names=linear.state_names,
-            state_angles=checked_angles("state_angles", state_angles, n),
+            state_space=space,
+            state_angles=space.angles,
+            state_rotations=space.rotations,
         )
+
+    def output_space(self, p: int) -> Space:
+        """The angles and rotations among p outputs."""
+        return checked_space("output_", self.output_angles, self.output_rotations, p)
+
+    def read_inputs(self, inputs: Any) -> Controls | None:
+        """Those of whole series."""
+        return None if inputs is None else Controls.read(inputs, self.input_noise is not None)
+
+    def input_root(self, form: ControlForm | None) -> Array | None:
+        """The lower factors (series or 1, steps or 1, k, k) of any noise in a u of this form."""
+        if self.input_noise is None:
+            return None
+        if form is None:
+            raise ModelError("a model with input_noise needs inputs, or u in a live filter")
+        return input_factors(self.input_noise, form.width)
 
     def linear_part(self, p: int) -> Model:
         """The noises and the prior for p outputs, as a `Model` whose F and H are zero.

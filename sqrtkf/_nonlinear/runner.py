@@ -21,10 +21,11 @@ from .._run.launcher import Launcher
 from .._run.runner import Runner
 from .._run.state import StateArrays
 from .._run.system import Prior
-from .arguments import checked_angles
 from .callback import CallsFunctions
 from .controls import Controls
 from .function_pair import FunctionPair
+from .input_noise import check_extent
+from .manifold import plus
 from .method import Method
 from .model import NonlinearModel, prior_moments
 from .options import common_options, nonlinear_options
@@ -46,7 +47,8 @@ class NonlinearRunner(Runner):
         self, model: NonlinearModel, y: Any, given: Mapping[str, Any], prior: Prior | None = None
     ) -> None:
         method = Method.read(given)
-        inputs = None if given.get("inputs") is None else Controls.read(given["inputs"])
+        inputs = model.read_inputs(given.get("inputs"))
+        input_root = model.input_root(inputs.form if inputs else None)
         f, h = _recorded_functions(model, prior, method, inputs)
 
         data = _read_data(y, p=h.size)
@@ -59,11 +61,16 @@ class NonlinearRunner(Runner):
         self._functions = FunctionPair(
             f=f,
             h=h,
-            state_angles=model.state_angles,
-            output_angles=checked_angles("output_angles", model.output_angles, h.size),
+            states=model.state_space,
+            outputs=model.output_space(h.size),
             method=method,
             u_form=inputs.form if inputs else None,
+            input_root=input_root,
         )
+        if input_root is not None:
+            check_extent(input_root, self.plan.count, self.plan.steps)
+        if model.state_rotations:
+            self.tape_outputs += ("filtered_mean",)
         self._more_options: dict[str, Any] = {
             "method": method.sigma or "ekf",
             "iterations": method.iterations,
@@ -104,6 +111,13 @@ class NonlinearRunner(Runner):
                     f"{g.name} has changed since this result was made, so no further field can be "
                     'computed; read the fields before changing it, or give keep="all"'
                 )
+
+    def finish_states(self, states: Array, tape: Mapping[str, Array]) -> None:
+        """The backward pass gives a rotation as its error from the one that the tape has."""
+        space = self._functions.states
+        if space.rotations:
+            rows = list(space.rotation_rows)
+            states[..., rows] = plus(tape["filtered_mean"], states, space.rotations)[..., rows]
 
     def in_extended_precision(self) -> Runner:
         raise ModelError("digits() needs extended precision, which is for linear models")

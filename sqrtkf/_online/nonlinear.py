@@ -19,7 +19,7 @@ from .._base.pickles import public_class
 from .._estimates.gaussian import Gaussian
 from .._model.model import parts_of
 from .._model.parts import with_dense_noise
-from .._nonlinear.arguments import checked_angles
+from .._nonlinear.arguments import checked_space
 from .._nonlinear.calling import warn_of_stray_inputs
 from .._nonlinear.controls import EXACT_AS_FLOAT, ControlForm, read_input
 from .._nonlinear.function_pair import FunctionPair
@@ -54,15 +54,15 @@ class _Recording:
     call: NonlinearCall
 
 
-def _read_u(u: Any) -> tuple[Any, ControlForm]:
+def _read_u(u: Any, is_noisy: bool = False) -> tuple[Any, ControlForm]:
     """u as a compiled call takes it, and its form. The commonest forms go round `read_input`."""
     if isinstance(u, float):
         return u, _ONE_FLOAT
     if type(u) is int and abs(u) < EXACT_AS_FLOAT:
-        return float(u), _ONE_INTEGER
+        return float(u), _ONE_FLOAT if is_noisy else _ONE_INTEGER
     if type(u) is np.ndarray and u.dtype == float:
         return u.ravel(), ControlForm(u.shape, _FLOAT)
-    return read_input("u", u)
+    return read_input("u", u, is_noisy)
 
 
 @public_class
@@ -90,6 +90,7 @@ class NonlinearFilter(OnlineFilter):
         self._recordings: dict[Hashable, _Recording] = {}
         self._nonlinear_calls: dict[Hashable, NonlinearCall] = {}
         self._has_checked_inputs = False
+        self._has_input_noise = model.input_noise is not None
 
     @property
     def model(self) -> Any:
@@ -102,7 +103,14 @@ class NonlinearFilter(OnlineFilter):
         OnlineFilter.state.fset(self, state)  # type: ignore[attr-defined]
 
     def innovation(  # type: ignore[override]
-        self, y: Any, h: Any = None, R: Any = None, *, u: Any = None, angles: Any = None
+        self,
+        y: Any,
+        h: Any = None,
+        R: Any = None,
+        *,
+        u: Any = None,
+        angles: Any = None,
+        rotations: Any = None,
     ) -> Array:
         """The standardised innovation that `update` would see. Nothing changes."""
         size = size_of(y)
@@ -111,7 +119,7 @@ class NonlinearFilter(OnlineFilter):
         u_form = None
         if u is not None:
             u, u_form = _read_u(u)
-        call = self._call_for("h", self._h if h is None else h, u, u_form, size, angles)
+        call = self._call_for("h", self._h if h is None else h, u, u_form, size, angles, rotations)
         return call.innovation(y, R, u)
 
     def update(  # type: ignore[override]
@@ -122,9 +130,10 @@ class NonlinearFilter(OnlineFilter):
         *,
         u: Any = None,
         angles: Any = None,
+        rotations: Any = None,
         gate: Any = None,
     ) -> bool:
-        """Take in one sensor: the model's h, or another with its own R and `angles`."""
+        """Take in one sensor: the model's h, or another with its R, `angles` and `rotations`."""
         if gate is not None and type(gate) is not float:  # the compiled call checks a float
             gate = checked_gate(gate)
         size = y.size if type(y) is np.ndarray else size_of(y)
@@ -133,7 +142,7 @@ class NonlinearFilter(OnlineFilter):
         u_form = None
         if u is not None:
             u, u_form = _read_u(u)
-        call = self._call_for("h", self._h if h is None else h, u, u_form, size, angles)
+        call = self._call_for("h", self._h if h is None else h, u, u_form, size, angles, rotations)
         status = call.run(y, None, R, u, gate)
         if not status:
             return True
@@ -145,7 +154,7 @@ class NonlinearFilter(OnlineFilter):
         """Move on to the next step; what is not given comes from the model."""
         u_form = None
         if u is not None:
-            u, u_form = _read_u(u)
+            u, u_form = _read_u(u, self._has_input_noise)
         call = self._call_for("f", self._f if f is None else f, u, u_form)
         status = call.run(None, Q, None, u) if G is None else UNREAD
         if status == UNREAD:
@@ -171,6 +180,7 @@ class NonlinearFilter(OnlineFilter):
         u_form: ControlForm | None,
         size: int | None = None,
         angles: Any = None,
+        rotations: Any = None,
     ) -> NonlinearCall:
         """The call that runs g. It is recorded again, unless all that it reads is as it was.
 
@@ -178,13 +188,16 @@ class NonlinearFilter(OnlineFilter):
         """
         # A bound method is a new object each time that it is read.
         identity = g if type(g) is MethodType else id(g)
-        angle_places = None if angles is None else tuple(np.ravel(angles))
-        key = role, identity, u_form, size, angle_places  # a named tuple would cost a call
+        angles = None if angles is None else tuple(np.ravel(angles).tolist())
+        rotations = None if rotations is None else tuple(np.ravel(rotations).tolist())
+        key = role, identity, u_form, size, angles, rotations  # a named tuple would cost a call
         recording = self._recordings.get(key)
         if recording is None or (recording.snapshot is not None and not recording.snapshot.holds()):
             if len(self._recordings) > _MOST_RECORDINGS:
                 self._recordings.clear()
-            recording = self._record(role, g, u, u_form, angles, is_new=recording is None)
+            recording = self._record(
+                role, g, u, u_form, angles, rotations, is_new=recording is None
+            )
             self._recordings[key] = recording
         call = recording.call
         if call.functions is not recording.functions:
@@ -198,24 +211,28 @@ class NonlinearFilter(OnlineFilter):
         u: Any,
         u_form: ControlForm | None,
         angles: Any,
+        rotations: Any,
         *,
         is_new: bool,
     ) -> _Recording:
         model = self._nonlinear
+        input_root = self._input_root(g, u_form) if role == "f" else None
         start = self._start(u, u_form)
         function = function_of(model, role, g, start, needs_jacobian=self._method.sigma is None)
         function.record(start.std() if is_new else None, [start.u], u_form, is_live=True)
 
         is_models_h = role == "h" and is_own(model, role, g)
-        if is_models_h and angles is None:
-            angles = model.output_angles
+        if is_models_h:
+            angles = model.output_angles if angles is None else angles
+            rotations = model.output_rotations if rotations is None else rotations
         functions = FunctionPair(
             f=function if role == "f" else None,
             h=function if role == "h" else None,
-            state_angles=model.state_angles,
-            output_angles=checked_angles("angles", angles, function.size),
+            states=model.state_space,
+            outputs=checked_space("", angles, rotations, function.size),
             method=self._method,
             u_form=u_form,
+            input_root=input_root,
         )
 
         u_width = None if u_form is None else u_form.width
@@ -230,6 +247,16 @@ class NonlinearFilter(OnlineFilter):
             )
         snapshot = function.snapshot if function.program else None
         return _Recording(snapshot, functions, self._nonlinear_calls[form])
+
+    def _input_root(self, f: Any, u_form: ControlForm | None) -> Array | None:
+        """The model's noise is in the u of any f, but another f than its own may take none."""
+        model = self._nonlinear
+        if u_form is None and not is_own(model, "f", f):
+            return None
+        root = model.input_root(u_form)
+        if root is not None and root.shape[:2] != (1, 1):
+            raise ModelError("a live filter needs one input_noise for all steps; got a stack")
+        return root
 
     def _start(self, u: Any, u_form: ControlForm | None) -> Start:
         """Where a function is tried and recorded: at the present estimate."""

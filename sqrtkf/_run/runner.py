@@ -12,6 +12,7 @@ from sqrtkf_kernels import pages
 from .._base.numbers import Array, Numbers, read_numbers
 from .._base.rotators import ROTATORS
 from .._base.schedule import Workers
+from .._loop.backward import TAPE
 from .._loop.variant import Role
 from .._model.model import Model, parts_of
 from .._model.parts import check_gaps
@@ -35,6 +36,9 @@ _FILTER = Role.FILTER
 
 class Runner:
     """Its passes are in forward.py and backward.py. A `prior` takes the place of the model's."""
+
+    tape_outputs: tuple[str, ...] = TAPE
+    """What the smoother's forward pass keeps."""
 
     def __init__(
         self,
@@ -125,6 +129,9 @@ class Runner:
     def new_state(self) -> StateArrays:
         plan = self.plan
         return initial_state(self.prior, plan.count, plan.traits.has_information, plan.extended)
+
+    def finish_states(self, states: Array, tape: Arrays) -> None:
+        """For states that do not simply add: mend a segment's smoothed or drawn ones, in place."""
 
     def is_sized(self, role: Role, records: bool) -> bool:
         """Settled once, so that a second pass repeats the first to the last bit."""

@@ -182,6 +182,8 @@ class _Walk:
             self._waiting += [vars(module).get(name) for name in names]
             return names <= vars(module).keys()  # or else a submodule is not loaded yet
         self._follow_entries(vars(module), self.attributes)
+        if module.__name__ == "sqrtkf":  # whose `__getattr__` gives only what `dir` lists
+            return self.attributes & {*dir(module)} <= vars(module).keys()
         return "__getattr__" not in vars(module)
 
     def _visit_class(self, kind: type) -> bool:

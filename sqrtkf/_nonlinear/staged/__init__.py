@@ -7,7 +7,8 @@ unscented.py    the sigma points, and their moments
 function.py     the value and the Jacobian of f or h
 doubts.py       tests of an exact Jacobian
 python_call.py  the call back to Python
-angles.py       differences of angles
+manifold.py     ⊞ and ⊟, for angles and rotations
+quaternions.py  the formulas of rotations, which `so3` shares
 irregular.py    weights for a direction that is not special
 """
 

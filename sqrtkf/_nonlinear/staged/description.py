@@ -17,6 +17,8 @@ ARGUMENTS = Signature(
     f_constants=WORKING,  # the numbers that the recorded f has captured
     h_constants=WORKING,
     method=WORKING,  # in the order of `Setting`
+    input_root=WORKING,  # the lower factor of the noise in u
+    joint_method=WORKING,  # "method" for sigma points of the states and that noise together
     about_mean=WORKING,  # for `About.GIVEN`
     about_root=WORKING,
     python=INTEGERS,  # the address of a function that fills "values" from "points"
@@ -26,10 +28,11 @@ ARGUMENTS = Signature(
 
 
 class FunctionFailure(IntEnum):
-    """The kernel's status if a function raises, or is not finite."""
+    """The kernel's status if a function raises or is not finite, or y does not suit h."""
 
     BAD_F = FIRST_FREE_STATUS
     BAD_H = auto()
+    PART_OF_ROTATION = auto()
 
 
 class Setting(IntEnum):
@@ -43,8 +46,8 @@ class Setting(IntEnum):
     ITERATIONS = auto()
 
 
-def setting(step: Step, name: Setting) -> Number:
-    return step.record("method", len(Setting))[int(name)]
+def setting(step: Step, name: Setting, is_joint: bool = False) -> Number:
+    return step.record("joint_method" if is_joint else "method", len(Setting))[int(name)]
 
 
 class Doubt(Enum):
@@ -65,16 +68,38 @@ class About(Enum):
 
 
 @dataclass(frozen=True)
+class Space:
+    """The components of a vector that are not plain numbers."""
+
+    angles: tuple[int, ...] = ()
+    rotations: tuple[int, ...] = ()
+    """The first of the three components of each."""
+
+    @property
+    def rotation_rows(self) -> tuple[int, ...]:
+        return tuple(first + k for first in self.rotations for k in range(3))
+
+    @property
+    def wrapping(self) -> tuple[int, ...]:
+        """The components that come back on the other side after a half turn."""
+        return self.angles + self.rotation_rows
+
+
+@dataclass(frozen=True)
 class FunctionCode:
-    """f or h, with the components of its value that are angles."""
+    """f or h, with the `space` of its value."""
 
     program: Program | None
     """None stands for a call to Python."""
     program_with_jacobian: Program | None
     """For the extended filter. It gives the value, and then the Jacobian by rows."""
     size: int
-    angles: tuple[int, ...]
+    space: Space
     doubt: Doubt
+    noisy_inputs: int
+    """The size of a u that has noise. The programs then read it after the states, as more of x."""
+    has_given_jacobian: bool
+    """The user's own is by errors already, and not by rotation vectors."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +108,6 @@ class Linearisation:
 
     f: FunctionCode | None
     h: FunctionCode | None
-    state_angles: tuple[int, ...]
+    states: Space
     has_sigma_points: bool
     about: About

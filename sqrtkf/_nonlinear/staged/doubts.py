@@ -5,14 +5,15 @@ Each takes the `expansion` [value, Jacobian] of a function at x.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from sqrtkf_kernels.staging import Cell, Condition, Matrix, as_real, select, span, target
 
-from ..._loop.state import State
-from ..._loop.triangles import row_sizes, zero_if_finite
-from .angles import wrap
+from ..._loop.triangles import zero_if_finite
+from .description import Space
 from .irregular import irregular
+from .manifold import from_errors, subtract, without_rotations
 
 _CHECKING_STEP = 2.0**-10
 """In standard deviations."""
@@ -47,39 +48,52 @@ def has_flat_output(expansion: Matrix) -> Condition:
 def is_contradicted(
     expansion: Matrix,
     x: Matrix,
-    state: State,
+    std: Matrix,
     evaluate: Callable[[Matrix, Matrix], None],
-    angles: tuple[int, ...],
+    states: Space,
+    space: Space,
 ) -> Condition:
     """Whether a central difference disagrees, along one direction in which all the states move."""
-    std = row_sizes(state.root, state.weights)
+    plain = without_rotations(x, states.rotations)
     points = Matrix.new(x.rows, 2)
     values = Matrix.new(expansion.rows, 2)
     for k in span(0, x.rows):
         move = std[k] * irregular(as_real(k)) * _CHECKING_STEP
-        points[k, 0], points[k, 1] = x[k] + move, x[k] - move
+        points[k, 0], points[k, 1] = plain[k] + move, plain[k] - move
+    gap = points.column(0).copy()
+    subtract(gap, points.column(1), Space())
+    from_errors(points, x, states.rotations)
     evaluate(points, values)
 
-    # change = g(x + move) - g(x - move)
+    # change = g(x ⊞ move) ⊟ g(x ⊞ -move)
     change = values.column(0)
-    for i in span(0, expansion.rows):
-        change[i] -= values[i, 1]
-    wrap(change, angles)
-    return _misses_change(expansion, x, points, change)
+    subtract(change, values.column(1), space)
+    sizes = _rounded_like(x, states), _rounded_like(expansion.column(0), space)
+    return _misses_change(expansion[:, 1:], gap, change, *sizes)
 
 
-def _misses_change(expansion: Matrix, x: Matrix, points: Matrix, change: Matrix) -> Condition:
-    """Whether the Jacobian fails to predict the `change` between the two points."""
+def _rounded_like(vector: Matrix, space: Space) -> Matrix:
+    """Numbers that have the rounding errors of its entries. A rotation's three share theirs."""
+    sizes = vector.copy()
+    for i in space.rotation_rows:
+        sizes[i] = math.pi
+    return sizes
+
+
+def _misses_change(
+    jacobian: Matrix, gap: Matrix, change: Matrix, x: Matrix, value: Matrix
+) -> Condition:
+    """Whether the Jacobian fails to predict the `change` between two points a `gap` apart."""
     misses = Cell(0.0)
-    for i in span(0, expansion.rows):
+    for i in span(0, jacobian.rows):
         error = Cell(change[i])
         extent = Cell(0.0)  # of the change, were none of its terms to cancel
-        terms = Cell(expansion[i, 0].abs1())  # of the value, whose rounding the change carries
+        terms = Cell(value[i].abs1())  # of the value, whose rounding the change carries
         for k in span(0, x.rows):
-            expected = expansion[i, k + 1] * (points[k, 0] - points[k, 1])
+            expected = jacobian[i, k] * gap[k]
             error.value -= expected
             extent.value += expected.abs1()
-            terms.value += (expansion[i, k + 1] * x[k]).abs1()
+            terms.value += (jacobian[i, k] * x[k]).abs1()
         allowed = extent.value * _AGREEMENT + terms.value * (_ROUNDING * target().eps)
         misses.value += select(error.value.abs1() > allowed, 1.0, 0.0)
     return misses.value > 0.0

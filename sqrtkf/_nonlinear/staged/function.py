@@ -6,25 +6,69 @@ from typing import Literal
 
 from sqrtkf_kernels.programs import Program, run_program, zero_outputs
 from sqrtkf_kernels.staging import Condition, Matrix, Number, Record, Size, rarely, rolled, span
+from sqrtkf_kernels.weights import UNIT
 
 from ..._loop.context import Step
 from ..._loop.state import State
-from .description import Doubt, FunctionCode, FunctionFailure
+from ..._loop.triangles import row_sizes
+from .description import Doubt, FunctionCode, FunctionFailure, Setting, Space, setting
 from .doubts import has_flat_output, has_infinite_derivative, is_contradicted
+from .manifold import by_errors, of_errors, within_half_turn
 from .python_call import PythonCall
 
 
 class StagedFunction:
-    """f or h at one step."""
+    """f or h at one step. Its points have `width` entries: the states, and any noisy inputs."""
 
-    def __init__(self, step: Step, role: Literal["f", "h"], code: FunctionCode, size: Size) -> None:
+    def __init__(
+        self, step: Step, role: Literal["f", "h"], code: FunctionCode, size: Size, states: Space
+    ) -> None:
         self.step = step
         self.size = size
-        self.angles = code.angles
+        self.states = states
+        self.space = code.space
+        self.noisy_inputs = code.noisy_inputs
+        self.width = step.run.n + code.noisy_inputs
         self.failure = FunctionFailure.BAD_F if role == "f" else FunctionFailure.BAD_H
         self._role = role
         self._code = code
-        self._python = PythonCall(step, is_h=role == "h", failure=self.failure)
+        self._python = PythonCall(step, is_h=role == "h", failure=self.failure, width=self.width)
+
+    def setting(self, name: Setting) -> Number:
+        """For sigma points of this width."""
+        return setting(self.step, name, is_joint=self.noisy_inputs > 0)
+
+    def input_root(self) -> Matrix:
+        size = self.noisy_inputs
+        return self.step.record("input_root", size, size).load().marked(lower=True)
+
+    def joint(self, state: State) -> State:
+        """The distribution of its points, for this one of the states."""
+        if not self.noisy_inputs:
+            return state
+        n = self.step.run.n
+        root = Matrix.new(self.width, self.width)
+        root.fill(0.0)
+        root[:n, :n].assign(state.root)
+        root[n:, n:].assign(self.input_root())
+        weights = self.step.run.rotate.weights(self.width)
+        weights[:n].assign(state.weights)
+        weights[n:].fill(1.0)
+        return State(weights, self._point(state.mean), root)
+
+    def _point(self, x: Matrix) -> Matrix:
+        return self._stacked(x, self._vector("u")) if self.noisy_inputs else x
+
+    def _deviations(self, state: State) -> Matrix:
+        std = row_sizes(state.root, state.weights)
+        return self._stacked(std, row_sizes(self.input_root(), UNIT)) if self.noisy_inputs else std
+
+    def _stacked(self, of_states: Matrix, of_inputs: Matrix | Record) -> Matrix:
+        n = self.step.run.n
+        both = Matrix.new(self.width)
+        both[:n].assign(of_states)
+        both[n:].assign(of_inputs)
+        return both
 
     def evaluate(self, points: Matrix, values: Matrix) -> None:
         """Fill each column of `values` with the value at that column of `points`."""
@@ -37,17 +81,25 @@ class StagedFunction:
                     values[i, j] = result
 
     def expansion(self, x: Matrix, state: State) -> Matrix:
-        """[value, Jacobian] at x. Differences take their steps from the deviations of `state`."""
-        expansion = Matrix.new(self.size, self.step.run.n + 1)
+        """[value, Jacobian] at x, where the Jacobian is of the value's error by the point's.
+
+        Differences take their steps from the deviations of `state`.
+        """
+        x = self._point(within_half_turn(x, self.states.rotations))
+        expansion = Matrix.new(self.size, self.width + 1)
         program = self._code.program_with_jacobian
         if program is None:
-            self._python.linearise(x, state, expansion, asks=True, has_exact=False)
+            self._python.linearise(
+                x, self._deviations(state), expansion, asks=True, has_exact=False
+            )
             return expansion
         self._fill_exactly(expansion, program, x)
+        self._change_to_errors(expansion, x)
         if self._code.doubt is not Doubt.NONE:
             is_doubtful = self._is_doubtful(expansion, x, state)
             with rarely(is_doubtful):
-                self._python.linearise(x, state, expansion, asks=is_doubtful, has_exact=True)
+                std = self._deviations(state)
+                self._python.linearise(x, std, expansion, asks=is_doubtful, has_exact=True)
         return expansion
 
     def _fill_exactly(self, expansion: Matrix, program: Program, x: Matrix) -> None:
@@ -64,11 +116,23 @@ class StagedFunction:
             if output not in zeros:
                 expansion[place] = results[output]
 
+    def _change_to_errors(self, expansion: Matrix, x: Matrix) -> None:
+        """The derivatives of a recording are of rotation vectors, and by rotation vectors."""
+        derived = expansion[:, 1:]
+        if self._code.has_given_jacobian:
+            derived = derived[:, self.step.run.n :]
+        else:
+            by_errors(derived, x, self.states.rotations)
+        of_errors(derived, expansion.column(0), self.space.rotations)
+
     def _is_doubtful(self, expansion: Matrix, x: Matrix, state: State) -> Condition:
         doubt = self._code.doubt
         is_doubtful = has_infinite_derivative(expansion)
         if doubt in (Doubt.CANCELLATION, Doubt.STAIRS):
-            is_doubtful |= is_contradicted(expansion, x, state, self.evaluate, self.angles)
+            std = self._deviations(state)
+            is_doubtful |= is_contradicted(
+                expansion, x, std, self.evaluate, self.states, self.space
+            )
         if doubt is Doubt.STAIRS:
             is_doubtful |= has_flat_output(expansion)
         return is_doubtful

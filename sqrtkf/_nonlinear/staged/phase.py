@@ -4,11 +4,14 @@ With the value, A and B of a `Linearised` function, those updates run on
 
     measurement     H Ph = A     innovation = y - value     R + B B'
     time            F Ph = A     next mean = value          G Q G' + B B'
+
+A rotation takes part as its error from the estimate that is linearised about. A covariance is not
+changed when that error is added in, as is usual in an error-state filter.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
 
@@ -27,10 +30,10 @@ from ..._loop.triangles import zero_if_finite
 from ..._loop.variant import Role
 from ...arrays._algebra import Term
 from ...arrays._rows import LATENT
-from .angles import wrap
-from .description import ARGUMENTS, About, Linearisation, Setting, setting
+from .description import ARGUMENTS, About, FunctionFailure, Linearisation, Setting, setting
 from .function import StagedFunction
 from .linearised import Linearised, linearised
+from .manifold import from_errors, to_errors, without_rotations, wrap
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,7 @@ def _measurement_update(
     step = terms.step
     prior = terms.state
     assert how.h is not None
-    h = StagedFunction(step, "h", how.h, step.run.p)
+    h = StagedFunction(step, "h", how.h, step.run.p, how.states)
     iterates = how.about is About.ITERATE
     rounds: Size = 1
     if iterates:
@@ -100,10 +103,10 @@ def _measurement_update(
     for _ in span(0, rounds):
         linear = linearised(h, prior, about, how)
         _compare_with_y(linear, inputs, h)
-        _require_finite(linear, h)
-        update = StageUpdate(
-            _measurement_terms(terms, linear), step.variant.builder.stages[0], lower=needs_lower
-        )
+        _require_finite(linear, h, how)
+        own = _measurement_terms(terms, linear, _as_errors(prior, about, how.states.rotations))
+        update = StageUpdate(own, step.variant.builder.stages[0], lower=needs_lower)
+        _restore_rotations(update, about, how)
         if iterates:
             about.mean.assign(update.result.mean)
             about.root.assign(update.result.root)
@@ -115,6 +118,35 @@ def _measurement_update(
     return update
 
 
+def _as_errors(prior: State, about: State, rotations: tuple[int, ...]) -> State:
+    """The prior, with each rotation as its error from that of `about`."""
+    if about is prior or not rotations:
+        return replace(prior, mean=without_rotations(prior.mean, rotations))
+    mean = prior.mean.copy()
+    to_errors(mean, about.mean, rotations)
+    return replace(prior, mean=mean)
+
+
+def _restore_rotations(update: StageUpdate, about: State, how: Linearisation) -> None:
+    """Turn the errors in the filtered mean into rotations again.
+
+    The smoother adds to the "predicted_mean" of its tape. For a rotation, that is the prediction's
+    error from the best estimate so far, which the tape has as "filtered_mean".
+    """
+    step = update.step
+    filtered = update.result.mean
+    if step.variant.role is not Role.SMOOTH or not how.states.rotations:
+        from_errors(filtered, about.mean, how.states.rotations)
+        return
+    predicted = update.prior.mean.copy()
+    if how.about is not About.GIVEN:
+        for i in how.states.rotation_rows:
+            predicted[i] -= filtered[i]
+    from_errors(filtered, about.mean, how.states.rotations)
+    step.output("predicted_mean", predicted)
+    step.output("filtered_mean", about.mean if how.about is About.GIVEN else filtered)
+
+
 def _changeable_copy(state: State) -> State:
     """Its factor need not stay lower."""
     return State(state.weights.copy(), state.mean.copy(), state.root.copy().marked(lower=False))
@@ -122,19 +154,31 @@ def _changeable_copy(state: State) -> State:
 
 def _compare_with_y(linear: Linearised, inputs: Inputs, h: StagedFunction) -> None:
     """Turn h's value into the innovation, in place, and clear the rows of missing outputs."""
-    matrices = [M for M in linear if M is not None]
+    y = inputs.y.matrix
+    if h.space.rotations:
+        _require_whole_rotations(inputs, h)
+        y = y.copy()
+        to_errors(y, linear.origin, h.space.rotations)
+    matrices = [M for M in (linear.value, linear.A, linear.B) if M is not None]
     for k in span(0, h.size):
-        linear.value[k] = inputs.y.matrix[k] - linear.value[k]
+        linear.value[k] = y[k] - linear.value[k]
         for M in matrices:
             for j in span(0, M.columns):
                 M[k, j] = select(inputs.is_observed(k), M[k, j], 0.0)
-    wrap(linear.value, h.angles)
+    wrap(linear.value, h.space.angles)
 
 
-def _measurement_terms(terms: Terms, linear: Linearised) -> Terms:
+def _require_whole_rotations(inputs: Inputs, h: StagedFunction) -> None:
+    """Part of a rotation vector says nothing about any part of its error."""
+    for first in h.space.rotations:
+        a, b, c = (select(inputs.is_observed(first + k), 1.0, 0.0) for k in range(3))
+        h.step.require((a == b) & (b == c), FunctionFailure.PART_OF_ROTATION)
+
+
+def _measurement_terms(terms: Terms, linear: Linearised, prior: State) -> Terms:
     """For a `linear` h whose value is the innovation by now."""
     step = terms.step
-    own = terms.for_stage("measurement", terms.state)
+    own = terms.for_stage("measurement", prior)
     own.H = _known_by_product(step.term(linear.A))
     own.y = step.term(linear.value)
     own.Rh, own.R_weights = _with_more_noise(step, own.Rh, own.R_weights, linear.B)
@@ -144,9 +188,10 @@ def _measurement_terms(terms: Terms, linear: Linearised) -> Terms:
 def _time_update(how: Linearisation, terms: Terms, filtered: State, about: State) -> StageUpdate:
     step = terms.step
     assert how.f is not None
-    f = StagedFunction(step, "f", how.f, step.run.n)
+    f = StagedFunction(step, "f", how.f, step.run.n, how.states)
     linear = linearised(f, filtered, about, how)
-    _require_finite(linear, f)
+    from_errors(linear.value, linear.origin, how.states.rotations)
+    _require_finite(linear, f, how)
 
     own = terms.for_stage("time", filtered)
     own.F = _known_by_product(step.term(linear.A))
@@ -168,10 +213,11 @@ def _known_by_product(product: Term) -> Term:
     return cast(Term, _KnownByProduct(product))
 
 
-def _require_finite(linear: Linearised, g: StagedFunction) -> None:
-    # A sigma point that is not finite shows in the value, but a derivative shows only in A.
-    has_sigma_points = linear.B is not None
-    suspects = [linear.value] if has_sigma_points else [linear.value, linear.A]
+def _require_finite(linear: Linearised, g: StagedFunction, how: Linearisation) -> None:
+    # A sigma point that is not finite shows in the value, but a derivative shows only in A or B.
+    suspects = [linear.value]
+    if not how.has_sigma_points:
+        suspects += [M for M in (linear.A, linear.B) if M is not None]
     probe = Cell(0.0)
     for M in suspects:
         for j in span(0, M.columns):

@@ -6,18 +6,18 @@ The kernel fills the rows of the argument "points", and calls the address in "py
     method      "points"            "values"
     unscented   the sigma points    the value at each
     extended    MEAN, STD, ASKS     the value, and then its derivative by each state
+
+For an f with noisy inputs, a point has those after the states.
 """
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from sqrtkf_kernels.staging import Condition, Matrix, Record, first_lane, select, span
+from sqrtkf_kernels.staging import Condition, Matrix, Record, Size, first_lane, select, span
 from sqrtkf_kernels.staging.functions import call
 
 from ..._loop.context import Step
-from ..._loop.state import State
-from ..._loop.triangles import row_sizes
 from .description import FunctionFailure
 
 MEAN = 0
@@ -53,8 +53,10 @@ def most_points(n: Any) -> Any:
 class PythonCall:
     """Asks for one function at one step. A matrix has a column for each row of an argument."""
 
-    def __init__(self, step: Step, is_h: bool, failure: FunctionFailure) -> None:
+    def __init__(self, step: Step, is_h: bool, failure: FunctionFailure, width: Size) -> None:
+        """A point has `width` entries."""
         self._step = step
+        self._width = width
         self._is_h = is_h
         self._failure = failure
 
@@ -76,15 +78,15 @@ class PythonCall:
                 values[i, j] = answer[j, i]
 
     def linearise(
-        self, x: Matrix, state: State, out: Matrix, *, asks: Condition, has_exact: bool
+        self, x: Matrix, std: Matrix, out: Matrix, *, asks: Condition, has_exact: bool
     ) -> None:
         """Fill `out` with [value, Jacobian] at x, for each series that `asks`.
 
         If `out` has exact numbers already, Python mends them, and the other series keep theirs.
         """
-        points = Matrix.new(self._step.run.n, _JACOBIAN_POINTS)
+        points = Matrix.new(self._width, _JACOBIAN_POINTS)
         points.column(MEAN).assign(x)
-        points.column(STD).assign(row_sizes(state.root, state.weights))
+        points.column(STD).assign(std)
         points.column(ASKS).fill(0.0)
         points[0, ASKS] = select(asks, 1.0, 0.0)
         if has_exact:
@@ -93,7 +95,7 @@ class PythonCall:
 
     def _shared(self, name: str) -> Record:
         stream = self._step.run.stream(name)
-        return stream.at(self._step.series, 0, most_points(self._step.run.n), stream.length(3))
+        return stream.at(self._step.series, 0, most_points(self._width), stream.length(3))
 
     def _write(self, name: str, M: Matrix) -> None:
         shared = self._shared(name)

@@ -10,7 +10,8 @@ The matrices `points` and `values` have these columns:
     2 n + 1     if g has angles, a probe near the mean, along a mixture of the columns
 
 An angle that moves by more than π comes back on the other side, and turns the sign of the gain. So
-α shrinks for such a step, which leaves the transform exact for linear functions.
+α shrinks for such a step, which leaves the transform exact for linear functions. So it does for a
+rotation, whose points are mean ⊞ move and whose changes are value ⊟ centre.
 """
 
 from __future__ import annotations
@@ -34,11 +35,12 @@ from sqrtkf_kernels.staging import (
 )
 
 from ..._loop.state import State
-from .angles import wrap
-from .description import Setting, setting
+from .description import Setting, Space
 from .function import StagedFunction
 from .irregular import irregular
+from .manifold import from_errors, rotation_in, subtract, without_rotations
 from .python_call import most_points
+from .quaternions import dot
 
 _WIDEST_ANGLE = 0.75 * math.pi
 """At π itself the two points of a pair would coincide."""
@@ -52,28 +54,26 @@ MOST_ATTEMPTS = 12
 """The kernel gets this as data, or specialised code would write every attempt out."""
 
 
-def unscented(
-    g: StagedFunction, about: State, state_angles: tuple[int, ...]
-) -> tuple[Matrix, Matrix, Matrix]:
+def unscented(g: StagedFunction, about: State) -> tuple[Matrix, Matrix, Matrix]:
     """The mean of g, A and B. A has the weights of `about`."""
-    n = g.step.run.n
-    reach = setting(g.step, Setting.REACH)
-    centre_share = setting(g.step, Setting.CENTRE_SHARE)
-    values = Matrix.new(g.size, most_points(n) if g.angles else 2 * n + 1)
-    if not state_angles and not g.angles:
+    n = g.width
+    reach = g.setting(Setting.REACH)
+    centre_share = g.setting(Setting.CENTRE_SHARE)
+    values = Matrix.new(g.size, most_points(n) if g.space.wrapping else 2 * n + 1)
+    if not g.states.wrapping and not g.space.wrapping:
         _evaluate(g, about, reach, values)
-        return _moments(about, values, reach, centre_share)
+        return _moments(about, values, reach, centre_share, g.space)
 
-    scale = _share_within_half_turn(about, reach, state_angles)
-    if g.angles:
+    scale = _share_within_half_turn(about, reach, g.states)
+    if g.space.wrapping:
         scale = _evaluate_without_wrapping(g, about, reach, scale, values)
     else:
         _evaluate(g, about, reach * scale, values)
     # With α scaled, the root of β n + α² κ changes too.
-    square = setting(g.step, Setting.BETA_TERM) + setting(g.step, Setting.KAPPA_TERM) * scale.abs2()
+    square = g.setting(Setting.BETA_TERM) + g.setting(Setting.KAPPA_TERM) * scale.abs2()
     root = maximum(square, as_real(0.0)).sqrt()
     centre_share = select(scale < 1.0, 1.0 - root / (reach * scale), centre_share)
-    return _moments(about, values, reach * scale, centre_share)
+    return _moments(about, values, reach * scale, centre_share, g.space)
 
 
 def _length(about: State, j: Size, reach: Number) -> Number:
@@ -81,36 +81,36 @@ def _length(about: State, j: Size, reach: Number) -> Number:
     return reach * as_real(about.weights[j]).sqrt()
 
 
-def _share_within_half_turn(about: State, reach: Number, angles: tuple[int, ...]) -> Number:
+def _share_within_half_turn(about: State, reach: Number, states: Space) -> Number:
     """The share of the reach at which no point's own angle is far from the mean's."""
     widest = Cell(0.0)
-    if angles:
+    if states.wrapping:
         for j in span(0, about.root.columns):
-            for i in angles:
-                move = about.root[i, j].abs1() * _length(about, j, reach)
-                widest.value = maximum(move, widest.value)
+            turns = [rotation_in(about.root, first, j) for first in states.rotations]
+            sizes = [about.root[i, j].abs1() for i in states.angles]
+            for size in sizes + [dot(turn, turn).sqrt() for turn in turns]:
+                widest.value = maximum(size * _length(about, j, reach), widest.value)
     return minimum(_WIDEST_ANGLE / widest.value, as_real(1.0))
 
 
 def _evaluate(g: StagedFunction, about: State, reach: Number, values: Matrix) -> None:
     """Leave the value at the mean in the first column, and the changes from it in the others."""
-    n = g.step.run.n
+    n = g.width
+    mean = without_rotations(about.mean, g.states.rotations)
     points = Matrix.new(n, values.columns)
-    points.column(0).assign(about.mean)
-    if g.angles:
-        points.column(2 * n + 1).assign(about.mean)
+    points.column(0).assign(mean)
+    if g.space.wrapping:
+        points.column(2 * n + 1).assign(mean)
     for j in span(0, n):
         length = _length(about, j, reach)
         for i in strips(0, n, 1):
-            move = _exact_both_ways(about.mean[i], about.root[i, j] * length)
-            points[i, 1 + j], points[i, 1 + n + j] = about.mean[i] + move, about.mean[i] - move
-            if g.angles:
+            move = _exact_both_ways(mean[i], about.root[i, j] * length)
+            points[i, 1 + j], points[i, 1 + n + j] = mean[i] + move, mean[i] - move
+            if g.space.wrapping:
                 points[i, 2 * n + 1] += move * (irregular(as_real(j)) * _NEAR)
+    from_errors(points, about.mean, g.states.rotations)
     g.evaluate(points, values)
-    for j in span(1, values.columns):
-        for i in strips(0, g.size, 1):
-            values[i, j] -= values[i, 0]
-    wrap(values[:, 1:], g.angles)
+    subtract(values[:, 1:], values.column(0), g.space)
 
 
 def _exact_both_ways(x: Number, move: Number) -> Number:
@@ -125,7 +125,7 @@ def _evaluate_without_wrapping(
     """Draw the points in until g moves no angle past π. Gives the share of the reach."""
     scale = Cell(first_scale)
     goes_on = Cell(1.0)  # a number, so that each lane has its own
-    attempts = setting(g.step, Setting.ATTEMPTS).to_int()
+    attempts = g.setting(Setting.ATTEMPTS).to_int()
     for attempt in span(0, attempts):
         with when(goes_on.value > 0.0):
             # If no reach will do, the angle jumps at the mean and has not wrapped at all.
@@ -140,9 +140,9 @@ def _evaluate_without_wrapping(
 
 def _has_wrapped(g: StagedFunction, values: Matrix) -> Condition:
     """Whether an angle looks linear at the sigma points, but has another derivative nearer in."""
-    n = g.step.run.n
+    n = g.width
     count = Cell(0.0)
-    for i in g.angles:
+    for i in g.space.wrapping:
         # The probe's change, scaled up to the reach, less what the sigma points predict for it.
         miss = Cell(values[i, 2 * n + 1] * (1 / _NEAR))
         bend = Cell(0.0)
@@ -155,34 +155,35 @@ def _has_wrapped(g: StagedFunction, values: Matrix) -> Condition:
 
 
 def _moments(
-    about: State, values: Matrix, reach: Number, centre_share: Number
+    about: State, values: Matrix, reach: Number, centre_share: Number, space: Space
 ) -> tuple[Matrix, Matrix, Matrix]:
     """The mean of g, A and B, from the changes `up` and `down` along each column j.
 
     A[:, j] = (up - down) / (2 length)
     b[j]    = (up + down) / (2 reach)
-    mean    = g(x) + Σ b / reach
+    mean    = g(x) ⊞ Σ b / reach
     B[:, j] = b[j] - centre_share · Σ b / n
 
     What is taken out of B stands for the centre's weight, which may be negative.
     """
     n = about.root.columns
-    size = values.rows
-    value = values.column(0)
-    A = Matrix.new(size, n)
-    B = Matrix.new(size, n)
+    value = without_rotations(values.column(0), space.rotations)
+    A = Matrix.new(values.rows, n)
+    B = Matrix.new(values.rows, n)
     reciprocal = 1.0 / reach
-    for i in strips(0, size, 1):
+    for i in strips(0, values.rows, 1):
         bends = Cell(i.zero())
         rounding = value[i].abs1() * (4 * target().eps)
         for j in span(0, n):
             up, down = values[i, 1 + j], values[i, 1 + n + j]
             A[i, j] = (up - down) * (0.5 / _length(about, j, reach))
             # A small α would magnify a bend that is only the rounding of the values.
-            bend = select((up + down).abs1() <= rounding, i.zero(), up + down)
-            B[i, j] = bend * (reciprocal * 0.5)
+            B[i, j] = select((up + down).abs1() <= rounding, i.zero(), up + down) * (
+                reciprocal * 0.5
+            )
             bends.value += B[i, j]
         value[i] += bends.value * reciprocal
         for j in span(0, n):
             B[i, j] -= bends.value * (centre_share / as_real(n))
+    from_errors(value, values.column(0), space.rotations)
     return value, A, B

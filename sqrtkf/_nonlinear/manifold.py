@@ -1,0 +1,33 @@
+"""⊞ and ⊟ in NumPy, for stacks (..., n) that broadcast. staged/manifold.py has the kernel's.
+
+`rotations` lists the first component of each rotation vector. The others add and subtract.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base.numbers import Array
+from .rotations import compose
+
+
+def plus(x: Array, delta: Array, rotations: Sequence[int]) -> Array:
+    """x ⊞ δ, which for a rotation is Exp(x) Exp(δ)."""
+    result: Array = np.add(x, delta, dtype=float)
+    for rows in slices_of(rotations):
+        result[..., rows] = compose(x[..., rows], delta[..., rows])
+    return result
+
+
+def minus(a: Array, b: Array, rotations: Sequence[int]) -> Array:
+    """a ⊟ b, the δ for which b ⊞ δ is a."""
+    result: Array = np.subtract(a, b, dtype=float)
+    for rows in slices_of(rotations):
+        result[..., rows] = compose(-b[..., rows], a[..., rows])
+    return result
+
+
+def slices_of(rotations: Sequence[int]) -> list[slice]:
+    return [slice(first, first + 3) for first in rotations]
