@@ -7,3 +7,7 @@ The functions agree with scipy's `Rotation`, and take stacks that broadcast. In 
 from ._nonlinear.rotations import compose, from_quaternion, matrix, rotate, to_quaternion
 
 __all__ = ["compose", "from_quaternion", "matrix", "rotate", "to_quaternion"]
+
+# A pickle of one names this module, which outlives the private ones.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -70,7 +70,7 @@ class NonlinearRunner(Runner):
         if input_root is not None:
             check_extent(input_root, self.plan.count, self.plan.steps)
         if model.state_rotations:
-            self.tape_outputs += ("filtered_mean",)
+            self.more_on_tape = ("filtered_mean",)
         self._more_options: dict[str, Any] = {
             "method": method.sigma or "ekf",
             "iterations": method.iterations,

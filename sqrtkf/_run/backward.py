@@ -13,6 +13,7 @@ from sqrtkf_kernels.double_double import LOW, with_low_part
 from .._base.errors import NumericalError, place
 from .._base.numbers import Array, all_finite, no_data
 from .._base.schedule import Workers
+from .._loop.backward import TAPE
 from .._loop.variant import Role
 from .._model.flat import with_infinite_part, without_residue
 from .algorithms import SRCF
@@ -44,7 +45,8 @@ def smoothed(
         posterior = backward_start(final, runner.d)
         for segment, arrays in tape.backwards(window.start):
             arrays |= segment.within(written, window)
-            _smooth_segment(runner, segment, arrays, posterior, workers)
+            taken = {name: a for name, a in arrays.items() if name not in runner.more_on_tape}
+            _smooth_segment(runner, segment, taken, posterior, workers)
             if "smoothed_mean" in arrays:
                 runner.finish_states(arrays["smoothed_mean"], arrays)
 
@@ -67,7 +69,7 @@ def _allocate(
     runner: Runner, names: Collection[str], steps: int, beside_tape: bool
 ) -> dict[str, Array]:
     plan = runner.plan
-    taped = with_low_names(runner.tape_outputs, plan.extended) if beside_tape else []
+    taped = with_low_names(TAPE + runner.more_on_tape, plan.extended) if beside_tape else []
     check_room(plan, [*names, *taped], steps, runner.d)
     shapes = output_shapes(plan, runner.d)
     return {name: shapes.allocate(name, plan.count, steps) for name in names}
@@ -101,7 +103,7 @@ def _record(
     plan = runner.plan
     shapes = output_shapes(plan, runner.d if segment.diffuse else 0)
     outputs = {name: segment.of(whole) for name, whole in room.items()}
-    for name in with_low_names(runner.tape_outputs, plan.extended):
+    for name in with_low_names(TAPE + runner.more_on_tape, plan.extended):
         if name not in room:
             outputs[name] = shapes.allocate(name, plan.count, segment.steps)
     runner.advance(segment, state, outputs, workers, Role.SMOOTH)

@@ -12,7 +12,6 @@ from sqrtkf_kernels import pages
 from .._base.numbers import Array, Numbers, read_numbers
 from .._base.rotators import ROTATORS
 from .._base.schedule import Workers
-from .._loop.backward import TAPE
 from .._loop.variant import Role
 from .._model.model import Model, parts_of
 from .._model.parts import check_gaps
@@ -37,8 +36,8 @@ _FILTER = Role.FILTER
 class Runner:
     """Its passes are in forward.py and backward.py. A `prior` takes the place of the model's."""
 
-    tape_outputs: tuple[str, ...] = TAPE
-    """What the smoother's forward pass keeps."""
+    more_on_tape: tuple[str, ...] = ()
+    """Outputs of the smoother's forward pass that `finish_states` needs."""
 
     def __init__(
         self,

@@ -47,7 +47,9 @@ class Setting(IntEnum):
 
 
 def setting(step: Step, name: Setting, is_joint: bool = False) -> Number:
-    return step.record("joint_method" if is_joint else "method", len(Setting))[int(name)]
+    """It is one number for all lanes, so that it can count the passes of a loop."""
+    stream = step.run.stream("joint_method" if is_joint else "method")
+    return stream.at(0, 0, len(Setting))[int(name)]
 
 
 class Doubt(Enum):
