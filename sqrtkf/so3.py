@@ -8,6 +8,6 @@ from ._nonlinear.rotations import compose, from_quaternion, matrix, rotate, to_q
 
 __all__ = ["compose", "from_quaternion", "matrix", "rotate", "to_quaternion"]
 
-# A pickle of one names this module, which outlives the private ones.
+# Pickles name this module, which outlives the private ones, and snapshots know it to be pure.
 for _name in __all__:
     globals()[_name].__module__ = __name__

@@ -25,6 +25,7 @@ Running a model:
     runner.py           a run over whole series
     simulation.py       random draws
     function_pair.py    f and h with the method, as the kernel takes them
+    alone.py            one of them alone, for a live filter
     callback.py         answers the kernel's calls to Python
     staged/             the step inside the kernel
 """

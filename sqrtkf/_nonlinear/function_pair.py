@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .method import Method
 from .recording.derivatives import doubt_about
 from .staged.description import About, Doubt, FunctionCode, FunctionFailure, Linearisation, Space
 from .staged.phase import NonlinearPhase
+from .staged.table import table_of, vocabulary_of
 from .user_function import UserFunction
 
 
@@ -68,7 +69,6 @@ class FunctionPair:
         return FunctionCode(
             program=programs.program,
             program_with_jacobian=programs.program_with_jacobian,
-            size=g.size,
             space=self.states if g is self.f else self.outputs,
             doubt=self._doubt(g),
             noisy_inputs=self.noisy_inputs if g is self.f else 0,
@@ -100,6 +100,17 @@ class FunctionPair:
 
     def phase(self, is_given: bool = False) -> NonlinearPhase:
         return NonlinearPhase(self.linearisation(is_given))
+
+    def phase_for_any_size(self) -> tuple[NonlinearPhase, dict[str, Array]]:
+        """For h alone: a phase that interprets its program, and the further arguments of that."""
+        how = self.linearisation()
+        assert how.h is not None
+        program = how.h.program_with_jacobian or how.h.program
+        if program is None:
+            return NonlinearPhase(how), {}
+        h = replace(how.h, program=None, program_with_jacobian=None)
+        h = replace(h, vocabulary=vocabulary_of(program))
+        return NonlinearPhase(replace(how, h=h)), table_of(program)
 
     def arrays(self, n: int) -> dict[str, Array]:
         """The kernel's arguments for n states, with a blank u."""

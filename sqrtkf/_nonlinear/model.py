@@ -48,6 +48,8 @@ class NonlinearModel:
     """The arguments, from which copies and pickles are made."""
     _linear: dict[int, Model]
     """The linear part for each number of outputs that has been asked for."""
+    live_functions: dict[Any, Any]
+    """f and h as live filters have recorded them; see alone.py."""
     state_space: Space
     """The angles and rotations among the states."""
 
@@ -87,6 +89,7 @@ class NonlinearModel:
             input_factors(input_noise, rows_of(input_noise) or 1)  # which refuses a bad one at once
         n = count_states(given)
         vars(self).update(given, _given=given, _linear={}, n=n)  # since __setattr__ refuses
+        vars(self).update(live_functions={})
 
         if np.any(diffuse) or isinstance(P0, str) or (P0 is None and prior is None):
             raise ModelError(

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from copy import copy
 from dataclasses import astuple, dataclass
+from functools import lru_cache
 from types import MethodType
 from typing import Any, Literal
 
@@ -19,12 +20,12 @@ from .._base.pickles import public_class
 from .._estimates.gaussian import Gaussian
 from .._model.model import parts_of
 from .._model.parts import with_dense_noise
-from .._nonlinear.arguments import checked_space
+from .._nonlinear.alone import Use, function_alone
 from .._nonlinear.calling import warn_of_stray_inputs
 from .._nonlinear.controls import EXACT_AS_FLOAT, ControlForm, read_input
 from .._nonlinear.function_pair import FunctionPair
 from .._nonlinear.method import Method, Unscented
-from .._nonlinear.model import NonlinearModel, function_of, is_own, stated_outputs
+from .._nonlinear.model import NonlinearModel, is_own, stated_outputs
 from .._nonlinear.options import common_options, nonlinear_options
 from .._nonlinear.recording.snapshot import Snapshot
 from .._nonlinear.trials import Start
@@ -54,14 +55,19 @@ class _Recording:
     call: NonlinearCall
 
 
+@lru_cache(_MOST_RECORDINGS)
+def _form_of_floats(shape: tuple[int, ...]) -> ControlForm:
+    return ControlForm(shape, _FLOAT)
+
+
 def _read_u(u: Any, is_noisy: bool = False) -> tuple[Any, ControlForm]:
     """u as a compiled call takes it, and its form. The commonest forms go round `read_input`."""
+    if type(u) is np.ndarray and u.dtype == _FLOAT:
+        return u if u.ndim == 1 else u.ravel(), _form_of_floats(u.shape)
     if isinstance(u, float):
         return u, _ONE_FLOAT
     if type(u) is int and abs(u) < EXACT_AS_FLOAT:
         return float(u), _ONE_FLOAT if is_noisy else _ONE_INTEGER
-    if type(u) is np.ndarray and u.dtype == float:
-        return u.ravel(), ControlForm(u.shape, _FLOAT)
     return read_input("u", u, is_noisy)
 
 
@@ -89,6 +95,7 @@ class NonlinearFilter(OnlineFilter):
         self._h = model.h
         self._recordings: dict[Hashable, _Recording] = {}
         self._nonlinear_calls: dict[Hashable, NonlinearCall] = {}
+        self._first_sizes: dict[str, int] = {}
         self._has_checked_inputs = False
         self._has_input_noise = model.input_noise is not None
 
@@ -182,10 +189,7 @@ class NonlinearFilter(OnlineFilter):
         angles: Any = None,
         rotations: Any = None,
     ) -> NonlinearCall:
-        """The call that runs g. It is recorded again, unless all that it reads is as it was.
-
-        The `size` of y tells apart the forms of an h whose outputs come and go.
-        """
+        """The call that runs g. It is recorded again, unless all that it reads is as it was."""
         # A bound method is a new object each time that it is read.
         identity = g if type(g) is MethodType else id(g)
         angles = None if angles is None else tuple(np.ravel(angles).tolist())
@@ -195,68 +199,51 @@ class NonlinearFilter(OnlineFilter):
         if recording is None or (recording.snapshot is not None and not recording.snapshot.holds()):
             if len(self._recordings) > _MOST_RECORDINGS:
                 self._recordings.clear()
-            recording = self._record(
-                role, g, u, u_form, angles, rotations, is_new=recording is None
-            )
+            use = Use(role, u_form, size, angles, rotations)
+            recording = self._record(g, use, u, is_new=recording is None)
             self._recordings[key] = recording
         call = recording.call
         if call.functions is not recording.functions:
             call.switch_to(recording.functions)
         return call
 
-    def _record(
-        self,
-        role: FunctionRole,
-        g: Any,
-        u: Any,
-        u_form: ControlForm | None,
-        angles: Any,
-        rotations: Any,
-        *,
-        is_new: bool,
-    ) -> _Recording:
-        model = self._nonlinear
-        input_root = self._input_root(g, u_form) if role == "f" else None
-        start = self._start(u, u_form)
-        function = function_of(model, role, g, start, needs_jacobian=self._method.sigma is None)
-        function.record(start.std() if is_new else None, [start.u], u_form, is_live=True)
-
-        is_models_h = role == "h" and is_own(model, role, g)
-        if is_models_h:
-            angles = model.output_angles if angles is None else angles
-            rotations = model.output_rotations if rotations is None else rotations
-        functions = FunctionPair(
-            f=function if role == "f" else None,
-            h=function if role == "h" else None,
-            states=model.state_space,
-            outputs=checked_space("", angles, rotations, function.size),
-            method=self._method,
-            u_form=u_form,
-            input_root=input_root,
+    def _record(self, g: Any, use: Use, u: Any, *, is_new: bool) -> _Recording:
+        start = self._start(u, use.u_form)
+        functions = function_alone(self._nonlinear, g, use, self._method, start, is_new)
+        (function,) = functions.present
+        u_width = None if use.u_form is None else use.u_form.width
+        is_new_size = use.role == "h" and self._is_new_size(g, function.size)
+        form = (
+            functions.linearisation(),
+            u_width,
+            function.constants.shape,
+            function.size,
+            is_new_size,
         )
+        call = self._nonlinear_calls.get(form)
+        if call is None:
+            call = self._nonlinear_calls[form] = self._new_call(g, functions, is_new_size)
+        return _Recording(function.snapshot if function.program else None, functions, call)
 
-        u_width = None if u_form is None else u_form.width
-        form = functions.linearisation(), u_width, function.constants.shape
-        if form not in self._nonlinear_calls:
-            linear = self._linear
-            if is_models_h and function.size != self._form.p:  # p was only a guess
-                linear = model.linear_part(function.size)
-            parts = with_dense_noise(parts_of(linear))
-            self._nonlinear_calls[form] = NonlinearCall(
-                functions, parts, self._core.stepper, self._filter_state
-            )
-        snapshot = function.snapshot if function.program else None
-        return _Recording(snapshot, functions, self._nonlinear_calls[form])
+    def _is_new_size(self, h: Any, size: int) -> bool:
+        """A sensor gets code of its own for the first size that it has, and for no other."""
+        name = getattr(h, "__qualname__", type(h).__qualname__)
+        line = getattr(getattr(h, "__code__", None), "co_firstlineno", 0)
+        return self._first_sizes.setdefault(f"{name}:{line}", size) != size
 
-    def _input_root(self, f: Any, u_form: ControlForm | None) -> Array | None:
-        """The model's noise is in the u of any f, but another f than its own may take none."""
+    def _new_call(self, g: Any, functions: FunctionPair, is_new_size: bool) -> NonlinearCall:
         model = self._nonlinear
-        if u_form is None and not is_own(model, "f", f):
-            return None
-        root = model.input_root(u_form)
-        if root is not None and root.shape[:2] != (1, 1):
-            raise ModelError("a live filter needs one input_noise for all steps; got a stack")
-        return root
+        h = functions.h
+        is_models_h = is_own(model, "h", g)
+        linear = self._linear
+        if h and is_models_h and h.size != self._form.p and not stated_outputs(model):
+            linear = model.linear_part(h.size)  # p was only a guess
+        parts = with_dense_noise(parts_of(linear))
+        call = NonlinearCall(functions, parts, self._core.stepper, self._filter_state, is_new_size)
+        has_one_size = is_models_h and functions.u_form is None and stated_outputs(model)
+        if h and not has_one_size:
+            call.prepare_other_sizes()
+        return call
 
     def _start(self, u: Any, u_form: ControlForm | None) -> Start:
         """Where a function is tried and recorded: at the present estimate."""
@@ -270,6 +257,7 @@ class NonlinearFilter(OnlineFilter):
         method = {
             "sigma": None if sigma is None else astuple(sigma),
             "iterations": self._method.iterations,
+            "first_sizes": dict(self._first_sizes),  # so that it resumes on the same code
         }
         # The model's functions may lead back here, and then it would be restored only after this.
         return super().__getstate__() | {"model": copy(self._nonlinear), "nonlinear": method}
@@ -281,4 +269,5 @@ class NonlinearFilter(OnlineFilter):
         if saved["state"]["mean"].shape[-1] != saved["model"].n:
             raise ModelError(f"the saved filter has another number of states than {saved['model']}")
         NonlinearFilter.__init__(self, saved["model"], **(method | saved["options"]))
+        self._first_sizes.update(saved["nonlinear"].get("first_sizes", {}))
         self._resume(saved)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sqrtkf_kernels.staging import Call
 
+from .._base.lazy import lazy
 from .._base.numbers import Array
 from .._model.parts import Parts
 from .._nonlinear.callback import Callback
@@ -16,11 +19,14 @@ from .._nonlinear.function_pair import FunctionPair
 from .._run.state import StateArrays, copy_of
 from .._run.system import System
 from .arguments import passes_gate
-from .compiled_call import CallForm, CompiledCall, allocate_buffers, model_defaults
+from .compiled_call import UNREAD, CallForm, CompiledCall, allocate_buffers, model_defaults
 from .filter_state import FilterState
 from .split_updates import SplitUpdates, Update
 from .staged import CallKind
 from .stepper import InnovationOutputs, Stepper
+
+_prepared: set[object] = set()
+"""The loops for any size that this process has loaded."""
 
 
 class NonlinearCall:
@@ -28,17 +34,25 @@ class NonlinearCall:
 
     `run` is a linear filter's compiled call on a time loop that linearises. It takes None for H
     or F, and u in the place of d or c: `run(y, None, R, u, gate)` or `run(None, Q, None, u)`.
+
+    An h has a second loop, which is general in its sizes and interprets the program. That gives
+    innovations, and takes a sensor at any new size with nothing to compile.
     """
 
     def __init__(
-        self, functions: FunctionPair, parts: Parts, stepper: Stepper, state: FilterState
+        self,
+        functions: FunctionPair,
+        parts: Parts,
+        stepper: Stepper,
+        state: FilterState,
+        is_new_size: bool = False,
     ) -> None:
         """`functions` has f or h alone, and `parts` has the noises that go with it."""
         self.functions = functions
         self._stepper = stepper
         self._state = state
         self._n = parts.form.n
-        self._phase = functions.phase()
+        self._parts = parts
         self._updates = SplitUpdates(parts, stepper.dtype, reduced=True)
 
         width = functions.u_form.width if functions.u_form else 0
@@ -51,18 +65,36 @@ class NonlinearCall:
             self._form = CallForm(CallKind.UPDATE, functions.h.size)
         else:
             self._form = CallForm(CallKind.PREDICT, parts.form.m, has_G="G" in parts.stacks)
-        self._compiled = self._compiled_call(parts)
+        self._outputs = InnovationOutputs(self._form.size, stepper.dtype)
+        self._is_new_size = is_new_size
+        self._compiled = self._compiled_call(state, self._bind_loop)
         self.run = self._compiled.run
 
-    def _compiled_call(self, parts: Parts) -> CompiledCall:
+    @lazy
+    def _trial(self) -> tuple[CompiledCall, FilterState]:
+        """An update that stores its innovation, and the spare state that it works on."""
+        spare = FilterState(self._state.arrays)
+        return self._compiled_call(spare, partial(self._bind_loop, for_any_size=True)), spare
+
+    def prepare_other_sizes(self) -> None:
+        """Compile the second loop now, so that it stops no live loop later."""
+        phase, _ = self.functions.phase_for_any_size()
+        key = phase, self._stepper.rotator
+        if key not in _prepared:
+            _ = self._trial
+            _prepared.add(key)
+
+    def _compiled_call(
+        self, state: FilterState, bind_loop: Callable[[Update, dict[str, Array]], Call]
+    ) -> CompiledCall:
         matrix, offset = ("H", "d") if self._form.kind is CallKind.UPDATE else ("F", "c")
         buffers = allocate_buffers(self._form, self._n, self._stepper.dtype)
         buffers[offset] = self._u
-        defaults = model_defaults(parts, buffers, self._stepper.dtype)
+        defaults = model_defaults(self._parts, buffers, self._stepper.dtype)
         for name in (matrix, offset):  # None must do for these, whatever the model's sizes
             defaults[f"default_{name}"] = np.zeros_like(buffers[name])
         return CompiledCall(
-            self._form, self._stepper, self._state, buffers, defaults, bind_loop=self._bind_loop
+            self._form, self._stepper, state, buffers, defaults, bind_loop=bind_loop
         )
 
     def switch_to(self, functions: FunctionPair) -> None:
@@ -81,9 +113,15 @@ class NonlinearCall:
         return self.functions.error(status, time, None, raised) or self._stepper.error(status, time)
 
     def innovation(self, y: Any, R: Any, u: Any) -> Array:
-        outputs = InnovationOutputs(self._form.size, self._stepper.dtype)
-        self._run_on_copy(self._measurement_update(y, R), u, **outputs.arrays)
-        return outputs.standardised()
+        call, spare = self._trial
+        spare.buffer[...] = self._state.buffer
+        spare.clock[...] = self._state.clock
+        status = call.run(y, None, R, u, None)
+        if status == UNREAD:
+            self._run_on_copy(self._measurement_update(y, R), u, for_any_size=True)
+        elif status:
+            raise self.error(status)
+        return self._outputs.standardised()
 
     def plain_update(self, y: Any, R: Any, u: Any, gate: float | None) -> bool:
         """Gives whether it was accepted."""
@@ -103,20 +141,29 @@ class NonlinearCall:
         H = np.zeros((self._form.size, self._n))  # which gives only the sensor's size
         return self._updates.measurement_update(self._state.time, y, H, R, d=0)
 
-    def _run_on_copy(self, update: Update, u: Any, **outputs: Array) -> StateArrays:
+    def _run_on_copy(
+        self, update: Update, u: Any, for_any_size: bool = False, **outputs: Array
+    ) -> StateArrays:
         if u is not None:
             floats, _ = read_input("u", u)
             self._u.flat[:] = floats
         state = copy_of(self._state.arrays)
-        status = self._bind_loop(update, state | outputs)()
+        status = self._bind_loop(update, state | outputs, for_any_size)()
         if status:
             raise self.error(status)
         return state
 
-    def _bind_loop(self, update: Update, arrays: dict[str, Array]) -> Call:
+    def _bind_loop(
+        self, update: Update, arrays: dict[str, Array], for_any_size: bool = False
+    ) -> Call:
+        phase = self.functions.phase()
+        if for_any_size or self._is_new_size:
+            # The stepper gives general code to a loop that stores its innovation.
+            phase, table = self.functions.phase_for_any_size()
+            arrays = arrays | table | self._outputs.arrays
         p = update.system.inputs["H"].shape[-2]
         # The compiled call's buffer for d or c holds u, which the loop must not add as an offset.
         no_offsets = {"d": np.zeros((1, 1, p)), "c": np.zeros((1, 1, self._n))}
         # The test for exact measurements needs an H, which a linearisation does not give.
         system = System(update.system.inputs | no_offsets | self._loop_arrays, exact=False)
-        return self._stepper.bind(Update(system, update.y), arrays, self._phase)
+        return self._stepper.bind(Update(system, update.y), arrays, phase)

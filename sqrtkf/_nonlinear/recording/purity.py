@@ -13,8 +13,6 @@ ABSENT = object()
 """The value of a name that is not there."""
 PURE_MODULES = (math, np, np.linalg)
 """Their functions depend on their arguments alone, but for those of `_OUTSIDE_WORLD`."""
-_SO3 = "sqrtkf._nonlinear.rotations"
-"""So do those of `sqrtkf.so3`. Their module goes by name, since it imports this package."""
 _OUTSIDE_WORLD = ("load", "save", "fromfile", "fromregex", "genfromtxt", "memmap", "datetime64")
 """How the names begin of NumPy's functions that reach files or the clock."""
 
@@ -47,7 +45,7 @@ def is_pure(value: Any) -> bool:
         return True
     if not isinstance(value, _FUNCTION_TYPES):
         return False
-    if type(value) is FunctionType and value.__globals__.get("__name__") == _SO3:
+    if isinstance(value, FunctionType) and value.__module__ == "sqrtkf.so3":
         return True
     name = getattr(value, "__name__", "")
     is_listed = any(vars(module).get(name) is value for module in PURE_MODULES)

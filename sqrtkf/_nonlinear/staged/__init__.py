@@ -5,6 +5,7 @@ phase.py        the measurement update and the time update
 linearised.py   f or h as the terms that those updates take
 unscented.py    the sigma points, and their moments
 function.py     the value and the Jacobian of f or h
+table.py        a program as data, for a sensor whose size varies
 doubts.py       tests of an exact Jacobian
 python_call.py  the call back to Python
 manifold.py     ⊞ and ⊟, for angles and rotations

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import Enum, IntEnum, auto
+from typing import TypeAlias
 
 from sqrtkf_kernels.programs import Program
 from sqrtkf_kernels.staging import Number
@@ -19,12 +20,18 @@ ARGUMENTS = Signature(
     method=WORKING,  # in the order of `Setting`
     input_root=WORKING,  # the lower factor of the noise in u
     joint_method=WORKING,  # "method" for sigma points of the states and that noise together
+    table=INTEGERS,  # this and the next are h's program, if it is interpreted
+    table_outputs=INTEGERS,
     about_mean=WORKING,  # for `About.GIVEN`
     about_root=WORKING,
     python=INTEGERS,  # the address of a function that fills "values" from "points"
     points=WORKING,
     values=WORKING,
 )
+
+
+Vocabulary: TypeAlias = tuple[tuple[str, int], ...]
+"""The operations that an interpreter knows, with their numbers of operands."""
 
 
 class FunctionFailure(IntEnum):
@@ -92,16 +99,16 @@ class FunctionCode:
     """f or h, with the `space` of its value."""
 
     program: Program | None
-    """None stands for a call to Python."""
+    """None stands for a table if there is a `vocabulary`, or else for a call to Python."""
     program_with_jacobian: Program | None
     """For the extended filter. It gives the value, and then the Jacobian by rows."""
-    size: int
     space: Space
     doubt: Doubt
     noisy_inputs: int
     """The size of a u that has noise. The programs then read it after the states, as more of x."""
     has_given_jacobian: bool
     """The user's own is by errors already, and not by rotation vectors."""
+    vocabulary: Vocabulary | None = None
 
 
 @dataclass(frozen=True)

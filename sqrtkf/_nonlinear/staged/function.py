@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from collections.abc import Callable
+from typing import Any, Literal
 
 from sqrtkf_kernels.programs import Program, run_program, zero_outputs
 from sqrtkf_kernels.staging import Condition, Matrix, Number, Record, Size, rarely, rolled, span
@@ -15,6 +16,7 @@ from .description import Doubt, FunctionCode, FunctionFailure, Setting, Space, s
 from .doubts import has_flat_output, has_infinite_derivative, is_contradicted
 from .manifold import by_errors, of_errors, within_half_turn
 from .python_call import PythonCall
+from .table import run_table
 
 
 class StagedFunction:
@@ -32,6 +34,7 @@ class StagedFunction:
         self.failure = FunctionFailure.BAD_F if role == "f" else FunctionFailure.BAD_H
         self._role = role
         self._code = code
+        self._is_in_python = code.program is None and code.vocabulary is None
         self._python = PythonCall(step, is_h=role == "h", failure=self.failure, width=self.width)
 
     def setting(self, name: Setting) -> Number:
@@ -72,13 +75,21 @@ class StagedFunction:
 
     def evaluate(self, points: Matrix, values: Matrix) -> None:
         """Fill each column of `values` with the value at that column of `points`."""
-        if self._code.program is None:
+        if self._is_in_python:
             self._python.evaluate(points, values)
             return
         with rolled():
             for j in span(0, points.columns):
-                for i, result in enumerate(self._run(self._code.program, points.column(j))):
-                    values[i, j] = result
+                self._fill_value(values.column(j), points.column(j))
+
+    def _fill_value(self, value: Matrix, x: Matrix) -> None:
+        if self._code.program is not None:
+            for i, result in enumerate(run_program(self._code.program, self._sources(x))):
+                value[i] = result
+            return
+        output = self._interpreted(x)
+        for row in span(0, self.size):
+            value[row] = output(row)
 
     def expansion(self, x: Matrix, state: State) -> Matrix:
         """[value, Jacobian] at x, where the Jacobian is of the value's error by the point's.
@@ -87,13 +98,12 @@ class StagedFunction:
         """
         x = self._point(within_half_turn(x, self.states.rotations))
         expansion = Matrix.new(self.size, self.width + 1)
-        program = self._code.program_with_jacobian
-        if program is None:
+        if self._is_in_python:
             self._python.linearise(
                 x, self._deviations(state), expansion, asks=True, has_exact=False
             )
             return expansion
-        self._fill_exactly(expansion, program, x)
+        self._fill_exactly(expansion, x)
         self._change_to_errors(expansion, x)
         if self._code.doubt is not Doubt.NONE:
             is_doubtful = self._is_doubtful(expansion, x, state)
@@ -102,10 +112,21 @@ class StagedFunction:
                 self._python.linearise(x, std, expansion, asks=is_doubtful, has_exact=True)
         return expansion
 
-    def _fill_exactly(self, expansion: Matrix, program: Program, x: Matrix) -> None:
+    def _fill_exactly(self, expansion: Matrix, x: Matrix) -> None:
         """The program gives the value, and then the Jacobian by rows."""
-        results = self._run(program, x)
-        rows = self._code.size
+        code = self._code
+        if code.program is not None and code.program_with_jacobian is not None:
+            _, value_outputs = code.program
+            self._fill_by_program(expansion, code.program_with_jacobian, len(value_outputs), x)
+            return
+        output = self._interpreted(x)
+        for i in span(0, self.size):
+            expansion[i, 0] = output(i)
+            for k in span(0, self.width):
+                expansion[i, 1 + k] = output(self.size + i * self.width + k)
+
+    def _fill_by_program(self, expansion: Matrix, program: Program, rows: int, x: Matrix) -> None:
+        results = run_program(program, self._sources(x))
         n = len(results) // rows - 1
         places = [(i, 0) for i in range(rows)]
         places += [(i, 1 + k) for i in range(rows) for k in range(n)]
@@ -137,11 +158,14 @@ class StagedFunction:
             is_doubtful |= has_flat_output(expansion)
         return is_doubtful
 
-    def _run(self, program: Program, x: Matrix) -> list[Number]:
+    def _interpreted(self, x: Matrix) -> Callable[[Size], Number]:
+        assert self._code.vocabulary is not None
+        return run_table(self.step.run, self._code.vocabulary, self._sources(x))
+
+    def _sources(self, x: Matrix) -> dict[str, Callable[[Any], Number]]:
         u = self._vector("u")
         constants = self._vector(f"{self._role}_constants")
-        sources = {"x": x.__getitem__, "u": u.__getitem__, "constant": constants.__getitem__}
-        return run_program(program, sources)
+        return {"x": x.__getitem__, "u": u.__getitem__, "constant": constants.__getitem__}
 
     def _vector(self, name: str) -> Record:
         """This step's row of an argument."""

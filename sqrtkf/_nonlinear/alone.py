@@ -1,0 +1,70 @@
+"""f or h alone, as a live filter is handed it in a call."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, NamedTuple
+
+from .._base.errors import ModelError
+from .._base.numbers import Array
+from .arguments import checked_space
+from .controls import ControlForm
+from .function_pair import FunctionPair
+from .method import Method
+from .model import NonlinearModel, function_of, is_own
+from .trials import Start
+
+
+class Use(NamedTuple):
+    """All that a call says about a function. Angles and rotations are None for the model's."""
+
+    role: Literal["f", "h"]
+    u_form: ControlForm | None
+    size: int | None
+    """That of y, which tells apart the forms of an h whose outputs come and go."""
+    angles: tuple[int, ...] | None
+    rotations: tuple[int, ...] | None
+
+
+def function_alone(
+    model: NonlinearModel, g: Any, use: Use, method: Method, start: Start, is_new: bool
+) -> FunctionPair:
+    """g as it is now. One that `is_new` to the filter is checked near the `start` as well.
+
+    Recording takes as long as a thousand steps, so the model keeps its own for its next filter.
+    """
+    kept = model.live_functions if is_own(model, use.role, g) else {}
+    functions = kept.get((use, method))
+    if functions is None or not all(h.program and h.snapshot.holds() for h in functions.present):
+        functions = kept[use, method] = _recorded(model, g, use, method, start, is_new)
+    return functions
+
+
+def _recorded(
+    model: NonlinearModel, g: Any, use: Use, method: Method, start: Start, is_new: bool
+) -> FunctionPair:
+    role, u_form, _, angles, rotations = use
+    input_root = _input_root(model, g, u_form) if role == "f" else None
+    function = function_of(model, role, g, start, needs_jacobian=method.sigma is None)
+    function.record(start.std() if is_new else None, [start.u], u_form, is_live=True)
+    if role == "h" and is_own(model, role, g):
+        angles = model.output_angles if angles is None else angles
+        rotations = model.output_rotations if rotations is None else rotations
+    return FunctionPair(
+        f=function if role == "f" else None,
+        h=function if role == "h" else None,
+        states=model.state_space,
+        outputs=checked_space("", angles, rotations, function.size),
+        method=method,
+        u_form=u_form,
+        input_root=input_root,
+    )
+
+
+def _input_root(model: NonlinearModel, f: Any, u_form: ControlForm | None) -> Array | None:
+    """The model's noise is in the u of any f, but another f than its own may take none."""
+    if u_form is None and not is_own(model, "f", f):
+        return None
+    root = model.input_root(u_form)
+    if root is not None and root.shape[:2] != (1, 1):
+        raise ModelError("a live filter needs one input_noise for all steps; got a stack")
+    return root
