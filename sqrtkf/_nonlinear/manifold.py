@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.numbers import Array
-from .rotations import compose
+from .rotations import compose, right_jacobian
 
 
 def plus(x: Array, delta: Array, rotations: Sequence[int]) -> Array:
@@ -27,6 +27,15 @@ def minus(a: Array, b: Array, rotations: Sequence[int]) -> Array:
     for rows in slices_of(rotations):
         result[..., rows] = compose(-b[..., rows], a[..., rows])
     return result
+
+
+def seen_from(x: Array, mean: Array, root: Array, rotations: Sequence[int]) -> Array:
+    """A factor of the errors from `mean`, as one of the errors from x, to first order at x."""
+    away = minus(x, mean, rotations)
+    moved = np.broadcast_to(root, away.shape + root.shape[-1:]).copy()
+    for rows in slices_of(rotations):
+        moved[..., rows, :] = right_jacobian(away[..., rows]) @ moved[..., rows, :]
+    return moved
 
 
 def slices_of(rotations: Sequence[int]) -> list[slice]:

@@ -62,6 +62,15 @@ def from_quaternion(q: Any) -> Array:
     return _apply(_from_quaternion, (3,), q=(q, 4))
 
 
+def right_jacobian(r: Array) -> Array:
+    """J, where Exp(r + dr) = Exp(r) Exp(J dr). It is not public."""
+    return _apply(_right_jacobian, (3, 3), r=(r, 3))
+
+
+def _right_jacobian(on: Arithmetic, r: Numbers) -> Numbers:
+    return [entry for row in quaternions.right_jacobian(on, r) for entry in row]
+
+
 def _compose(on: Arithmetic, a: Numbers, b: Numbers) -> Numbers:
     return log(on, product(exp(on, a), exp(on, b)))
 

@@ -25,7 +25,7 @@ from .callback import CallsFunctions
 from .controls import Controls
 from .function_pair import FunctionPair
 from .input_noise import check_extent
-from .manifold import plus
+from .manifold import plus, seen_from
 from .method import Method
 from .model import NonlinearModel, prior_moments
 from .options import common_options, nonlinear_options
@@ -138,7 +138,14 @@ class NonlinearRunner(Runner):
             root = np.ascontiguousarray(lower_factor(root, weights))
             runner = copy(self)
             runner._use_phase(phase, {"about_mean": mean, "about_root": root})  # noqa: SLF001
+            if self._functions.states.rotations and self.plan.steps:
+                runner.prior = self._prior_seen_from(mean[:, :1])
         return runner
+
+    def _prior_seen_from(self, x: Array) -> Prior:
+        """A pass takes the prior's covariance to be that of the errors from its first estimate."""
+        root = seen_from(x, self.prior.mean, self.prior.root, self._functions.states.rotations)
+        return self.prior._replace(root=np.ascontiguousarray(lower_factor(root)))
 
     def observed(self, mean: Array, root: Array) -> tuple[Array, Array]:
         """The mean and factor of y, for states of shape (series, steps, ...).

@@ -2,6 +2,7 @@
 
 description.py  what the loop is compiled for, and its arguments
 phase.py        the measurement update and the time update
+error_state.py  the state's rotations in a measurement update
 linearised.py   f or h as the terms that those updates take
 unscented.py    the sigma points, and their moments
 function.py     the value and the Jacobian of f or h

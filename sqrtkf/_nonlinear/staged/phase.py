@@ -4,14 +4,11 @@ With the value, A and B of a `Linearised` function, those updates run on
 
     measurement     H Ph = A     innovation = y - value     R + B B'
     time            F Ph = A     next mean = value          G Q G' + B B'
-
-A rotation takes part as its error from the estimate that is linearised about. A covariance is not
-changed when that error is added in, as is usual in an error-state filter.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import cast
 
@@ -31,9 +28,10 @@ from ..._loop.variant import Role
 from ...arrays._algebra import Term
 from ...arrays._rows import LATENT
 from .description import ARGUMENTS, About, FunctionFailure, Linearisation, Setting, setting
+from .error_state import ErrorState
 from .function import StagedFunction
 from .linearised import Linearised, linearised
-from .manifold import from_errors, to_errors, without_rotations, wrap
+from .manifold import from_errors, to_errors, wrap
 
 
 @dataclass(frozen=True)
@@ -101,12 +99,15 @@ def _measurement_update(
     needs_lower = how.has_sigma_points or how.f is None
 
     for _ in span(0, rounds):
-        linear = linearised(h, prior, about, how)
+        errors = ErrorState(step, how, prior, about)
+        linear = linearised(h, errors.prior_seen_from_about(), about, how)
         _compare_with_y(linear, inputs, h)
         _require_finite(linear, h, how)
-        own = _measurement_terms(terms, linear, _as_errors(prior, about, how.states.rotations))
-        update = StageUpdate(own, step.variant.builder.stages[0], lower=needs_lower)
-        _restore_rotations(update, about, how)
+        own = _measurement_terms(terms, linear, errors.prior())
+        update = StageUpdate(
+            own, step.variant.builder.stages[0], lower=needs_lower and not errors.resets
+        )
+        errors.inject(update)
         if iterates:
             about.mean.assign(update.result.mean)
             about.root.assign(update.result.root)
@@ -116,35 +117,6 @@ def _measurement_update(
     if step.variant.records and step.variant.role is not Role.SMOOTH:
         update.store_outputs()
     return update
-
-
-def _as_errors(prior: State, about: State, rotations: tuple[int, ...]) -> State:
-    """The prior, with each rotation as its error from that of `about`."""
-    if about is prior or not rotations:
-        return replace(prior, mean=without_rotations(prior.mean, rotations))
-    mean = prior.mean.copy()
-    to_errors(mean, about.mean, rotations)
-    return replace(prior, mean=mean)
-
-
-def _restore_rotations(update: StageUpdate, about: State, how: Linearisation) -> None:
-    """Turn the errors in the filtered mean into rotations again.
-
-    The smoother adds to the "predicted_mean" of its tape. For a rotation, that is the prediction's
-    error from the best estimate so far, which the tape has as "filtered_mean".
-    """
-    step = update.step
-    filtered = update.result.mean
-    if step.variant.role is not Role.SMOOTH or not how.states.rotations:
-        from_errors(filtered, about.mean, how.states.rotations)
-        return
-    predicted = update.prior.mean.copy()
-    if how.about is not About.GIVEN:
-        for i in how.states.rotation_rows:
-            predicted[i] -= filtered[i]
-    from_errors(filtered, about.mean, how.states.rotations)
-    step.output("predicted_mean", predicted)
-    step.output("filtered_mean", about.mean if how.about is About.GIVEN else filtered)
 
 
 def _changeable_copy(state: State) -> State:

@@ -95,7 +95,9 @@ def right_jacobian(on: Arithmetic, r: Numbers) -> list[Numbers]:
     """The rows of J, where Exp(r + dr) = Exp(r) Exp(J dr)."""
     square = dot(r, r)
     sine, cosine = _half_angle(on, square)
-    second = (1.0 - sine * cosine * 2.0) / square  # (θ - sin θ) / θ³
+    second = (1.0 - sine * cosine * 2.0) / on.if_less(
+        square, _SMALL, 1.0, square
+    )  # (θ - sin θ) / θ³
     series = 1 / 6 - square * (1 / 120)
     return _polynomial(r, sine * sine * -2.0, on.if_less(square, _SMALL, series, second))
 
@@ -104,7 +106,8 @@ def inverse_right_jacobian(on: Arithmetic, r: Numbers) -> list[Numbers]:
     """The rows of J⁻¹, which is infinite at a whole turn."""
     square = dot(r, r)
     sine, cosine = _half_angle(on, square)
-    second = (1.0 - cosine / (sine * 2.0)) / square  # 1 / θ² - cot(θ/2) / 2θ
+    # 1 / θ² - cot(θ/2) / 2θ
+    second = (1.0 - cosine / (sine * 2.0)) / on.if_less(square, _SMALL, 1.0, square)
     series = 1 / 12 + square * (1 / 720)
     return _polynomial(r, 0.5, on.if_less(square, _SMALL, series, second))
 

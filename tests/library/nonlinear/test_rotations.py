@@ -1,10 +1,13 @@
 """Rotations in the states and outputs, and noisy inputs, against a plain error-state filter."""
 
 import pickle
+import runpy
+import sys
 
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
+from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 import sqrtkf
@@ -185,15 +188,21 @@ def test_a_given_jacobian_is_by_errors(f):
     assert_estimates(out.filtered, by_hand("ekf")[0])
 
 
-def test_an_iterated_update_finds_a_distant_attitude():
-    truth = plus(MODEL.x0, [0, 0.6, -0.5, 0.4])
-    model = MODEL.replace(P0=[1e-2, 1, 1, 1], R=[1e-8, 1e-6, 1e-6, 1e-6])
-    once, again = (
-        sqrtkf.filter(model, [look(truth)], inputs=U[:1], method="ekf", iterations=k, **GENERAL)
-        for k in (1, 6)
-    )
-    assert abs(minus(once.filtered.mean, truth)).max() > 0.01
-    assert abs(minus(again.filtered.mean, truth)).max() < 1e-5
+def test_iterating_finds_the_mode_far_from_the_prior():
+    std = np.array([0.1, 0.05, 0.2, 1])
+    model = MODEL.replace(P0=std**2, R=[1e-4, 0.01, 0.01, 0.01])
+    y = look(plus(MODEL.x0, [0, 0.1, -0.2, 1.2]))
+
+    def residuals(x):
+        return np.r_[minus(x, MODEL.x0) / std, minus(y, look_by_scipy(x)) / [0.01, 0.1, 0.1, 0.1]]
+
+    found = least_squares(residuals, np.r_[0, y[1:]], xtol=1e-14, ftol=1e-14).x
+    J = [residuals(plus(found, d)) - residuals(plus(found, -d)) for d in 1e-5 * np.eye(4)]
+    cov = np.linalg.inv(np.inner(J, J) / 4e-10)
+    out = sqrtkf.smooth(model, [y], inputs=U[:1], method="ekf", iterations=12, **GENERAL)
+    for estimate in (out.filtered[0], out.smoothed[0]):
+        np.testing.assert_allclose(minus(estimate.mean, found), 0, atol=1e-7)
+        np.testing.assert_allclose(estimate.std, np.sqrt(np.diag(cov)), rtol=0.02)
 
 
 def mean_squared_error(errors, cov):
@@ -323,3 +332,12 @@ def test_bad_calls():
     np.testing.assert_array_equal(online.state.mean, MODEL.x0)
     with pytest.raises(ModelError, match="one input_noise for all steps"):
         OnlineFilter(MODEL.replace(input_noise=[NOISE, NOISE])).predict(u=U[0])
+
+
+@pytest.mark.slow
+def test_the_example(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["imu_gps", str(tmp_path / "imu_gps.png")])
+    names = runpy.run_path(str(ROOT / "examples/imu_gps.py"))
+    assert (abs(names["errors"]) < 4 * names["deviations"]).all()
+    assert np.degrees(names["deviations"][-1]).max() < 0.5
+    assert (tmp_path / "imu_gps.png").stat().st_size > 10_000
