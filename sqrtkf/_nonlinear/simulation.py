@@ -41,9 +41,7 @@ def simulate_nonlinear(
     count = len(x) if is_batch else 1
     if controls:
         controls.check_length(count, steps)
-    if model.state_rotations:
-        x0 = model.x0[..., None, :]
-        x[..., :1, :] = plus(x0, x[..., :1, :] - x0, model.state_rotations)
+    _turn_first_states(model, x)
 
     transition = _Term(f, model.state_rotations, _with_noise(controls, input_root, count, rng))
     measurement = _Term(h, model.output_space(h.size).rotations, controls)
@@ -53,6 +51,13 @@ def simulate_nonlinear(
     else:
         _add_functions(transition, measurement, x, y, series=None)
     return x, y
+
+
+def _turn_first_states(model: NonlinearModel, x: Array) -> None:
+    """The linear part has drawn x0 + δ, and a rotation needs x0 ⊞ δ."""
+    if model.state_rotations:
+        x0 = model.x0[..., None, :]
+        x[..., :1, :] = plus(x0, x[..., :1, :] - x0, model.state_rotations)
 
 
 def _with_noise(

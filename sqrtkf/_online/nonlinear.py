@@ -213,13 +213,8 @@ class NonlinearFilter(OnlineFilter):
         (function,) = functions.present
         u_width = None if use.u_form is None else use.u_form.width
         is_new_size = use.role == "h" and self._is_new_size(g, function.size)
-        form = (
-            functions.linearisation(),
-            u_width,
-            function.constants.shape,
-            function.size,
-            is_new_size,
-        )
+        sizes = u_width, function.constants.size, function.size
+        form = functions.linearisation(), sizes, is_new_size
         call = self._nonlinear_calls.get(form)
         if call is None:
             call = self._nonlinear_calls[form] = self._new_call(g, functions, is_new_size)

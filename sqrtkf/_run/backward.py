@@ -45,10 +45,7 @@ def smoothed(
         posterior = backward_start(final, runner.d)
         for segment, arrays in tape.backwards(window.start):
             arrays |= segment.within(written, window)
-            taken = {name: a for name, a in arrays.items() if name not in runner.more_on_tape}
-            _smooth_segment(runner, segment, taken, posterior, workers)
-            if "smoothed_mean" in arrays:
-                runner.finish_states(arrays["smoothed_mean"], arrays)
+            _smooth_segment(runner, segment, arrays, posterior, workers)
 
     unseen = undetermined(runner, final)
     if unseen is not None:
@@ -133,9 +130,10 @@ def _smooth_segment(
     size = runner.model.n + runner.d if segment.diffuse else runner.model.n
     corners = {name: _corner(values, size) for name, values in posterior.items()}
     contiguous = copy_of(corners)
+    taken = {name: values for name, values in arrays.items() if name not in runner.more_on_tape}
 
     def work(members: Array) -> None:
-        given = {**arrays, **contiguous, "members": members[:, None]}
+        given = {**taken, **contiguous, "members": members[:, None]}
         runner.launcher.backward(code, given, segment.start)
 
     workers.run(work, segment.members, segment.steps, code.lanes, runner.engine.step_seconds)
@@ -145,6 +143,8 @@ def _smooth_segment(
             first = np.argwhere(~np.isfinite(values))[0][0]
             where = segment.start, int(segment.members[first]) if runner.plan.batched else None
             raise NumericalError(f"the smoothed estimate overflows{place(*where)}", *where)
+    if "smoothed_mean" in arrays:
+        runner.finish_states(arrays["smoothed_mean"], arrays)
 
 
 def _corner(stack: Array, size: int) -> Array:

@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 
 import sqrtkf
 from sqrtkf import ModelError, NonlinearModel, OnlineFilter, so3
+from sqrtkf._nonlinear.runner import NonlinearRunner
 from support import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::sqrtkf.SpeedWarning")
@@ -137,15 +138,16 @@ def test_the_data_pass_through_a_half_turn():
 @pytest.mark.parametrize("model", [MODEL, IN_PYTHON])
 def test_agrees_with_an_error_state_filter(model, method):
     filtered, smoothed, loglik = by_hand(method)
-    out = sqrtkf.smooth(model, Y, inputs=U, method=method, **GENERAL)
+    rotator = "auto" if method == "ekf" else "ud"
+    out = sqrtkf.smooth(model, Y, inputs=U, method=method, rotator=rotator, **GENERAL)
     assert_estimates(out.filtered, filtered)
     assert_estimates(out.smoothed, smoothed)
     assert out.loglik == pytest.approx(loglik, abs=1e-6)
 
 
 def test_specialised_code_on_a_weighted_rotator():
-    out = sqrtkf.filter(MODEL, Y, inputs=U, method="ukf", rotator="sqrt_free")
-    assert_estimates(out.filtered, by_hand("ukf")[0])
+    out = sqrtkf.filter(MODEL, Y, inputs=U, method="ekf", rotator="sqrt_free")
+    assert_estimates(out.filtered, by_hand("ekf")[0])
 
 
 @pytest.mark.parametrize("method", ["ekf", "ukf"])
@@ -159,6 +161,12 @@ def test_forecast(method):
     ahead = sqrtkf.forecast(MODEL, start, len(U), inputs=U, method=method, **GENERAL)
     assert_estimates(ahead.states, states)
     assert_estimates(ahead.observations, outputs)
+
+
+def test_only_scipys_functions_go_through_python():
+    for g, is_recorded in ((MODEL, True), (IN_PYTHON, False)):
+        runner = NonlinearRunner(g, Y, {"inputs": U, "method": "ekf"})
+        assert runner._functions.needs_python != is_recorded
 
 
 def test_a_prior_of_a_whole_turn_is_no_turn():
