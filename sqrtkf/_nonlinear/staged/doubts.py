@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from sqrtkf_kernels.staging import Cell, Condition, Matrix, as_real, select, span, target
+from sqrtkf_kernels.staging import Cell, Condition, Matrix, as_real, select, span, strips, target
 
 from ..._loop.triangles import zero_if_finite
 from .description import Space
@@ -25,12 +25,15 @@ _ROUNDING = 16
 
 def has_infinite_derivative(expansion: Matrix) -> Condition:
     """Whether a derivative is infinite or NaN, in a row whose value is finite."""
+    probes = Matrix.new(expansion.rows)
+    for rows in strips(0, expansion.rows):
+        probe = Cell(rows.zero())
+        for j in span(1, expansion.columns):
+            probe.value += zero_if_finite(expansion[rows, j])
+        probes[rows] = probe.value
     found = Cell(0.0)
     for i in span(0, expansion.rows):
-        probe = Cell(0.0)
-        for j in span(1, expansion.columns):
-            probe.value += zero_if_finite(expansion[i, j])
-        found.value += select(expansion[i, 0].is_finite(), probe.value, 0.0)
+        found.value += select(expansion[i, 0].is_finite(), probes[i], 0.0)
     return found.value.is_nan()
 
 
@@ -84,10 +87,10 @@ def _misses_change(
     jacobian: Matrix, gap: Matrix, change: Matrix, x: Matrix, value: Matrix
 ) -> Condition:
     """Whether the Jacobian fails to predict the `change` between two points a `gap` apart."""
-    misses = Cell(0.0)
-    for i in span(0, jacobian.rows):
+    excess = Matrix.new(jacobian.rows)
+    for i in strips(0, jacobian.rows, 1):
         error = Cell(change[i])
-        extent = Cell(0.0)  # of the change, were none of its terms to cancel
+        extent = Cell(i.zero())  # of the change, were none of its terms to cancel
         terms = Cell(value[i].abs1())  # of the value, whose rounding the change carries
         for k in span(0, x.rows):
             expected = jacobian[i, k] * gap[k]
@@ -95,5 +98,8 @@ def _misses_change(
             extent.value += expected.abs1()
             terms.value += (jacobian[i, k] * x[k]).abs1()
         allowed = extent.value * _AGREEMENT + terms.value * (_ROUNDING * target().eps)
-        misses.value += select(error.value.abs1() > allowed, 1.0, 0.0)
+        excess[i] = error.value.abs1() - allowed
+    misses = Cell(0.0)
+    for row in span(0, jacobian.rows):
+        misses.value += select(excess[row] > 0.0, 1.0, 0.0)
     return misses.value > 0.0

@@ -193,8 +193,10 @@ def _require_finite(linear: Linearised, g: StagedFunction, how: Linearisation) -
     probe = Cell(0.0)
     for M in suspects:
         for j in span(0, M.columns):
+            of_column = Cell(0.0)  # one long sum would wait for each of its terms
             for i in span(0, M.rows):
-                probe.value += zero_if_finite(M[i, j])
+                of_column.value += zero_if_finite(M[i, j])
+            probe.value += of_column.value
     g.step.require(probe.value == 0.0, g.failure)
 
 

@@ -196,6 +196,17 @@ def test_a_given_jacobian_is_by_errors(f):
     assert_estimates(out.filtered, by_hand("ekf")[0])
 
 
+def test_differences_mend_an_infinite_slope():
+    def with_kink(x, u):
+        """At the prior, the slope of the norm is 0 / 0, and that of the product is zero."""
+        return spin(x, u) + np.array([1, 0, 0, 0]) * np.linalg.norm(x[:1]) ** 3
+
+    start = sqrtkf.Gaussian(MODEL.x0, np.sqrt(P0))
+    model = MODEL.replace(f=with_kink)
+    ahead = sqrtkf.forecast(model, start, 2, inputs=U[:2], method="ekf", **GENERAL)
+    assert_estimates(ahead.states[1:], [predicted(MODEL.x0, P0, U[0], "ekf")[:2]])
+
+
 def test_iterating_finds_the_mode_far_from_the_prior():
     std = np.array([0.1, 0.05, 0.2, 1])
     model = MODEL.replace(P0=std**2, R=[1e-4, 0.01, 0.01, 0.01])
