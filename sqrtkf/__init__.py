@@ -35,7 +35,7 @@ from ._model.model import Model
 from ._run.algorithms import ALGORITHMS
 
 if _typing.TYPE_CHECKING:
-    from . import models
+    from . import models, so3
     from ._calls.gradient import Gradient, gradient
     from ._calls.inspect import Blocks, StageArrays, StepArrays, inspect_step
     from ._continuous.model import ContinuousModel
@@ -63,7 +63,7 @@ __all__ = [
     "SmoothResult", "SpeedWarning", "StageArrays", "StepArrays", "Switching", "SwitchingFilter",
     "SwitchingResult", "TooLargeError", "Unscented", "arrays", "backtest", "discretize", "em",
     "filter", "fit", "forecast", "gradient", "inspect_step", "loglik", "models", "register_rotator",
-    "sample", "simulate", "smooth", "triangularize", "triangularize_weighted",
+    "sample", "simulate", "smooth", "so3", "triangularize", "triangularize_weighted",
 ]  # fmt: skip
 
 _ON_FIRST_USE = {
@@ -86,13 +86,13 @@ _ON_FIRST_USE = {
     "_online.switching.model": ("Switching",),
     "_online.switching.result": ("SwitchingResult",),
 }
-"""These and `models` are imported when they are asked for, which spares short programs the wait."""
+"""These, `models` and `so3` are imported when they are asked for, to spare short programs."""
 
 if not _typing.TYPE_CHECKING:  # a type checker would then accept any name
 
     def __getattr__(name: str) -> _typing.Any:
-        if name == "models":
-            return _late_import("models")
+        if name in ("models", "so3"):
+            return _late_import(name)
         for module, names in _ON_FIRST_USE.items():
             if name in names:
                 globals()[name] = member = getattr(_late_import(module), name)

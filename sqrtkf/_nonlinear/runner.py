@@ -21,10 +21,11 @@ from .._run.launcher import Launcher
 from .._run.runner import Runner
 from .._run.state import StateArrays
 from .._run.system import Prior
-from .arguments import checked_angles
 from .callback import CallsFunctions
 from .controls import Controls
 from .function_pair import FunctionPair
+from .input_noise import check_extent
+from .manifold import plus, seen_from
 from .method import Method
 from .model import NonlinearModel, prior_moments
 from .options import common_options, nonlinear_options
@@ -46,7 +47,8 @@ class NonlinearRunner(Runner):
         self, model: NonlinearModel, y: Any, given: Mapping[str, Any], prior: Prior | None = None
     ) -> None:
         method = Method.read(given)
-        inputs = None if given.get("inputs") is None else Controls.read(given["inputs"])
+        inputs = model.read_inputs(given.get("inputs"))
+        input_root = model.input_root(inputs.form if inputs else None)
         f, h = _recorded_functions(model, prior, method, inputs)
 
         data = _read_data(y, p=h.size)
@@ -59,11 +61,16 @@ class NonlinearRunner(Runner):
         self._functions = FunctionPair(
             f=f,
             h=h,
-            state_angles=model.state_angles,
-            output_angles=checked_angles("output_angles", model.output_angles, h.size),
+            states=model.state_space,
+            outputs=model.output_space(h.size),
             method=method,
             u_form=inputs.form if inputs else None,
+            input_root=input_root,
         )
+        if input_root is not None:
+            check_extent(input_root, self.plan.count, self.plan.steps)
+        if model.state_rotations:
+            self.more_on_tape = ("filtered_mean",)
         self._more_options: dict[str, Any] = {
             "method": method.sigma or "ekf",
             "iterations": method.iterations,
@@ -105,6 +112,13 @@ class NonlinearRunner(Runner):
                     'computed; read the fields before changing it, or give keep="all"'
                 )
 
+    def finish_states(self, states: Array, tape: Mapping[str, Array]) -> None:
+        """The backward pass gives a rotation as its error from the one that the tape has."""
+        space = self._functions.states
+        if space.rotations:
+            rows = list(space.rotation_rows)
+            states[..., rows] = plus(tape["filtered_mean"], states, space.rotations)[..., rows]
+
     def in_extended_precision(self) -> Runner:
         raise ModelError("digits() needs extended precision, which is for linear models")
 
@@ -124,7 +138,14 @@ class NonlinearRunner(Runner):
             root = np.ascontiguousarray(lower_factor(root, weights))
             runner = copy(self)
             runner._use_phase(phase, {"about_mean": mean, "about_root": root})  # noqa: SLF001
+            if self._functions.states.rotations and self.plan.steps:
+                runner.prior = self._prior_seen_from(mean[:, :1])
         return runner
+
+    def _prior_seen_from(self, x: Array) -> Prior:
+        """A pass takes the prior's covariance to be that of the errors from its first estimate."""
+        root = seen_from(x, self.prior.mean, self.prior.root, self._functions.states.rotations)
+        return self.prior._replace(root=np.ascontiguousarray(lower_factor(root)))
 
     def observed(self, mean: Array, root: Array) -> tuple[Array, Array]:
         """The mean and factor of y, for states of shape (series, steps, ...).

@@ -66,7 +66,7 @@ def _allocate(
     runner: Runner, names: Collection[str], steps: int, beside_tape: bool
 ) -> dict[str, Array]:
     plan = runner.plan
-    taped = with_low_names(TAPE, plan.extended) if beside_tape else []
+    taped = with_low_names(TAPE + runner.more_on_tape, plan.extended) if beside_tape else []
     check_room(plan, [*names, *taped], steps, runner.d)
     shapes = output_shapes(plan, runner.d)
     return {name: shapes.allocate(name, plan.count, steps) for name in names}
@@ -100,7 +100,7 @@ def _record(
     plan = runner.plan
     shapes = output_shapes(plan, runner.d if segment.diffuse else 0)
     outputs = {name: segment.of(whole) for name, whole in room.items()}
-    for name in with_low_names(TAPE, plan.extended):
+    for name in with_low_names(TAPE + runner.more_on_tape, plan.extended):
         if name not in room:
             outputs[name] = shapes.allocate(name, plan.count, segment.steps)
     runner.advance(segment, state, outputs, workers, Role.SMOOTH)
@@ -130,9 +130,10 @@ def _smooth_segment(
     size = runner.model.n + runner.d if segment.diffuse else runner.model.n
     corners = {name: _corner(values, size) for name, values in posterior.items()}
     contiguous = copy_of(corners)
+    taken = {name: values for name, values in arrays.items() if name not in runner.more_on_tape}
 
     def work(members: Array) -> None:
-        given = {**arrays, **contiguous, "members": members[:, None]}
+        given = {**taken, **contiguous, "members": members[:, None]}
         runner.launcher.backward(code, given, segment.start)
 
     workers.run(work, segment.members, segment.steps, code.lanes, runner.engine.step_seconds)
@@ -142,6 +143,8 @@ def _smooth_segment(
             first = np.argwhere(~np.isfinite(values))[0][0]
             where = segment.start, int(segment.members[first]) if runner.plan.batched else None
             raise NumericalError(f"the smoothed estimate overflows{place(*where)}", *where)
+    if "smoothed_mean" in arrays:
+        runner.finish_states(arrays["smoothed_mean"], arrays)
 
 
 def _corner(stack: Array, size: int) -> Array:

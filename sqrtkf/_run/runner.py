@@ -36,6 +36,9 @@ _FILTER = Role.FILTER
 class Runner:
     """Its passes are in forward.py and backward.py. A `prior` takes the place of the model's."""
 
+    more_on_tape: tuple[str, ...] = ()
+    """Outputs of the smoother's forward pass that `finish_states` needs."""
+
     def __init__(
         self,
         model: Model,
@@ -125,6 +128,9 @@ class Runner:
     def new_state(self) -> StateArrays:
         plan = self.plan
         return initial_state(self.prior, plan.count, plan.traits.has_information, plan.extended)
+
+    def finish_states(self, states: Array, tape: Arrays) -> None:
+        """For states that do not simply add: mend a segment's smoothed or drawn ones, in place."""
 
     def is_sized(self, role: Role, records: bool) -> bool:
         """Settled once, so that a second pass repeats the first to the last bit."""

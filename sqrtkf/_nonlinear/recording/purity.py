@@ -53,6 +53,8 @@ def is_pure(value: Any) -> bool:
         return _is_plain_enum(kind)
     if not isinstance(value, _FUNCTION_TYPES):
         return False
+    if isinstance(value, FunctionType) and value.__module__ == "sqrtkf.so3":
+        return True
     name = getattr(value, "__name__", "")
     is_listed = any(vars(module).get(name) is value for module in PURE_MODULES)
     return is_listed and not name.startswith(_OUTSIDE_WORLD)

@@ -2,12 +2,15 @@
 
 description.py  what the loop is compiled for, and its arguments
 phase.py        the measurement update and the time update
+error_state.py  the state's rotations in a measurement update
 linearised.py   f or h as the terms that those updates take
 unscented.py    the sigma points, and their moments
 function.py     the value and the Jacobian of f or h
+table.py        a program as data, for a sensor whose size varies
 doubts.py       tests of an exact Jacobian
 python_call.py  the call back to Python
-angles.py       differences of angles
+manifold.py     ⊞ and ⊟, for angles and rotations
+quaternions.py  the formulas of rotations, which `so3` shares
 irregular.py    weights for a direction that is not special
 """
 

@@ -26,10 +26,11 @@ from ..._loop.triangles import zero_if_finite
 from ..._loop.variant import Role
 from ...arrays._algebra import Term
 from ...arrays._rows import LATENT
-from .angles import wrap
-from .description import ARGUMENTS, About, Linearisation, Setting, setting
+from .description import ARGUMENTS, About, FunctionFailure, Linearisation, Setting, setting
+from .error_state import ErrorState
 from .function import StagedFunction
 from .linearised import Linearised, linearised
+from .manifold import from_errors, to_errors, wrap
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ def _measurement_update(
     step = terms.step
     prior = terms.state
     assert how.h is not None
-    h = StagedFunction(step, "h", how.h, step.run.p)
+    h = StagedFunction(step, "h", how.h, step.run.p, how.states)
     iterates = how.about is About.ITERATE
     rounds: Size = 1
     if iterates:
@@ -89,12 +90,15 @@ def _measurement_update(
     needs_lower = how.has_sigma_points or how.f is None
 
     for _ in span(0, rounds):
-        linear = linearised(h, prior, about, how)
+        errors = ErrorState(step, how, prior, about)
+        linear = linearised(h, errors.prior_seen_from_about(), about, how)
         _compare_with_y(linear, inputs, h)
-        _require_finite(linear, h)
+        _require_finite(linear, h, how)
+        own = _measurement_terms(terms, linear, errors.prior())
         update = StageUpdate(
-            _measurement_terms(terms, linear), step.variant.builder.stages[0], lower=needs_lower
+            own, step.variant.builder.stages[0], lower=needs_lower and not errors.resets
         )
+        errors.inject(update)
         if iterates:
             about.mean.assign(update.result.mean)
             about.root.assign(update.result.root)
@@ -113,19 +117,31 @@ def _changeable_copy(state: State) -> State:
 
 def _compare_with_y(linear: Linearised, inputs: Inputs, h: StagedFunction) -> None:
     """Turn h's value into the innovation, in place, and clear the rows of missing outputs."""
-    matrices = [M for M in linear if M is not None]
+    y = inputs.y.matrix
+    if h.space.rotations:
+        _require_whole_rotations(inputs, h)
+        y = y.copy()
+        to_errors(y, linear.origin, h.space.rotations)
+    matrices = [M for M in (linear.value, linear.A, linear.B) if M is not None]
     for k in span(0, h.size):
-        linear.value[k] = inputs.y.matrix[k] - linear.value[k]
+        linear.value[k] = y[k] - linear.value[k]
         for M in matrices:
             for j in span(0, M.columns):
                 M[k, j] = select(inputs.is_observed(k), M[k, j], 0.0)
-    wrap(linear.value, h.angles)
+    wrap(linear.value, h.space.angles)
 
 
-def _measurement_terms(terms: Terms, linear: Linearised) -> Terms:
+def _require_whole_rotations(inputs: Inputs, h: StagedFunction) -> None:
+    """Part of a rotation vector says nothing about any part of its error."""
+    for first in h.space.rotations:
+        a, b, c = (select(inputs.is_observed(first + k), 1.0, 0.0) for k in range(3))
+        h.step.require((a == b) & (b == c), FunctionFailure.PART_OF_ROTATION)
+
+
+def _measurement_terms(terms: Terms, linear: Linearised, prior: State) -> Terms:
     """For a `linear` h whose value is the innovation by now."""
     step = terms.step
-    own = terms.for_stage("measurement", terms.state)
+    own = terms.for_stage("measurement", prior)
     own.H = _known_by_product(step.term(linear.A))
     own.y = step.term(linear.value)
     own.Rh, own.R_weights = _with_more_noise(step, own.Rh, own.R_weights, linear.B)
@@ -135,9 +151,10 @@ def _measurement_terms(terms: Terms, linear: Linearised) -> Terms:
 def _time_update(how: Linearisation, terms: Terms, filtered: State, about: State) -> StageUpdate:
     step = terms.step
     assert how.f is not None
-    f = StagedFunction(step, "f", how.f, step.run.n)
+    f = StagedFunction(step, "f", how.f, step.run.n, how.states)
     linear = linearised(f, filtered, about, how)
-    _require_finite(linear, f)
+    from_errors(linear.value, linear.origin, how.states.rotations)
+    _require_finite(linear, f, how)
 
     own = terms.for_stage("time", filtered)
     own.F = _known_by_product(step.term(linear.A))
@@ -159,15 +176,18 @@ def _known_by_product(product: Term) -> Term:
     return cast(Term, _KnownByProduct(product))
 
 
-def _require_finite(linear: Linearised, g: StagedFunction) -> None:
-    # A sigma point that is not finite shows in the value, but a derivative shows only in A.
-    has_sigma_points = linear.B is not None
-    suspects = [linear.value] if has_sigma_points else [linear.value, linear.A]
+def _require_finite(linear: Linearised, g: StagedFunction, how: Linearisation) -> None:
+    # A sigma point that is not finite shows in the value, but a derivative shows only in A or B.
+    suspects = [linear.value]
+    if not how.has_sigma_points:
+        suspects += [M for M in (linear.A, linear.B) if M is not None]
     probe = Cell(0.0)
     for M in suspects:
         for j in span(0, M.columns):
+            of_column = Cell(0.0)  # one long sum would wait for each of its terms
             for i in span(0, M.rows):
-                probe.value += zero_if_finite(M[i, j])
+                of_column.value += zero_if_finite(M[i, j])
+            probe.value += of_column.value
     g.step.require(probe.value == 0.0, g.failure)
 
 
