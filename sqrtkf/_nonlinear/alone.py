@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Hashable
+from types import MethodType
 from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from .._base.errors import ModelError
 from .._base.numbers import Array
@@ -12,8 +15,11 @@ from .controls import ControlForm
 from .function_pair import FunctionPair
 from .method import Method
 from .model import NonlinearModel, function_of, is_own
+from .recording.live import RESTLESS, Streaks
 from .trials import Start
-from .user_function import UserFunction
+
+MOST_RECORDINGS = 64
+"""A loop that makes a new function for each call must not fill the memory with them."""
 
 
 class Use(NamedTuple):
@@ -21,10 +27,20 @@ class Use(NamedTuple):
 
     role: Literal["f", "h"]
     u_form: ControlForm | None
-    size: int | None
+    size: int | None = None
     """That of y, which tells apart the forms of an h whose outputs come and go."""
-    angles: tuple[int, ...] | None
-    rotations: tuple[int, ...] | None
+    angles: tuple[int, ...] | None = None
+    rotations: tuple[int, ...] | None = None
+
+
+def identity_of(g: Any) -> Hashable:
+    """A bound method is a new object each time that it is read."""
+    return g if type(g) is MethodType else id(g)
+
+
+def indices_of(given: Any) -> tuple[int, ...] | None:
+    """A call's angles or rotations."""
+    return None if given is None else tuple(np.ravel(given).tolist())
 
 
 def function_alone(
@@ -33,16 +49,16 @@ def function_alone(
     use: Use,
     method: Method,
     start: Start,
-    record: Callable[[UserFunction], None],
+    streaks: Streaks | None,
 ) -> FunctionPair:
-    """g as it is now. It is tried at the `start`, and then handed to `record`.
+    """g as it is now, tried and recorded at the `start`. Give `streaks` if it has changed.
 
     Recording takes as long as a thousand steps, so the model keeps its own for its next filter.
     """
     kept = model.live_functions if is_own(model, use.role, g) else {}
     functions = kept.get((use, method))
-    if functions is None or not all(h.program and h.snapshot.holds() for h in functions.present):
-        functions = kept[use, method] = _recorded(model, g, use, method, start, record)
+    if functions is None or functions.needs_python or functions.is_stale():
+        functions = kept[use, method] = _recorded(model, g, use, method, start, streaks)
     return functions
 
 
@@ -52,12 +68,15 @@ def _recorded(
     use: Use,
     method: Method,
     start: Start,
-    record: Callable[[UserFunction], None],
+    streaks: Streaks | None,
 ) -> FunctionPair:
     role, u_form, _, angles, rotations = use
     input_root = _input_root(model, g, u_form) if role == "f" else None
     function = function_of(model, role, g, start, needs_jacobian=method.sigma is None)
-    record(function)
+    if streaks is not None and streaks.is_restless(identity_of(g), start.step):
+        function.announce_fallback(RESTLESS)
+    else:
+        function.record(start.std() if streaks is None else None, [start.u], u_form, is_live=True)
     if role == "h" and is_own(model, role, g):
         angles = model.output_angles if angles is None else angles
         rotations = model.output_rotations if rotations is None else rotations

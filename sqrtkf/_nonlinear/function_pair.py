@@ -44,6 +44,10 @@ class FunctionPair:
     def needs_python(self) -> bool:
         return any(each.program is None for each in self._programs.values())
 
+    def is_stale(self) -> bool:
+        """Whether anything that a recording read has changed."""
+        return any(g.program and not g.snapshot.holds() for g in self.present)
+
     @property
     def may_call_python(self) -> bool:
         """The kernel also calls for a recorded function, when it doubts the exact Jacobian."""

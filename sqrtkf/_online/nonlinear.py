@@ -20,17 +20,16 @@ from .._base.pickles import public_class
 from .._estimates.gaussian import Gaussian
 from .._model.model import parts_of
 from .._model.parts import with_dense_noise
-from .._nonlinear.alone import Use, function_alone
+from .._nonlinear.alone import MOST_RECORDINGS, Use, function_alone, indices_of
 from .._nonlinear.calling import warn_of_stray_inputs
 from .._nonlinear.controls import EXACT_AS_FLOAT, ControlForm, read_input
 from .._nonlinear.function_pair import FunctionPair
 from .._nonlinear.method import Method, Unscented
 from .._nonlinear.model import NonlinearModel, is_own, stated_outputs
 from .._nonlinear.options import common_options, nonlinear_options
-from .._nonlinear.recording.live import RESTLESS, Streaks
+from .._nonlinear.recording.live import Streaks
 from .._nonlinear.recording.snapshot import Snapshot
 from .._nonlinear.trials import Start
-from .._nonlinear.user_function import UserFunction
 from .._run.options import written_options
 from .arguments import checked_gate, size_of
 from .compiled_call import UNREAD, check_status
@@ -40,8 +39,6 @@ from .online import OnlineFilter
 
 FunctionRole = Literal["f", "h"]
 
-_MOST_RECORDINGS = 64
-"""A loop that makes a new function for each call must not fill the memory with them."""
 _FLOAT = np.dtype(float)
 _ONE_FLOAT = ControlForm((), _FLOAT)
 _ONE_INTEGER = ControlForm((), np.dtype(np.int64))
@@ -57,7 +54,7 @@ class _Recording:
     call: NonlinearCall
 
 
-@lru_cache(_MOST_RECORDINGS)
+@lru_cache(MOST_RECORDINGS)
 def _form_of_floats(shape: tuple[int, ...]) -> ControlForm:
     return ControlForm(shape, _FLOAT)
 
@@ -194,14 +191,13 @@ class NonlinearFilter(OnlineFilter):
         rotations: Any = None,
     ) -> NonlinearCall:
         """The call that runs g. It is recorded again, unless all that it reads is as it was."""
-        # A bound method is a new object each time that it is read.
-        identity = g if type(g) is MethodType else id(g)
-        angles = None if angles is None else tuple(np.ravel(angles).tolist())
-        rotations = None if rotations is None else tuple(np.ravel(rotations).tolist())
+        identity = g if type(g) is MethodType else id(g)  # `identity_of`, without its call
+        if angles is not None or rotations is not None:
+            angles, rotations = indices_of(angles), indices_of(rotations)
         key = role, identity, u_form, size, angles, rotations  # a named tuple would cost a call
         recording = self._recordings.get(key)
         if recording is None or (recording.snapshot is not None and not recording.snapshot.holds()):
-            if len(self._recordings) > _MOST_RECORDINGS:
+            if len(self._recordings) > MOST_RECORDINGS:
                 self._recordings.clear()
             use = Use(role, u_form, size, angles, rotations)
             recording = self._record(g, use, u, is_new=recording is None)
@@ -213,16 +209,8 @@ class NonlinearFilter(OnlineFilter):
 
     def _record(self, g: Any, use: Use, u: Any, *, is_new: bool) -> _Recording:
         start = self._start(u, use.u_form)
-
-        def record(function: UserFunction) -> None:
-            if not is_new and self._streaks.is_restless(g, self.time):
-                function.announce_fallback(RESTLESS)
-            else:
-                function.record(
-                    start.std() if is_new else None, [start.u], use.u_form, is_live=True
-                )
-
-        functions = function_alone(self._nonlinear, g, use, self._method, start, record)
+        streaks = None if is_new else self._streaks
+        functions = function_alone(self._nonlinear, g, use, self._method, start, streaks)
         (function,) = functions.present
         u_width = None if use.u_form is None else use.u_form.width
         is_new_size = use.role == "h" and self._is_new_size(g, function.size)

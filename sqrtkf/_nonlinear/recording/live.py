@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from types import MethodType
-from typing import Any
 
 from .recorder import Recording
 from .refusals import Unrecordable, line_naming
@@ -38,9 +36,8 @@ class Streaks:
         self._streaks: dict[Hashable, tuple[int, int]] = {}
         """The step of its last change, and the count."""
 
-    def is_restless(self, function: Any, step: int) -> bool:
-        """Note a change, and tell whether there have been too many."""
-        key = function if type(function) is MethodType else id(function)
+    def is_restless(self, key: Hashable, step: int) -> bool:
+        """Note a change of one function, and tell whether there have been too many."""
         self._streaks = {k: last for k, last in self._streaks.items() if step - last[0] <= 1}
         _, count = self._streaks.get(key, (step, 0))
         self._streaks[key] = step, count + 1

@@ -38,15 +38,19 @@ class LinearSteps:
         """By p, what the model has of H, R and d at that size, and whether its R is singular."""
 
     def predict(self, state: StateArrays, read: Reader, F: Any, Q: Any, c: Any, G: Any) -> None:
+        self._loops.run(self._prediction, self.motion(read, F, Q, c, G) | state, read.ids)
+
+    def motion(self, read: Reader, F: Any, Q: Any, c: Any, G: Any) -> dict[str, Array]:
+        """The kernel's F, Q and c."""
         n = self._form.n
-        arrays = self._motion | state
+        arrays = self._motion.copy()
         if F is not None:
             self._replace(arrays, F=read.matrix("F", F, (n, n)))
         if c is not None:
             self._replace(arrays, c=read.matrix("c", c, (n,)))
         if Q is not None or G is not None:
             self._replace(arrays, Q=self.process_noise(read, Q, G))
-        self._loops.run(self._prediction, arrays, read.ids)
+        return arrays
 
     def transform(self, state: StateArrays, read: Reader, A: Any, b: Any) -> None:
         n = self._form.n

@@ -60,7 +60,7 @@ class Loops:
             call = bind(arrays)
             if status := call():
                 error = error_for(_stop(status), self._stepper.builder, correlated=False)
-                raise _naming(error, ids[call.report[1]])
+                raise naming(error, ids[call.report[1]])
             return
 
         calls = []
@@ -74,9 +74,9 @@ class Loops:
             wrapper.forward(code, arrays, 0, launch)
         except KernelStop as stop:
             error = error_for(stop, self._stepper.builder, correlated=False)
-            raise _naming(error, ids[calls[-1].report[1]]) from None
+            raise naming(error, ids[calls[-1].report[1]]) from None
         except (ModelError, NumericalError) as error:
-            _naming(error, ids[calls[-1].report[1]])
+            naming(error, ids[calls[-1].report[1]])
             raise
 
     def _load(self, form: LoopForm) -> tuple[LoopCode, Bind]:
@@ -117,7 +117,7 @@ def _stop(status: int) -> KernelStop:
     return KernelStop(status, step=None)  # type: ignore[arg-type]
 
 
-def _naming(error: Exception, track: int) -> Exception:
+def naming(error: Exception, track: int) -> Exception:
     error.args = (f"track {track}: {error}",)
     error.series = int(track)  # type: ignore[attr-defined]
     return error

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..._base.errors import ModelError
 from ..._base.lazy import late_import
-from ..._base.numbers import type_for
+from ..._base.numbers import Array, type_for
 from ..._calls.kinds import kind_of
+from ..._model.covariances import Factor
 from ..._model.model import Model, parts_of
 from ..._model.parts import Parts, extended_parts, with_dense_noise
 from ..._run.algorithms import ALGORITHMS, best_rotator
@@ -18,7 +19,7 @@ from ..._run.options import written_options
 from ..._run.state import StateArrays
 from ..stepper import Stepper
 from .linear import LinearSteps
-from .loops import Loops
+from .loops import Loops, naming
 from .matrices import Reader
 
 _SPLIT = ALGORITHMS["srcf_split"]
@@ -35,7 +36,10 @@ class Setup:
             raise ModelError("a FilterBank has no lag, and takes any inputs as u= in each call")
         options = kind.read_options(given)
         nonlinear = None if kind.is_linear else late_import("_online.bank.nonlinear")
-        linear = model if nonlinear is None else nonlinear.linear_part(model, options)
+        linear = (
+            kind.linear_part(model) if nonlinear is None else nonlinear.linear_part(model, options)
+        )
+        self._is_continuous = kind.is_linear and linear is not model
         parts = _checked_parts(linear)
         if options.precision == "extended":
             parts = extended_parts(parts)
@@ -71,7 +75,10 @@ class Setup:
             _refuse("a nonlinear model takes f and u", F=F, c=c, dt=dt)
             self._nonlinear.predict(state, read, f, Q, G, u)
             return
-        if dt is not None or u is not None or f is not None:
+        if self._is_continuous:
+            _refuse("a ContinuousModel takes dt", F=F, Q=Q, G=G, c=c, u=u, f=f)
+            F, Q, c = _discretised(self.model, dt, read.ids)
+        elif dt is not None or u is not None or f is not None:
             _refuse("a Model takes F, Q, G and c", dt=dt, u=u, f=f)
         self.linear.predict(state, read, F, Q, c, G)
 
@@ -105,6 +112,28 @@ def _checked_parts(model: Model) -> Parts:
     if parts.form.correlated:
         raise ModelError("a FilterBank takes no S, since its tracks may be updated at any time")
     return parts
+
+
+def _discretised(model: Any, dt: Any, ids: Array) -> tuple[Array, Factor, Array]:
+    """F, Q and c for one interval, or for one of each track."""
+    if dt is None:
+        raise ModelError("the bank of a ContinuousModel needs dt=, the time to move on by")
+    if np.shape(dt) not in ((), ids.shape):
+        raise ModelError(
+            f"dt must be one interval, or one for each of the {len(ids)} tracks named; "
+            f"got shape {np.shape(dt)}"
+        )
+    transitions = late_import("_continuous.steps").transitions
+    try:
+        F, Qh, c = transitions(model, dt)
+    except ModelError:
+        for track, own in zip(ids, dt if np.ndim(dt) else (), strict=False):
+            try:
+                transitions(model, own)
+            except ModelError as error:
+                raise naming(error, track) from None
+        raise
+    return F, Factor(Qh), c
 
 
 def _refuse(instead: str, **given: Any) -> None:

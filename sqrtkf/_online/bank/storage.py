@@ -1,4 +1,4 @@
-"""The file of a saved bank; docs/tracking.md describes the format."""
+"""The file of a saved bank; docs/banks.md describes the format."""
 
 from __future__ import annotations
 

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from ..._base.errors import ModelError
 from ..._base.lazy import late_import
-from ..._base.numbers import NumberType, type_for
+from ..._base.numbers import NumberType, read_numbers, type_for
 from ..._calls.kinds import kind_of
 from ..._model.model import parts_of
 from ..._model.parts import Form
@@ -26,9 +26,11 @@ class SwitchingKind:
         return {name: v for name, v in given.items() if name not in Options._fields}
 
     def filter(self, model: Any, y: Any, keep: Any, options: Mapping[str, Any]) -> Any:
+        model, options = _discretised(model, y, options)
         return late_import("_online.switching.result").SwitchingResult(model, y, keep, options)
 
     def loglik(self, model: Any, y: Any, options: Mapping[str, Any]) -> Any:
+        model, options = _discretised(model, y, options)
         return late_import("_online.switching.series").SeriesRun(model, y, options).run().loglik
 
     def simulate(self, model: Any, steps: int, rng: Any, inputs: Any) -> Any:
@@ -46,6 +48,22 @@ class SwitchingKind:
 
 
 KIND = SwitchingKind()
+
+
+def _discretised(model: Any, y: Any, options: Mapping[str, Any]) -> tuple[Any, Mapping[str, Any]]:
+    """With each continuous mode as the `Model` for the times of y."""
+    continuous = late_import("_calls.continuous")
+    if not any(isinstance(mode, continuous.ContinuousModel) for mode in model.models):
+        return model, options
+    times = continuous.times_for(y, options.get("times"))
+    shape = read_numbers("y", y).values.shape
+    modes = [
+        mode.at(continuous.intervals_for(mode, shape, times))
+        if isinstance(mode, continuous.ContinuousModel)
+        else mode
+        for mode in model.models
+    ]
+    return model.replace(models=modes), continuous.without_times(options)
 
 
 def form_of(mode: Any) -> Form:

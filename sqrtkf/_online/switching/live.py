@@ -153,11 +153,17 @@ class SwitchingFilter(OnlineFilter):
         return self._modes.update(y, gate, _given({"H": H, "R": R, "d": d, **keywords}))
 
     def predict(
-        self, F: Any = None, Q: Any = None, G: Any = None, c: Any = None, **keywords: Any
+        self,
+        F: Any = None,
+        Q: Any = None,
+        G: Any = None,
+        c: Any = None,
+        dt: Any = None,
+        **keywords: Any,
     ) -> None:
         """Mix the modes, and move each on to the next step."""
-        if keywords or G is not None or self._modes.chained_predict(F, Q, G, c):
-            self._modes.predict(_given({"F": F, "Q": Q, "G": G, "c": c, **keywords}))
+        if keywords or G is not None or dt is not None or self._modes.chained_predict(F, Q, G, c):
+            self._modes.predict(_given({"F": F, "Q": Q, "G": G, "c": c, "dt": dt, **keywords}))
 
     def step(self, y: Any, *, gate: float | None = None, **keywords: Any) -> bool:
         """`update`, then `predict`, each with the keywords it takes. Gives the update's answer."""

@@ -121,7 +121,9 @@ def _checked_modes(models: Any) -> tuple[Any, ...]:
 def _check_mode(name: str, mode: Any) -> None:
     linear = None if isinstance(mode, Composite) else kind_of(mode).linear_part(mode)
     if not isinstance(linear, Model):
-        raise ModelError(f"{name} must be a Model or a NonlinearModel; got {type(mode).__name__}")
+        raise ModelError(
+            f"{name} must be a linear, continuous or nonlinear model; got {type(mode).__name__}"
+        )
     if len(getattr(mode, "state_rotations", ())):
         raise ModelError(f"{name} has state_rotations, which a Switching cannot mix")
     if linear.diffuse.any():

@@ -8,7 +8,7 @@ from dataclasses import astuple
 from typing import Any
 
 from ..._base.errors import ModelError
-from ..._model.model import Model
+from ..._calls.kinds import kind_of
 from ..._nonlinear.method import Unscented
 from ..files import Arrays, Header, check_format, group, read_file, write_file
 from ..storage import SWITCHING_FORMAT
@@ -24,7 +24,7 @@ def write(
     arrays = {f"state.{name}": values for name, values in state.items()}
     arrays |= {"transitions": model.transitions, "probabilities": model.probabilities}
     mode_headers = []
-    if all(isinstance(mode, Model) for mode in model.models):  # a file holds no code
+    if all(kind_of(mode).is_linear for mode in model.models):  # a file holds no code
         for place, mode in enumerate(model.models):
             mode_header, mode_arrays = split_model(mode, prefix=f"model{place}")
             mode_headers.append(mode_header)

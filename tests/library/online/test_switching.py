@@ -523,3 +523,21 @@ def test_the_example(tmp_path, monkeypatch):
     assert errors.pop("switching") < 0.85 * min(errors.values())
     assert (names["out"].probabilities.argmax(1) == names["flown"]).mean() > 0.8
     assert (tmp_path / "plot.png").stat().st_size > 10_000
+
+
+def test_continuous_modes_take_times_and_intervals(tmp_path):
+    calm = sqrtkf.ContinuousModel(A=[[0, 1], [0, 0]], G=[[0], [1]], Qc=0.01, H=[[1, 0]], R=1, P0=4)
+    model = Switching([calm, calm.replace(Qc=9)], TRANSITIONS[1, :2] * np.ones((2, 1)))
+    times, y = np.array([0, 0.5, 0.5, 2, 2.1]), np.array([0.1, 0.4, 0.3, 6, 7])
+    discrete = model.replace(models=[mode.at(np.diff(times)) for mode in model.models])
+    want = sqrtkf.filter(discrete, y)
+    assert sqrtkf.loglik(model, y, times=times) == want.loglik
+
+    online = OnlineFilter(model)
+    for measured, dt in zip(y, np.diff(times), strict=False):
+        online.step(measured, dt=dt)
+    online.save(tmp_path / "modes.npz")
+    online = OnlineFilter.load(tmp_path / "modes.npz")
+    online.update(y[-1])
+    close(online.loglik, want.loglik)
+    close(online.state.cov, sqrtkf.filter(model, y, times=times).filtered.cov[-1])
