@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sqrtkf
-from sqrtkf_bench import adaptive, fast, kernels, ours, races, radar, workloads
+from sqrtkf_bench import adaptive, fast, kernels, ours, races, radar, tracking, workloads
 from sqrtkf_bench.fits import FITS, SHORT_FITS
 from sqrtkf_kernels.staging.compiler import optimise_all
 
@@ -19,6 +19,8 @@ def test_race(benchmark, race):
         runner = adaptive.makers(race.workload)["sqrtkf"]()
     elif race.workload in fast.PERIODS:
         runner = fast.makers(race.workload)["sqrtkf"]()
+    elif race.workload in tracking.WORKLOADS:
+        runner = tracking.makers(race.workload)["sqrtkf"]()
     elif race.workload == "radar":
         runner = radar.makers(race.job)["sqrtkf"]()
     else:

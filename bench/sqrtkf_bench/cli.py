@@ -19,11 +19,12 @@ from .fast import PERIODS
 from .fits import FITS
 from .peers import PEERS
 from .radar import JOBS
+from .tracking import WORKLOADS
 from .workloads import LIVE_JOBS, NAMED
 
 _REAL = ("float64", "float32")
 _TYPES = (*_REAL, "complex128", "complex64")
-_RACES = (*NAMED, *FITS, "radar", *TAPS, *PERIODS)
+_RACES = (*NAMED, *FITS, "radar", *WORKLOADS, *TAPS, *PERIODS)
 _JOBS = ("filter", "loglik", "smooth", "online", *LIVE_JOBS, "fit", *JOBS)
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import adaptive, fast, ours, peers, radar, workloads
+from . import adaptive, fast, ours, peers, radar, tracking, workloads
 from .fits import FITS, SHORT_FITS
 from .peers import Peer, Runner
 from .report import Report, Row, progress
@@ -49,6 +49,9 @@ TARGETS = {
     Race("wider-gaps", "loglik", "warm"): 50, Race("long", "loglik", "warm"): 15,
     Race("radar", "ekf", "default"): 5, Race("radar", "ukf", "default"): 5,
     Race("radar", "live-ekf", "default"): 10, Race("radar", "live-ukf", "default"): 10,
+    Race("boxes-20", "live", "default"): 1, Race("boxes-100", "live", "default"): 4,
+    Race("boxes-1000", "live", "default"): 1,
+    Race("imm", "live", "default"): 30, Race("inertial", "live", "default"): 20,
     Race("rls-64", "filter", "default"): 3, Race("rls-256", "filter", "default"): 3,
     Race("ma-12", "loglik", "default"): 10, Race("ma-52", "loglik", "default"): 30,
     Race("m3-arima", "fit", "default"): 1, Race("m3-arima-111", "fit", "default"): 1,
@@ -122,6 +125,8 @@ def _entrants(race: Race, installed: dict[str, Peer], arguments: Namespace) -> t
     """sqrtkf and then the peers, and the steps that their times are divided by."""
     if race.workload in adaptive.TAPS:
         return adaptive.makers(race.workload), adaptive.STEPS
+    if race.workload in tracking.WORKLOADS:
+        return tracking.makers(race.workload), tracking.STEPS
     if race.workload in fast.PERIODS:
         return fast.makers(race.workload), fast.STEPS
     if race.job == "fit" or race.workload == "radar":
