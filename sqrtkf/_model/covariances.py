@@ -74,10 +74,11 @@ class Diagonal(CovarianceForm):
 
     def __init__(self, v: Any) -> None:
         self._numbers = read_finite("Diagonal", v)
-        if self.v.dtype.kind == "c":
+        v = self._numbers.values
+        if v.dtype.kind == "c":
             raise ModelError("a Diagonal must hold real variances; got complex numbers")
-        if np.count_nonzero(self.v < 0):
-            raise ModelError(f"a Diagonal must hold no negative variance; got {self.v.min():.4g}")
+        if v.size and v.item(v.argmin()) < 0:
+            raise ModelError(f"a Diagonal must hold no negative variance; got {v.min():.4g}")
 
     @property
     def v(self) -> Array:

@@ -80,6 +80,10 @@ class Code:
         """A call of this code, with some other arrays."""
         return call.replacing(self._places, arrays)
 
+    def place_of(self, name: str) -> int:
+        """Where a call's words hold this argument, or -1 if the kernel takes none of that name."""
+        return self._places[name][0] if name in self._places else -1
+
     def fixing(self, arrays: Mapping[str, Array]) -> Callable[[Mapping[str, Array]], Call]:
         """A `bind` that has these arrays already."""
         # A bound method is quicker to call than a partial, which short series notice.

@@ -178,8 +178,13 @@ def run_bound(kernel: Size, words: Size) -> Int:
 def run_with(kernel: Size, words: Size, objects: Sequence[Size]) -> Int:
     """`run_bound` with these Python objects for the call's first arguments, as in `built_in`."""
     for k, address in enumerate(objects, REPORT_WORDS):
-        store_at(words, k * WORD_BYTES, I64, word(address))
+        replace_argument(words, k, address)
     return run_bound(kernel, words)
+
+
+def replace_argument(words: Size, place: Size, address: Size) -> None:
+    """Inside a kernel, give a bound call another object. Nothing keeps that alive."""
+    store_at(words, place * WORD_BYTES, I64, word(address))
 
 
 def _enter() -> None:

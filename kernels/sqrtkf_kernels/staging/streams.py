@@ -198,12 +198,16 @@ class Record:
                 store_at(self.low_address, offset, kind, low)
             store_at(self.address, offset, kind, part.ref)
 
+    @property
+    def by_columns(self) -> bool:
+        """Whether the entries of a column are known to lie side by side."""
+        return not self.format.is_integer and is_constant(self.row_bytes, self.format.part_bytes)
+
     def indices(self, other: Any, j: Size) -> Iterator[tuple[Any, Size]]:
         """The entries of column j, in whole vectors where the matrix `other` allows that too."""
         height = target().height
-        is_contiguous = is_constant(self.row_bytes, self.format.part_bytes)
-        other_is_contiguous = isinstance(other, Matrix) and other.by_columns
-        in_vectors = height > 1 and is_contiguous and other_is_contiguous
+        other_is_contiguous = isinstance(other, Matrix | Record) and other.by_columns
+        in_vectors = height > 1 and self.by_columns and other_is_contiguous
         first_single = self.rows // height * height if in_vectors else 0
         for i in span(0, first_single, height):
             yield Rows(i, height), j

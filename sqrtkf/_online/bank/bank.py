@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from types import MethodType
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ from sqrtkf_kernels.double_double import with_low_part
 from ..._base.errors import ModelError
 from ..._base.numbers import Array
 from ..._base.pickles import public_class
-from ..._estimates.factored import FactoredCovariance
 from ..._estimates.gaussian import Gaussian, snapshot
 from ..._run.state import StateArrays, initial_state
 from ..._run.system import Prior, prior_of
@@ -44,6 +44,7 @@ class FilterBank:
         self._layout = Layout(first)
         self._newborn = self._layout.packed(first)
         self._tracks = Tracks(self._layout)
+        self._quick = setup.quick_calls(self._tracks, self._newborn)
 
     @property
     def model(self) -> Any:
@@ -52,10 +53,10 @@ class FilterBank:
     @property
     def ids(self) -> Array:
         """Of the tracks, in order of arrival. That is the order of `state` and `loglik` too."""
-        return self._tracks.ids
+        return self._tracks.ids.copy()
 
     def __len__(self) -> int:
-        return len(self._tracks.ids)
+        return len(self._tracks)
 
     def __contains__(self, track: Any) -> bool:
         return track in self._tracks.ids
@@ -68,14 +69,10 @@ class FilterBank:
     @property
     def state(self) -> Gaussian:
         """A copy of the estimates. Assign a `Gaussian` of the same shape to go on from it."""
-        layout, records = self._layout, self._tracks.lent()
-
-        def covariance() -> FactoredCovariance:
-            return FactoredCovariance(
-                *(layout.field(records, f)[:, 0] for f in ("root", "weights"))
-            )
-
-        return snapshot(layout.field(records, "mean")[:, 0].copy(), covariance, self._setup.names)
+        tracks = self._tracks
+        count = len(tracks)
+        covariance = MethodType(self._layout.covariance_in, tracks.room[:count].copy())
+        return snapshot(tracks.mean_room[:count].copy(), covariance, self._setup.names)
 
     @state.setter
     def state(self, state: Gaussian) -> None:
@@ -92,6 +89,9 @@ class FilterBank:
 
         Gives their ids, which are never used again.
         """
+        is_usual = P0 is None and not self._setup.is_diffuse
+        if is_usual and self._quick and (ids := self._quick.add(means)) is not None:
+            return ids
         if isinstance(means, Gaussian):
             if P0 is not None:
                 raise ModelError("a Gaussian has its own covariance; give it or P0, not both")
@@ -111,7 +111,8 @@ class FilterBank:
         return self._tracks.append(records, ids)
 
     def remove(self, ids: Any) -> None:
-        self._tracks.remove(self._tracks.rows_of(ids, may_repeat=True))
+        if not (self._quick and self._quick.remove(ids)):
+            self._tracks.remove(self._tracks.rows_of(ids, may_repeat=True))
 
     def predict(
         self,
@@ -126,10 +127,15 @@ class FilterBank:
         f: Any = None,
     ) -> None:
         """Move on by one step. `dt` is for a continuous model; `u` and `f` are for a nonlinear."""
+        setup = self._setup
+        is_usual = F is c is dt is u is G is f is None and not setup.is_continuous
+        is_whole_noise = Q is None or not setup.has_G
+        if is_usual and is_whole_noise and self._quick and self._quick.predict(ids, Q):
+            return
         rows, read = self._named(ids)
         if len(read.ids):
             records = self._tracks.copies(rows)
-            self._setup.predict(self._layout.views(records), read, F, Q, c, G, dt, u, f)
+            setup.predict(self._layout.views(records), read, F, Q, c, G, dt, u, f)
             self._tracks.put_back(rows, records)
 
     def transform(self, A: Any, b: Any = None, ids: Any = None) -> None:
@@ -145,6 +151,8 @@ class FilterBank:
 
         `sensor` has any H and d, or for a nonlinear model any h, u and angles.
         """
+        if self._quick and not sensor and (found := self._quick.distances(ids, y, R)) is not None:
+            return found
         rows, read = self._named(ids, may_repeat=True)
         if not len(read.ids) or size_of(y) == 0:
             return np.zeros((len(read.ids), self._setup.count_of(y, sensor)))
@@ -159,7 +167,13 @@ class FilterBank:
 
         Gives a mask of those that took theirs, since its distance was within the `gate`.
         """
-        limit = None if gate is None else checked_gate(gate)
+        limit = np.inf if gate is None else checked_gate(gate)
+        if (
+            self._quick
+            and not sensor
+            and (mask := self._quick.update(ids, y, R, limit)) is not None
+        ):
+            return mask
         rows, read = self._named(ids)
         if not len(read.ids):
             if np.size(y):
@@ -168,8 +182,8 @@ class FilterBank:
         records = self._tracks.copies(rows)
         steps = self._setup.steps_for(sensor)
         squares = steps.update(self._layout.views(records), read, y, R, **sensor)
-        is_taken: Array = squares <= (np.inf if limit is None else limit)
-        if limit is not None:
+        is_taken: Array = squares <= limit
+        if gate is not None:
             rows = np.flatnonzero(is_taken) if rows is None else rows[is_taken]
             records = records[is_taken]
         self._tracks.put_back(rows, records)
@@ -214,7 +228,7 @@ class FilterBank:
         return {
             "model": self.model,
             "options": self._setup.written_options,
-            "ids": tracks.ids,
+            "ids": self.ids,
             "next_id": tracks.next_id,
             "state": {name: a.copy() for name, a in self._layout.views(tracks.records).items()},
             "own": {name: value for name, value in vars(self).items() if not name.startswith("_")},
@@ -225,9 +239,7 @@ class FilterBank:
         vars(self).update(saved.get("own", {}))
         records = self._layout.blank(len(saved["ids"]))
         storage.restore(self._layout.views(records), saved["state"], self._setup.stepper.rotator)
-        self._tracks.put_back(None, records)
-        self._tracks.set_ids(np.array(saved["ids"], np.int64))
-        self._tracks.next_id = int(saved["next_id"])
+        self._tracks.append(records, np.array(saved["ids"], np.int64), int(saved["next_id"]))
 
     def __repr__(self) -> str:
         return f"FilterBank(tracks={len(self)}, n={self._n})"

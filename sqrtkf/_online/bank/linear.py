@@ -31,6 +31,7 @@ class LinearSteps:
         self._extended = stepper.extended
         self._form = stepper.form
         self._stacks = stepper.parts.stacks
+        self.y_shape = (stepper.form.p,)
         motion = stepper.updates.time_update(time=0).system.inputs
         self._motion = {name: a for name, a in motion.items() if name.removesuffix(LOW) in _MOTION}
         self._prediction = LoopForm(TimePhase, forgets=stepper.form.forgets)
@@ -96,8 +97,22 @@ class LinearSteps:
         """For detections that lack what `y` does."""
         distances = np.empty((len(ids), len(detections)), real_type(self._dtype))
         arrays.update(y=y, detections=detections[None], distances=distances)
+        arrays["places"] = np.arange(len(ids), dtype=np.int64)[:, None]
         self._loops.run(form, arrays, ids)
         return distances
+
+    def usual_prediction(self) -> tuple[LoopForm, dict[str, Array]]:
+        """This and the next two give a loop and its arrays, for the model's own matrices."""
+        return self._prediction, self._motion.copy()
+
+    def usual_update(self, has_models_noise: bool) -> tuple[LoopForm, dict[str, Array]]:
+        arrays, exact = self._model_sensor(self._form.p)
+        form = LoopForm(MeasurementPhase, self._form.p, exact=exact and has_models_noise)
+        return form, arrays.copy()
+
+    def usual_distances(self) -> tuple[LoopForm, dict[str, Array]]:
+        arrays, _ = self._model_sensor(self._form.p)
+        return LoopForm(DistancePhase, self._form.p), arrays | {"y": np.zeros((1, 1, self._form.p))}
 
     def _size_of(self, H: Any) -> int:
         if H is None:

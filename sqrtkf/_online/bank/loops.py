@@ -51,7 +51,7 @@ class Loops:
         wrapper: LaunchWrapper | None = None,
     ) -> None:
         """On the states in `arrays`, in place. What those lack is as in an update of nothing."""
-        code, bind = self._codes.get(form) or self._load(form)
+        code, bind = self.code_for(form)
         count = len(ids)
         if not count <= len(self._members) <= 4 * count + 64:
             self._members = np.arange(2 * count, dtype=np.int64)[:, None]
@@ -79,7 +79,9 @@ class Loops:
             naming(error, ids[calls[-1].report[1]])
             raise
 
-    def _load(self, form: LoopForm) -> tuple[LoopCode, Bind]:
+    def code_for(self, form: LoopForm) -> tuple[LoopCode, Bind]:
+        if form in self._codes:
+            return self._codes[form]
         stepper = self._stepper
         n = stepper.form.n
         problem = Problem(

@@ -21,6 +21,8 @@ from ..stepper import Stepper
 from .linear import LinearSteps
 from .loops import Loops, naming
 from .matrices import Reader
+from .quick import QuickCalls
+from .tracks import Tracks
 
 _SPLIT = ALGORITHMS["srcf_split"]
 """A bank makes its updates apart, so this runs whatever the `algorithm`."""
@@ -39,7 +41,7 @@ class Setup:
         linear = (
             kind.linear_part(model) if nonlinear is None else nonlinear.linear_part(model, options)
         )
-        self._is_continuous = kind.is_linear and linear is not model
+        self.is_continuous = kind.is_linear and linear is not model
         parts = _checked_parts(linear)
         if options.precision == "extended":
             parts = extended_parts(parts)
@@ -49,15 +51,22 @@ class Setup:
         dtype = type_for(options.precision, form.number_type) if kind.is_linear else np.dtype(float)
         self.stepper = Stepper(parts, dtype, _SPLIT, rotator, options.specialize, is_adaptive=False)
         self.names = linear.state_names
+        self.has_G = "G" in parts.stacks
         self.is_diffuse = "flat" in parts.stacks
         self.written_options = written_options(options._replace(algorithm=_SPLIT, rotator=rotator))
 
-        loops = Loops(self.stepper, options.specialize)
+        self._loops = loops = Loops(self.stepper, options.specialize)
         self.linear = LinearSteps(self.stepper, loops)
         self._nonlinear: Any = None
         if nonlinear is not None:
             self._nonlinear = nonlinear.NonlinearSteps(model, given, self.linear, loops)
             self.written_options |= self._nonlinear.written_options
+
+    def quick_calls(self, tracks: Tracks, newborn: Array) -> QuickCalls | None:
+        stepper = self.stepper
+        if self._nonlinear is not None or stepper.extended or stepper.dtype != np.float64:
+            return None
+        return QuickCalls(tracks, newborn, self.linear, self._loops)
 
     def predict(
         self,
@@ -75,7 +84,7 @@ class Setup:
             _refuse("a nonlinear model takes f and u", F=F, c=c, dt=dt)
             self._nonlinear.predict(state, read, f, Q, G, u)
             return
-        if self._is_continuous:
+        if self.is_continuous:
             _refuse("a ContinuousModel takes dt", F=F, Q=Q, G=G, c=c, u=u, f=f)
             F, Q, c = _discretised(self.model, dt, read.ids)
         elif dt is not None or u is not None or f is not None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._base.errors import ModelError
 from ..._base.numbers import Array
+from ..._estimates.factored import FactoredCovariance
 from ..._run.state import StateArrays
 
 
@@ -28,6 +29,9 @@ class Layout:
     def field(self, records: Array, name: str) -> Array:
         return records.view(self._fields)[name]
 
+    def covariance_in(self, records: Array) -> FactoredCovariance:
+        return FactoredCovariance(*(self.field(records, f)[:, 0] for f in ("root", "weights")))
+
     def blank(self, count: int) -> Array:
         return np.zeros(count, self._bytes)
 
@@ -41,52 +45,83 @@ class Layout:
 class Tracks:
     """`rows` are places in the order of arrival, and None stands for all of them."""
 
+    room: Array
+    """For the records. Those in use come first, and change in place."""
+    id_room: Array
+    """The ids rise."""
+    mean_room: Array
+    """A view (capacity, n) of the records."""
+    bound: dict[Any, Any]
+    """Calls that are bound to this room, and end with it."""
+
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.records = layout.blank(0)
-        self._is_lent = False
-        self.next_id = 0
-        self.set_ids(np.zeros(0, np.int64))
+        self.counts = np.zeros(3, np.int64)
+        """Of the tracks, of all that have been added, and of the halvings that find any id."""
+        self._move_to(layout.blank(0), np.zeros(0, np.int64))
 
-    def set_ids(self, ids: Array) -> None:
-        """They rise, and users may keep the array, which is never written to."""
-        ids.setflags(write=False)
-        self.ids = ids
+    def __len__(self) -> int:
+        return self.counts.item(0)
+
+    @property
+    def next_id(self) -> int:
+        return self.counts.item(1)
+
+    @property
+    def records(self) -> Array:
+        return self.room[: len(self)]
+
+    @property
+    def ids(self) -> Array:
+        return self.id_room[: len(self)]
 
     def coming(self, count: int) -> Array:
         """The ids that so many new tracks will get."""
         return np.arange(self.next_id, self.next_id + count, dtype=np.int64)
 
-    def append(self, records: Array, ids: Array) -> Array:
-        """With the `coming` ids, which it gives back."""
-        self.put_back(None, _joined(self.records, records))
-        self.set_ids(_joined(self.ids, ids))
-        self.next_id += len(ids)
+    def append(self, records: Array, ids: Array, next_id: int | None = None) -> Array:
+        """With the `coming` ids, which it gives back, or with saved ones and their `next_id`."""
+        first, end = len(self), len(self) + len(ids)
+        self._make_room(end)
+        self.room[first:end] = records
+        self.id_room[first:end] = ids
+        self.counts[:2] = end, self.next_id + len(ids) if next_id is None else next_id
         return ids
 
     def remove(self, rows: Array) -> None:
-        leaves = np.zeros(len(self.ids), bool)
-        leaves[rows] = True
-        (staying,) = (~leaves).nonzero()
-        self.put_back(None, self.records.take(staying))
-        self.set_ids(self.ids.take(staying))
+        staying = np.delete(np.arange(len(self)), rows)
+        count = len(staying)
+        self.room[:count] = self.room.take(staying)
+        self.id_room[:count] = self.id_room.take(staying)
+        self.counts[0] = count
+        self._make_room(count)
+
+    def suits(self, count: int) -> bool:
+        """Whether the room does for so many tracks. It moves seldom, but follows them both ways."""
+        return count <= len(self.room) <= 4 * count + 64
+
+    def _make_room(self, count: int) -> None:
+        if not self.suits(count):
+            capacity = count + count // 2 + 16
+            room, id_room = self.layout.blank(capacity), np.zeros(capacity, np.int64)
+            room[: len(self)] = self.records
+            id_room[: len(self)] = self.ids
+            self._move_to(room, id_room)
+
+    def _move_to(self, room: Array, id_room: Array) -> None:
+        self.room, self.id_room = room, id_room
+        self.mean_room = self.layout.field(room, "mean")[:, 0]
+        self.bound = {}
+        self.counts[2] = len(room).bit_length()
 
     def copies(self, rows: Array | None) -> Array:
-        return self.records.copy() if rows is None else self.records.take(rows)
-
-    def lent(self) -> Array:
-        """The records, to be read at any later time. They are copied before they next change."""
-        self._is_lent = True
-        return self.records
+        return self.records.copy() if rows is None else self.room.take(rows)
 
     def put_back(self, rows: Array | None, records: Array) -> None:
         if rows is None:
-            self.records = records
+            self.records[...] = records
         else:
-            if self._is_lent:
-                self.records = self.records.copy()
-            self.records.put(rows, records)
-        self._is_lent = False
+            self.room.put(rows, records)
 
     def rows_of(self, ids: Any, may_repeat: bool = False) -> Array:
         wanted = ids if type(ids) is np.ndarray and ids.ndim == 1 else _as_vector(ids)
@@ -107,14 +142,6 @@ class Tracks:
             if counts.max() > 1:
                 raise ModelError(f"track {known[counts.argmax()]} is named twice in one call")
         return rows
-
-
-def _joined(old: Array, new: Array) -> Array:
-    """`np.concatenate` takes longer to find the type of records than to copy a hundred."""
-    whole = np.empty(len(old) + len(new), old.dtype)
-    whole[: len(old)] = old
-    whole[len(old) :] = new
-    return whole
 
 
 def _as_vector(ids: Any) -> Array:

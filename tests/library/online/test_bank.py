@@ -279,3 +279,46 @@ def test_errors_are_consistent_with_their_covariances():
         x = x @ MODEL.F.T + MODEL.c + rng.normal(size=(count, 2)) * np.sqrt([0.2, 0.1]) @ MODEL.G.T
     errors = np.linalg.solve(bank.state.factor, (x - bank.state.mean)[..., None])
     assert (errors**2).mean() == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.parametrize(
+    "model", [MODEL, MODEL.replace(G=None, Q=1), MODEL.replace(G=np.tri(3), Q=1)]
+)
+def test_compiled_calls_give_the_bits_of_the_plain_path(model):
+    quick, plain = FilterBank(model, **GENERAL), FilterBank(model, **GENERAL)
+    plain._quick = None
+    rng = np.random.default_rng(0)
+    for step in range(40):
+        means = rng.normal(size=(rng.integers(20 if step < 20 else 2), 3))
+        assert quick.add(means).tolist() == plain.add(means).tolist()
+        ids = rng.permutation(plain.ids)[: rng.integers(len(plain) + 1)]
+        y = np.where(rng.random((len(ids), 2)) < 0.01, np.nan, rng.normal(size=(len(ids), 2)) * 3)
+        Q = Diagonal(rng.random((len(ids), model.m))) if step % 2 else None
+        R = Diagonal(rng.random((len(ids), 2))) if step % 3 else None
+        found = []
+        for bank in (quick, plain):
+            before = bank.state
+            bank.predict(Q=Q, ids=ids)
+            distances = bank.distances(y, R, ids), bank.distances(y)
+            taken = bank.update(y, ids, R, gate=3)
+            bank.remove(ids[::3])
+            found.append((*distances, taken, before.cov, bank.state.mean, bank.loglik, bank.ids))
+        for got, want in zip(*found, strict=True):
+            np.testing.assert_array_equal(got, want)
+
+
+def test_a_compiled_call_that_fails_changes_no_track():
+    bank, _ = started(9, **GENERAL)
+    before, y = bank.state, normal(9, 2)
+    y[8, 1] = np.inf
+    with pytest.raises(sqrtkf.ModelError, match="track 8"):
+        bank.update(y)
+    with pytest.raises(sqrtkf.ModelError, match="track 10"):
+        bank.add(np.array([[0, 0, 0], [0, np.nan, 0]]))
+    with pytest.raises(sqrtkf.ModelError, match="track 9 is unknown"):
+        bank.remove(np.array([0, 9]))
+    with pytest.raises(sqrtkf.ModelError, match="named twice"):
+        bank.predict(ids=np.array([3, 1, 3]))
+    assert (bank.state.cov == before.cov).all()
+    assert (bank.state.mean == before.mean).all()
+    assert not bank.loglik.any()

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from sqrtkf_kernels.staging import Cell, Matrix, Size, as_real, sources, span, target
+from dataclasses import replace
+
+from sqrtkf_kernels.staging import Cell, Matrix, Size, as_real, span, target
 from sqrtkf_kernels.weights import UNIT, Weights
 
-from ..._loop.context import Run, Step
-from ..._loop.failure import Failure
-from ..._loop.inputs import Inputs
-from ..._loop.proper import ProperPhase
-from ..._loop.recursion import StageUpdate
-from ..._loop.signature import REAL, WORKING, Signature
-from ..._loop.state import Innovation, State, nothing_measured
-from ..._loop.terms import Terms
-from ..._loop.triangles import remainder, square_factor
+from ...._loop.context import Run, Step
+from ...._loop.failure import Failure
+from ...._loop.inputs import Inputs
+from ...._loop.proper import ProperPhase
+from ...._loop.recursion import StageUpdate
+from ...._loop.signature import INTEGERS, REAL, WORKING, Signature
+from ...._loop.state import Innovation, State, nothing_measured
+from ...._loop.terms import Terms
+from ...._loop.triangles import remainder, square_factor
 
 
 class MeasurementPhase(ProperPhase):
@@ -46,6 +48,7 @@ class DistancePhase:
     arguments = Signature(
         detections=WORKING,  # one in the place of each step
         distances=REAL,  # (tracks, detections)
+        places=INTEGERS,  # each track's row of that
     )
     is_diffuse = False
     only_reads = True
@@ -62,6 +65,8 @@ class DistancePhase:
         offset = (inputs.y - inputs.H @ step.term(state.mean)).matrix
 
         detections = run.stream("detections")
+        place = run.stream("places").at(step.series, 0, 1)[0]
+        distances = replace(run.stream("distances").at(place, 0, 1), rows=detections.length(1))
         e = Matrix.new(run.p)
         for j in span(0, detections.length(1)):
             detection = detections.at(0, j, run.p)
@@ -70,7 +75,7 @@ class DistancePhase:
                 e[k] = detection[k] + offset[k]
                 e[k] = remainder(U, e, e, k)
                 squares.value += (e[k] * scales[k]).abs2()
-            run.stream("distances").at(step.series, j, 1)[0] = squares.value
+            distances[j] = squares.value
 
 
 def _unit_form(step: Step, root: Matrix, weights: Weights) -> tuple[Matrix, Matrix]:
@@ -86,6 +91,3 @@ def _unit_form(step: Step, root: Matrix, weights: Weights) -> tuple[Matrix, Matr
         for i in span(k + 1, size):
             root[i, k] *= reciprocal
     return root, scales
-
-
-sources.watch(__name__)
