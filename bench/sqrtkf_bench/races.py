@@ -51,7 +51,7 @@ TARGETS = {
     Race("radar", "live-ekf", "default"): 10, Race("radar", "live-ukf", "default"): 10,
     Race("boxes-20", "live", "default"): 1, Race("boxes-100", "live", "default"): 4,
     Race("boxes-1000", "live", "default"): 1,
-    Race("imm", "live", "default"): 30, Race("inertial", "live", "default"): 20,
+    Race("imm", "live", "default"): 30, Race("inertial", "live", "default"): 3,
     Race("rls-64", "filter", "default"): 3, Race("rls-256", "filter", "default"): 3,
     Race("ma-12", "loglik", "default"): 10, Race("ma-52", "loglik", "default"): 30,
     Race("m3-arima", "fit", "default"): 1, Race("m3-arima-111", "fit", "default"): 1,
