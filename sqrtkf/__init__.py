@@ -40,6 +40,7 @@ if _typing.TYPE_CHECKING:
     from ._calls.inspect import Blocks, StageArrays, StepArrays, inspect_step
     from ._continuous.model import ContinuousModel
     from ._continuous.series import discretize
+    from ._export.export import export_c
     from ._fitting.backtests.windows import backtest
     from ._fitting.em import EMResult, em
     from ._fitting.fit import fit
@@ -62,8 +63,9 @@ __all__ = [
     "NonlinearFilter", "NonlinearModel", "NumericalError", "OnlineFilter", "Rotator",
     "SmoothResult", "SpeedWarning", "StageArrays", "StepArrays", "Switching", "SwitchingFilter",
     "SwitchingResult", "TooLargeError", "Unscented", "arrays", "backtest", "discretize", "em",
-    "filter", "fit", "forecast", "gradient", "inspect_step", "loglik", "models", "register_rotator",
-    "sample", "simulate", "smooth", "so3", "triangularize", "triangularize_weighted",
+    "export_c", "filter", "fit", "forecast", "gradient", "inspect_step", "loglik", "models",
+    "register_rotator", "sample", "simulate", "smooth", "so3", "triangularize",
+    "triangularize_weighted",
 ]  # fmt: skip
 
 _ON_FIRST_USE = {
@@ -72,6 +74,7 @@ _ON_FIRST_USE = {
     "_fitting.backtests.frame": ("Backtest",),  # not in `__all__`, since it needs pandas
     "_continuous.model": ("ContinuousModel",),
     "_continuous.series": ("discretize",),
+    "_export.export": ("export_c",),
     "_fitting.backtests.windows": ("backtest",),
     "_fitting.em": ("EMResult", "em"),
     "_fitting.fit": ("fit",),

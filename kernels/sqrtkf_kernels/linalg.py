@@ -46,7 +46,7 @@ def multiply(
     most = min(_MOST_TILE_VECTORS, target().accumulators // _TILE_COLUMNS)
     for rows in shared_strips(0, A.rows, most, work=B.rows * B.columns):
         start = rows.start if upper else 0
-        tiles = 0 if target().unrolled else (B.columns - start) // _TILE_COLUMNS
+        tiles = 0 if target().unrolled or target().printed else (B.columns - start) // _TILE_COLUMNS
         end_of_tiles = start + tiles * _TILE_COLUMNS
         # These rows of A are zero outside the columns first..last.
         last = smaller(round_up(rows.start + rows.count, A.lower), B.rows) if A.lower else B.rows

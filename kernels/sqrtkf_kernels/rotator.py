@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar, TypeAlias
 
 from .jitted import run_jitted
-from .staging import Cell, Number, TupleArray, select, span, target
+from .staging import Cell, Number, TupleArray, remark, select, span, target
 from .sweep import PivotRow, Sweep
 
 Numbers: TypeAlias = tuple[Number, ...]
@@ -85,9 +85,11 @@ class PlaneRotator(Rotator, ABC):
 
     def _eliminate(self, row: PivotRow, rotations: TupleArray) -> None:
         A, w, column = row.A, row.w, row.column
+        remark("Plan a rotation for each entry that is to be cleared.")
         before, pivot = self.start(row.head, w[column])
         pivot = self._plan_row(row, pivot, rotations)
         after, diagonal, w[column] = self.finish(pivot)
+        remark("Apply them to each row below.")
         for rows in row.below(apart=True):
             a = Cell(A[rows, column] * before)
             for j in row.tail_backwards():

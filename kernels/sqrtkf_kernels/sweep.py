@@ -21,6 +21,7 @@ from .staging import (
     negate,
     power_near,
     rarely,
+    remark,
     select,
     shared_strips,
     span,
@@ -216,6 +217,7 @@ class PivotRow:
         rebalances = self.w is not UNIT and not self._reciprocal
         if rebalances:
             self._raise_small_weights()
+        remark("The squared norm of the pivot row.")
         norm = Cell(measure() if measure else self._norm(ways=4))
         # With weights, the range must leave room for products of the norm with them.
         limit = weight_limit() ** 3 if self.w is UNIT else weight_limit()
@@ -225,6 +227,7 @@ class PivotRow:
 
         out_of_range = negate((norm.value >= 1 / limit) & (norm.value <= limit))
         with rarely(out_of_range | is_weak()):
+            remark("Seldom: scale a row that is near overflow or underflow, by a power of two.")
             with when(out_of_range):
                 if rebalances:
                     for j in self._head_and_tail():
@@ -232,6 +235,7 @@ class PivotRow:
                 self._scale(out_of_range)
                 scaled_norm = measure() if measure else self._norm()
                 norm.value = select(out_of_range, scaled_norm, norm.value)
+            remark("Seldom: swap a pivot that is too small with the row's largest entry.")
             is_still_weak = is_weak()
             with when(is_still_weak):
                 self._strengthen_head(is_still_weak, least=weak * norm.value)
@@ -240,7 +244,7 @@ class PivotRow:
         self.norm = norm.value
 
     def _raise_small_weights(self) -> None:
-        """Rotations only ever shrink the weights of the columns they clear."""
+        remark("Rotations only shrink the weights of the columns they clear. Keep those in range.")
         floor = 1 / weight_limit()
         least = Cell(self.w[self.column])
         for j in self.tail():

@@ -11,6 +11,7 @@ The filter, from the outside in:
     context.py         `Run` and `Step`: the arguments, as one call and one step see them
     inputs.py          one step's data and model, without the missing components
     proper.py          the phase of an ordinary state
+    halves.py          the same for a measurement update or a time update alone
     diffuse/           the phase of a state with infinite variances
     recursion.py       one step of any builder
     terms.py           the matrices that its rows are made of

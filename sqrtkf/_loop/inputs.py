@@ -116,10 +116,15 @@ class Inputs:
             for j in span(0, H.columns):
                 H[k, j] = select(observed, given[k, j], 0.0)
 
-    def _load_Qh(self, Qh: Matrix) -> None:
-        Qh.assign(self._step.record("Q", Qh.rows, Qh.columns))
-        if self._step.variant.forgets:  # the step then runs on λ Q
-            scale(Qh, shrinkage(self._step))
+    def _load_Qh(self) -> Term:
+        m = self._step.run.m
+        Qh = self._matrix("Q", m, m)
+
+        def shrink(out: Matrix) -> None:  # a step that forgets runs on λ Q
+            out.assign(Qh.matrix)
+            scale(out, shrinkage(self._step))
+
+        return Qh.derive(m, m, shrink) if self._step.variant.forgets else Qh
 
     def _load_noise(self) -> NoiseFactor:
         step = self._step
@@ -127,7 +132,7 @@ class Inputs:
         size = p + m if step.variant.correlated else p
         joint, w = self._load_factor(size)
         if not step.variant.correlated:
-            Qh = Term.computed(step, frozenset({"Q"}), m, m, self._load_Qh)
+            Qh = self._load_Qh()
             return NoiseFactor(joint, w, Rh=joint, SRi=ZERO, Qh=Qh, R_weights=w[:p], Q_weights=UNIT)
         L = joint.matrix
         return NoiseFactor(

@@ -80,6 +80,13 @@ def takes_input(function: Any, u: Any) -> bool:
     return u is not None and _second_parameter(function) is not None
 
 
+def needs_input(function: Any) -> bool:
+    """Whether it cannot be called without a u."""
+    parameter = _second_parameter(function)
+    is_named = parameter is not None and parameter.kind is not parameter.VAR_POSITIONAL
+    return parameter is not None and is_named and parameter.default is parameter.empty
+
+
 def _second_parameter(function: Any) -> inspect.Parameter | None:
     """The one that u would go to. NumPy's own options, such as `out` and `ord`, do not count."""
     if isinstance(function, np.ufunc):  # older NumPy gives these no signature

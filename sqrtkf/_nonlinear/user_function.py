@@ -108,22 +108,26 @@ class UserFunction:
     def record(
         self, std: Array | None, inputs: Sequence[Any], form: ControlForm | None, is_live: bool
     ) -> None:
-        """Make the programs, or else warn that Python will call the function.
-
-        The recording is checked at x and, given its `std`, near it under each of these `inputs`.
-        """
-        with np.errstate(all="ignore"):
-            try:
-                recording = self._checked_recording(std, inputs, is_live)
-                if form and not form.computes_as_floats:
-                    refuse_whole_arithmetic(recording, form.dtype)
-                self._take_programs(recording)
-                return
-            except Unrecordable as error:
-                reason, line = str(error), error.line
-            if std is not None:
+        """Make the programs, or else warn that Python will call the function."""
+        try:
+            self.require_recording(std, inputs, form, is_live)
+            return
+        except Unrecordable as error:
+            reason, line = str(error), error.line
+        if std is not None:
+            with np.errstate(all="ignore"):
                 self._keep_witnesses(std, inputs)
         self.announce_fallback(reason, line)
+
+    def require_recording(
+        self, std: Array | None, inputs: Sequence[Any], form: ControlForm | None, is_live: bool
+    ) -> None:
+        """The recording is checked at x and, given its `std`, near it under each of the `inputs`."""
+        with np.errstate(all="ignore"):
+            recording = self._checked_recording(std, inputs, is_live)
+            if form and not form.computes_as_floats:
+                refuse_whole_arithmetic(recording, form.dtype)
+            self._take_programs(recording)
 
     def _checked_recording(
         self, std: Array | None, inputs: Sequence[Any], is_live: bool
@@ -175,18 +179,21 @@ class UserFunction:
         self.constants = np.array([[[*constants, 0.0]]])  # the zero keeps it from being empty
 
     def announce_fallback(self, reason: str, line: str | None = None) -> None:
-        """Warn, once for its code. Without a `line` to blame, its first one is named."""
+        """Warn, once for its code."""
         function = self._caller.function
         code = getattr(function, "__code__", type(function))
         if code not in _announced:
             _announced.add(code)
-            line = line or line_naming(None, self.snapshot.reached.values())
-            where = f"at {line} " if line else ""
             warn(
                 f"{self.name} is called through Python, since it cannot be recorded: "
-                f"{where}{reason}",
+                + self.blame(reason, line),
                 SpeedWarning,
             )
+
+    def blame(self, reason: str, line: str | None) -> str:
+        """Without a `line` to blame, the function's first one is named."""
+        line = line or line_naming(None, self.snapshot.reached.values())
+        return f"at {line} {reason}" if line else reason
 
     # Watching a function that Python calls.
 

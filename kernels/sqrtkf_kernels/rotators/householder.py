@@ -19,6 +19,7 @@ from ..staging import (
     counting_from,
     larger,
     negate,
+    remark,
     select,
     shared_strips,
     span,
@@ -53,6 +54,7 @@ class _Reflector:
         # Under a weak head the largest column would be left as a difference of near equals.
         row.guard(weak=target().eps ** 0.5, measure=measure)
         self.row = row
+        remark("The reflector that clears the row.")
         magnitude, self.phase = row.head.polar()
         self.r = row.norm.sqrt()
         self.v1 = row.head + self.phase * self.r
@@ -75,6 +77,7 @@ class _Reflector:
         return dot + self.row.A[rows, self.row.column] * self.v1.conj()
 
     def apply(self) -> None:
+        remark("Reflect each row below.")
         for rows in self.row.below():
             dot = self.row.project(rows)
             self.subtract(rows, self.against(rows, dot) * self.tau, dot)

@@ -5,7 +5,7 @@ rows; arrays that have them, as a measurement update does, take Bierman's sweep.
 """
 
 from ..rotator import Numbers, PlaneRotator, ratio
-from ..staging import Matrix, Number, Size, larger, negate, span, strips, when
+from ..staging import Matrix, Number, Size, larger, negate, remark, span, strips, when
 from ..sweep import PivotRow, Sweep
 
 
@@ -77,6 +77,7 @@ def _thornton(sweep: Sweep) -> None:
 
 def _project_out(row: PivotRow) -> None:
     A, w = row.A, row.w
+    remark("Take from each row below its share of this one.")
     reciprocal = 1.0 / row.norm
     for rows in row.below():
         share = row.project(rows) * reciprocal

@@ -10,7 +10,21 @@ from .arguments import integer_argument, report, take_count
 from .calls import Call, Kernel
 from .compiler import Recipe, recipe
 from .exponents import log_of, logarithm, power_near, power_near_root, split_exponent
-from .flow import Cell, Rows, backwards, first_lane, rarely, rolled, span, stop, strips, total, when
+from .flow import (
+    Cell,
+    Rows,
+    backwards,
+    first_lane,
+    rarely,
+    remark,
+    rolled,
+    section,
+    span,
+    stop,
+    strips,
+    total,
+    when,
+)
 from .integers import (
     Condition,
     Int,
@@ -37,7 +51,7 @@ __all__ = [
     "Record", "Rows", "Size", "Stream", "Target", "TupleArray", "anywhere", "as_real", "backwards",
     "counting_from", "first_lane", "helpers", "if_less", "integer_argument", "larger", "log_of",
     "logarithm", "maximum", "minimum", "negate", "power_near", "power_near_root", "rarely",
-    "recipe", "report", "rolled", "round_up", "routine", "select", "shared_strips", "smaller",
-    "span", "split_exponent", "stop", "strips", "take_count", "target", "total", "vector_width",
-    "when",
+    "recipe", "remark", "report", "rolled", "round_up", "routine", "section", "select",
+    "shared_strips", "smaller", "span", "split_exponent", "stop", "strips", "take_count", "target",
+    "total", "vector_width", "when",
 ]  # fmt: skip

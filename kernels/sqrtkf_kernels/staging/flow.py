@@ -26,7 +26,7 @@ from .integers import (
     width_of,
     word,
 )
-from .ir import I1, I64
+from .ir import I1
 from .numbers import Complex, Strip, as_complex, as_real, real_of
 from .reals import Number, Real
 from .trace import current, target
@@ -59,7 +59,7 @@ class Cell:
         least_width = target().lanes if self._kind in (Real, Complex) else 1
         self._width = max(least_width, *map(width_of, refs))
         self._types = [vector_of(element_of(ref), self._width) for ref in refs]
-        self._slots = [current().setup.alloca(kind) for kind in self._types]
+        self.slots = [current().setup.alloca(kind) for kind in self._types]
         self.value = initial
 
     def _refs(self, value: Any) -> list[ir.Value]:
@@ -75,7 +75,7 @@ class Cell:
 
     @property
     def value(self) -> Any:
-        refs = list(map(current().builder.load, self._slots, self._types))
+        refs = list(map(current().builder.load, self.slots, self._types))
         parts: list[Any]
         if self._kind in (Real, Complex):
             pieces = target().pieces
@@ -89,7 +89,7 @@ class Cell:
     @value.setter
     def value(self, value: Any) -> None:
         """One number fills every vector of a strip."""
-        for slot, ref in zip(self._slots, cycle(self._refs(value))):
+        for slot, ref in zip(self.slots, cycle(self._refs(value))):
             current().builder.store(widen(ref, self._width), slot)
 
 
@@ -115,27 +115,12 @@ def span(start: Size, stop: Size, step: int = 1, together: int = 1) -> Iterator[
             yield from range(start, stop, step)
             return
 
-    builder = current().builder
+    def hints(body: ir.Block) -> str:
+        is_short = passes is not None and _is_better_without_loop(body, passes)
+        return _loop_hints(passes if passes and is_short else together)
 
-    def is_in_range(index: ir.Value) -> ir.Value:
-        return builder.icmp("<" if step > 0 else ">", index, word(stop))
-
-    before = builder.block
-    body = builder.function.append_block()
-    after = builder.function.append_block()
-    builder.cbranch(is_in_range(word(start)), body, after)
-
-    builder.block = body
-    index = builder.phi(I64)
-    index.add_incoming(word(start), before)
-    yield Int(index)  # the caller writes the body now
-    if passes is not None and _is_better_without_loop(body, passes):
-        together = passes
-
-    following = builder.integer("add nsw", index, I64(step))
-    index.add_incoming(following, builder.block)
-    builder.cbranch(is_in_range(following), body, after, _loop_hints(together))
-    builder.block = after
+    with current().builder.loop(word(start), word(stop), step, hints) as index:
+        yield Int(index)  # the caller writes the body now
 
 
 def _is_better_without_loop(body: ir.Block, passes: int) -> bool:
@@ -178,6 +163,16 @@ def rarely(condition: Condition) -> Iterator[None]:
         yield
 
 
+def remark(text: str) -> None:
+    """A comment for the reader of the kernel, and of the C that it may be printed as."""
+    current().builder.remark(text)
+
+
+def section(name: str, purpose: str) -> AbstractContextManager[None]:
+    """In C the block is a function of its own. It may not `stop`, and only its matrices outlive it."""
+    return current().builder.section(name, purpose)
+
+
 def stop(status: Size) -> None:
     """Return from the kernel. This ends the enclosing `when` or `rarely` block."""
     current().leave(word(status))
@@ -206,6 +201,8 @@ def total(
 
     `initial` has the type and width of the result.
     """
+    if target().printed:
+        ways = 1
     if current().unrolling and isinstance(start, int) and isinstance(stop, int):
         chains = _chains_written_out(range(start, stop), term, initial, ways)
     else:
@@ -277,7 +274,7 @@ def strips(start: Size, stop: Size, most: int = 4) -> Iterator[Rows]:
     height = target().height
     top = start // height * height
     bottom = round_up(stop, height)
-    if target().in_registers:
+    if target().is_scalar:
         yield from (Rows(row, 1) for row in span(top, bottom))
         return
     vectors = (bottom - top) // height

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 from . import ir
+from .c import tree
 from .flow import Rows, check_bounds, span, strips
 from .integers import (
     Int,
@@ -141,6 +142,10 @@ class Matrix:
     @classmethod
     def new(cls, rows: Size, columns: Size = 1, real: bool = False, cold: bool = False) -> Matrix:
         """A matrix of undefined content; a `cold` one is seldom written and starts as zeros."""
+        if target().printed:
+            assert isinstance(rows, int)
+            assert isinstance(columns, int)
+            return cls.of_array(tree.Array((rows,) if columns == 1 else (rows, columns)))
         step = _column_step(rows)
         is_complex = target().is_complex and not real
         parts = 2 if is_complex else 1
@@ -150,6 +155,12 @@ class Matrix:
         else:
             pointer = reserve(entries * (parts * element_bytes()) + ALIGNMENT)
         return cls(pointer, rows, columns, step, plane=entries if is_complex else None)
+
+    @classmethod
+    def of_array(cls, array: tree.Array) -> Self:
+        """The whole of an array of printed code."""
+        rows, columns, *_ = *array.shape, 1, 1
+        return cls(array, rows, columns, tree.COLUMN, plane=None)
 
     @property
     def is_real(self) -> bool:
@@ -313,19 +324,19 @@ class TupleArray:
         self._length = length
         self._known: dict[int, tuple[Number, ...]] = {}
         """In code that is written out, the numbers themselves are kept and need no memory."""
-        self._vectors: list[Matrix] = []
+        self.vectors: list[Matrix] = []
         """In a loop, there is a vector for each place in the tuples."""
 
     def __setitem__(self, index: Size, values: tuple[Number, ...]) -> None:
         if isinstance(index, int) and current().unrolling:
             self._known[index] = values
             return
-        if not self._vectors:
-            self._vectors = [Matrix.new(self._length, real=isinstance(v, Real)) for v in values]
-        for vector, value in zip(self._vectors, values, strict=True):
+        if not self.vectors:
+            self.vectors = [Matrix.new(self._length, real=isinstance(v, Real)) for v in values]
+        for vector, value in zip(self.vectors, values, strict=True):
             vector[index] = value
 
     def __getitem__(self, index: Size) -> tuple[Number, ...]:
         if isinstance(index, int) and index in self._known:
             return self._known[index]
-        return tuple(vector[index] for vector in self._vectors)
+        return tuple(vector[index] for vector in self.vectors)

@@ -74,7 +74,7 @@ class Real:
             return NotImplemented
         if not isinstance(other, Real) and other == 1:
             return self
-        if has_fused_multiply_add():
+        if has_fused_multiply_add() and not target().printed:
             a, b = self._with(other)
             return _RealProduct(a, b)
         return self._arithmetic("fmul", other)
@@ -177,7 +177,7 @@ class Real:
         return Real(current().builder.convert(operation, self.ref, kind))
 
     def to_double(self) -> Real:
-        return self._converted(DOUBLE)
+        return self if target().printed else self._converted(DOUBLE)
 
     def to_int(self) -> Int:
         return Int(current().builder.convert("fptosi", self.ref, I64))

@@ -98,6 +98,8 @@ class Target:
     """Each real number is a pair of doubles."""
     teamed: bool = False
     """Long loops over rows are offered to other threads."""
+    printed: bool = False
+    """It is printed as C for any processor: with plain loops, and in one precision throughout."""
 
     @classmethod
     def general(cls, dtype: str, batched: bool = False, extended: bool = False) -> Target:
@@ -149,6 +151,11 @@ class Target:
     def in_registers(self) -> bool:
         """Whether each entry of a working matrix is a variable of its own."""
         return self.unrolled and self.height == 1
+
+    @property
+    def is_scalar(self) -> bool:
+        """Whether loops take one entry at a time, and make no attempt to overlap their work."""
+        return self.in_registers or self.printed
 
     @property
     def accumulators(self) -> int:

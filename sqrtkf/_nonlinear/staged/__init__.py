@@ -8,6 +8,7 @@ unscented.py    the sigma points, and their moments
 function.py     the value and the Jacobian of f or h
 table.py        a program as data, for a sensor whose size varies
 doubts.py       tests of an exact Jacobian
+mending.py      what printed code does when one fails
 python_call.py  the call back to Python
 manifold.py     ⊞ and ⊟, for angles and rotations
 quaternions.py  the formulas of rotations, which `so3` shares

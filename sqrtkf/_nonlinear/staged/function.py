@@ -6,7 +6,19 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 from sqrtkf_kernels.programs import Program, run_program, zero_outputs
-from sqrtkf_kernels.staging import Condition, Matrix, Number, Record, Size, rarely, rolled, span
+from sqrtkf_kernels.staging import (
+    Condition,
+    Matrix,
+    Number,
+    Record,
+    Size,
+    rarely,
+    remark,
+    rolled,
+    section,
+    span,
+    target,
+)
 from sqrtkf_kernels.weights import UNIT
 
 from ..._loop.context import Step
@@ -15,6 +27,7 @@ from ..._loop.triangles import row_sizes
 from .description import Doubt, FunctionCode, FunctionFailure, Setting, Space, setting
 from .doubts import has_flat_output, has_infinite_derivative, is_contradicted
 from .manifold import by_errors, of_errors, within_half_turn
+from .mending import mend
 from .python_call import PythonCall
 from .table import run_table
 
@@ -78,7 +91,7 @@ class StagedFunction:
         if self._is_in_python:
             self._python.evaluate(points, values)
             return
-        with rolled():
+        with rolled(), section(self._role, f"The model's {self._role} at each column of points."):
             for j in span(0, points.columns):
                 self._fill_value(values.column(j), points.column(j))
 
@@ -103,13 +116,18 @@ class StagedFunction:
                 x, self._deviations(state), expansion, asks=True, has_exact=False
             )
             return expansion
-        self._fill_exactly(expansion, x)
+        with section(f"expand_{self._role}", f"The model's {self._role}, and then its Jacobian."):
+            self._fill_exactly(expansion, x)
         self._change_to_errors(expansion, x)
         if self._code.doubt is not Doubt.NONE:
             is_doubtful = self._is_doubtful(expansion, x, state)
             with rarely(is_doubtful):
                 std = self._deviations(state)
-                self._python.linearise(x, std, expansion, asks=is_doubtful, has_exact=True)
+                if target().printed:
+                    remark("Seldom: mend the Jacobian by differences.")
+                    mend(expansion, x, std, self.evaluate, self.states, self.space)
+                else:
+                    self._python.linearise(x, std, expansion, asks=is_doubtful, has_exact=True)
         return expansion
 
     def _fill_exactly(self, expansion: Matrix, x: Matrix) -> None:

@@ -3,7 +3,7 @@
 A call copies out the tracks that it names, runs one update of `srcf_split` on the copies, and only
 then puts them back. So one that raises changes nothing.
 
-    staged/       the phases (each update alone, and the distances), and the quick calls' kernels
+    staged/       the phase that gives distances, and the quick calls' kernels
     tracks.py     the tracks' states and ids
     matrices.py   a call's matrices, shared or for each track
     loops.py      runs a phase on some tracks

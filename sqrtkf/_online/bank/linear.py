@@ -12,13 +12,14 @@ from sqrtkf_kernels.double_double import LOW, DoubleDouble, split_low_parts
 from ..._base.errors import ModelError
 from ..._base.numbers import Array, converted, real_type
 from ..._base.triangularize import lower_factor
+from ..._loop.halves import MeasurementPhase, TimePhase
 from ..._model.covariances import Diagonal, is_regular
 from ..._model.shapes import inputs_of, outputs_of
 from ..._run.state import StateArrays
 from ..stepper import Stepper
 from .loops import LoopForm, Loops
 from .matrices import Reader
-from .staged import DistancePhase, MeasurementPhase, TimePhase
+from .staged import DistancePhase
 
 _MOTION = ("F", "Q", "c", "forgetting")
 _TRANSFORM = LoopForm(TimePhase)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from .module import Block, Function, Phi
 from .values import I1, I32, I64, POINTER, VOID, Type, Value, struct_type, vector_type
@@ -174,3 +174,33 @@ class Builder:
         if not self.block.is_terminated:
             self.branch(after)
         self.block = after
+
+    @contextmanager
+    def loop(
+        self, start: Value, stop: Value, step: int, hints: Callable[[Block], str]
+    ) -> Iterator[Value]:
+        """Gives the index. `hints` sees the body's first block once it has been written."""
+        relation = "<" if step > 0 else ">"
+        before = self.block
+        body = self.function.append_block()
+        after = self.function.append_block()
+        self.cbranch(self.icmp(relation, start, stop), body, after)
+
+        self.block = body
+        index = self.phi(I64)
+        index.add_incoming(start, before)
+        yield index
+        metadata = hints(body)
+
+        following = self.integer("add nsw", index, I64(step))
+        index.add_incoming(following, self.block)
+        self.cbranch(self.icmp(relation, following, stop), body, after, metadata)
+        self.block = after
+
+    # These two are for the reader of printed code.
+
+    def remark(self, text: str) -> None:
+        pass
+
+    def section(self, name: str, purpose: str) -> AbstractContextManager[None]:
+        return nullcontext()

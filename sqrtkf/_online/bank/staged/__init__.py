@@ -3,8 +3,8 @@
 from sqrtkf_kernels.staging import sources
 
 from . import calls
-from .phases import DistancePhase, MeasurementPhase, TimePhase
+from .distances import DistancePhase
 
-__all__ = ["DistancePhase", "MeasurementPhase", "TimePhase", "calls"]
+__all__ = ["DistancePhase", "calls"]
 
 sources.watch(__name__)

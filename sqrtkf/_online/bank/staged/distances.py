@@ -1,4 +1,4 @@
-"""Phases of the time loop that make a part of a step, for the builder `srcf_split`."""
+"""The phase of the time loop that measures each track against every detection."""
 
 from __future__ import annotations
 
@@ -10,33 +10,9 @@ from sqrtkf_kernels.weights import UNIT, Weights
 from ...._loop.context import Run, Step
 from ...._loop.failure import Failure
 from ...._loop.inputs import Inputs
-from ...._loop.proper import ProperPhase
-from ...._loop.recursion import StageUpdate
 from ...._loop.signature import INTEGERS, REAL, WORKING, Signature
-from ...._loop.state import Innovation, State, nothing_measured
-from ...._loop.terms import Terms
+from ...._loop.state import State
 from ...._loop.triangles import remainder, square_factor
-
-
-class MeasurementPhase(ProperPhase):
-    def __init__(self, run: Run, series: Size, state: State) -> None:
-        super().__init__(run, series, state, _measure)
-
-
-class TimePhase(ProperPhase):
-    def __init__(self, run: Run, series: Size, state: State) -> None:
-        super().__init__(run, series, state, _move)
-
-
-def _measure(step: Step, inputs: Inputs, prior: State) -> tuple[State, Innovation]:
-    terms = Terms(step, inputs, prior).for_stage("measurement", prior)
-    update = StageUpdate(terms, step.variant.builder.stages[0], lower=True)
-    return update.result, update.innovation
-
-
-def _move(step: Step, inputs: Inputs, prior: State) -> tuple[State, Innovation]:
-    terms = Terms(step, inputs, prior).for_stage("time", prior)
-    return StageUpdate(terms, step.variant.builder.stages[1]).result, nothing_measured(step.run.p)
 
 
 class DistancePhase:
