@@ -111,7 +111,8 @@ def _check_series(times: Array, series: int | None, what: str) -> None:
 
 def model_to_simulate(model: Any, steps: int, times: Any) -> Model:
     if not isinstance(model, ContinuousModel):
-        raise ModelError(f"times is for a ContinuousModel; got {type(model).__name__}")
+        advice = ", so give its continuous modes as .at(dt)" if hasattr(model, "models") else ""
+        raise ModelError(f"times is for a ContinuousModel; got {type(model).__name__}{advice}")
     return model.at(intervals_of(read_times(times), check_count("steps", steps), "the simulation"))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from sqrtkf_kernels.stacks import gram_stack
 
-from .._base.errors import ModelError, NumericalError, place
+from .._base.errors import InputWarning, ModelError, NumericalError, place, warn
 from .._base.lazy import lazy
 from .._base.memory import INDEX_FIRST, require_memory, within_memory
 from .._base.numbers import (
@@ -51,6 +51,8 @@ from .plots import Curve, draw
 
 _new = object.__new__
 """Makes a `Gaussian` without the checks of its `__init__`."""
+_DERIVED = frozenset({"cov", "factor", "std"})
+"""They are computed from the covariance, which is never read back from them."""
 
 
 class Gaussian:
@@ -309,6 +311,22 @@ def snapshot(mean: Array, covariance: Source, names: tuple[Any, ...] | None) -> 
     return gaussian
 
 
+def unedited(gaussian: Gaussian) -> Gaussian:
+    """For an estimate that a filter will go on from. It warns of edits that would be lost."""
+    if vars(gaussian).keys().isdisjoint(_DERIVED):
+        return gaussian
+    fresh = estimate(gaussian.mean, gaussian._source, sized=gaussian._sized)
+    for field in _DERIVED & vars(gaussian).keys():
+        if not np.array_equal(getattr(gaussian, field), getattr(fresh, field), equal_nan=True):
+            warn(
+                f"the estimate's {field} has been edited, which does not change the estimate; "
+                "make a new one, such as sqrtkf.Gaussian(mean, cov=P)",
+                InputWarning,
+            )
+            return fresh
+    return gaussian
+
+
 def covariance_of(gaussian: Gaussian) -> FactoredCovariance:
     return gaussian._covariance
 
@@ -369,7 +387,7 @@ def frame_of(
 
 @prior_arguments.register
 def _as_prior(prior: Gaussian) -> tuple[Numbers, Factor, Directions | bool]:
-    root, weights, flat = prior._covariance.with_dense_root()
+    root, weights, flat = unedited(prior)._covariance.with_dense_root()
     lead = prior.mean.shape[:-1]
     if len(lead) > 1:
         raise ModelError(f"prior must be one estimate, or one for each series; got {prior!r}")

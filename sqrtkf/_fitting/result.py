@@ -154,7 +154,8 @@ class FitResult(Summarised):
         """
         model = self.model
         given = self._given
-        if self._is_continuous:  # it counts as the discrete model for the data's times
+        if self._is_continuous and kind_of(model).is_linear:
+            # It counts as the discrete model for the data's times.
             data = given._replace(options=without_times(given.options))
             discrete = self._runner(model)[0].model
             return replace(self, model=discrete, _data=tuple(data), _appended=None)._counts

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._base.errors import ModelError
+from .._base.errors import InputWarning, ModelError, warn
 from .._base.numbers import Array
 from .arguments import checked_space
 from .controls import ControlForm
@@ -78,6 +78,7 @@ def _recorded(
     else:
         function.record(start.std() if streaks is None else None, [start.u], u_form, is_live=True)
     if role == "h" and is_own(model, role, g):
+        _warn_of_new_size(model, use, function.size)
         angles = model.output_angles if angles is None else angles
         rotations = model.output_rotations if rotations is None else rotations
     return FunctionPair(
@@ -89,6 +90,22 @@ def _recorded(
         u_form=u_form,
         input_root=input_root,
     )
+
+
+def _warn_of_new_size(model: NonlinearModel, use: Use, size: int) -> None:
+    """A list of outputs that suited one size of the model's h need not suit another."""
+    sizes = {each.h.size for each in model.live_functions.values() if each.h} - {size}
+    lists = {
+        "angles": (use.angles, model.output_angles),
+        "rotations": (use.rotations, model.output_rotations),
+    }
+    for name, (own, of_model) in lists.items():
+        if sizes and own is None and indices_of(of_model):
+            warn(
+                f"h gives {size} outputs and has given {min(sizes)}, but output_{name} is one list "
+                f"for all sizes; say which are {name} by {name}= in this call",
+                InputWarning,
+            )
 
 
 def _input_root(model: NonlinearModel, f: Any, u_form: ControlForm | None) -> Array | None:

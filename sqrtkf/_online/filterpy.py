@@ -8,7 +8,8 @@ from typing import Any
 class AbsentAttribute:
     """Raises when read or assigned. An assignment would otherwise change nothing, in silence."""
 
-    def __init__(self, advice: str) -> None:
+    def __init__(self, advice: str, owner: str = "an OnlineFilter") -> None:
+        self._owner = owner
         self._advice = advice
 
     def __set_name__(self, owner: type, name: str) -> None:
@@ -23,4 +24,4 @@ class AbsentAttribute:
         raise self._error()
 
     def _error(self) -> AttributeError:
-        return AttributeError(f"an OnlineFilter has no attribute {self._name}; {self._advice}")
+        return AttributeError(f"{self._owner} has no attribute {self._name}; {self._advice}")

@@ -21,7 +21,7 @@ from .._base.numbers import Array
 from .._base.pickles import public_class
 from .._calls.filter import gaussian_of
 from .._calls.kinds import kind_of
-from .._estimates.gaussian import Gaussian, estimate, snapshot
+from .._estimates.gaussian import Gaussian, estimate, snapshot, unedited
 from .._model.model import Model, parts_of, refuse_forgetting
 from .._run.options import OptionArguments, read_options, written_options
 from .._run.system import prior_of
@@ -108,6 +108,7 @@ class OnlineFilter:
         dtype = self._core.stepper.dtype
         if not isinstance(state, Gaussian) or state.mean.shape != (n,):
             raise ModelError(f"state must be a sqrtkf.Gaussian of shape ({n},); got {state!r}")
+        state = unedited(state)
         is_simple = self._calls.are_usable and not self._core.stepper.traits.has_information
         if is_simple and state.mean.dtype is dtype and self._filter_state.take_estimate(state):
             return

@@ -8,6 +8,7 @@ from typing import Any
 from ..._base.errors import ModelError
 from ..._base.numbers import Array
 from ..._calls.continuous import intervals_for
+from ..._calls.kinds import Composite, composite_kind
 from ..._continuous.model import ContinuousModel
 from ..._continuous.times import times_for
 from ..request import Request
@@ -26,14 +27,17 @@ class TimedBuild:
     def __call__(self, params: Array, series: int | None = None) -> Any:
         """The model of all of y, or of one series."""
         model = self._build(params)
-        if not isinstance(model, ContinuousModel):
+        composite = composite_kind(model) if isinstance(model, Composite) else None
+        continuous = composite.continuous_part(model) if composite else model
+        if not isinstance(continuous, ContinuousModel):
             if self._given_times is not None:
                 kind = type(model).__name__
                 raise ModelError(f"times is for a ContinuousModel; build gave a {kind}")
             return model
         if self.times is None:
             times = times_for(self._labelled_y, self._given_times)
-            self._dt = intervals_for(model, self._y_shape, times)
+            self._dt = intervals_for(continuous, self._y_shape, times)
             self.times = times
         has_own_row = series is not None and self._dt.ndim == 2
-        return model.at(self._dt[series] if has_own_row else self._dt)
+        dt = self._dt[series] if has_own_row else self._dt
+        return composite.at(model, dt) if composite else model.at(dt)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from functools import partial
 from types import MethodType
 from typing import Any
 
@@ -17,10 +18,13 @@ from ..._estimates.gaussian import Gaussian, snapshot
 from ..._run.state import StateArrays, initial_state
 from ..._run.system import Prior, prior_of
 from ..arguments import checked_gate, size_of
+from ..filterpy import AbsentAttribute
 from . import storage
 from .matrices import Reader
 from .setup import Setup
 from .tracks import Layout, Tracks
+
+_absent = partial(AbsentAttribute, owner="a FilterBank")
 
 
 @public_class
@@ -31,6 +35,13 @@ class FilterBank:
     `Diagonal` with two, has an entry for each of them; what is not given comes from the model. A
     call that raises changes no track. One bank must not be shared between threads.
     """
+
+    x = _absent("read bank.state.mean, or assign bank.state = sqrtkf.Gaussian(x, cov=P)")
+    P = _absent("read bank.state.cov, or assign bank.state = sqrtkf.Gaussian(x, cov=P)")
+    F = _absent("write bank.predict(F=F) in each step, or give F to the model")
+    Q = _absent("write bank.predict(Q=Q) in each step, or give Q to the model")
+    H = _absent("write bank.update(y, H=H) in each step, or give H to the model")
+    R = _absent("write bank.update(y, R=R) in each step, or give R to the model")
 
     def __init__(self, model: Any, **options: Any) -> None:
         self._setup = setup = Setup(model, options)
@@ -112,7 +123,8 @@ class FilterBank:
 
     def remove(self, ids: Any) -> None:
         if not (self._quick and self._quick.remove(ids)):
-            self._tracks.remove(self._tracks.rows_of(ids, may_repeat=True))
+            ordered = list(ids) if isinstance(ids, set | frozenset) else ids
+            self._tracks.remove(self._tracks.rows_of(ordered, may_repeat=True))
 
     def predict(
         self,

@@ -122,7 +122,7 @@ class Reader:
 
 def _as_rows(name: str, values: Array, size: int) -> Array:
     """No rows may have any shape, one needs no axis, and neither do entries of size 1."""
-    is_one = values.shape == (size,) or (size == 1 and values.ndim < 2)
+    is_one = values.shape in ((size,), (size, 1)) or (size == 1 and values.ndim < 2)
     are_columns = values.shape[1:] == (size, 1)
     if not (is_one or are_columns or values.shape[:1] == (0,)):
         raise ModelError(f"{name} must have a row of {size} for each; got shape {values.shape}")

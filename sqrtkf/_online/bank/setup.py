@@ -10,7 +10,7 @@ import numpy as np
 from ..._base.errors import ModelError
 from ..._base.lazy import late_import
 from ..._base.numbers import Array, type_for
-from ..._calls.kinds import kind_of
+from ..._calls.kinds import Composite, kind_of
 from ..._model.covariances import Factor
 from ..._model.model import Model, parts_of
 from ..._model.parts import Parts, extended_parts, with_dense_noise
@@ -33,6 +33,8 @@ _NONLINEAR_SENSOR = {"h", "u", "angles", "rotations"}
 class Setup:
     def __init__(self, model: Any, given: Mapping[str, Any]) -> None:
         self.model = model
+        if isinstance(model, Composite):
+            raise ModelError("a FilterBank takes no Switching; give each target an OnlineFilter")
         kind = kind_of(model)
         if "lag" in given or "inputs" in given:
             raise ModelError("a FilterBank has no lag, and takes any inputs as u= in each call")
@@ -85,8 +87,9 @@ class Setup:
             self._nonlinear.predict(state, read, f, Q, G, u)
             return
         if self.is_continuous:
-            _refuse("a ContinuousModel takes dt", F=F, Q=Q, G=G, c=c, u=u, f=f)
-            F, Q, c = _discretised(self.model, dt, read.ids)
+            _refuse("a ContinuousModel takes dt", F=F, Q=Q, G=G, u=u, f=f)
+            F, Q, own_c = _discretised(self.model, dt, read.ids)
+            c = own_c if c is None else c
         elif dt is not None or u is not None or f is not None:
             _refuse("a Model takes F, Q, G and c", dt=dt, u=u, f=f)
         self.linear.predict(state, read, F, Q, c, G)

@@ -145,6 +145,8 @@ class Tracks:
 
 
 def _as_vector(ids: Any) -> Array:
+    if isinstance(ids, set | frozenset):
+        raise ModelError("ids must be in the order of the call's rows, and a set has no order")
     vector = np.atleast_1d(list(ids) if np.iterable(ids) else ids)
     if vector.ndim != 1:
         raise ModelError(f"ids must be one id or a list of them; got shape {vector.shape}")

@@ -57,7 +57,6 @@ class Interaction:
         self.model = model
         self._filters = [OnlineFilter(m, **options_of_mode(m, options)) for m in model.models]
         cores = [core_of(each) for each in self._filters]
-        self._classes: list[type] = [type(each) for each in self._filters]
         self.clock = cores[0].state.clock
         self.mixer = Mixer(model, [core.state for core in cores], find_rotator(options["rotator"]))
         self.can_chain = all(isinstance(mode, Model) for mode in model.models)
@@ -115,7 +114,7 @@ class Interaction:
 
     def takes(self, method: str, name: str) -> bool:
         """Whether any mode takes this keyword."""
-        return any(name in taken_by(each, method) for each in self._classes)
+        return any(name in taken_by(each, method) for each in self._filters)
 
     def check_inputs(self) -> None:
         """For a u that goes to both f and h of every nonlinear mode."""
@@ -137,7 +136,7 @@ class Interaction:
             return [keywords] * len(self._filters)
         key = method, *keywords
         if key not in self._routes:
-            self._routes[key] = routes(self._classes, method, list(keywords))
+            self._routes[key] = routes(self._filters, method, list(keywords))
         return [
             keywords if len(names) == len(keywords) else {name: keywords[name] for name in names}
             for names in self._routes[key]

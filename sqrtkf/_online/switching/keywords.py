@@ -7,6 +7,8 @@ from functools import cache
 from inspect import signature
 
 from ..._base.errors import ModelError
+from ..._continuous.model import ContinuousModel
+from ..online import OnlineFilter
 
 _COUNTERPARTS = {
     "H": ("h",),
@@ -20,13 +22,22 @@ _COUNTERPARTS = {
 
 
 @cache
-def taken_by(filter_class: type, method: str) -> frozenset[str]:
+def _parameters(filter_class: type, method: str) -> frozenset[str]:
     return frozenset(signature(getattr(filter_class, method)).parameters) - {"self"}
 
 
-def routes(classes: Sequence[type], method: str, given: Sequence[str]) -> list[tuple[str, ...]]:
+def taken_by(own: OnlineFilter, method: str) -> frozenset[str]:
+    """For the filter of one mode."""
+    filter_class: type = type(own)
+    names = _parameters(filter_class, method)
+    return names if isinstance(own.model, ContinuousModel) else names - {"dt"}
+
+
+def routes(
+    filters: Sequence[OnlineFilter], method: str, given: Sequence[str]
+) -> list[tuple[str, ...]]:
     """For the filter of each mode, the names among those `given` that it gets."""
-    taken = [taken_by(each, method) for each in classes]
+    taken = [taken_by(each, method) for each in filters]
     for name in given:
         if not any(name in names for names in taken):
             raise ModelError(f"no mode of this Switching takes {name}= in {method}")

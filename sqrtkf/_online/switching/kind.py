@@ -7,8 +7,11 @@ from typing import Any, NoReturn
 
 from ..._base.errors import ModelError
 from ..._base.lazy import late_import
-from ..._base.numbers import NumberType, read_numbers, type_for
+from ..._base.numbers import Array, NumberType, read_numbers, type_for
+from ..._calls.continuous import intervals_for, without_times
 from ..._calls.kinds import kind_of
+from ..._continuous.model import ContinuousModel
+from ..._continuous.times import times_for
 from ..._model.model import parts_of
 from ..._model.parts import Form
 from ..._run.algorithms import SRCF, best_rotator, traits_of
@@ -37,6 +40,15 @@ class SwitchingKind:
         simulation = late_import("_online.switching.simulation")
         return simulation.simulate_switching(model, steps, rng, inputs)
 
+    def continuous_part(self, model: Any) -> ContinuousModel | None:
+        """Any one of its continuous modes."""
+        return next((mode for mode in model.models if isinstance(mode, ContinuousModel)), None)
+
+    def at(self, model: Any, dt: Array) -> Any:
+        """With each continuous mode as the `Model` for these intervals."""
+        modes = [m.at(dt) if isinstance(m, ContinuousModel) else m for m in model.models]
+        return model.replace(models=modes)
+
     def _refuse(self, *arguments: Any) -> NoReturn:
         raise ModelError(
             "this call cannot take a Switching, which is for filter, loglik, fit, simulate and "
@@ -52,18 +64,12 @@ KIND = SwitchingKind()
 
 def _discretised(model: Any, y: Any, options: Mapping[str, Any]) -> tuple[Any, Mapping[str, Any]]:
     """With each continuous mode as the `Model` for the times of y."""
-    continuous = late_import("_calls.continuous")
-    if not any(isinstance(mode, continuous.ContinuousModel) for mode in model.models):
+    continuous = KIND.continuous_part(model)
+    if continuous is None:
         return model, options
-    times = continuous.times_for(y, options.get("times"))
-    shape = read_numbers("y", y).values.shape
-    modes = [
-        mode.at(continuous.intervals_for(mode, shape, times))
-        if isinstance(mode, continuous.ContinuousModel)
-        else mode
-        for mode in model.models
-    ]
-    return model.replace(models=modes), continuous.without_times(options)
+    times = times_for(y, options.get("times"))
+    dt = intervals_for(continuous, read_numbers("y", y).values.shape, times)
+    return KIND.at(model, dt), without_times(options)
 
 
 def form_of(mode: Any) -> Form:

@@ -14,9 +14,10 @@ from ..._base.numbers import Array, converted
 from ..._base.pickles import public_class
 from ..._calls.kinds import kind_of
 from ..._estimates.factored import FactoredCovariance, with_weights_folded_in
-from ..._estimates.gaussian import Gaussian, estimate, snapshot
+from ..._estimates.gaussian import Gaussian, estimate, snapshot, unedited
 from ..arguments import checked_gate, complex_in_real_filter
 from ..compiled_call import REFUSED
+from ..filterpy import AbsentAttribute
 from ..online import OnlineFilter
 from . import storage
 from .interaction import Interaction, Keywords
@@ -35,6 +36,10 @@ class SwitchingFilter(OnlineFilter):
 
     Each keyword of a call goes to the modes whose own filters take it.
     """
+
+    mu = AbsentAttribute("read or assign online.probabilities")
+    M = AbsentAttribute("give transitions to the Switching")
+    transitions = AbsentAttribute("they belong to the Switching, which is online.model")
 
     def __init__(self, model: Switching, *, lag: int | None = None, **options: Any) -> None:
         if not isinstance(model, Switching):
@@ -86,6 +91,7 @@ class SwitchingFilter(OnlineFilter):
         dtype = self._mixer.dtype
         if not isinstance(state, Gaussian) or state.mean.shape != shape:
             raise ModelError(f"{name} must be a sqrtkf.Gaussian of shape {shape}; got {state!r}")
+        state = unedited(state)
         if np.iscomplexobj(state.mean) and dtype.kind != "c":
             raise complex_in_real_filter(name)
         if not (np.isfinite(state.factor).all() and np.isfinite(state.mean).all()):

@@ -12,6 +12,7 @@ from ..._base.numbers import Array, read_finite
 from ..._base.pickles import public_class
 from ..._calls.kinds import Composite, kind_of
 from ..._model.model import Model
+from ..._nonlinear.alone import indices_of
 from .kind import KIND, form_of
 
 _MOST_ERROR_OF_A_SUM = 1e-5
@@ -113,6 +114,12 @@ def _checked_modes(models: Any) -> tuple[Any, ...]:
     outputs = [mode.p for mode in modes if kind_of(mode).is_linear]
     if len(set(outputs)) > 1:
         raise ModelError(f"the modes must have the same outputs; got p = {outputs}")
+    angles = [sorted(indices_of(getattr(mode, "output_angles", None)) or ()) for mode in modes]
+    if any(own != angles[0] for own in angles):
+        raise ModelError(
+            f"the modes must have the same output_angles; got {angles}. A linear mode wraps no "
+            "output, so write it as a NonlinearModel"
+        )
     if len({form_of(mode).number_type.is_complex for mode in modes}) > 1:
         raise ModelError("the modes must be all real or all complex; a complex x0 makes one so")
     return modes

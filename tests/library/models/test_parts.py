@@ -15,7 +15,6 @@ AIRLINE = m.ARIMA((0, 1, 1), seasonal_order=(0, 1, 1, 12))
     [
         (lambda: m.Seasonal(1), "period must be"),
         (lambda: m.Seasonal(12, 7), "has 6 harmonics"),
-        (lambda: m.kinematic(1, 1, 1, np.array([1, 2], "m8[s]")), "choose a unit"),
         (lambda: m.ARIMA((1, 0)), "order must be"),
         (lambda: m.ARIMA((0, 0, 0), (1, 0, 0, 1)), "period must be at least 2"),
         (lambda: AIRLINE.build([1, 2]), "params must be ma.L1"),
@@ -39,3 +38,8 @@ def test_a_kinematic_model_at_irregular_times():
     assert_close(model.Q.L[1] @ model.Q.L[1].T, 3 * np.kron([[8 / 3, 2], [2, 2]], np.eye(2)))
     out = sqrtkf.filter(model, [[0, 0], [0.5, 1], [2.5, 5]])
     assert_close(out.filtered.mean[-1], [2.5, 5, 1, 2])
+
+
+def test_durations_count_in_seconds():
+    model = m.kinematic(1, 1, 1, np.array([1000, 2500], "m8[ms]"))
+    np.testing.assert_array_equal(model.F[:, 0, 1], [1, 2.5])

@@ -176,6 +176,7 @@ def test_memory_follows_the_live_tracks():
     bank = FilterBank(MODEL, **GENERAL)
     bank.add(normal(1, 3))
     bank.predict()
+    bank.remove(bank.add(normal(1, 3)))  # so that no compiling is counted
     tracemalloc.start()
     for _ in range(20):
         ids = bank.add(np.zeros((5000, 3)))
@@ -322,3 +323,50 @@ def test_a_compiled_call_that_fails_changes_no_track():
     assert (bank.state.cov == before.cov).all()
     assert (bank.state.mean == before.mean).all()
     assert not bank.loglik.any()
+
+
+def test_a_set_of_ids_serves_only_where_order_does_not_matter():
+    bank = FilterBank(MODEL, **GENERAL)
+    bank.add(normal(20, 3))
+    with pytest.raises(sqrtkf.ModelError, match="a set has no order"):
+        bank.update(normal(2, 2), ids={3, 17})
+    bank.remove({3, 17})
+    assert len(bank) == 18
+
+
+def test_a_column_is_one_vector():
+    bank = FilterBank(MODEL, **GENERAL)
+    bank.add([[1], [2], [3]])
+    assert bank.state.mean.tolist() == [[1, 2, 3]]
+
+
+def test_an_offset_replaces_that_of_a_continuous_model():
+    bank = FilterBank(sqrtkf.models.kinematic(order=1, dims=1, q=1, P0=1), **GENERAL)
+    bank.add([1, 2])
+    bank.predict(dt=0.5, c=[10, 20])
+    assert bank.state.mean.tolist() == [[12, 22]]
+
+
+def test_what_would_be_ignored_is_not_taken_in_silence():
+    bank = FilterBank(MODEL, **GENERAL)
+    bank.add(normal(2, 3))
+    with pytest.raises(AttributeError, match=r"bank.update\(y, R=R\)"):
+        bank.R = 100
+    with pytest.raises(sqrtkf.ModelError, match="takes no Switching"):
+        FilterBank(sqrtkf.Switching([MODEL], [[1]]))
+
+
+@pytest.mark.parametrize("kind", ["bank", "one", "switching"])
+def test_an_edited_covariance_is_warned_of(kind, recwarn):
+    if kind == "bank":
+        live = FilterBank(MODEL, **GENERAL)
+        live.add(normal(2, 3))
+    else:
+        live = OnlineFilter(MODEL if kind == "one" else sqrtkf.Switching([MODEL], [[1]]), **GENERAL)
+    state = live.state
+    assert state.cov.any()
+    live.state = state
+    assert not recwarn
+    state.cov[...] *= 100
+    with pytest.warns(sqrtkf.InputWarning, match="cov has been edited"):
+        live.state = state

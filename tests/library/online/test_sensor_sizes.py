@@ -71,3 +71,18 @@ def test_the_next_filter_of_a_model_sees_a_change_to_its_function():
         online = OnlineFilter(model, method="ekf")
         online.predict()
         assert online.state.mean == gain
+
+
+def test_the_models_angles_are_doubted_for_another_size(recwarn):
+    def bearings(x, u):
+        return np.arctan2(u[:, 1] - x[1], u[:, 0] - x[0])
+
+    model = sqrtkf.NonlinearModel(
+        f=lambda x: x, h=bearings, Q=1, R=1, x0=[0, 0], P0=1, output_angles=[0]
+    )
+    online = sqrtkf.OnlineFilter(model, method="ekf", specialize=False)
+    online.update([1.0], u=np.ones((1, 2)))
+    online.update([1.0] * 3, u=np.ones((3, 2)), angles=[0, 1, 2])
+    assert not recwarn
+    with pytest.warns(sqrtkf.InputWarning, match="angles= in this call"):
+        online.update([1.0] * 2, u=np.ones((2, 2)))

@@ -541,3 +541,39 @@ def test_continuous_modes_take_times_and_intervals(tmp_path):
     online.update(y[-1])
     close(online.loglik, want.loglik)
     close(online.state.cov, sqrtkf.filter(model, y, times=times).filtered.cov[-1])
+
+
+def drifting(q, **more):
+    return sqrtkf.models.kinematic(order=1, dims=1, q=q, R=1, P0=10, **more)
+
+
+def test_dt_goes_to_the_continuous_modes_alone():
+    mixed, discrete = (
+        OnlineFilter(Switching([first, drifting(2, dt=1)], [[0.9, 0.1], [0.2, 0.8]]))
+        for first in (drifting(0.1), drifting(0.1, dt=0.5))
+    )
+    for y in (1.0, 3.0, 2.0):
+        mixed.step(y, dt=0.5)
+        discrete.step(y)
+    close(mixed.state.cov, discrete.state.cov)
+    with pytest.raises(AttributeError, match="probabilities"):
+        mixed.mu = [1, 0]
+
+
+def test_fit_takes_continuous_modes():
+    times, y = np.array([0, 1, 3, 4, 7.0]), [1, 2, 15, 4, 29.0]
+
+    def build(params, **more):
+        return Switching([drifting(q, **more) for q in (0.01, params[0])], [[0.9, 0.1], [0.1, 0.9]])
+
+    found = sqrtkf.fit(build, y, [1.0], bounds=[(0, None)], times=times)
+    by_hand = sqrtkf.fit(lambda p: build(p, dt=np.diff(times)), y, [1.0], bounds=[(0, None)])
+    close([found.params[0], found.aic], [by_hand.params[0], by_hand.aic], 1e-6)
+    close(sqrtkf.loglik(found.model, y, times=times), found.loglik)
+
+
+def test_all_modes_must_wrap_the_same_outputs():
+    noises = {"Q": 1, "R": 1, "P0": 1}
+    heading = sqrtkf.NonlinearModel(f=lambda x: x, h=lambda x: x, x0=[0], output_angles=0, **noises)
+    with pytest.raises(ModelError, match="same output_angles"):
+        Switching([sqrtkf.Model(F=1, H=1, **noises), heading], np.eye(2))
