@@ -13,6 +13,7 @@ from enum import IntEnum
 from .rotator import PlaneRotator, Rotator
 from .sparse import Lists, SparseSweep
 from .staging import (
+    Int,
     Kernel,
     Matrix,
     Recipe,
@@ -78,7 +79,7 @@ class Rotate:
     Sparse sweeps need a `Rotate` of their own, with the address of the rotator's sparse code.
     """
 
-    def __init__(self, link: Link, address: Size) -> None:
+    def __init__(self, link: Link, address: Int) -> None:
         self._link = link
         self.address = address
         self.is_weighted = link.weighted

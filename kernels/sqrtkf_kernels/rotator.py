@@ -99,13 +99,13 @@ class PlaneRotator(Rotator, ABC):
 
     def _plan_row(self, row: PivotRow, pivot: Numbers, rotations: TupleArray) -> Numbers:
         """Fill in the rotation and the new weight of each column, and give the final pivot."""
-        cells = [Cell(part) for part in pivot]
+        running = [Cell(part) for part in pivot]
         for j in row.tail_backwards():
-            pivot = tuple(cell.value for cell in cells)
+            pivot = tuple(cell.value for cell in running)
             rotations[j], pivot, row.w[j] = self.plan(pivot, row[j], row.w[j])
-            for cell, part in zip(cells, pivot, strict=True):
+            for cell, part in zip(running, pivot, strict=True):
                 cell.value = part
-        return tuple(cell.value for cell in cells)
+        return tuple(cell.value for cell in running)
 
 
 def ratio(old: Number, new: Number, reciprocal: Number) -> Number:

@@ -22,6 +22,7 @@ from .staging import (
     power_near,
     rarely,
     remark,
+    section,
     select,
     shared_strips,
     span,
@@ -223,11 +224,11 @@ class PivotRow:
         limit = weight_limit() ** 3 if self.w is UNIT else weight_limit()
 
         def is_weak() -> Condition:
-            return self._energy(self.column) < weak * norm.value
+            return weak > 0.0 and self._energy(self.column) < weak * norm.value
 
         out_of_range = negate((norm.value >= 1 / limit) & (norm.value <= limit))
-        with rarely(out_of_range | is_weak()):
-            remark("Seldom: scale a row that is near overflow or underflow, by a power of two.")
+        with rarely(out_of_range | is_weak()), section("guard_row", "Makes a row safe to rotate."):
+            remark("Scale a row that is near overflow or underflow, by a power of two.")
             with when(out_of_range):
                 if rebalances:
                     for j in self._head_and_tail():
@@ -235,7 +236,7 @@ class PivotRow:
                 self._scale(out_of_range)
                 scaled_norm = measure() if measure else self._norm()
                 norm.value = select(out_of_range, scaled_norm, norm.value)
-            remark("Seldom: swap a pivot that is too small with the row's largest entry.")
+            remark("Swap a pivot that is too small with the row's largest entry.")
             is_still_weak = is_weak()
             with when(is_still_weak):
                 self._strengthen_head(is_still_weak, least=weak * norm.value)
@@ -249,7 +250,8 @@ class PivotRow:
         least = Cell(self.w[self.column])
         for j in self.tail():
             least.value = minimum(self.w[j], least.value)
-        with rarely(least.value < floor):
+        purpose = "Moves powers of two from small weights into their columns."
+        with rarely(least.value < floor), section("raise_weights", purpose):
             for j in self._head_and_tail():
                 self._rebalance(j, self.w[j] < floor)
 

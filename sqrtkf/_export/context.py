@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from enum import IntEnum
 from typing import Any
 
-from sqrtkf_kernels.linkage import Rotate
+from sqrtkf_kernels.linkage import Link, Rotate
 from sqrtkf_kernels.staging import (
     Cell,
     Condition,
@@ -60,10 +60,15 @@ class _Stream:
 
 
 class _RotateInSections(Rotate):
+    def __init__(self, link: Link) -> None:
+        """The rotator is expanded in place, and has no address."""
+        self._link = link
+        self.is_weighted = link.weighted
+
     def __call__(self, sweep: Sweep) -> None:
-        rows = "some rows" if sweep.A.rows != sweep.count else "it"
-        if isinstance(sweep.row, int) and isinstance(sweep.count, int) and rows != "it":
-            rows = f"the {sweep.count} x {sweep.count} block from row {sweep.row}"
+        rows = "some rows"
+        if isinstance(sweep.row, int) and isinstance(sweep.count, int):
+            rows = f"rows {sweep.row} to {sweep.row + sweep.count - 1}"
         purpose = f"Rotates the columns of an array, to make {rows} lower triangular."
         with section("triangularize", purpose):
             super().__call__(sweep)
@@ -75,7 +80,7 @@ class PrintedRun(Run):
         assert variant.features is not None
         self.variant = variant
         self.stream: Any = lambda name: _Stream(arrays.get(name))
-        self.rotate = _RotateInSections(variant.link, address=0)
+        self.rotate = _RotateInSections(variant.link)
         self._features = variant.features
         self.n, self.p, self.m = variant.sizes
         self.d = 0
@@ -131,8 +136,8 @@ class PrintedArray(BlockArray):
     def make_lower(self) -> None:
         """Plane rotations seldom spoil the triangle, and a small processor is spared n³ work."""
         root = self.root()
-        spoilt = Cell(0.0)
         remark("Make Pfh lower triangular again, unless it still is.")
+        spoilt = Cell(0.0)
         for j in span(1, root.columns):
             for i in span(0, j):
                 spoilt.value += root[i, j].abs1()

@@ -9,35 +9,10 @@ from sqrtkf_kernels.staging.c.printer import KEYWORDS
 
 from .._base.errors import ModelError
 
-_HEADERS = frozenset(
-    [
-        "assert",
-        "complex",
-        "ctype",
-        "errno",
-        "features",
-        "fenv",
-        "float",
-        "inttypes",
-        "limits",
-        "locale",
-        "math",
-        "setjmp",
-        "signal",
-        "stdarg",
-        "stdbool",
-        "stddef",
-        "stdint",
-        "stdio",
-        "stdlib",
-        "string",
-        "strings",
-        "tgmath",
-        "time",
-        "wchar",
-        "wctype",
-    ]
-)
+_HEADERS = """
+    assert complex ctype errno features fenv float inttypes limits locale math setjmp signal
+    stdarg stdbool stddef stdint stdio stdlib string strings tgmath time wchar wctype
+"""
 """A file of one of these names would hide the C library's."""
 _SUFFIXES = ("init", "update", "predict", "mean", "cov", "state", "real")
 
@@ -49,7 +24,7 @@ class Names:
                 "name must be a C identifier: a letter, and then letters, digits or underscores; "
                 f"got {name!r}"
             )
-        if name in KEYWORDS or name.lower() in _HEADERS:
+        if name in KEYWORDS or name.lower() in _HEADERS.split():
             what = "a keyword of C or C++" if name in KEYWORDS else "a header of the C library"
             raise ModelError(f"name must be a C identifier of your own; {name!r} is {what}")
         self.stem = name

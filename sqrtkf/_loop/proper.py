@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from sqrtkf_kernels.staging import Cell, Number, Size, minimum, negate, span, target, when
+from sqrtkf_kernels.staging import Cell, Number, Size, minimum, negate, remark, span, target, when
 
 from ..arrays import D
 from .context import Run, Step
@@ -126,7 +126,7 @@ def _loglik_of_step(innovation: Innovation, count: Number) -> Number:
 
 
 def check_factors(step: Step, innovation: Innovation, result: State) -> None:
-    """Reh must be regular, and the state's next factor finite."""
+    remark("Reh must be regular, and the next factor finite. x * 0 is NaN unless x is finite.")
     least_pivot = Cell(math.inf)
     for k in span(0, step.run.p):
         least_pivot.value = minimum(innovation.root[k, k].real, least_pivot.value)

@@ -122,7 +122,7 @@ class UserFunction:
     def require_recording(
         self, std: Array | None, inputs: Sequence[Any], form: ControlForm | None, is_live: bool
     ) -> None:
-        """The recording is checked at x and, given its `std`, near it under each of the `inputs`."""
+        """The recording is checked at x and, given its `std`, near it under these `inputs`."""
         with np.errstate(all="ignore"):
             recording = self._checked_recording(std, inputs, is_live)
             if form and not form.computes_as_floats:

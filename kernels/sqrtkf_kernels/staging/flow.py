@@ -169,7 +169,7 @@ def remark(text: str) -> None:
 
 
 def section(name: str, purpose: str) -> AbstractContextManager[None]:
-    """In C the block is a function of its own. It may not `stop`, and only its matrices outlive it."""
+    """In C the block is a function. It may not `stop`, and leaves results in matrices or cells."""
     return current().builder.section(name, purpose)
 
 

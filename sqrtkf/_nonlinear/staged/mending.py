@@ -35,8 +35,9 @@ def mend(
 ) -> None:
     """`expansion` is [value, Jacobian] at x."""
     steps = Matrix.new(3)
-    for rung, step in enumerate((_LONG_STEP, _LONG_STEP / 2, target().eps ** (1 / 3))):
-        steps[rung] = step
+    steps[0] = _LONG_STEP
+    steps[1] = _LONG_STEP / 2
+    steps[2] = target().eps ** (1 / 3)
     plain = without_rotations(x, states.rotations)
     points = Matrix.new(x.rows, 2)
     values = Matrix.new(expansion.rows, 2)

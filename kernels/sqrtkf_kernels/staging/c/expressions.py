@@ -60,7 +60,7 @@ def literal(number: float, dtype: str) -> str:
         return "(real)NAN"
     if math.isinf(number):
         return "(real)INFINITY" if number > 0 else "-(real)INFINITY"
-    return f"{np.float32(number)}f" if dtype == "float32" else repr(float(number))
+    return f"{np.float32(number)!s}f" if dtype == "float32" else repr(float(number))
 
 
 class Expressions:
@@ -126,6 +126,11 @@ class Expressions:
         if name == "select":
             condition, then, otherwise = (each.within(_Binding.LOGICAL) for each in operands)
             return _Text(f"{condition} ? {then} : {otherwise}", _Binding.CHOICE)
+        match operation:
+            case Operation("!", (Operation("!", (truth,)),)):
+                return self._text(truth)
+            case Operation("!", (Operation("==", sides),)):
+                return self._text(Operation("!=", sides, Kind.TRUTH))
         prefixes = {"negate": "-", "!": "!", "convert": f"({operation.kind})"}
         if name in prefixes:
             return _Text(prefixes[name] + operands[0].within(_Binding.ATOM), _Binding.PREFIX)

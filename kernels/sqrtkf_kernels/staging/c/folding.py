@@ -61,6 +61,8 @@ class _Folder:
         self._known: dict[Variable, Expression] = {}
         self._ranges: dict[Variable, tuple[float, float]] = {}
         """The least and the greatest value of each loop's index."""
+        self._implied: dict[Variable, dict[Variable, Expression]] = {}
+        """What else is known where a condition holds."""
 
     def block(self, statements: list[Statement], memory: _Memory) -> list[Statement]:
         result: list[Statement] = []
@@ -75,6 +77,7 @@ class _Folder:
             case Let(variable, value):
                 value = self._value(value, memory)
                 if not isinstance(value, Constant | Variable | Sum):
+                    self._implied[variable] = _implied_by(value)
                     return [Let(variable, value)]
                 self._known[variable] = value
                 return []
@@ -94,9 +97,11 @@ class _Folder:
             return self.block(branch.body, memory) if condition.value else []
         assert isinstance(condition, Variable)
         # Code that is written for lanes selects by the condition again.
-        self._known[condition] = _TRUE
+        facts = {condition: _TRUE, **self._implied[condition]}
+        self._known |= facts
         body = self.block(branch.body, dict(memory))
-        del self._known[condition]
+        for variable in facts:
+            self._known.pop(variable, None)
         _forget(memory, written_by(body))
         return [If(condition, body)]
 
@@ -130,10 +135,9 @@ class _Folder:
             return memory.get(expression) or _looked_up(expression)
         if not isinstance(expression, Operation):
             return expression
-        if all(operand.kind is Kind.INTEGER for operand in expression.operands):
-            if (simpler := self._of_integers(expression)) is not None:
-                return simpler
-        return self._computed(expression) or _by_identities(expression)
+        has_integers = all(operand.kind is Kind.INTEGER for operand in expression.operands)
+        simpler = self._of_integers(expression) if has_integers else None
+        return simpler or self._computed(expression) or _by_identities(expression)
 
     def _computed(self, operation: Operation) -> Constant | None:
         """If all its operands are constants."""
@@ -149,14 +153,14 @@ class _Folder:
 
     def _of_integers(self, operation: Operation) -> Expression | None:
         """A sum, or a comparison that the ranges of the loops settle."""
-        match operation.name, *operation.operands:
-            case "+", a, b:
+        match operation:
+            case Operation("+", (a, b)):
                 return _combination((a, 1), (b, 1))
-            case "-", a, b:
+            case Operation("-", (a, b)):
                 return _combination((a, 1), (b, -1))
-            case ("*", a, Constant(multiple)) | ("*", Constant(multiple), a):
+            case Operation("*", (a, Constant(multiple)) | (Constant(multiple), a)):
                 return _combination((a, multiple))
-            case name, a, b if name in _RELATIONS:
+            case Operation(name, (a, b)) if name in _RELATIONS:
                 least, greatest = self._range_of(_combination((a, 1), (b, -1)))
                 differences = least, min(max(least, 0), greatest), greatest
                 verdicts = {_RELATIONS[name](difference, 0) for difference in differences}
@@ -171,6 +175,16 @@ class _Folder:
             least += min(ends)
             greatest += max(ends)
         return least, greatest
+
+
+def _implied_by(condition: Expression) -> dict[Variable, Expression]:
+    """The index that an equation settles. Compilers warn of what only another would reach."""
+    match condition:
+        case Operation("==", (a, b)) if a.kind is Kind.INTEGER:
+            match _as_sum(_combination((a, 1), (b, -1))):
+                case Sum(((index, 1 | -1 as sign),), offset):
+                    return {index: Constant(-offset * sign, Kind.INTEGER)}
+    return {}
 
 
 def _remember(memory: _Memory, entry: Entry, value: Expression) -> None:
@@ -202,18 +216,18 @@ def _looked_up(entry: Entry) -> Expression:
 
 def _by_identities(operation: Operation) -> Expression:
     """0 · x is not among them, since kernels test by it whether x is finite."""
-    match operation.name, *operation.operands:
-        case "select", Constant(condition), then, otherwise:
+    match operation:
+        case Operation("select", (Constant(condition), then, otherwise)):
             return then if condition else otherwise
-        case "select", _, then, otherwise if then == otherwise:
+        case Operation("select", (_, then, otherwise)) if then == otherwise:
             return then
-        case ("&&", Constant(truth), other) | ("&&", other, Constant(truth)):
+        case Operation("&&", (Constant(truth), other) | (other, Constant(truth))):
             return other if truth else _FALSE
-        case ("||", Constant(truth), other) | ("||", other, Constant(truth)):
+        case Operation("||", (Constant(truth), other) | (other, Constant(truth))):
             return _TRUE if truth else other
-        case ("+" | "-", other, Constant(0)) | ("+", Constant(0), other):
+        case Operation("+" | "-", (other, Constant(0))) | Operation("+", (Constant(0), other)):
             return other
-        case ("*" | "/", other, Constant(1)) | ("*", Constant(1), other):
+        case Operation("*" | "/", (other, Constant(1))) | Operation("*", (Constant(1), other)):
             return other
     return operation
 

@@ -17,7 +17,8 @@ from ..reals import Real
 from .tree import Array, Variable
 
 _PLUMBING = __name__.rsplit(".", 2)[0]
-"""The package whose own names, such as `left` and `right`, say nothing."""
+"""Its names, such as `left` and `right`, say nothing, but for those of a row and a column."""
+_VAGUE = frozenset({"", "first", "matrix", "new", "part"})
 
 
 class Namer:
@@ -30,13 +31,15 @@ class Namer:
         for depth, frame in enumerate(_frames_of_source()):
             own = dict(frame.f_locals)
             attributes = getattr(own.pop("self", None), "__dict__", {})
+            if frame.f_globals.get("__name__", "").startswith(_PLUMBING):
+                attributes, own = {}, {index: own.get(index) for index in "ij"}
             for name, value in (*attributes.items(), *own.items()):
                 for each in _held_by(value):
                     self._offer(each, name.strip("_"), depth)
 
     def _offer(self, value: Any, name: str, depth: int) -> None:
         is_ours = isinstance(value, Variable) or (isinstance(value, Array) and value.is_local)
-        if is_ours and name and depth < self._depths.get(value, depth + 1):
+        if is_ours and name not in _VAGUE and depth < self._depths.get(value, depth + 1):
             value.name = name
             self._depths[value] = depth
 
@@ -46,8 +49,7 @@ def _frames_of_source() -> Iterator[FrameType]:
     frames = []
     frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_qualname != "record":
-        if not frame.f_globals.get("__name__", "").startswith(_PLUMBING):
-            frames.append(frame)
+        frames.append(frame)
         frame = frame.f_back
     return reversed(frames)
 

@@ -31,97 +31,16 @@ from .tree import (
     written_by,
 )
 
-KEYWORDS = frozenset(
-    [
-        "alignas",
-        "alignof",
-        "and",
-        "and_eq",
-        "asm",
-        "auto",
-        "bitand",
-        "bitor",
-        "bool",
-        "break",
-        "case",
-        "catch",
-        "char",
-        "class",
-        "compl",
-        "concept",
-        "const",
-        "const_cast",
-        "consteval",
-        "constexpr",
-        "constinit",
-        "continue",
-        "decltype",
-        "default",
-        "delete",
-        "do",
-        "double",
-        "dynamic_cast",
-        "else",
-        "enum",
-        "explicit",
-        "export",
-        "extern",
-        "false",
-        "float",
-        "for",
-        "friend",
-        "goto",
-        "if",
-        "inline",
-        "int",
-        "long",
-        "mutable",
-        "namespace",
-        "new",
-        "noexcept",
-        "not",
-        "not_eq",
-        "nullptr",
-        "operator",
-        "or",
-        "or_eq",
-        "private",
-        "protected",
-        "public",
-        "register",
-        "reinterpret_cast",
-        "requires",
-        "restrict",
-        "return",
-        "short",
-        "signed",
-        "sizeof",
-        "static",
-        "static_assert",
-        "static_cast",
-        "struct",
-        "switch",
-        "template",
-        "this",
-        "throw",
-        "true",
-        "try",
-        "typedef",
-        "typeid",
-        "typename",
-        "typeof",
-        "union",
-        "unsigned",
-        "using",
-        "virtual",
-        "void",
-        "volatile",
-        "wchar_t",
-        "while",
-        "xor",
-        "xor_eq",
-    ]
-)
+_KEYWORDS = """
+    alignas alignof and and_eq asm auto bitand bitor bool break case catch char class compl
+    concept const const_cast consteval constexpr constinit continue decltype default delete do
+    double dynamic_cast else enum explicit export extern false float for friend goto if inline
+    int long mutable namespace new noexcept not not_eq nullptr operator or or_eq private
+    protected public register reinterpret_cast requires restrict return short signed sizeof
+    static static_assert static_cast struct switch template this throw true try typedef typeid
+    typename typeof union unsigned using virtual void volatile wchar_t while xor xor_eq
+"""
+KEYWORDS = frozenset(_KEYWORDS.split())
 """Of C and C++."""
 _RESERVED = KEYWORDS | {"real", "bits", "memcpy", "isnan", *BITCASTS.values()}
 _LINE_LENGTH = 100
@@ -161,6 +80,7 @@ class File:
         self.tables: dict[Array, str] = {}
         self._helpers: dict[str, str] = {}
         """Their names, by their text from the parameters on."""
+        self._public: list[tuple[str, Iterable[str], list[Statement]]] = []
         self._functions: list[str] = []
 
     def add(self, head: str, parameters: Iterable[str], source: Callable[[], None]) -> None:
@@ -173,8 +93,7 @@ class File:
         for table in mentions(statements):
             if isinstance(table, Array) and table.table is not None and table not in self.tables:
                 self.tables[table] = _fresh(table.name, self.names)
-        body = _Function(self, statements, parameters).body()
-        self._functions.append(f"{head}\n{body}")
+        self._public.append((head, parameters, statements))
 
     def helper(self, section: Section, definition: str) -> str:
         """The name of the function with these parameters and body. It is added if it is new."""
@@ -186,6 +105,12 @@ class File:
         return self._helpers[definition]
 
     def text(self) -> str:
+        """Variables are named only now, so that none hides a table of a later function."""
+        while self._public:
+            head, parameters, statements = self._public.pop(0)
+            body = _Function(self, statements, parameters).body()  # which adds its helpers
+            self._functions.append(f"{head}\n{body}")
+
         is_single = self.target.real_bytes == 4
         parts = [f"typedef {'float' if is_single else 'double'} real;\n"]
         parts += [self._table(array, name) for array, name in self.tables.items()]
@@ -295,7 +220,7 @@ class _Function:
         entry, value = store.entry, store.value
         if entry.array not in self._names:  # a `Cell` is made by its first store
             text = self._text(value)
-            return f"{entry.kind} {self._declare(entry.array)} = {text};"
+            return f"{entry.kind} {self._declare(entry.array, 'sum')} = {text};"
         match value:
             case Operation("+" | "-" | "*" | "/" as name, (left, right)) if left == entry:
                 return f"{self._text(entry)} {name}= {self._text(right)};"
@@ -312,7 +237,9 @@ class _Function:
         definition = helper.with_parameters(shared)
         name = self._file.helper(section, definition)
         self._visible.add(name)
-        return f"{name}({', '.join(self._names[each] for each in shared)});"
+        changed = {array for array in written_by(section.body) if not array.shape}
+        arguments = ["&" * (each in changed) + self._names[each] for each in shared]
+        return f"{name}({', '.join(arguments)});"
 
     def with_parameters(self, shared: list[Variable | Array]) -> str:
         written = written_by(self._statements)
@@ -324,8 +251,8 @@ class _Function:
                 is_constant = len(each.shape) == 1 and each not in written
                 parameters.append(f"{'const ' * is_constant}real {name}{_brackets(each)}")
             else:
-                assert each not in written, "only a section's arrays outlive it"
-                parameters.append(f"{each.kind} {name}")
+                self._names[each] = "*" * (each in written) + name
+                parameters.append(f"{each.kind} {self._names[each]}")
         return f"({', '.join(parameters) or 'void'})\n{self.body()}"
 
 

@@ -135,7 +135,7 @@ class Loop:
 
 @dataclass(frozen=True)
 class Section:
-    """It becomes a function of its own, so it may not return, and only its arrays outlive it."""
+    """It becomes a function of its own, so it may not return, and no `Variable` outlives it."""
 
     name: str
     purpose: str
