@@ -86,12 +86,12 @@ _ON_FIRST_USE = {
     "_online.switching.model": ("Switching",),
     "_online.switching.result": ("SwitchingResult",),
 }
-"""These, `models` and `so3` are imported when they are asked for, to spare short programs."""
+"""These, `models`, `so3`, `jax` and `torch` are imported on first use, to spare short programs."""
 
 if not _typing.TYPE_CHECKING:  # a type checker would then accept any name
 
     def __getattr__(name: str) -> _typing.Any:
-        if name in ("models", "so3"):
+        if name in ("models", "so3", "jax", "torch"):
             return _late_import(name)
         for module, names in _ON_FIRST_USE.items():
             if name in names:

@@ -6,7 +6,7 @@ No library is imported just to test a value: if it is not loaded yet, the value 
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -51,6 +51,25 @@ def is_sparse(value: Any) -> bool:
 
 def is_masked(value: Any) -> bool:
     return _is_from(value, "numpy.ma", "MaskedArray")
+
+
+def holds_framework_array(value: Any) -> bool:
+    """Whether it is an array of JAX or PyTorch, or nested lists with one in them."""
+    if "jax" not in sys.modules and "torch" not in sys.modules:
+        return False
+    return any(
+        _is_from(leaf, "jax", "Array") or _is_from(leaf, "torch", "Tensor")
+        for leaf in leaves_of(value)
+    )
+
+
+def leaves_of(value: Any) -> Iterator[Any]:
+    """What nested lists hold. Anything else is its own leaf."""
+    if isinstance(value, list | tuple):
+        for entry in value:
+            yield from leaves_of(entry)
+    else:
+        yield value
 
 
 def is_frame(value: Any) -> bool:

@@ -12,6 +12,7 @@ from .._base.memory import within_memory
 from .._base.numbers import read_numbers
 from .._base.pickles import public_class
 from .._gradient.as_given import gradients_as_given
+from .._gradient.chain import Gradients
 from .._model.model import Model, parts_of
 from .._model.shapes import AXES
 from .._run.data import data_shape
@@ -58,11 +59,15 @@ def gradient(model: Model, y: Any, **options: Unpack[OptionArguments]) -> Gradie
     if chosen.precision not in ("auto", "double"):
         raise ModelError(f"the gradient has double precision; got precision={chosen.precision!r}")
     full, by_argument = gradients_as_given(model, data, chosen, tuple(AXES))
-    if full.error() > _MOST_QUIET_ERROR:
+    warn_if_inaccurate(full)
+    batched = data_shape(parts_of(model).form, data.values.shape).batched
+    return Gradient(full.loglik if batched else full.loglik.item(), **by_argument)
+
+
+def warn_if_inaccurate(found: Gradients) -> None:
+    if found.error() > _MOST_QUIET_ERROR:
         warn(
             "the gradient may have few correct digits, since outputs are nearly collinear or the "
             "prior is very vague; diffuse=True costs none",
             AccuracyWarning,
         )
-    batched = data_shape(parts_of(model).form, data.values.shape).batched
-    return Gradient(full.loglik if batched else full.loglik.item(), **by_argument)

@@ -56,7 +56,10 @@ def _shaped_as_given(model: Model, name: str, stack: Array | None) -> Any:
     if values is None:
         return stack[0, 0]
     if name in COVARIANCES:
-        stack = _by_form_of_covariance(stack, given, values)
+        is_diagonal = _is_diagonal(given) and stack.shape[-1] > 1
+        stack = by_form_of_covariance(
+            stack, values, is_factor=isinstance(given, Factor), is_diagonal=is_diagonal
+        )
     if stack.size == values.size:
         gradient = stack.reshape(values.shape)
     else:  # one number stands for many entries
@@ -64,17 +67,18 @@ def _shaped_as_given(model: Model, name: str, stack: Array | None) -> Any:
     return gradient[()]  # a scalar in the place of an array without axes
 
 
-def _by_form_of_covariance(stack: Array, given: Any, values: Array) -> Array:
+def by_form_of_covariance(
+    stack: Array, values: Array, *, is_factor: bool, is_diagonal: bool
+) -> Array:
     """From the gradient Γ by a covariance to that by its matrix, diagonal or factor."""
-    is_factor = isinstance(given, Factor)
     has_diagonal_alone = stack.ndim == 3  # as for R, when the outputs are collapsed
-    is_given_as_diagonal = _is_diagonal(given) and stack.shape[-1] > 1
-    if has_diagonal_alone or is_given_as_diagonal:
+    if has_diagonal_alone or is_diagonal:
         diagonal = stack if has_diagonal_alone else stack.diagonal(axis1=2, axis2=3)
         # A variance σ² gives 2 Γ σ for σ.
         return 2 * diagonal * values if is_factor else diagonal
     if is_factor:
         # A covariance L L' gives 2 Γ L for L, which may have any number of columns.
-        series, steps, rows, _ = stack.shape
-        return 2 * stack @ values.reshape(series, steps, rows, -1)
+        if values.ndim < stack.ndim:
+            values = values.reshape(*stack.shape[:-1], -1)
+        return 2 * stack @ values
     return stack

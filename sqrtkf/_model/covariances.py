@@ -11,6 +11,7 @@ import numpy as np
 from sqrtkf_kernels.cholesky import Verdict, cholesky_stack, extended_cholesky, tolerance_for
 from sqrtkf_kernels.double_double import DoubleDouble, eps_of, refined_inverse, rounded
 
+from .._base.containers import holds_framework_array
 from .._base.errors import ModelError
 from .._base.numbers import Array, Numbers, adjoint, identity, read_finite
 from .._base.triangularize import lower_factor
@@ -33,8 +34,28 @@ _JOINT = "the joint covariance of R, S and Q"
 class CovarianceForm:
     """A covariance that is given by other numbers than its matrix."""
 
-    __slots__ = ("_numbers",)
-    _numbers: Numbers
+    __slots__ = ("_held", "_numbers")
+    _held: Any
+    """Arrays of JAX or PyTorch, as they came, or None. While traced they have no numbers."""
+    _numbers: Numbers | None
+    """None until `numbers_of` reads what is held."""
+
+    def _take(self, given: Any) -> None:
+        if type(given) not in (np.ndarray, Numbers) and holds_framework_array(given):
+            self._held = given
+            self._numbers = None
+        else:
+            self._held = None
+            self._numbers = self._read(given)
+
+    def _read(self, given: Any) -> Numbers:
+        return read_finite(type(self).__name__, given)
+
+    def __repr__(self) -> str:
+        if self._numbers is None:
+            return f"{type(self).__name__}({self._held!r})"
+        text = np.array2string(self._numbers.values, threshold=16, separator=", ")
+        return f"{type(self).__name__}({text})"
 
 
 class Factor(CovarianceForm):
@@ -47,20 +68,17 @@ class Factor(CovarianceForm):
     __slots__ = ()
 
     def __init__(self, L: Any) -> None:
-        self._numbers = read_finite("Factor", L)
+        self._take(L)
 
     @property
     def L(self) -> Array:
-        return self._numbers.values
+        return numbers_of(self).values
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"L": self.L, "single": self._numbers.single}
+        return {"L": self.L, "single": numbers_of(self).single}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._numbers = read_finite("Factor", Numbers(state["L"], state["single"]))
-
-    def __repr__(self) -> str:
-        return f"Factor({np.array2string(self.L, threshold=16, separator=', ')})"
+        self._take(Numbers(state["L"], state["single"]))
 
 
 class Diagonal(CovarianceForm):
@@ -73,29 +91,37 @@ class Diagonal(CovarianceForm):
     __slots__ = ()
 
     def __init__(self, v: Any) -> None:
-        self._numbers = read_finite("Diagonal", v)
-        v = self._numbers.values
+        self._take(v)
+
+    def _read(self, given: Any) -> Numbers:
+        numbers = super()._read(given)
+        v = numbers.values
         if v.dtype.kind == "c":
             raise ModelError("a Diagonal must hold real variances; got complex numbers")
         if v.size and v.item(v.argmin()) < 0:
             raise ModelError(f"a Diagonal must hold no negative variance; got {v.min():.4g}")
+        return numbers
 
     @property
     def v(self) -> Array:
-        return self._numbers.values
+        return numbers_of(self).values
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"v": self.v, "single": self._numbers.single}
+        return {"v": self.v, "single": numbers_of(self).single}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._numbers = read_finite("Diagonal", Numbers(state["v"], state["single"]))
-
-    def __repr__(self) -> str:
-        return f"Diagonal({np.array2string(self.v, threshold=16, separator=', ')})"
+        self._take(Numbers(state["v"], state["single"]))
 
 
 def numbers_of(covariance: CovarianceForm) -> Numbers:
+    if covariance._numbers is None:
+        covariance._numbers = covariance._read(covariance._held)
     return covariance._numbers
+
+
+def held_by(covariance: CovarianceForm) -> Any:
+    """The arrays of JAX or PyTorch that it was given, or None."""
+    return covariance._held
 
 
 def lower_factors(

@@ -94,9 +94,7 @@ class Model(Summarised):
 
     def replace(self, **changes: Any) -> Model:
         """A model with these arguments changed."""
-        if unknown := changes.keys() - _KEYWORDS:
-            name = unknown.pop()
-            raise ModelError(f"a Model has no argument {name!r}; it has {', '.join(_KEYWORDS)}")
+        check_keywords(changes)
         kept = self._given
         if changes.get("prior") is not None:
             kept = kept | {"x0": None, "P0": None, "diffuse": False}
@@ -180,6 +178,12 @@ class Model(Summarised):
         if self._parts.form.forgets and "forgetting" not in extent.series:
             facts.append(f"forgetting={self.forgetting}")
         return f"Model({', '.join(facts)})"
+
+
+def check_keywords(arguments: dict[str, Any]) -> None:
+    if unknown := arguments.keys() - _KEYWORDS:
+        name = unknown.pop()
+        raise ModelError(f"a Model has no argument {name!r}; it has {', '.join(_KEYWORDS)}")
 
 
 def _is_diagonal(sparse: Any) -> bool:

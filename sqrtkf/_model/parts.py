@@ -86,8 +86,7 @@ class Parts(NamedTuple):
 def checked_parts(given: Arguments, extended: bool = False) -> tuple[Parts, Array]:
     """The parts, and the mask of diffuse states."""
     numbers = given.numbers
-    shapes = tuple([(name, value.values.shape) for name, value in numbers.items()])
-    layout = layout_of(shapes, given.factors, given.diagonals)
+    layout = layout_for(given)
     stacks = _as_stacks(given, layout, extended)
     gaps = {}
     for name in given.with_gaps:
@@ -116,6 +115,11 @@ def checked_parts(given: Arguments, extended: bool = False) -> tuple[Parts, Arra
         forgets="forgetting" in stacks,
     )
     return Parts(form, stacks, has_definite_noise, gaps, cache={}, given=given), mask
+
+
+def layout_for(given: Arguments) -> Layout:
+    shapes = tuple([(name, value.values.shape) for name, value in given.numbers.items()])
+    return layout_of(shapes, given.factors, given.diagonals)
 
 
 def _as_stacks(given: Arguments, layout: Layout, extended: bool) -> dict[str, Array]:
