@@ -2,10 +2,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The frameworks are large, so they get an environment of their own.
+FRAMEWORKS_VENV ?= .venv-frameworks
+# Installed first, as pip takes it. A build for the CPU spares gigabytes of CUDA libraries.
+TORCH ?= torch==2.13.0
 # One BLAS thread, with the kernels that OpenBLAS picks for itself.
 FAIRLY := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test check lint bench peers
+.PHONY: demo test check frameworks lint bench peers
 .PRECIOUS: $(VENV)/%.installed
 
 demo: $(VENV)/demo.installed
@@ -16,6 +20,9 @@ test: $(VENV)/dev.installed
 
 check: $(VENV)/dev.installed
 	$(BIN)/pytest -n auto --dist worksteal -q -m "not slow"
+
+frameworks: $(FRAMEWORKS_VENV)/frameworks.installed
+	$(FRAMEWORKS_VENV)/bin/pytest -q tests/frameworks
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
@@ -28,6 +35,12 @@ bench: $(VENV)/dev.installed
 
 peers: $(VENV)/bench.installed
 	$(FAIRLY) $(BIN)/sqrtkf-bench peers
+
+$(FRAMEWORKS_VENV)/frameworks.installed: pyproject.toml
+	test -x $(@D)/bin/pip || $(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --no-compile $(TORCH)
+	$(@D)/bin/pip install --quiet --no-compile --editable ".[dev-frameworks]"
+	touch $@
 
 $(VENV)/%.installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)

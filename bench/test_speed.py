@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 
 import sqrtkf
-from sqrtkf_bench import adaptive, fast, kernels, ours, races, radar, tracking, workloads
+from sqrtkf_bench import (
+    adaptive,
+    fast,
+    frameworks,
+    kernels,
+    ours,
+    races,
+    radar,
+    tracking,
+    workloads,
+)
 from sqrtkf_bench.fits import FITS, SHORT_FITS
 from sqrtkf_kernels.staging.compiler import optimise_all
 
@@ -21,6 +31,9 @@ def test_race(benchmark, race):
         runner = fast.makers(race.workload)["sqrtkf"]()
     elif race.workload in tracking.WORKLOADS:
         runner = tracking.makers(race.workload)["sqrtkf"]()
+    elif race.workload == "jax":
+        pytest.importorskip("jax")
+        runner = frameworks.makers(with_dynamax=False)["sqrtkf"]()
     elif race.workload == "radar":
         runner = radar.makers(race.job)["sqrtkf"]()
     else:

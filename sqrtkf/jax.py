@@ -33,8 +33,9 @@ def loglik(y: Any, **arguments: Any) -> jax.Array:
     give -inf, with a gradient of zero. There are no second derivatives.
     """
     call, operands = read_call(_JAX, y, arguments)
-    # A likelihood would overflow in half precision.
-    dtype = jax.numpy.promote_types(jax.numpy.result_type(float, *operands), np.float32)
+    dtype = jax.numpy.result_type(float, *operands)
+    if dtype.itemsize < 4:  # a likelihood would overflow in half precision
+        dtype = np.dtype(np.float32)
     return _loglik(_Task(call, dtype), *operands)
 
 

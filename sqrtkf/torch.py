@@ -23,6 +23,7 @@ else:
 __all__ = ["loglik"]
 
 
+@torch.compiler.disable  # it would try to trace the library's NumPy
 def loglik(y: Any, **arguments: Any) -> torch.Tensor:
     """log p(y) under `Model(**arguments)`: a scalar, or a tensor with one for each series.
 
@@ -74,6 +75,7 @@ def _is_complex(leaf: Any) -> bool:
 _TORCH = Framework(torch.Tensor, _as_tensor, _is_complex)
 
 
+@torch.compiler.disable
 def _evaluate(
     call: Call, wanted: Sequence[Argument], operands: Sequence[torch.Tensor]
 ) -> list[torch.Tensor]:

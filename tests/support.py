@@ -1,6 +1,8 @@
 """Random models, and comparisons of whole results."""
 
 import os
+import re
+import runpy
 import subprocess
 import sys
 from functools import cache
@@ -79,6 +81,23 @@ def run_python(code, check=True, **environment):
     done = subprocess.run(command, env=env, capture_output=True, encoding="utf-8", timeout=600)
     assert not (check and done.returncode), done.stderr
     return done
+
+
+def example(name, *arguments):
+    """Run a file of examples/, and give its variables."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "argv", [name, *map(str, arguments)])
+        return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+
+
+def check_page(page):
+    """Run the Python blocks of a page of the manual, and follow its links."""
+    text, names = page.read_text("utf-8"), {"__name__": "__main__"}
+    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(code, names)
+    assert text.startswith("# ")
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / link).exists(), link
 
 
 def expected(arguments, y):

@@ -1,23 +1,14 @@
 """The examples and the code in the manual run, and show what they claim."""
 
-import re
-import runpy
-import sys
-
 import numpy as np
 import pytest
 
-from support import ROOT, assert_close
+from support import ROOT, assert_close, check_page, example
 
 pytestmark = pytest.mark.slow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def example(name, *arguments):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sys, "argv", [name, *map(str, arguments)])
-        return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+PAGES.remove(ROOT / "docs" / "frameworks.md")  # it runs in tests/frameworks
 
 
 def test_demo(capsys):
@@ -70,12 +61,7 @@ def test_own_parts(name):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manual(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, names = page.read_text("utf-8"), {"__name__": "__main__"}
-    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(code, names)
-    assert text.startswith("# ")
-    for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
-        assert (page.parent / link).exists(), link
+    check_page(page)
 
 
 def test_boxes(tmp_path):

@@ -18,6 +18,16 @@ jobs:
           python-version: "3.11"
       - run: make lint
 
+  frameworks:
+    runs-on: ubuntu-latest
+    timeout-minutes: 20
+    steps:
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.11"
+      - run: make frameworks
+
   test:
     strategy:
       fail-fast: false

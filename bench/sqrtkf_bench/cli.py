@@ -24,8 +24,8 @@ from .workloads import LIVE_JOBS, NAMED
 
 _REAL = ("float64", "float32")
 _TYPES = (*_REAL, "complex128", "complex64")
-_RACES = (*NAMED, *FITS, "radar", *WORKLOADS, *TAPS, *PERIODS)
-_JOBS = ("filter", "loglik", "smooth", "online", *LIVE_JOBS, "fit", *JOBS)
+_RACES = (*NAMED, *FITS, "radar", *WORKLOADS, *TAPS, *PERIODS, "jax")
+_JOBS = ("filter", "loglik", "smooth", "online", *LIVE_JOBS, "fit", "gradient", *JOBS)
 
 
 def _size(names: Collection[str] = ()) -> Callable[[str], str]:

@@ -32,15 +32,13 @@ class Rows:
         self._shared: set[str] = set()
         self._stacks: dict[str, Array] = {}
         for argument in call.arguments:
-            self._add(argument, by_name.get(argument.name))
+            constant = argument.constant
+            self._add(argument, by_name[argument.name] if constant is None else constant.values)
 
-    def _add(self, argument: Argument, operand: Any) -> None:
-        if argument.constant is not None:
-            stack = _as_stack(argument, argument.constant.values)
-        else:
-            stack = _as_stack(argument, np.asarray(operand, float))
-            if argument.name in COVARIANCES and not (argument.form or argument.is_diagonal):
-                stack = _symmetrised(stack)
+    def _add(self, argument: Argument, values: Array) -> None:
+        stack = _as_stack(argument, np.asarray(values, float))
+        if argument.name in COVARIANCES and not (argument.form or argument.is_diagonal):
+            stack = _symmetrised(stack)
 
         is_mapped = math.prod(stack.shape[: -len(argument.stack_shape)]) != 1
         if is_mapped or argument.has_series:

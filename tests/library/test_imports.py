@@ -77,3 +77,11 @@ if not os.fork():
 os.wait()
 """
     assert run_python(script).stdout.strip() == "fit"
+
+
+@pytest.mark.parametrize("name", ["jax", "torch"])
+def test_a_framework_that_is_missing_names_its_extra(name, monkeypatch):
+    monkeypatch.setitem(sys.modules, name, None)
+    monkeypatch.delitem(sys.modules, f"sqrtkf.{name}", raising=False)
+    with pytest.raises(ImportError, match=rf"sqrtkf with its \[{name}\] extra"):
+        __import__(f"sqrtkf.{name}")
