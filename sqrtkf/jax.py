@@ -23,6 +23,9 @@ else:
 __all__ = ["loglik"]
 
 _JAX = Framework(jax.Array, jax.numpy.asarray, jax.numpy.iscomplexobj)
+_WORD = np.dtype(np.uint16)
+"""Numbers cross the callback as these. It may run on a thread that `with jax.enable_x64()` does not
+reach, where JAX would round doubles."""
 
 
 def loglik(y: Any, **arguments: Any) -> jax.Array:
@@ -36,7 +39,7 @@ def loglik(y: Any, **arguments: Any) -> jax.Array:
     dtype = jax.numpy.result_type(float, *operands)
     if dtype.itemsize < 4:  # a likelihood would overflow in half precision
         dtype = np.dtype(np.float32)
-    return _loglik(_Task(call, dtype), *operands)
+    return _loglik(_Task(call, dtype), *(each.astype(dtype) for each in operands))
 
 
 @dataclass(frozen=True)
@@ -47,20 +50,32 @@ class _Task:
     dtype: np.dtype
     wanted: tuple[Argument, ...] = ()
 
-    def __call__(self, *operands: jax.Array) -> list[Array]:
+    def results(self, operands: Sequence[Any]) -> list[Array]:
         results = evaluate(self.call, self.wanted, [np.asarray(each) for each in operands])
         with np.errstate(over="ignore"):
             return [result.astype(self.dtype) for result in results]
+
+    def __call__(self, *operands: jax.Array) -> list[Array]:
+        """`results`, with each number as a last axis of words."""
+        numbers = [np.ascontiguousarray(words).view(self.dtype)[..., 0] for words in operands]
+        return [result[..., None].view(_WORD) for result in self.results(numbers)]
 
 
 def _run(task: _Task, *operands: jax.Array) -> list[jax.Array]:
     """The likelihood, and then the slopes that the task wants."""
     if not any(isinstance(each, jax.core.Tracer) for each in operands):
         # A callback would be compiled anew whenever a constant changes.
-        return [jax.numpy.asarray(result) for result in task(*operands)]
+        return [jax.numpy.asarray(result) for result in task.results(operands)]
+
+    words_in_number = task.dtype.itemsize // _WORD.itemsize
     shapes = [task.call.shape, *map(task.call.slope_shape, task.wanted)]
-    results = [jax.ShapeDtypeStruct(shape, task.dtype) for shape in shapes]
-    return jax.pure_callback(task, results, *operands, vmap_method="expand_dims")
+    results = jax.pure_callback(
+        task,
+        [jax.ShapeDtypeStruct((*shape, words_in_number), _WORD) for shape in shapes],
+        *(jax.lax.bitcast_convert_type(each, _WORD) for each in operands),
+        vmap_method="expand_dims",
+    )
+    return [jax.lax.bitcast_convert_type(words, task.dtype) for words in results]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -82,8 +97,7 @@ def _loglik_and_change(
     change = jax.numpy.zeros_like(value)
     for slope, tangent in zip(slopes, moving.values(), strict=True):
         own_axes = tuple(range(value.ndim, slope.ndim))
-        # Strict settings of JAX forbid implicit changes of type and rank.
-        spread = jax.numpy.broadcast_to(tangent.astype(task.dtype), slope.shape)
+        spread = jax.numpy.broadcast_to(tangent, slope.shape)  # JAX may forbid an implicit one
         change += (slope * spread).sum(own_axes)
     return value, change
 

@@ -8,7 +8,7 @@ from jax.test_util import check_grads
 
 import sqrtkf
 from sqrtkf.jax import loglik
-from support import assert_close, problem
+from support import assert_close, problem, run_python
 
 Y = np.random.default_rng(0).normal(size=30).cumsum()
 LEVEL = {"F": 1, "H": 1, "R": 1, "diffuse": True}
@@ -36,6 +36,21 @@ def test_constants_keep_their_digits_in_the_default_precision():
         got = jax.jit(jax.value_and_grad(lambda Q: level(Q, y)))(0.5)
     assert [each.dtype for each in got] == [np.float32] * 2
     assert_close(np.array(got), expected(0.5), 1e-6)
+
+
+def test_double_precision_that_is_enabled_for_one_thread():
+    script = """
+import jax, sqrtkf.jax
+def step(Q, _):
+    # Two large products, so that JAX hands the work to other threads.
+    ones = jax.numpy.ones((500, 500))
+    for product in ((ones * Q) @ ones, (ones + Q) @ ones):
+        Q += 1e-12 * sqrtkf.jax.loglik([0.0], F=1, H=1, Q=product.mean(), R=1, P0=0)
+    return Q, None
+with jax.enable_x64():
+    print(jax.jit(lambda Q: jax.lax.scan(step, Q, length=20)[0])(1.0))
+"""
+    assert_close(1 - float(run_python(script).stdout), 20e-12 * np.log(2 * np.pi), 1e-3)
 
 
 def test_chains_of_loops():
