@@ -9,6 +9,8 @@ os.environ.setdefault("SQRTKF_CACHE_DIR", str(Path(__file__).parents[1] / ".kern
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+collect_ignore = ["frameworks"]  # unless it is named, as by `make frameworks`
+
 
 @pytest.fixture(autouse=True)
 def _close_figures():

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -30,24 +31,23 @@ def evaluate(call: Call, wanted: Sequence[Argument], operands: Sequence[Array]) 
     with np.errstate(all="ignore"):  # a sampler's wild proposals are not worth a warning
         batch = Rows(call, operands)
         logliks = np.full(batch.count, -np.inf)
-        slopes = [np.zeros((batch.count, *each.series_shape)) for each in wanted]
-
-        def fill(rows: slice) -> None:
-            if not wanted:
-                logliks[rows] = loglik(batch.model(rows), batch.y(rows))
-                return
-            found = _gradients(batch, rows, wanted)
-            logliks[rows] = found.loglik
-            for operand, slope in zip(wanted, slopes, strict=True):
-                slope[rows] = _slope(operand, found, batch.stack(operand.name, rows))
-
+        slopes = {each: np.zeros((batch.count, *each.series_shape)) for each in wanted}
         if batch.count:
-            _on_valid_rows(fill, 0, batch.count)
-    shapes = [call.shape, *map(call.slope_shape, wanted)]
+            _on_valid_rows(partial(_fill, batch, logliks, slopes), 0, batch.count)
     return [
-        result.reshape(batch.members + shape)
-        for result, shape in zip([logliks, *slopes], shapes, strict=True)
+        logliks.reshape(batch.members + call.shape),
+        *(slopes[each].reshape(batch.members + call.slope_shape(each)) for each in wanted),
     ]
+
+
+def _fill(batch: Rows, logliks: Array, slopes: dict[Argument, Array], rows: slice) -> None:
+    if not slopes:
+        logliks[rows] = loglik(batch.model(rows), batch.y(rows))
+        return
+    found = _gradients(batch, rows, slopes.keys())
+    logliks[rows] = found.loglik
+    for operand, slope in slopes.items():
+        slope[rows] = _slope(operand, found, batch.stack(operand.name, rows))
 
 
 def _on_valid_rows(run: Callable[[slice], None], start: int, stop: int) -> None:
@@ -63,7 +63,7 @@ def _on_valid_rows(run: Callable[[slice], None], start: int, stop: int) -> None:
             _on_valid_rows(run, middle, stop)
 
 
-def _gradients(batch: Rows, rows: slice, wanted: Sequence[Argument]) -> Gradients:
+def _gradients(batch: Rows, rows: slice, wanted: Collection[Argument]) -> Gradients:
     """Those of `sqrtkf.gradient`, before it sums over the series."""
     names = {operand.name for operand in wanted}
     by_y = "y" in names
