@@ -9,7 +9,7 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 import pytest
 
-from sqrtkf_bench import peers, timing
+from sqrtkf_bench import exported, peers, timing
 from sqrtkf_bench.cli import main
 from sqrtkf_bench.report import Report
 from support import run_python
@@ -44,6 +44,15 @@ def test_kernels(bench):
     assert all(row["error/ε"] < 30 for row in rows)
     assert [row["downdate error/ε"] < 30 for row in rows[:2]] == [True, True]
     assert "Gflop/s" in text
+
+
+@pytest.mark.skipif(bool(exported.BOARD.missing()), reason="needs the emulated board")
+def test_exported(bench, monkeypatch):
+    monkeypatch.setitem(exported._PROBLEMS, "float32", ["vague prior"])
+    (row,), _ = bench("exported --sizes 2,1 --rotators givens --types float32")
+    assert 1000 < row["code 2,1"] < 10_000
+    assert 100 < row["stack 2,1"] < 1000
+    assert row["vague prior"] > 5
 
 
 def test_kernels_needs_no_extras():
