@@ -24,6 +24,7 @@ from .flow import (
     strips,
     total,
     when,
+    written_out,
 )
 from .integers import (
     Condition,
@@ -53,5 +54,5 @@ __all__ = [
     "logarithm", "maximum", "minimum", "negate", "power_near", "power_near_root", "rarely",
     "recipe", "remark", "report", "rolled", "round_up", "routine", "section", "select",
     "shared_strips", "smaller", "span", "split_exponent", "stop", "strips", "take_count", "target",
-    "total", "vector_width", "when",
+    "total", "vector_width", "when", "written_out",
 ]  # fmt: skip

@@ -157,6 +157,16 @@ def rolled() -> Iterator[None]:
 
 
 @contextmanager
+def written_out() -> Iterator[None]:
+    """For short code that runs far more often than the rest: write out its constant loops."""
+    trace = current()
+    was_unrolling = trace.unrolling
+    trace.unrolling = True
+    yield
+    trace.unrolling = was_unrolling
+
+
+@contextmanager
 def rarely(condition: Condition) -> Iterator[None]:
     """`when`, for a block that should stay out of the fast path."""
     with current().builder.if_then(flag(anywhere(condition)), is_rare=True), rolled():

@@ -4,7 +4,17 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from sqrtkf_kernels.staging import Cell, Matrix, Size, as_real, span, target
+from sqrtkf_kernels.staging import (
+    Cell,
+    Matrix,
+    Number,
+    Record,
+    Size,
+    as_real,
+    span,
+    target,
+    written_out,
+)
 from sqrtkf_kernels.weights import UNIT, Weights
 
 from ...._loop.context import Run, Step
@@ -43,15 +53,20 @@ class DistancePhase:
         detections = run.stream("detections")
         place = run.stream("places").at(step.series, 0, 1)[0]
         distances = replace(run.stream("distances").at(place, 0, 1), rows=detections.length(1))
-        e = Matrix.new(run.p)
         for j in span(0, detections.length(1)):
-            detection = detections.at(0, j, run.p)
-            squares = Cell(as_real(0.0))
-            for k in span(0, run.p):
-                e[k] = detection[k] + offset[k]
-                e[k] = remainder(U, e, e, k)
-                squares.value += (e[k] * scales[k]).abs2()
-            distances[j] = squares.value
+            with written_out():
+                distances[j] = _distance(detections.at(0, j, run.p), offset, U, scales)
+
+
+def _distance(detection: Record, offset: Matrix, U: Matrix, scales: Matrix) -> Number:
+    """By forward substitution."""
+    e = Matrix.new(U.rows)
+    squares = Cell(as_real(0.0))
+    for k in span(0, U.rows):
+        e[k] = detection[k] + offset[k]
+        e[k] = remainder(U, e, e, k)
+        squares.value += (e[k] * scales[k]).abs2()
+    return squares.value
 
 
 def _unit_form(step: Step, root: Matrix, weights: Weights) -> tuple[Matrix, Matrix]:
