@@ -14,7 +14,14 @@ from numpy.typing import NDArray
 
 from sqrtkf_kernels.double_double import contiguous
 
-from .containers import is_dask, is_masked, is_pandas, is_sparse, without_dates
+from .containers import (
+    holds_framework_array,
+    is_dask,
+    is_masked,
+    is_pandas,
+    is_sparse,
+    without_dates,
+)
 from .errors import ModelError
 
 Array: TypeAlias = NDArray[Any]
@@ -78,8 +85,13 @@ def _as_array(name: str, value: Any) -> Any:
     try:
         value = value.compute() if is_dask(value) else without_dates(value)
         return value if is_masked(value) else np.asarray(_readable_by_numpy(value))
-    except (ValueError, TypeError) as error:
-        raise ModelError(f"{name} must be a rectangular array of numbers: {error}") from None
+    except (ValueError, TypeError, RuntimeError) as error:
+        message = f"{name} must be a rectangular array of numbers"
+        if holds_framework_array(value):
+            message += "; for traced ones use sqrtkf.jax.loglik or sqrtkf.torch.loglik"
+        elif isinstance(error, RuntimeError):  # which is how PyTorch refuses
+            raise
+        raise ModelError(f"{message}: {error}") from None
 
 
 def _not_numbers(name: str, dtype: np.dtype) -> ModelError:

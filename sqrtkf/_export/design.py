@@ -16,6 +16,7 @@ from .._continuous.model import ContinuousModel
 from .._loop.halves import MeasurementPhase, TimePhase
 from .._loop.variant import PhaseKind
 from .._model.model import Model, parts_of
+from .._nonlinear.controls import Controls
 from .._nonlinear.function_pair import FunctionPair
 from .._nonlinear.method import Method
 from .._nonlinear.model import NonlinearModel, prior_moments
@@ -27,6 +28,7 @@ from .._run.algorithms import ALGORITHMS, best_rotator
 from .._run.options import read_options
 from .._run.system import system_of
 from .inputs import example_inputs
+from .rounding import check_rounding, errors_of_function, errors_of_product
 
 BUILDER = ALGORITHMS["srcf_split"]
 _NONLINEAR_OPTIONS = ("method", "iterations", "u", "inputs")
@@ -64,7 +66,9 @@ def design_for(model: Any, rotator: Any, precision: Any, more: Mapping[str, Any]
             + ", ".join(["name", "rotator", "precision", *known])
         )
     if isinstance(model, Model):
-        return _linear_design(model, rotator, precision)
+        design = _linear_design(model, rotator, precision)
+        _check_rounding_of_products(design)
+        return design
     return _nonlinear_design(model, rotator, precision, more)
 
 
@@ -85,13 +89,22 @@ def _linear_design(model: Model, rotator: Any, precision: Any) -> Design:
     return Design(model, chosen, dtype, _tables(stacks, dtype), is_exact=system.exact)
 
 
+def _check_rounding_of_products(design: Design) -> None:
+    tables = design.tables
+    if design.dtype == np.float32:
+        x, std = first_estimate(tables["x0"].astype(float), tables["P0"].astype(float))
+        check_rounding("F x + c", errors_of_product(tables["F"], tables["c"]), tables["Q"], x, std)
+        check_rounding("H x + d", errors_of_product(tables["H"], tables["d"]), tables["R"], x, std)
+
+
 def _check_exportable(model: Model) -> None:
     form = parts_of(model).form
     if form.extent.steps or form.extent.series:
         varying = ", ".join(sorted({*form.extent.steps, *form.extent.series}))
+        instead = ", which has Q in the place of forgetting" if form.forgets else ""
         raise ModelError(
             f"export_c needs a constant model of one series; got {varying} for each step or "
-            "series. What changes from step to step can be the u of a NonlinearModel"
+            f"series. What changes from step to step can be the u of a NonlinearModel{instead}"
         )
     if form.number_type.is_complex:
         raise ModelError("export_c needs a real model; got complex numbers")
@@ -99,8 +112,9 @@ def _check_exportable(model: Model) -> None:
         raise ModelError("export_c takes no S, since update and predict are called apart")
     if "flat" in parts_of(model).stacks:
         raise ModelError(
-            "export_c needs a proper prior, and this one is diffuse. Give a large P0, or start "
-            "where the data end: model.replace(prior=sqrtkf.filter(model, y).next_state)"
+            "export_c needs a proper prior, and this one is diffuse. Give diffuse=False and a "
+            "large P0, or start where the data end: "
+            "model.replace(prior=sqrtkf.filter(model, y).next_state)"
         )
 
 
@@ -108,7 +122,12 @@ def _nonlinear_design(
     model: NonlinearModel, rotator: Any, precision: Any, given: Mapping[str, Any]
 ) -> Design:
     _check_exportable(model.linear_part(0))
-    functions = _recorded(model, given)
+    x, std = first_estimate(*prior_moments(model))
+    inputs = example_inputs(model, x, std, given)
+    has_example = given.get("u") is not None or given.get("inputs") is not None
+    functions = _recorded(
+        model, Method.read(given), inputs, is_guess=bool(inputs) and not has_example
+    )
     assert functions.h is not None
     design = _linear_design(model.linear_part(functions.h.size), rotator, precision)
     dtype = design.dtype if precision != "auto" else np.dtype(float)
@@ -116,10 +135,16 @@ def _nonlinear_design(
     if any(stack.shape[:2] != (1, 1) for stack in arrays.values()):
         raise ModelError("export_c needs one input_noise for all steps and series")
 
+    tables = design.tables | _tables(arrays, dtype)
+    if dtype == np.float32:
+        u = inputs.samples()[-1] if inputs else None
+        for g, noise in zip(functions.present, "QR", strict=True):
+            check_rounding(g.name, errors_of_function(g, u, std), tables[noise], x, std)
+
     how = functions.linearisation()
     return design._replace(
         dtype=dtype,
-        tables=design.tables | _tables(arrays, dtype),
+        tables=tables,
         update=NonlinearPhase(replace(how, f=None)),
         predict=NonlinearPhase(replace(how, h=None, about=About.ESTIMATE)),
         is_exact=False,  # the test for exact measurements needs an H
@@ -128,11 +153,13 @@ def _nonlinear_design(
     )
 
 
-def _recorded(model: NonlinearModel, given: Mapping[str, Any]) -> FunctionPair:
-    method = Method.read(given)
+def _recorded(
+    model: NonlinearModel, method: Method, inputs: Controls | None, is_guess: bool
+) -> FunctionPair:
     x, std = first_estimate(*prior_moments(model))
-    inputs = example_inputs(model, x, std, given)
     form = inputs.form if inputs else None
+    if form and form.is_long:
+        raise ModelError("C takes u as floats, and these whole numbers have too many digits")
     input_root = model.input_root(form)
     f, h = model.functions(x, inputs.at(0, 0) if inputs else None, with_slopes=method.sigma is None)
     for g in (f, h):
@@ -142,6 +169,7 @@ def _recorded(model: NonlinearModel, given: Mapping[str, Any]) -> FunctionPair:
             raise ModelError(
                 f"{g.name} cannot be exported, since it cannot be recorded: "
                 + g.blame(str(error), error.line)
+                + ". The length of u was guessed, so first give an example as u=" * is_guess
             ) from None
     outputs = model.output_space(h.size)
     functions = FunctionPair(f, h, model.state_space, outputs, method, form, input_root)

@@ -22,17 +22,18 @@ _LONGEST_GUESS = 64
 def example_inputs(
     model: NonlinearModel, x: Array, std: Array, given: Mapping[str, Any]
 ) -> Controls | None:
-    """From the option `u` or `inputs`, or else from what the functions accept. C takes floats."""
+    """From the option `u` or `inputs`, or else from what the functions accept."""
+    is_noisy = model.input_noise is not None
     if given.get("inputs") is not None:
         if given.get("u") is not None:
             raise ModelError("give an example of one step's u, or the inputs of a series; not both")
-        return Controls.read(given["inputs"], is_noisy=True)
+        return Controls.read(given["inputs"], is_noisy)
     u = given.get("u")
     if u is None:
         if not (needs_input(model.f) or needs_input(model.h) or model.input_noise is not None):
             return None
         u = _only_fitting_input(model, point_near(x, std))
-    floats, form = read_input("u", u, is_noisy=True)
+    floats, form = read_input("u", u, is_noisy)
     return Controls(floats[None, None], form)
 
 

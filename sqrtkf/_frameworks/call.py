@@ -45,6 +45,9 @@ class Argument:
     """As in `Numbers`. A covariance in single precision is forgiven more rounding."""
     constant: Frozen | None
     """None for an operand."""
+    beside: Frozen | None
+    """The constants that a list held beside arrays. The operand has zeros there, since its type
+    might round them."""
 
     @property
     def series_shape(self) -> Shape:

@@ -34,6 +34,7 @@ class _Given(NamedTuple):
     """An array of the framework if it is an operand, and otherwise of NumPy."""
     single: bool | None
     form: type[Factor | Diagonal] | None = None
+    beside: Frozen | None = None
 
 
 def read_call(framework: Framework, y: Any, arguments: dict[str, Any]) -> tuple[Call, list[Any]]:
@@ -68,10 +69,22 @@ def _read(framework: Framework, name: str, value: Any) -> _Given:
 
     _require_real(name, is_complex=any(map(framework.is_complex, leaves_of(value))))
     try:
-        array = framework.as_array(value)
+        traced, constants = _parted(framework, value)
+        array = framework.as_array(traced)
+        beside = Frozen.of(np.array(constants, float)) if isinstance(value, list | tuple) else None
     except (TypeError, ValueError) as error:
         raise ModelError(f"{name} must be a rectangular array of numbers: {error}") from None
-    return _Given(array, single=array.dtype.itemsize < 8)
+    return _Given(array, single=array.dtype.itemsize < 8, beside=beside)
+
+
+def _parted(framework: Framework, value: Any) -> tuple[Any, Any]:
+    """Nested lists that add up to it: one with the framework's arrays, and one with the rest."""
+    if isinstance(value, list | tuple):
+        pairs = [_parted(framework, entry) for entry in value]
+        return [traced for traced, _ in pairs], [constant for _, constant in pairs]
+    if isinstance(value, framework.array_type):
+        return value, np.broadcast_to(0.0, tuple(value.shape))  # type: ignore[attr-defined]
+    return np.zeros(np.shape(value)).tolist(), value
 
 
 def _require_real(name: str, is_complex: bool) -> None:
@@ -146,4 +159,5 @@ def _argument(name: str, given: _Given, stack_shape: Shape, has_series: bool) ->
         has_series=has_series,
         single=given.single,
         constant=Frozen.of(given.values) if is_constant else None,
+        beside=given.beside,
     )

@@ -36,7 +36,10 @@ class Rows:
             self._add(argument, by_name[argument.name] if constant is None else constant.values)
 
     def _add(self, argument: Argument, values: Array) -> None:
-        stack = _as_stack(argument, np.asarray(values, float))
+        values = np.asarray(values, float)
+        if argument.beside is not None:
+            values = values + argument.beside.values
+        stack = _as_stack(argument, values)
         if argument.name in COVARIANCES and not (argument.form or argument.is_diagonal):
             stack = _symmetrised(stack)
 

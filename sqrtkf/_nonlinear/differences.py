@@ -181,6 +181,10 @@ def _best_rung(derivatives: Array, errors: Array, bends: Array) -> _Estimate:
     """
     sizes = abs(derivatives)
     on_plateau = (errors < _PLATEAU * sizes) & (2 * bends < sizes)
+    # A function that cancels inside has a false plateau where its parts no longer move. Rounding
+    # has made that far less certain than some longer step.
+    least_so_far = np.minimum.accumulate(np.where(sizes > 0, errors, np.inf))
+    on_plateau &= errors <= _DOUBT * least_so_far
     is_plateau = np.asarray(on_plateau.any(0))
     relative_errors = np.where(on_plateau, errors / sizes, np.inf)
     rung = np.where(is_plateau, relative_errors, errors).argmin(0)

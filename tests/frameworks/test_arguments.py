@@ -154,3 +154,18 @@ sqrtkf.jax.loglik([], F=1, H=1, Q=1, R=1, P0=1)
 print(*{"jax", "torch"} & sys.modules.keys())
 """
     assert run_python(script).stdout.split() == ["then", "jax"]
+
+
+def test_constants_beside_a_float32_keep_their_digits(fw):
+    def arguments(a):
+        F = [[1 - 1e-9, 0], [0, a]]
+        return {"F": F, "H": [1, 1], "Q": 1, "R": 1, "x0": [6378137.2, a], "P0": "stationary"}
+
+    y = Y + 6378137.2
+    got = fw.compiled(lambda a: fw.loglik(y, **arguments(a)))(fw.array(np.float32(0.5)))
+    assert_close(got, sqrtkf.loglik(sqrtkf.Model(**arguments(0.5)), y), 1e-7)
+
+
+def test_a_model_of_traced_numbers_names_the_wrappers(fw):
+    with pytest.raises(ModelError, match=r"use sqrtkf\.jax\.loglik or"):
+        fw.grad(lambda Q: sqrtkf.Model(Q=Q, **LEVEL))(fw.array(0.5))

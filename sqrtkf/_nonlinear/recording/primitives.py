@@ -100,9 +100,16 @@ def flat_input(u: Any) -> Array:
 
 
 def evaluate(
-    operations: Sequence[Operation], x: Array, u: Array, constants: Sequence[float] | Array
+    operations: Sequence[Operation],
+    x: Array,
+    u: Array,
+    constants: Sequence[float] | Array,
+    dtype: Any = None,
 ) -> list[Any]:
-    """The result of every operation. x and u may have a column for each of several trials."""
+    """The result of every operation. x and u may have a column for each of several trials.
+
+    With a `dtype`, each result is rounded to it.
+    """
     sources = {"x": x, "u": u, "constant": np.asarray(constants)}
     results: list[Any] = []
     for name, *places in operations:
@@ -112,6 +119,8 @@ def evaluate(
             results.append(sources[name][places[0]])
         else:
             results.append(PRIMITIVES[name].evaluate(*[results[place] for place in places]))
+        if dtype is not None:
+            results[-1] = np.asarray(results[-1], dtype)
     return results
 
 

@@ -49,6 +49,9 @@ class Jitted(sqrtkf.Rotator):
             {"u": 1},
             "one input_noise",
         ),
+        (nonlinear(lambda x, u: x + (u[1] - u[0])), {"u": np.uint32([0, 9])}, "on u in uint32"),
+        (nonlinear(lambda x, u: x + u), {"u": 2**60}, "too many digits"),
+        (nonlinear(lambda x, u: x + (u[1] if u[0] > 5 else 0)), {}, "give an example as u="),
         *(
             (WALK, {"name": name}, "C identifier")
             for name in ("", "2d", "a-b", "a/../b", "é", "a\n", "int", "class", "math", None)
@@ -90,3 +93,30 @@ def test_only_its_own_files_are_replaced(tmp_path):
 def test_variables_have_the_names_of_the_kernels_source(tmp_path):
     _, source = export_c(sqrtkf.models.kinematic(1, 1, 1, dt=1, P0=1), tmp_path, rotator="givens")
     assert re.search(r"const real grown = sqrt\(square\);", source.read_text())
+
+
+def cancelling(x):
+    return [x[0] + (np.sin(1 + x[1]) - np.sin(1)) / x[1], x[1]]
+
+
+def stable(x):
+    return [x[0] + np.cos(1 + x[1] / 2) * np.sinc(x[1] / (2 * np.pi)), x[1]]
+
+
+@pytest.mark.parametrize(
+    ("coarse", "fine", "options"),
+    [
+        (*(WALK.replace(F=0.9999, x0=x0, Q=1e-4) for x0 in (5.4e6, 100)), {}),
+        (*(WALK.replace(d=d, R=1e-4) for d in (5.4e6, 100)), {}),
+        *(
+            (*(nonlinear(f, x0=[0, 1e-5], P0=1e-4, Q=1e-6) for f in (cancelling, stable)), method)
+            for method in ({"method": "ekf"}, {"method": "ukf"})
+        ),
+    ],
+)
+def test_a_model_too_coarse_for_single_precision(coarse, fine, options, tmp_path, recwarn):
+    export_c(coarse, tmp_path, precision="double", **options)
+    export_c(fine, tmp_path, precision="single", **options)
+    assert not recwarn
+    with pytest.warns(sqrtkf.AccuracyWarning, match="rounding moves entry 0"):
+        export_c(coarse, tmp_path, precision="single", **options)

@@ -412,3 +412,22 @@ def test_a_function_whose_jacobian_is_too_long_to_record_is_called_through_pytho
     H = A @ (A / np.cosh(A @ x0)[:, None] ** 2)
     want = x0 + H.T @ np.linalg.solve(H @ H.T + np.eye(20), y[0] - model.h(x0))
     assert_close(out.filtered.mean[0], want, 1e-6)
+
+
+def test_rounding_makes_no_false_slope_beside_a_branch():
+    """Under the shortest steps the cosines stand still, and only the quotient moves."""
+
+    def north(x):
+        north, heading, rate = x
+        if abs(rate) > 1e-4:
+            north += 20 / rate * (np.cos(heading) - np.cos(heading + rate * 0.01))
+        else:
+            north += 0.2 * np.sin(heading)
+        return [north, heading, rate]
+
+    for rate in np.linspace(-1.0001e-4, -1.002e-4, 20):
+        model = sqrtkf.NonlinearModel(
+            f=north, h=lambda x: x[0], Q=0, R=1, x0=[23.8, 0.864, rate], P0=[0, 0, 0.0018**2]
+        )
+        moved = sqrtkf.filter(model, [np.nan], method="ekf", specialize=False).next_state
+        assert moved.std[0] / 0.0018 == pytest.approx(1e-3 * np.cos(0.864), rel=0.1)
