@@ -50,11 +50,12 @@ def test_importing_compiles_nothing():
 
 
 def test_importing_watches_all_of_the_kernels():
-    """A module that was imported later would have no fingerprint."""
+    """A module that was imported later would have no fingerprint. Printed C is never stored."""
     script = """
 import pkgutil, sqrtkf, sqrtkf_kernels as kernels
 modules = pkgutil.walk_packages(kernels.__path__, "sqrtkf_kernels.")
-print([m.name for m in modules if not kernels.staging.sources.is_watched(m.name)])
+names = [m.name for m in modules if not m.name.startswith("sqrtkf_kernels.staging.c.")]
+print([name for name in names if not kernels.staging.sources.is_watched(name)])
 """
     assert run_python(script).stdout.strip() == "[]"
 
@@ -90,6 +91,7 @@ def test_all_staged_code_has_a_fingerprint():
         if name.startswith("sqrtkf.") and {"span", "when", "Matrix"} & vars(module).keys()
     ]
     assert any(name.startswith("sqrtkf._gradient.") for name in staged)
+    staged = [name for name in staged if not name.startswith("sqrtkf._export.")]  # only printed
     assert [name for name in staged if not sources.is_watched(name)] == []
 
 
