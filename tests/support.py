@@ -133,6 +133,17 @@ def series_of(result, index, names=None):
     return {name: values[index] for name, values in fields_of(result, names).items()}
 
 
+def assert_as_alone(bank, alone, tolerance=1e-11):
+    """Each track of the bank must equal its own live filter."""
+    assert_close(bank.state.mean, [each.state.mean for each in alone], tolerance)
+    assert_close(bank.state.cov, [each.state.cov for each in alone], tolerance)
+    assert_close(bank.loglik, [each.loglik for each in alone], tolerance)
+
+
+def squared_distances(alone, detections, **sensor):
+    return [[np.nansum(abs(one.innovation(y, **sensor)) ** 2) for y in detections] for one in alone]
+
+
 def assert_as_plain(model, y, shortcut, tolerance=1e-10, names=None, **options):
     """A shortcut is taken, and gives what the plain path gives."""
     out = sqrtkf.smooth(model, y, **options)

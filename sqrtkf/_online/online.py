@@ -29,6 +29,7 @@ from . import storage
 from .arguments import checked_gate, complex_in_real_filter, measures_nothing, passes_gate, size_of
 from .compiled_call import UNREAD, check_status
 from .core import LiveCore
+from .files import Arrays, Header, read_file
 from .filterpy import AbsentAttribute
 from .linear_calls import read_nothing
 from .setup import stepper_for
@@ -299,11 +300,17 @@ class OnlineFilter:
         With another algorithm, rotator or precision it goes on from the same estimate. A
         file holds no code, so a nonlinear filter needs its `model` again.
         """
-        if storage.format_of(path) == storage.SWITCHING_FORMAT:
-            return resolve_name(storage.SWITCHING_FORMAT).load(path, model, **options)
-        self: OnlineFilter = cls.__new__(cls, model)
-        storage.read(path, self.__setstate__, options, model)
-        return self
+
+        def restored(header: Header, arrays: Arrays) -> OnlineFilter:
+            kind, unpacked = cls, storage.unpacked
+            if header.get("format") == storage.SWITCHING_FORMAT:
+                kind = resolve_name(storage.SWITCHING_FORMAT)
+                unpacked = late_import("_online.switching.storage").unpacked
+            self: OnlineFilter = kind.__new__(kind, model)
+            self.__setstate__(unpacked(header, arrays, options, model))
+            return self
+
+        return read_file(path, restored)
 
     def __getstate__(self) -> dict[str, Any]:
         users_attributes = {name: v for name, v in vars(self).items() if not name.startswith("_")}

@@ -66,6 +66,11 @@ def _convert_into(state: StateArrays, saved: StateArrays) -> None:
         if is_new_low_part or name.removesuffix(LOW) in _INFORMATION_FORM:
             continue
         np.copyto(values, saved[name].reshape(values.shape), casting="same_kind")
+    fold_in_weights(state)
+
+
+def fold_in_weights(state: StateArrays) -> None:
+    """Leave the same covariance with unit weights."""
     root = with_low_part(state, "root")
     weights = with_low_part(state, "weights")
     root[...] = lower_factor(root, weights)

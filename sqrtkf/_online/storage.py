@@ -1,18 +1,18 @@
 """The file of a saved `OnlineFilter`; docs/online.md describes the format.
 
-`write` takes, and `read` restores, a dictionary like that of the filter's `__getstate__`.
+`write` takes, and `unpacked` gives, a dictionary like that of the filter's `__getstate__`.
 """
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from .._base.errors import ModelError
 from .._calls.kinds import kind_of
 from .._run.options import written_options
-from .files import Arrays, Header, check_format, group, read_file, write_file
+from .files import Arrays, Header, check_format, group, write_file
 from .stored_model import joined_model, option_as_json, option_from_json, split_model, version_for
 
 FORMAT = "sqrtkf.OnlineFilter"
@@ -42,23 +42,10 @@ def write(path: str | os.PathLike[str], saved: dict[str, Any]) -> None:
     write_file(path, header, arrays, version_for(model_header))
 
 
-def format_of(path: str | os.PathLike[str]) -> str:
-    return read_file(path, lambda header, _: header.get("format", FORMAT))
-
-
-def read(
-    path: str | os.PathLike[str],
-    restore: Callable[[dict[str, Any]], None],
-    options: Mapping[str, Any],
-    model: Any = None,
-) -> None:
-    """Hand the saved filter to `restore`. The `options` replace those in the file."""
-    read_file(path, lambda header, arrays: restore(_unpacked(header, arrays, options, model)))
-
-
-def _unpacked(
+def unpacked(
     header: Header, arrays: Arrays, given: Mapping[str, Any], model: Any
 ) -> dict[str, Any]:
+    """What `__getstate__` would give. The `given` options replace those in the file."""
     check_format(header, FORMAT)
     needs_model = bool(header.get("nonlinear"))
     is_linear = kind_of(model).is_linear

@@ -21,6 +21,7 @@ from .flow import (
     section,
     span,
     stop,
+    stop_unless_zero,
     strips,
     total,
     when,
@@ -53,6 +54,6 @@ __all__ = [
     "counting_from", "first_lane", "helpers", "if_less", "integer_argument", "larger", "log_of",
     "logarithm", "maximum", "minimum", "negate", "power_near", "power_near_root", "rarely",
     "recipe", "remark", "report", "rolled", "round_up", "routine", "section", "select",
-    "shared_strips", "smaller", "span", "split_exponent", "stop", "strips", "take_count", "target",
-    "total", "vector_width", "when", "written_out",
+    "shared_strips", "smaller", "span", "split_exponent", "stop", "stop_unless_zero", "strips",
+    "take_count", "target", "total", "vector_width", "when", "written_out",
 ]  # fmt: skip

@@ -188,6 +188,12 @@ def stop(status: Size) -> None:
     current().leave(word(status))
 
 
+def stop_unless_zero(status: Size) -> None:
+    """Pass on the failure of a kernel that this one has called."""
+    with rarely(status != 0):
+        stop(status)
+
+
 def first_lane(condition: Condition, values: Size) -> Size:
     """The entry of `values` in the first lane where the condition holds."""
     if isinstance(values, int) or width_of(values.ref) == 1:

@@ -15,7 +15,7 @@ from typing import Any, ParamSpec, TypeAlias
 
 from .arguments import argument, integer_argument
 from .compiler import recipe
-from .flow import rarely, stop
+from .flow import stop_unless_zero
 from .functions import call, code_of
 from .integers import Int, Size
 from .ir import POINTER
@@ -129,6 +129,4 @@ def _call_standalone(source: Callable[..., None], arguments: tuple[_Argument, ..
     trace.callees.add(name)
     trace.delegates = True
     kernel = Int(trace.builder.ptrtoint(trace.function.module.external(name)))
-    status = call(code_of(kernel), words)
-    with rarely(status != 0):  # it found no working memory
-        stop(status)
+    stop_unless_zero(call(code_of(kernel), words))  # it may find no working memory

@@ -33,6 +33,7 @@ from .kinds import (
 from .purity import MOST_BYTES, is_pure
 from .refusals import is_library
 from .stand_ins import STAND_INS, STAND_INS_WITH_ROOM
+from .walk import is_special
 
 _MOST_TWINS = 2000
 """Of objects, and of the items in one. A function can lead to all of a program's memory."""
@@ -197,7 +198,7 @@ class Twins:
         }
 
     def _may_be_used(self, name: str, value: Any) -> bool:
-        if name.startswith("__") and name.endswith("__"):
+        if is_special(name):
             is_method = isinstance(value, FunctionType | staticmethod | classmethod)
             return is_method and not name.startswith("__annotate")
         is_field = type(value).__name__ == "_tuplegetter"  # of a named tuple

@@ -18,6 +18,7 @@ from ..._estimates.gaussian import Gaussian, snapshot
 from ..._run.state import StateArrays, initial_state
 from ..._run.system import Prior, prior_of
 from ..arguments import checked_gate, size_of
+from ..files import Arrays, Header, read_file
 from ..filterpy import AbsentAttribute
 from . import storage
 from .matrices import Reader
@@ -231,9 +232,13 @@ class FilterBank:
     @classmethod
     def load(cls, path: str | os.PathLike[str], model: Any = None, **options: Any) -> FilterBank:
         """Resume a saved bank exactly. Files hold no code, so a nonlinear one needs its `model`."""
-        bank = cls.__new__(cls)
-        storage.read(path, bank.__setstate__, options, model)
-        return bank
+
+        def restored(header: Header, arrays: Arrays) -> FilterBank:
+            bank = cls.__new__(cls)
+            bank.__setstate__(storage.unpacked(header, arrays, options, model))
+            return bank
+
+        return read_file(path, restored)
 
     def __getstate__(self) -> dict[str, Any]:
         tracks = self._tracks

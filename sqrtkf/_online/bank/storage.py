@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 
-from sqrtkf_kernels.double_double import LOW, with_low_part
+from sqrtkf_kernels.double_double import LOW
 from sqrtkf_kernels.rotator import Rotator
 
 from ..._base.errors import ModelError
 from ..._base.lazy import late_import
-from ..._base.triangularize import lower_factor
 from ..._run.state import StateArrays
-from ..files import Arrays, Header, check_format, group, read_file, write_file
+from ..files import Arrays, Header, check_format, group, write_file
+from ..restoring import fold_in_weights
 from ..stored_model import joined_model, option_as_json, option_from_json, split_model
 
 FORMAT = "sqrtkf.FilterBank"
@@ -37,19 +37,10 @@ def write(path: str | os.PathLike[str], saved: dict[str, Any]) -> None:
     write_file(path, header, arrays, _VERSION)
 
 
-def read(
-    path: str | os.PathLike[str],
-    resume: Callable[[dict[str, Any]], None],
-    options: Mapping[str, Any],
-    model: Any,
-) -> None:
-    """The `options` replace those in the file."""
-    read_file(path, lambda header, arrays: resume(_unpacked(header, arrays, options, model)))
-
-
-def _unpacked(
+def unpacked(
     header: Header, arrays: Arrays, given: Mapping[str, Any], model: Any
 ) -> dict[str, Any]:
+    """What `__getstate__` would give. The `given` options replace those in the file."""
     check_format(header, FORMAT)
     if (model is None) == (header["model"] is None):
         raise ModelError(
@@ -80,6 +71,4 @@ def restore(state: StateArrays, saved: StateArrays, rotator: Rotator) -> None:
         if name in saved or not name.endswith(LOW):
             np.copyto(values, saved[name].reshape(values.shape), casting="same_kind")
     if not rotator.weighted and (state["weights"] != 1).any():
-        root, weights = with_low_part(state, "root"), with_low_part(state, "weights")
-        root[...] = lower_factor(root, weights)
-        weights[...] = 1.0
+        fold_in_weights(state)

@@ -8,10 +8,21 @@ from __future__ import annotations
 
 import math
 
-from sqrtkf_kernels.staging import Cell, Matrix, Size, as_real, rarely, select, smaller, span, when
+from sqrtkf_kernels.staging import (
+    Cell,
+    Matrix,
+    Size,
+    as_real,
+    rarely,
+    select,
+    smaller,
+    span,
+    stop_unless_zero,
+    when,
+)
 
 from ..._loop.signature import DOUBLE, INTEGERS, WORKING, Signature
-from .call import status_of, stop_unless_zero
+from .call import status_of
 
 IN_BLOCKS = Signature(
     **dict.fromkeys(("y", "H", "R", "d"), WORKING),  # R is a regular lower factor

@@ -25,6 +25,7 @@ from sqrtkf_kernels.staging import (
     select,
     span,
     stop,
+    stop_unless_zero,
     target,
     total,
     when,
@@ -119,11 +120,6 @@ def status_of(links: Stream, which: int) -> Int:
     """Make one of the bound calls whose addresses are in `links`."""
     addresses = links.at(0, 0, links.length(2))
     return run_bound(addresses[2 * which], addresses[2 * which + 1])
-
-
-def stop_unless_zero(status: Int) -> None:
-    with rarely(status != 0):
-        stop(status)
 
 
 def _run(which: int) -> None:

@@ -17,6 +17,7 @@ from ..._estimates.factored import FactoredCovariance, with_weights_folded_in
 from ..._estimates.gaussian import Gaussian, estimate, snapshot, unedited
 from ..arguments import checked_gate, complex_in_real_filter
 from ..compiled_call import REFUSED
+from ..files import Arrays, Header, read_file
 from ..filterpy import AbsentAttribute
 from ..online import OnlineFilter
 from . import storage
@@ -206,9 +207,13 @@ class SwitchingFilter(OnlineFilter):
         cls, path: str | os.PathLike[str], model: Any = None, **options: Any
     ) -> SwitchingFilter:
         """Resume a saved filter exactly. With a nonlinear mode it needs its `model` again."""
-        self: SwitchingFilter = cls.__new__(cls)
-        storage.read(path, self.__setstate__, options, model)
-        return self
+
+        def restored(header: Header, arrays: Arrays) -> SwitchingFilter:
+            self: SwitchingFilter = cls.__new__(cls)
+            self.__setstate__(storage.unpacked(header, arrays, options, model))
+            return self
+
+        return read_file(path, restored)
 
     def __getstate__(self) -> dict[str, Any]:
         # A mode's functions may lead back here, and then it would be restored only after this.

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import astuple
 from typing import Any
 
 from ..._base.errors import ModelError
 from ..._calls.kinds import kind_of
 from ..._nonlinear.method import Unscented
-from ..files import Arrays, Header, check_format, group, read_file, write_file
+from ..files import Arrays, Header, check_format, group, write_file
 from ..storage import SWITCHING_FORMAT
 from ..stored_model import joined_model, option_as_json, option_from_json, split_model
 from .model import Switching
@@ -37,19 +37,10 @@ def write(
     write_file(path, header, arrays, _VERSION)
 
 
-def read(
-    path: str | os.PathLike[str],
-    restore: Callable[[dict[str, Any]], None],
-    options: Mapping[str, Any],
-    model: Any,
-) -> None:
-    """Hand `restore` what `__getstate__` would give. The `options` replace those in the file."""
-    read_file(path, lambda header, arrays: restore(_unpacked(header, arrays, options, model)))
-
-
-def _unpacked(
+def unpacked(
     header: Header, arrays: Arrays, given: Mapping[str, Any], model: Any
 ) -> dict[str, Any]:
+    """What `__getstate__` would give. The `given` options replace those in the file."""
     check_format({"format": "sqrtkf.OnlineFilter"} | header, SWITCHING_FORMAT)
     if model is None:
         if not header["models"]:

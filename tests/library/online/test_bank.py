@@ -8,7 +8,7 @@ import pytest
 
 import sqrtkf
 from sqrtkf import Diagonal, Factor, FilterBank, Gaussian, OnlineFilter
-from support import ROTATORS, assert_close
+from support import ROTATORS, assert_as_alone, assert_close, squared_distances
 
 GENERAL = {"specialize": False}
 """Code for each size would take most of these tests' time."""
@@ -40,16 +40,6 @@ def started(count, model=MODEL, **options):
     return bank, [OnlineFilter(model.replace(x0=mean), **GENERAL) for mean in means]
 
 
-def assert_as_alone(bank, alone, tolerance=1e-11):
-    assert_close(bank.state.mean, [each.state.mean for each in alone], tolerance)
-    assert_close(bank.state.cov, [each.state.cov for each in alone], tolerance)
-    assert_close(bank.loglik, [each.loglik for each in alone], tolerance)
-
-
-def squared(alone, detections, **sensor):
-    return [[np.nansum(abs(one.innovation(y, **sensor)) ** 2) for y in detections] for one in alone]
-
-
 @pytest.mark.parametrize(
     "options",
     [{}, {"precision": "extended", **GENERAL}, *({"rotator": r, **GENERAL} for r in ROTATORS)],
@@ -60,7 +50,7 @@ def test_the_model_alone(options):
     for step in range(3):
         y = normal(11, 2, seed=step)
         y[3, 0] = y[4] = np.nan
-        assert_close(bank.distances(y[:6]), squared(alone, y[:6]))
+        assert_close(bank.distances(y[:6]), squared_distances(alone, y[:6]))
         assert bank.update(y).all()
         bank.predict()
         for one, own in zip(alone, y, strict=True):
@@ -89,7 +79,7 @@ def test_matrices_of_their_own_for_some_tracks(given, own):
     for k, track in enumerate(some):
         alone[track].predict(F=F[k], Q=own(Q[k]), c=c[k])
         sensor = {"H": H[k], "R": own(R[k]), "d": 0}
-        assert_close(distances[k], squared([alone[track]], y, **sensor)[0], 1e-9)
+        assert_close(distances[k], squared_distances([alone[track]], y, **sensor)[0], 1e-9)
         alone[track].update(y[k], **sensor)
     assert_as_alone(bank, alone, 1e-9)
 
@@ -127,7 +117,7 @@ def test_forgetting_complex_and_single(changes, options, tolerance):
         one.predict()
         one.update(own)
     assert_as_alone(bank, alone, tolerance)
-    assert_close(bank.distances(y), squared(alone, y), tolerance)
+    assert_close(bank.distances(y), squared_distances(alone, y), tolerance)
 
 
 @pytest.mark.parametrize("options", [{}, GENERAL])

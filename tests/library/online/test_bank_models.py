@@ -7,7 +7,7 @@ import pytest
 
 import sqrtkf
 from sqrtkf import Diagonal, FilterBank, ModelError, NumericalError, OnlineFilter, so3
-from support import ROOT, assert_close
+from support import ROOT, assert_as_alone, assert_close, squared_distances
 
 STORED = ROOT / "tests/library/stored"
 
@@ -47,16 +47,6 @@ def started(model, means, **options):
     return bank, [OnlineFilter(model.replace(x0=mean), **options) for mean in means]
 
 
-def assert_as_alone(bank, alone, tolerance=1e-9):
-    assert_close(bank.state.mean, [each.state.mean for each in alone], tolerance)
-    assert_close(bank.state.cov, [each.state.cov for each in alone], tolerance)
-    assert_close(bank.loglik, [each.loglik for each in alone], tolerance)
-
-
-def squared(alone, detections, **sensor):
-    return [[np.nansum(one.innovation(y, **sensor) ** 2) for y in detections] for one in alone]
-
-
 @pytest.mark.parametrize("options", [{"method": "ekf"}, {"method": "ukf", "iterations": 2}])
 def test_nonlinear_tracks(options):
     bank, alone = started(CAR, CARS, specialize=False, **options)
@@ -65,7 +55,7 @@ def test_nonlinear_tracks(options):
         u = rng.normal(size=(5, 2)) / 4
         y = np.array([radar(x) for x in CARS]) + rng.normal(size=(5, 2)) / 20
         y[3, 0] = y[4, 1] = np.nan
-        assert_close(bank.distances(y), squared(alone, y), 1e-9)
+        assert_close(bank.distances(y), squared_distances(alone, y), 1e-9)
         assert bank.update(y).all()
         bank.predict(u=u)
         bank.predict(u=u[0], Q=Diagonal(abs(CARS)))
@@ -73,7 +63,7 @@ def test_nonlinear_tracks(options):
             one.update(own_y)
             one.predict(u=own_u)
             one.predict(u=u[0], Q=Q)
-    assert_as_alone(bank, alone)
+    assert_as_alone(bank, alone, 1e-9)
 
     for count in (3, 5):
         beacons = rng.normal(size=(count, 2)) * 20
@@ -81,7 +71,7 @@ def test_nonlinear_tracks(options):
         bank.update(y, R=0.3, h=ranges, u=np.broadcast_to(beacons, (5, count, 2)))
         for one, own_y in zip(alone, y, strict=True):
             one.update(own_y, ranges, 0.3, u=beacons)
-    assert_as_alone(bank, alone)
+    assert_as_alone(bank, alone, 1e-9)
 
 
 def test_attitudes_through_a_half_turn():
@@ -101,11 +91,11 @@ def test_attitudes_through_a_half_turn():
     y = so3.compose(means, 1.5 * turn)
     for each in (bank, *alone):
         each.predict(u=turn)
-    assert_close(bank.distances(y), squared(alone, y), 1e-9)
+    assert_close(bank.distances(y), squared_distances(alone, y), 1e-9)
     bank.update(y)
     for one, own_y in zip(alone, y, strict=True):
         one.update(own_y)
-    assert_as_alone(bank, alone)
+    assert_as_alone(bank, alone, 1e-9)
 
 
 def test_a_function_that_changes_or_fails():
@@ -132,7 +122,7 @@ def test_a_function_that_python_must_call():
     model = sqrtkf.NonlinearModel(f=lambda x: x, h=table, Q=0.1, R=1, x0=[1], P0=0.01)
     bank, alone = started(model, [[2.0], [3.0]], specialize=False)
     with pytest.warns(sqrtkf.SpeedWarning):
-        assert_close(bank.distances([[4], [8]]), squared(alone, [[4], [8]]), 1e-9)
+        assert_close(bank.distances([[4], [8]]), squared_distances(alone, [[4], [8]]), 1e-9)
 
 
 def test_each_track_has_its_own_interval():
@@ -143,12 +133,12 @@ def test_each_track_has_its_own_interval():
     for one, dt in zip(alone, intervals, strict=True):
         one.predict(dt=dt)
         one.predict(dt=0.5)
-    assert_as_alone(bank, alone)
+    assert_as_alone(bank, alone, 1e-9)
     with pytest.raises(ModelError, match="track 3: time must not run backward"):
         bank.predict(dt=[1, -1], ids=[1, 3])
     with pytest.raises(ModelError, match="needs dt"):
         bank.predict()
-    assert_as_alone(bank, alone)
+    assert_as_alone(bank, alone, 1e-9)
 
 
 def test_saving_with_each_kind_of_model(tmp_path):

@@ -18,6 +18,7 @@ from .tree import (
     Operation,
     Sum,
     Variable,
+    as_sum,
     row_and_column_of,
 )
 
@@ -106,12 +107,7 @@ class Expressions:
         return text.removeprefix("+ ")
 
     def _entry(self, entry: Entry) -> str:
-        index = entry.index
-        if isinstance(index, Constant):
-            index = Sum((), index.value)
-        elif isinstance(index, Variable):
-            index = Sum(((index, 1),), 0)
-        assert isinstance(index, Sum)
+        index = as_sum(entry.index)
         text = self._names[entry.array]
         for axis in range(len(entry.array.shape)):
             terms = [(each, row_and_column_of(multiple)[axis]) for each, multiple in index.terms]

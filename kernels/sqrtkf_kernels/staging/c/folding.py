@@ -27,6 +27,7 @@ from .tree import (
     Store,
     Sum,
     Variable,
+    as_sum,
     rewritten,
     row_and_column_of,
     written_by,
@@ -168,7 +169,7 @@ class _Folder:
         return None
 
     def _range_of(self, integer: Expression) -> tuple[float, float]:
-        total = _as_sum(integer)
+        total = as_sum(integer)
         least = greatest = float(total.offset)
         for variable, multiple in total.terms:
             ends = [multiple * end for end in self._ranges.get(variable, (-math.inf, math.inf))]
@@ -181,7 +182,7 @@ def _implied_by(condition: Expression) -> dict[Variable, Expression]:
     """The index that an equation settles. Compilers warn of what only another would reach."""
     match condition:
         case Operation("==", (a, b)) if a.kind is Kind.INTEGER:
-            match _as_sum(_combination((a, 1), (b, -1))):
+            match as_sum(_combination((a, 1), (b, -1))):
                 case Sum(((index, 1 | -1 as sign),), offset):
                     return {index: Constant(-offset * sign, Kind.INTEGER)}
     return {}
@@ -232,21 +233,12 @@ def _by_identities(operation: Operation) -> Expression:
     return operation
 
 
-def _as_sum(integer: Expression) -> Sum:
-    if isinstance(integer, Constant):
-        return Sum((), integer.value)
-    if isinstance(integer, Variable):
-        return Sum(((integer, 1),), 0)
-    assert isinstance(integer, Sum)
-    return integer
-
-
 def _combination(*parts: tuple[Expression, int]) -> Expression:
     """Σ multiple · integer, in its simplest form."""
     multiples: Counter[Variable] = Counter()
     offset = 0
     for integer, multiple in parts:
-        total = _as_sum(integer)
+        total = as_sum(integer)
         offset += multiple * total.offset
         for variable, own in total.terms:
             multiples[variable] += multiple * own

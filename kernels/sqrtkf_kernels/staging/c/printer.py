@@ -157,9 +157,8 @@ class _Function:
     def _declarations(self) -> list[str]:
         """Of the arrays with axes. They start as zeros, as a kernel's workspace does."""
         lines = []
-        for array in self._mentions:
-            is_new = isinstance(array, Array) and array.shape and array not in self._names
-            if is_new and isinstance(array, Array) and not self._belongs_to_section(array):
+        for array in (each for each in self._mentions if isinstance(each, Array)):
+            if array.shape and array not in self._names and not self._belongs_to_section(array):
                 zeros = "{" * len(array.shape) + "0" + "}" * len(array.shape)
                 name = self._declare(array, "work")
                 lines.append(f"{_INDENT}real {name}{_brackets(array)} = {zeros};")
@@ -170,7 +169,6 @@ class _Function:
         return any(Counter(mentions(s.body))[array] == self._mentions[array] for s in sections)
 
     def _block(self, statements: list[Statement], depth: int) -> list[str]:
-        outer = set(self._visible)
         lines: list[str] = []
         for statement in statements:
             if isinstance(statement, Remark):
@@ -179,7 +177,6 @@ class _Function:
                 lines += self._compound(statement, depth)
             else:
                 lines += _wrapped(self._simple(statement), depth)
-        self._visible = outer
         return lines
 
     def _compound(self, statement: If | Loop, depth: int) -> list[str]:

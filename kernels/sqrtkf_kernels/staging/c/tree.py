@@ -172,6 +172,15 @@ def walk(statements: Iterable[Statement]) -> Iterator[Statement]:
             yield from walk(statement.body)
 
 
+def as_sum(integer: Expression) -> Sum:
+    if isinstance(integer, Constant):
+        return Sum((), integer.value)
+    if isinstance(integer, Variable):
+        return Sum(((integer, 1),), 0)
+    assert isinstance(integer, Sum)
+    return integer
+
+
 def names_in(expression: Expression) -> Iterator[Variable | Array]:
     """Once for each mention."""
     match expression:

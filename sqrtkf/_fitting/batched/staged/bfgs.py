@@ -19,10 +19,10 @@ from sqrtkf_kernels.staging import (
     maximum,
     minimum,
     negate,
-    rarely,
     select,
     span,
     stop,
+    stop_unless_zero,
     total,
     when,
 )
@@ -206,9 +206,7 @@ def _evaluate_trials() -> None:
         _ask_for_points(run, count)
     DESCENT.stream("count").at(0, 0, 1)[0] = count.value
     call = DESCENT.stream("cost_call").at(0, 0, 2)
-    status = run_bound(call[0], call[1])
-    with rarely(status != 0):  # it found no working memory
-        stop(status)
+    stop_unless_zero(run_bound(call[0], call[1]))  # it may find no working memory
     count.value = 0
     for run in _active_runs():
         _take_differences(run, count)

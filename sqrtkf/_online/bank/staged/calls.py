@@ -16,6 +16,7 @@ from sqrtkf_kernels.staging import (
     select,
     span,
     stop,
+    stop_unless_zero,
     when,
 )
 from sqrtkf_kernels.staging.python import Given, replace_argument, run_bound
@@ -183,9 +184,7 @@ def distances() -> None:
     for j in span(0, detections.length(1)):
         for i in span(0, p):
             _require(detections.at(0, j, p)[i].is_finite())
-    status = _run_loop(*LOOP_ARGUMENTS)
-    with rarely(status != 0):
-        stop(status)
+    stop_unless_zero(_run_loop(*LOOP_ARGUMENTS))
 
 
 def remove() -> None:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from enum import IntEnum
 
-from sqrtkf_kernels.staging import Cell, Int, Size, rarely, span, stop, when
+from sqrtkf_kernels.staging import Cell, Int, Size, rarely, span, stop, stop_unless_zero, when
 from sqrtkf_kernels.staging.python import run_with
 
 from ...staged import LiveStatus
@@ -102,6 +102,4 @@ def _record(call: SeriesCall) -> None:
 
 
 def _stop_unless_done(call: SeriesCall, *objects: Size) -> None:
-    status = _run(int(call), *objects)
-    with rarely(status != 0):
-        stop(status)
+    stop_unless_zero(_run(int(call), *objects))
